@@ -1,0 +1,247 @@
+//! The numbers that name things, each as its own type.
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, Sub};
+
+use crate::KeyHash;
+use crate::limits::MAX_NODES;
+
+/// A physical node: its number in the VNN map, which never changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(u8);
+
+impl NodeId {
+    /// The node with this number, if it is below [`MAX_NODES`].
+    pub fn new(number: impl TryInto<u8>) -> Option<Self> {
+        number.try_into().ok().filter(|&n| usize::from(n) < MAX_NODES).map(Self)
+    }
+
+    /// The node's number.
+    pub const fn get(self) -> u8 {
+        self.0
+    }
+
+    /// The node's number, to index a table with.
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// One life of a node's LTDB. It is drawn at random whenever a daemon starts or is excluded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Incarnation(pub u64);
+
+/// A node in one of its lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Peer {
+    /// Which node.
+    pub node: NodeId,
+    /// Which life.
+    pub incarnation: Incarnation,
+}
+
+/// A virtual node number. Each generation takes fresh ones, above all that came before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Vnn(pub u32);
+
+impl Vnn {
+    /// No node. Between a client and its daemon, both ends go by this number.
+    pub const NONE: Self = Self(0);
+}
+
+/// A record sequence number. It grows with each change to a record and with each handover.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Rsn(pub u64);
+
+impl Rsn {
+    /// The number after this one.
+    #[must_use]
+    pub const fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// A database. The id is a hash of its name, so nodes agree on it without a word.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DbId(pub u64);
+
+impl DbId {
+    /// The id of the database called `name`.
+    pub fn of(name: &str) -> Self {
+        Self(KeyHash::of_name(name))
+    }
+}
+
+/// One connection of one process to its daemon: the owner of locks and pieces.
+///
+/// The daemon's serial number makes it unique. The pid is there only to be shown to people.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+impl ClientId {
+    const PID_MASK: u32 = 0xff_ffff;
+
+    /// Packs the three parts. Linux's pids have at most 22 bits.
+    pub const fn new(node: NodeId, pid: u32, serial: u32) -> Self {
+        Self((node.0 as u64) << 56 | ((pid & Self::PID_MASK) as u64) << 32 | serial as u64)
+    }
+
+    /// The node that the client is connected to.
+    pub const fn node(self) -> NodeId {
+        NodeId((self.0 >> 56) as u8 % MAX_NODES as u8)
+    }
+
+    /// The client's process id on its node.
+    pub const fn pid(self) -> u32 {
+        (self.0 >> 32) as u32 & Self::PID_MASK
+    }
+}
+
+/// Names the condition of a conditional append.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConditionId(pub u32);
+
+impl ConditionId {
+    /// Ids from here up are built in. All lower ones are for programs to register.
+    pub const FIRST_BUILT_IN: Self = Self(0xfff0_0000);
+    /// Admits every piece.
+    pub const ALWAYS: Self = Self(0xfff0_0000);
+    /// Admits a piece unless an equal one is there.
+    pub const UNIQUE: Self = Self(0xfff0_0001);
+    /// Admits an open file handle by SMB's share modes.
+    pub const SHARE_MODE: Self = Self(0xfff0_0002);
+    /// Admits a byte-range lock by Windows' rules.
+    pub const BYTE_RANGE: Self = Self(0xfff0_0003);
+    const AT_MOST: u32 = 0xfff1_0000;
+
+    /// Admits a piece while fewer than `limit` are there: a mutex for 1, else a semaphore.
+    pub const fn at_most(limit: u16) -> Self {
+        Self(Self::AT_MOST | limit as u32)
+    }
+
+    /// The limit, if this id came from [`Self::at_most`].
+    pub const fn limit(self) -> Option<u16> {
+        if self.0 & !0xffff == Self::AT_MOST { Some(self.0 as u16) } else { None }
+    }
+}
+
+/// A set of nodes, one bit each.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct NodeSet(pub u64);
+
+impl NodeSet {
+    /// No nodes.
+    pub const EMPTY: Self = Self(0);
+
+    /// The set of just `node`.
+    pub const fn only(node: NodeId) -> Self {
+        Self(1 << node.0)
+    }
+
+    /// Whether `node` is in the set.
+    pub const fn contains(self, node: NodeId) -> bool {
+        self.0 >> node.0 & 1 == 1
+    }
+
+    /// Whether every node of `other` is in the set.
+    pub const fn covers(self, other: Self) -> bool {
+        other.0 & !self.0 == 0
+    }
+
+    /// Adds `node`.
+    pub const fn insert(&mut self, node: NodeId) {
+        self.0 |= 1 << node.0;
+    }
+
+    /// Takes `node` out.
+    pub const fn remove(&mut self, node: NodeId) {
+        self.0 &= !(1 << node.0);
+    }
+
+    /// The set less `node`.
+    #[must_use]
+    pub const fn without(self, node: NodeId) -> Self {
+        Self(self.0 & !(1 << node.0))
+    }
+
+    /// Whether the set has no nodes.
+    pub const fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// How many nodes the set has.
+    pub const fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    /// The lowest node.
+    pub fn first(self) -> Option<NodeId> {
+        NodeId::new(self.0.trailing_zeros())
+    }
+
+    /// The nodes, lowest first.
+    pub fn iter(mut self) -> impl Iterator<Item = NodeId> {
+        std::iter::from_fn(move || self.first().inspect(|&node| self.remove(node)))
+    }
+}
+
+impl FromIterator<NodeId> for NodeSet {
+    fn from_iter<I: IntoIterator<Item = NodeId>>(nodes: I) -> Self {
+        nodes.into_iter().fold(Self::EMPTY, |set, node| set | Self::only(node))
+    }
+}
+
+impl BitOr for NodeSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for NodeSet {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for NodeSet {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+impl fmt::Debug for NodeSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.iter().map(NodeId::get)).finish()
+    }
+}
+
+impl fmt::Display for NodeSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let numbers: Vec<_> = self.iter().map(|node| node.to_string()).collect();
+        write!(f, "node{} {}", if self.len() == 1 { "" } else { "s" }, numbers.join(", "))
+    }
+}
+
+impl fmt::Display for ClientId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "pid {} on node {}", self.pid(), self.node())
+    }
+}
+
+macro_rules! display_as_number {
+    ($($id:ty),*) => {$(
+        impl fmt::Display for $id {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )*};
+}
+
+display_as_number!(NodeId, Vnn, Rsn);
