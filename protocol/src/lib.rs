@@ -6,11 +6,17 @@
 #![forbid(unsafe_code)]
 
 mod hash;
+mod heartbeat;
 mod ids;
 pub mod limits;
+pub mod message;
+mod record;
 mod time;
 pub mod vnnmap;
+pub mod wire;
 
 pub use hash::{FastMap, FastSet, KeyHash};
+pub use heartbeat::Heartbeat;
 pub use ids::{ClientId, ConditionId, DbId, Incarnation, NodeId, NodeSet, Peer, Rsn, Vnn};
+pub use record::{Image, Piece, Pieces};
 pub use time::Time;
