@@ -11,6 +11,7 @@ mod ids;
 pub mod limits;
 pub mod message;
 mod record;
+pub mod text;
 mod time;
 pub mod vnnmap;
 pub mod wire;

@@ -1,8 +1,22 @@
 //! The VNN map: which nodes there are, and which of them form the current generation.
+//!
+//! `docs/vnnmap.md` describes its text, which [`VnnMap::parse`] reads and `Display` writes.
+
+mod address;
+mod error;
+mod line;
+mod parse;
+mod write;
 
 use std::collections::BTreeMap;
 
+pub use self::address::{AddressError, DEFAULT_PORT};
+pub use self::error::MapError;
+pub use self::write::rewrite;
 use crate::{KeyHash, NodeId, NodeSet, Peer, Vnn};
+
+/// The largest map file, in bytes.
+pub const MAX_MAP_BYTES: usize = 1 << 20;
 
 /// Where a node listens. The host is an IPv4 address, an IPv6 address or a name.
 #[derive(Clone, Debug, PartialEq, Eq)]
