@@ -49,7 +49,7 @@ impl Vnn {
     pub const NONE: Self = Self(0);
 }
 
-/// A record sequence number. It grows with each change to a record and with each handover.
+/// A record sequence number. It grows with each change to a record's contents.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rsn(pub u64);
 

@@ -81,11 +81,12 @@ pub struct Route {
     pub ticket: u32,
     /// How often the request has been redirected.
     pub hops: u8,
-    /// The LMASTER has named the receiver as DMASTER, so the record may be on its way there.
-    pub directed: bool,
-    /// A node that is now lost may have carried the request out already. This is an RSN that the
-    /// record is known to have had before that.
-    pub in_doubt: Option<Rsn>,
+    /// The base of the sender's copy of the record, so that it is not sent a value that it has.
+    pub known: Rsn,
+    /// The request may have been carried out already, before a recovery and after `known`.
+    pub in_doubt: bool,
+    /// The sender has no room, so the record is not to migrate to it.
+    pub full: bool,
 }
 
 /// An operation on a record. `B` is a borrowed slice in the bypass, and [`Bytes`] in a message.
@@ -315,18 +316,16 @@ pub enum Recovery {
     },
     /// To their LMASTER: the sender is the DMASTER of these records.
     Claims(Vec<Entry<()>>),
-    /// The sender has no more claims.
-    Claimed,
     /// To their LMASTER: the sender's copies of records that it does not own.
     Offers(Vec<Entry<Image>>),
-    /// The sender has no more offers.
-    Offered,
+    /// The sender has no more claims or offers. It asks about these records, which its clients
+    /// were storing or deleting on a node that is now lost.
+    Offered(Vec<Entry<()>>),
     /// One batch of claims or offers is stored, so another may be sent.
     Stored,
-    /// To the master: the sender has rebuilt its records, and has waited out every lost lease.
-    Recovered,
-    /// From the master: everybody has recovered.
-    Resume,
+    /// The sender has rebuilt its records, and has waited out every lost lease. These are the bases
+    /// of the records that it was asked about and owns. Who has this from everybody resumes.
+    Recovered(Vec<Entry<Rsn>>),
 }
 
 /// Between a client and its daemon.

@@ -89,12 +89,10 @@ fn body(operation: u32, from: &mut Reader) -> Result<Body> {
             map: from.bytes()?,
         }),
         CLAIMS => Body::Recovery(Recovery::Claims(entries(from, |_| Ok(()))?)),
-        CLAIMED => Body::Recovery(Recovery::Claimed),
         OFFERS => Body::Recovery(Recovery::Offers(entries(from, image)?)),
-        OFFERED => Body::Recovery(Recovery::Offered),
+        OFFERED => Body::Recovery(Recovery::Offered(entries(from, |_| Ok(()))?)),
         STORED => Body::Recovery(Recovery::Stored),
-        RECOVERED => Body::Recovery(Recovery::Recovered),
-        RESUME => Body::Recovery(Recovery::Resume),
+        RECOVERED => Body::Recovery(Recovery::Recovered(entries(from, rsn)?)),
 
         unknown => Body::Unknown(unknown),
     })
@@ -118,8 +116,9 @@ fn request(operation: u32, from: &mut Reader) -> Result<Request> {
         client: ClientId(from.trailing(Reader::u64)?),
         ticket: from.trailing(Reader::u32)?,
         hops: from.trailing(Reader::u8)?,
-        directed: has(flag::DIRECTED),
-        in_doubt: has(flag::IN_DOUBT).then_some(from.trailing(rsn)?),
+        known: from.trailing(rsn)?,
+        in_doubt: has(flag::IN_DOUBT),
+        full: has(flag::FULL),
     };
 
     let condition = ConditionId(leading);

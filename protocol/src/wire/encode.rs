@@ -78,8 +78,8 @@ fn request(request: &Request, out: &mut BytesMut) -> u32 {
     let flags = [
         (flag::ARGUMENT, argument.is_some()),
         (flag::NO_VALUE, matches!(request.op, Op::StoreUnlock { value: None })),
-        (flag::DIRECTED, route.directed),
-        (flag::IN_DOUBT, route.in_doubt.is_some()),
+        (flag::FULL, route.full),
+        (flag::IN_DOUBT, route.in_doubt),
     ];
     out.put_u32(request.wait_ms);
     out.put_u8(flags.iter().map(|&(bit, set)| if set { bit } else { 0 }).sum());
@@ -87,7 +87,7 @@ fn request(request: &Request, out: &mut BytesMut) -> u32 {
     out.put_u64(route.client.0);
     out.put_u32(route.ticket);
     out.put_u8(route.hops);
-    out.put_u64(route.in_doubt.unwrap_or_default().0);
+    out.put_u64(route.known.0);
     operation
 }
 
@@ -138,7 +138,6 @@ fn reply(reply: &Reply, out: &mut BytesMut) -> u32 {
 }
 
 fn upkeep(upkeep: &Upkeep, out: &mut BytesMut) -> u32 {
-    let rsn = |rsn: &Rsn, out: &mut BytesMut| out.put_u64(rsn.0);
     match upkeep {
         Upkeep::Revoke(key) => {
             bytes(key, out);
@@ -177,15 +176,19 @@ fn recovery(recovery: &Recovery, out: &mut BytesMut) -> u32 {
             entries(batch, out, |(), _| {});
             opcode::CLAIMS
         }
-        Recovery::Claimed => opcode::CLAIMED,
         Recovery::Offers(batch) => {
             entries(batch, out, image);
             opcode::OFFERS
         }
-        Recovery::Offered => opcode::OFFERED,
+        Recovery::Offered(doubts) => {
+            entries(doubts, out, |(), _| {});
+            opcode::OFFERED
+        }
         Recovery::Stored => opcode::STORED,
-        Recovery::Recovered => opcode::RECOVERED,
-        Recovery::Resume => opcode::RESUME,
+        Recovery::Recovered(bases) => {
+            entries(bases, out, rsn);
+            opcode::RECOVERED
+        }
     }
 }
 
@@ -218,6 +221,10 @@ fn session(session: &Session, out: &mut BytesMut) -> u32 {
             opcode::ADMIN_REPLY
         }
     }
+}
+
+fn rsn(rsn: &Rsn, out: &mut BytesMut) {
+    out.put_u64(rsn.0);
 }
 
 fn bytes(bytes: &[u8], out: &mut BytesMut) {

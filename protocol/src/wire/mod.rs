@@ -75,12 +75,10 @@ mod opcode {
 
     pub const FROZEN: u32 = 0x80;
     pub const CLAIMS: u32 = 0x81;
-    pub const CLAIMED: u32 = 0x82;
-    pub const OFFERS: u32 = 0x83;
+    pub const OFFERS: u32 = 0x82;
+    pub const STORED: u32 = 0x83;
     pub const OFFERED: u32 = 0x84;
-    pub const STORED: u32 = 0x85;
-    pub const RECOVERED: u32 = 0x86;
-    pub const RESUME: u32 = 0x87;
+    pub const RECOVERED: u32 = 0x85;
 }
 
 /// The bits of a request's trailing FLAGS.
@@ -89,7 +87,7 @@ mod flag {
     pub const ARGUMENT: u8 = 1;
     /// A CTDB_REQ_STORE_UNLOCK deletes.
     pub const NO_VALUE: u8 = 2;
-    pub const DIRECTED: u8 = 4;
+    pub const FULL: u8 = 4;
     pub const IN_DOUBT: u8 = 8;
 }
 
