@@ -1,0 +1,86 @@
+//! When a client may work on a record without its daemon.
+
+use ctdb_protocol::message::Op;
+use ctdb_protocol::vnnmap::Span;
+use ctdb_protocol::{Rsn, Time, Vnn};
+
+use crate::condition::Conditions;
+use crate::{Blocker, Call, Change, Flags, Header, Key, Record, Step, Verdict, execute};
+
+/// A node's place in the cluster, as its daemon shows it to its clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct View {
+    /// No other node will serve this one's records before then. Zero while it does not serve.
+    pub lease: Time,
+    /// This node's VNN.
+    pub vnn: Vnn,
+    /// The VNNs that serve.
+    pub span: Span,
+    /// No collected record had a higher RSN. A new record starts here, above any tombstone of it.
+    pub floor: Rsn,
+}
+
+impl View {
+    /// The record, if this node is its DMASTER. An LMASTER owns every key that it has no entry for.
+    #[inline]
+    pub fn owned<'r>(&self, key: &Key, stored: Option<Record<'r>>) -> Option<Record<'r>> {
+        match stored {
+            Some(record) => (record.header.dmaster == self.vnn).then_some(record),
+            None => (self.span.lmaster(key.hash) == self.vnn).then(|| {
+                let Self { floor, vnn, .. } = *self;
+                let header = Header { rsn: floor, base: floor, dmaster: vnn, ..Header::default() };
+                Record { header, ..Record::default() }
+            }),
+        }
+    }
+}
+
+/// Works out what `call` does without the daemon, or `None` if it takes the daemon.
+///
+/// The caller keeps everybody else away from the record from before it reads `view` and `now` until
+/// it has applied the change. The operation then takes effect at `now`, inside the lease, however
+/// long the caller is paused afterwards.
+#[inline(always)]
+pub fn bypass<'c, 'r>(
+    view: &View,
+    now: Time,
+    key: &Key,
+    stored: Option<Record<'r>>,
+    call: &Call<'c>,
+    conditions: &(impl Conditions + ?Sized),
+) -> Option<Step<'c, 'r>> {
+    if now >= view.lease {
+        return None;
+    }
+    let Some(record) = view.owned(key, stored) else { return read_copy(stored?, call) };
+    if stored.is_none() && matches!(call.op, Op::Delete) {
+        return Some(Step { change: Change::None, verdict: Verdict::Done(Rsn(0)) });
+    }
+    let mut step = execute(&record, call, now, conditions);
+    if matches!(step.verdict, Verdict::Blocked(Blocker::Lent(_))) {
+        return None;
+    }
+    // Each use by the owner starts the count towards a migration again.
+    match step.change.header_mut() {
+        Some(_) if record.header.flags.has(Flags::ATTENDED) => return None,
+        Some(header) => (header.laccessor, header.lacount) = (view.vnn, 0),
+        None if record.header.lacount == 0 => {}
+        None => {
+            step.change =
+                Change::Header(Header { laccessor: view.vnn, lacount: 0, ..record.header });
+        }
+    }
+    Some(step)
+}
+
+#[inline]
+fn read_copy<'c, 'r>(copy: Record<'r>, call: &Call) -> Option<Step<'c, 'r>> {
+    let mut header = copy.header;
+    if !header.flags.has(Flags::READ_COPY) || !matches!(call.op, Op::Fetch { after: None }) {
+        return None;
+    }
+    header.flags.set(Flags::UNREAD, false);
+    let first = copy.header.flags.has(Flags::UNREAD);
+    let change = if first { Change::Header(header) } else { Change::None };
+    Some(Step { change, verdict: Verdict::Read(copy.image()) })
+}

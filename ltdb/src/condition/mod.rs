@@ -1,0 +1,93 @@
+//! The conditions of conditional appends.
+//!
+//! A built-in condition looks only at the pieces that it admitted itself, so one record can carry
+//! a file's open handles and its byte-range locks.
+
+mod byte_range;
+mod share_mode;
+
+pub use byte_range::ByteRange;
+use ctdb_protocol::{ConditionId, DbId, Image, Piece};
+pub use share_mode::ShareMode;
+
+use crate::Record;
+
+/// What a condition makes of a new piece.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Judgement {
+    /// It may be appended.
+    Admit,
+    /// It may not, because of the piece at this position among the record's pieces, if any.
+    Refuse(Option<usize>),
+    /// It is not a piece of the kind that the condition takes.
+    Invalid(&'static str),
+    /// There is no such condition here.
+    Unknown,
+}
+
+/// The conditions that programs have registered.
+pub trait Conditions {
+    /// Runs condition `id` of `db`, to tell whether `data` may be appended to `record`.
+    fn judge(&self, db: DbId, id: ConditionId, record: Image<&[u8]>, data: &[u8]) -> Judgement;
+}
+
+/// No conditions but the built-in ones.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BuiltIn;
+
+impl Conditions for BuiltIn {
+    fn judge(&self, _: DbId, _: ConditionId, _: Image<&[u8]>, _: &[u8]) -> Judgement {
+        Judgement::Unknown
+    }
+}
+
+#[inline]
+pub(crate) fn judge(
+    record: &Record,
+    db: DbId,
+    new: &Piece,
+    registered: &(impl Conditions + ?Sized),
+) -> Judgement {
+    let Piece { condition: id, data, owner, .. } = *new;
+    let mut held = record.pieces().enumerate().filter(|(_, piece)| piece.condition == id);
+    let obstacle = match id {
+        ConditionId::ALWAYS => None,
+        ConditionId::UNIQUE => held.find(|(_, piece)| piece.data == data),
+        ConditionId::SHARE_MODE => {
+            let Some(new) = ShareMode::read(data) else {
+                return Judgement::Invalid("a share mode takes 16 bytes");
+            };
+            held.find(|(_, piece)| ShareMode::read(piece.data).is_some_and(|old| old.bars(&new)))
+        }
+        ConditionId::BYTE_RANGE => {
+            let Some(new) = ByteRange::read(data) else {
+                return Judgement::Invalid("a byte-range lock takes 25 bytes");
+            };
+            if !new.is_valid() {
+                return Judgement::Invalid("the range ends beyond the last possible byte");
+            }
+            held.find(|(_, piece)| {
+                ByteRange::read(piece.data).is_some_and(|old| old.bars(&new, piece.owner == owner))
+            })
+        }
+        _ if id < ConditionId::FIRST_BUILT_IN => {
+            return registered.judge(db, id, record.image(), data);
+        }
+        _ => match id.limit() {
+            Some(0) => return Judgement::Refuse(None),
+            Some(limit) => held.nth(usize::from(limit) - 1),
+            None => return Judgement::Invalid("this version has no built-in condition of that id"),
+        },
+    };
+    obstacle.map_or(Judgement::Admit, |(place, _)| Judgement::Refuse(Some(place)))
+}
+
+/// Whether a remove that gives `data` means the piece that holds `held`.
+#[inline]
+pub(crate) fn names(id: ConditionId, data: &[u8], held: &[u8]) -> bool {
+    match id {
+        ConditionId::SHARE_MODE => data.get(..ShareMode::NAME) == held.get(..ShareMode::NAME),
+        ConditionId::BYTE_RANGE => data.get(..ByteRange::NAME) == held.get(..ByteRange::NAME),
+        _ => data == held,
+    }
+}

@@ -1,0 +1,167 @@
+//! An LTDB on the heap, for simulations, and as the model that the real one is tested against.
+
+use std::collections::BTreeMap;
+use std::ops::{Bound, ControlFlow};
+
+use ctdb_protocol::{ClientId, DbId, FastMap, Time};
+
+use crate::{Change, Cursor, Header, Key, Record, Store, View};
+
+/// A [`Store`] whose clients are played by whoever owns it.
+#[derive(Debug)]
+pub struct MemoryStore {
+    shards: Vec<Shard>,
+    entered: Option<usize>,
+    /// What the daemon shows to clients.
+    pub view: View,
+    /// Whether to claim that there is no room.
+    pub full: bool,
+    /// For each client, what [`Store::dismiss`] is to return.
+    pub held: FastMap<ClientId, i64>,
+}
+
+#[derive(Debug, Default)]
+struct Shard {
+    records: BTreeMap<Vec<u8>, Stored>,
+    garbage: bool,
+    visitors: usize,
+}
+
+#[derive(Debug)]
+struct Stored {
+    header: Header,
+    value: Option<Vec<u8>>,
+    pieces: Vec<u8>,
+}
+
+impl Stored {
+    fn record(&self) -> Record<'_> {
+        Record { header: self.header, value: self.value.as_deref(), pieces: &self.pieces }
+    }
+}
+
+fn join(key: &Key) -> Vec<u8> {
+    [&key.db.0.to_be_bytes(), key.bytes].concat()
+}
+
+fn split(joined: &[u8]) -> Key<'_> {
+    let (db, bytes) = joined.split_first_chunk().expect("a stored key starts with its database");
+    Key::new(DbId(u64::from_be_bytes(*db)), bytes)
+}
+
+impl MemoryStore {
+    /// An empty store. The number of shards is a power of two.
+    pub fn new(shards: usize) -> Self {
+        assert!(shards.is_power_of_two());
+        let shards = (0..shards).map(|_| Shard::default()).collect();
+        Self { shards, entered: None, view: View::default(), full: false, held: FastMap::default() }
+    }
+
+    /// Looks a record up, as a client does.
+    pub fn peek(&self, key: &Key) -> Option<Record<'_>> {
+        self.shards[key.shard(self.shards.len())].records.get(&join(key)).map(Stored::record)
+    }
+
+    /// Changes a record, as a client does.
+    pub fn poke(&mut self, key: &Key, change: Change<'_>) {
+        let old = self.peek(key).unwrap_or_default();
+        let (header, (value, pieces)) = match &change {
+            Change::None => return,
+            Change::Header(header) => (*header, (old.value, old.pieces.into())),
+            Change::Edit(header, edit) => (*header, edit.result(&old)),
+            Change::Remove => {
+                self.shard_of(key).records.remove(&join(key));
+                return;
+            }
+        };
+        let new = Stored { header, value: value.map(Vec::from), pieces: pieces.into_owned() };
+        let shard = self.shard_of(key);
+        shard.garbage |= new.record().is_vacant();
+        shard.records.insert(join(key), new);
+    }
+
+    /// Notes that a client has gone into the shard of `key`, which keeps the daemon out.
+    pub fn occupy(&mut self, key: &Key) {
+        self.shard_of(key).visitors += 1;
+    }
+
+    /// Notes that the client has come out again, or was expelled.
+    pub fn vacate(&mut self, key: &Key) {
+        self.shard_of(key).visitors -= 1;
+    }
+
+    /// Every record.
+    pub fn records(&self) -> impl Iterator<Item = (Key<'_>, Record<'_>)> {
+        let all = self.shards.iter().flat_map(|shard| &shard.records);
+        all.map(|(joined, stored)| (split(joined), stored.record()))
+    }
+
+    fn shard_of(&mut self, key: &Key) -> &mut Shard {
+        let shard = key.shard(self.shards.len());
+        &mut self.shards[shard]
+    }
+
+    fn assert_entered(&self, key: &Key) {
+        assert_eq!(self.entered, Some(key.shard(self.shards.len())), "outside the key's shard");
+    }
+}
+
+impl Store for MemoryStore {
+    fn shards(&self) -> usize {
+        self.shards.len()
+    }
+
+    fn try_enter(&mut self, shard: usize, _: Time) -> bool {
+        self.entered = (self.shards[shard].visitors == 0).then_some(shard);
+        self.entered.is_some()
+    }
+
+    fn leave(&mut self) {
+        self.entered = None;
+    }
+
+    fn get(&mut self, key: &Key) -> Option<Record<'_>> {
+        self.assert_entered(key);
+        self.peek(key)
+    }
+
+    fn apply(&mut self, key: &Key, change: Change<'_>) {
+        self.assert_entered(key);
+        self.poke(key, change);
+    }
+
+    fn has_room(&mut self, _: usize) -> bool {
+        !self.full
+    }
+
+    fn scan(
+        &mut self,
+        cursor: &mut Cursor,
+        mut visit: impl FnMut(Key<'_>, &mut Record<'_>) -> ControlFlow<()>,
+    ) -> bool {
+        let shard = &mut self.shards[self.entered.expect("a scan is made inside a shard")];
+        let rest = (Bound::Excluded(cursor.0.clone()), Bound::Unbounded);
+        for (joined, stored) in shard.records.range_mut(rest) {
+            let mut record = stored.record();
+            let flow = visit(split(joined), &mut record);
+            stored.header = record.header;
+            if flow.is_break() {
+                cursor.0.clone_from(joined);
+                return false;
+            }
+        }
+        true
+    }
+
+    fn take_garbage(&mut self, shard: usize) -> bool {
+        std::mem::take(&mut self.shards[shard].garbage)
+    }
+
+    fn show(&mut self, view: View) {
+        self.view = view;
+    }
+
+    fn dismiss(&mut self, client: ClientId) -> i64 {
+        self.held.remove(&client).unwrap_or(0)
+    }
+}

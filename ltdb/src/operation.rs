@@ -1,0 +1,255 @@
+//! Every operation on a record that this node owns, for the bypass and the daemon alike.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use ctdb_protocol::limits::{MAX_PIECES, MAX_RECORD};
+use ctdb_protocol::message::{Op, Status};
+use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
+
+use crate::condition::{self, Conditions, Judgement};
+use crate::{Change, Edit, Flags, Guard, Header, Lock, Record};
+
+/// An operation, and who asks for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Call<'a> {
+    /// The database, since each has its own conditions.
+    pub db: DbId,
+    /// Who asks.
+    pub client: ClientId,
+    /// The client's REQID. It names the lock or piece that the call makes, or the lock it releases.
+    pub ticket: u32,
+    /// What to do.
+    pub op: Op<&'a [u8]>,
+    /// A lost node may have done it already, at a time when the record's base was at least this.
+    pub in_doubt: Option<Rsn>,
+}
+
+/// What an operation comes to.
+#[derive(Debug)]
+pub struct Step<'c, 'r> {
+    /// What becomes of the record.
+    pub change: Change<'c>,
+    /// What to tell the caller.
+    pub verdict: Verdict<'r>,
+}
+
+/// The result of an operation. It borrows from the record as it was before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict<'r> {
+    /// A fetch, locked or not, found this.
+    Read(Image<&'r [u8]>),
+    /// It is done. This is the RSN that it gave the record, or zero if a delete found no record.
+    Done(Rsn),
+    /// It cannot be done yet.
+    Blocked(Blocker<'r>),
+    /// It cannot be done.
+    Refused(Status, &'static str),
+}
+
+/// What an operation would have to wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blocker<'r> {
+    /// The release of this lock.
+    Lock(Lock),
+    /// Its condition to hold. This piece, if the condition named one, is in the way.
+    Conflict(Option<Piece<'r>>),
+    /// The record to change.
+    Unchanged,
+    /// These nodes to give up their read copies.
+    Lent(NodeSet),
+}
+
+/// Works out what `call` does to `record` at `now`.
+#[inline(always)]
+pub fn execute<'c, 'r>(
+    record: &Record<'r>,
+    call: &Call<'c>,
+    now: Time,
+    conditions: &(impl Conditions + ?Sized),
+) -> Step<'c, 'r> {
+    let unchanged = |verdict| Step { change: Change::None, verdict };
+    attempt(record, call, now, conditions).unwrap_or_else(unchanged)
+}
+
+/// An error is any verdict that leaves the record as it is.
+#[inline(always)]
+fn attempt<'c, 'r>(
+    record: &Record<'r>,
+    call: &Call<'c>,
+    now: Time,
+    conditions: &(impl Conditions + ?Sized),
+) -> Result<Step<'c, 'r>, Verdict<'r>> {
+    let header = record.header;
+    let freed = Header { guard: Guard::Free, ..header };
+    match call.op {
+        Op::Fetch { after } => {
+            await_change(&header, after)?;
+            Err(Verdict::Read(record.image()))
+        }
+        Op::FetchLocked { lock_ms, after } => {
+            await_change(&header, after)?;
+            await_guard(&header, now)?;
+            let deadline = now + Duration::from_millis(lock_ms.into());
+            let guard = Guard::Locked(Lock { client: call.client, ticket: call.ticket, deadline });
+            let change = Change::Header(Header { guard, ..header });
+            Ok(Step { change, verdict: Verdict::Read(record.image()) })
+        }
+        Op::Unlock => {
+            require_lock(&header, call, now)?;
+            Ok(Step { change: Change::Header(freed), verdict: Verdict::Done(header.rsn) })
+        }
+        Op::StoreUnlock { value } => {
+            require_lock(&header, call, now)?;
+            Ok(replace(freed, value).unwrap_or_else(|refusal| unlock(freed, refusal)))
+        }
+        Op::Store { value } => {
+            await_guard(&header, now)?;
+            replace(freed, Some(value))
+        }
+        Op::Delete => {
+            if call.in_doubt.is_some_and(|base| header.base > base) && !record.is_vacant() {
+                let why = "the node that had the record was lost, and the record has changed since";
+                return Err(Verdict::Refused(Status::OUTCOME_UNKNOWN, why));
+            }
+            await_guard(&header, now)?;
+            replace(freed, None)
+        }
+        Op::Append { condition, data, checked_at } => {
+            if call.in_doubt.is_some()
+                && let Some((piece, _)) =
+                    find_piece(record, call.client, condition, data, Some(call.ticket))
+            {
+                return Err(Verdict::Done(piece.rsn));
+            }
+            let (owner, ticket) = (call.client, call.ticket);
+            let piece = Piece { owner, rsn: header.rsn.next(), ticket, condition, data };
+            let Some(checked_at) = checked_at else {
+                await_guard(&header, now)?;
+                admit(record, call.db, &piece, conditions)?;
+                return append(record, freed, piece);
+            };
+            require_lock(&header, call, now)?;
+            let stale = Verdict::Refused(Status::NOT_LOCKED, "a piece went during the check");
+            let step =
+                if header.rsn == checked_at { append(record, freed, piece) } else { Err(stale) };
+            Ok(step.unwrap_or_else(|refusal| unlock(freed, refusal)))
+        }
+        // A remove waits for no lock, so that closing a file can never deadlock.
+        Op::Remove { condition, data, piece } => {
+            match find_piece(record, call.client, condition, data, piece) {
+                Some((_, place)) => Ok(edit(header, Edit::Cut(place))),
+                None if call.in_doubt == Some(header.base) => Err(Verdict::Done(header.rsn)),
+                None => Err(Verdict::Refused(Status::NOT_HELD, "")),
+            }
+        }
+    }
+}
+
+/// The oldest piece of `owner` that a remove of `data` means, and where it lies in the packed list.
+#[inline]
+pub fn find_piece<'r>(
+    record: &Record<'r>,
+    owner: ClientId,
+    condition: ConditionId,
+    data: &[u8],
+    ticket: Option<u32>,
+) -> Option<(Piece<'r>, Range<usize>)> {
+    let mut end = 0;
+    record.pieces().find_map(|piece| {
+        let start = end;
+        end += piece.packed_len();
+        let found = piece.owner == owner
+            && piece.condition == condition
+            && ticket.is_none_or(|ticket| ticket == piece.ticket)
+            && condition::names(condition, data, piece.data);
+        found.then_some((piece, start..end))
+    })
+}
+
+#[inline]
+fn await_change(header: &Header, after: Option<Rsn>) -> Result<(), Verdict<'static>> {
+    if after == Some(header.rsn) { Err(Verdict::Blocked(Blocker::Unchanged)) } else { Ok(()) }
+}
+
+#[inline]
+fn await_guard(header: &Header, now: Time) -> Result<(), Verdict<'static>> {
+    match header.guard {
+        Guard::Locked(lock) if now < lock.deadline => Err(Verdict::Blocked(Blocker::Lock(lock))),
+        Guard::Lent(holders) => Err(Verdict::Blocked(Blocker::Lent(holders))),
+        Guard::Locked(_) | Guard::Free => Ok(()),
+    }
+}
+
+#[inline]
+fn require_lock(header: &Header, call: &Call, now: Time) -> Result<(), Verdict<'static>> {
+    match header.guard {
+        Guard::Locked(Lock { client, ticket, deadline })
+            if (client, ticket) == (call.client, call.ticket) && now < deadline =>
+        {
+            Ok(())
+        }
+        _ => Err(Verdict::Refused(Status::NOT_LOCKED, "")),
+    }
+}
+
+#[inline]
+fn admit<'r>(
+    record: &Record<'r>,
+    db: DbId,
+    piece: &Piece,
+    conditions: &(impl Conditions + ?Sized),
+) -> Result<(), Verdict<'r>> {
+    match condition::judge(record, db, piece, conditions) {
+        Judgement::Admit => Ok(()),
+        Judgement::Refuse(place) => {
+            let obstacle = place.and_then(|place| record.pieces().nth(place));
+            Err(Verdict::Blocked(Blocker::Conflict(obstacle)))
+        }
+        Judgement::Invalid(why) => Err(Verdict::Refused(Status::INVALID, why)),
+        Judgement::Unknown => Err(Verdict::Refused(Status::UNKNOWN_CONDITION, "")),
+    }
+}
+
+const TOO_LARGE: Verdict = Verdict::Refused(Status::TOO_LARGE, "a record holds at most 16 MiB");
+
+#[inline]
+fn append<'c, 'r>(
+    record: &Record,
+    header: Header,
+    piece: Piece<'c>,
+) -> Result<Step<'c, 'r>, Verdict<'r>> {
+    let packed = record.image().packed_len() + piece.packed_len();
+    // A record that is smaller than this cannot be near either limit, and is spared the count.
+    if packed > MAX_PIECES * Piece::HEAD {
+        let count = record.pieces().count() + 1;
+        if count > MAX_PIECES {
+            return Err(Verdict::Refused(Status::TOO_LARGE, "a record has at most 65,536 pieces"));
+        }
+        if packed - count * Piece::HEAD > MAX_RECORD {
+            return Err(TOO_LARGE);
+        }
+    }
+    Ok(edit(header, Edit::Append(piece)))
+}
+
+#[inline]
+fn replace<'c, 'r>(header: Header, value: Option<&'c [u8]>) -> Result<Step<'c, 'r>, Verdict<'r>> {
+    if value.is_some_and(|value| value.len() > MAX_RECORD) {
+        return Err(TOO_LARGE);
+    }
+    Ok(edit(Header { base: header.rsn.next(), ..header }, Edit::Replace { value, pieces: &[] }))
+}
+
+#[inline]
+fn edit<'c, 'r>(mut header: Header, edit: Edit<'c>) -> Step<'c, 'r> {
+    header.rsn = header.rsn.next();
+    header.flags.set(Flags::IDLE, false);
+    header.flags.set(Flags::FETCHED, false);
+    Step { change: Change::Edit(header, edit), verdict: Verdict::Done(header.rsn) }
+}
+
+/// A call that was to release a lock does so even when the rest of it fails.
+fn unlock<'c>(freed: Header, verdict: Verdict<'_>) -> Step<'c, '_> {
+    Step { change: Change::Header(freed), verdict }
+}
