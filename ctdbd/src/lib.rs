@@ -1,1 +1,3 @@
 //! The CTDB daemon.
+
+pub mod storage;

@@ -1,0 +1,84 @@
+//! What can go wrong on shared storage.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use ctdb_protocol::NodeId;
+use ctdb_protocol::vnnmap::MapError;
+
+/// Why the VNN map could not be read or published. Only [`Self::Replaced`] bears on serving.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StorageError {
+    /// The filesystem refused. It may do better later.
+    #[error("cannot {action} {path:?}: {cause}; {}", advice(.cause))]
+    Io {
+        /// What was tried.
+        action: &'static str,
+        /// On which file.
+        path: PathBuf,
+        /// The filesystem's answer.
+        cause: io::Error,
+    },
+    /// There is a map already where a new one was to be made.
+    #[error("{0:?} exists already; edit it, or choose another path for the new VNN map")]
+    Exists(PathBuf),
+    /// The text of a map is wrong.
+    #[error("{path:?}: {cause}")]
+    Invalid {
+        /// The file that it came from, or was meant for.
+        path: PathBuf,
+        /// The line and the fault.
+        cause: MapError,
+    },
+    /// Another daemon runs as this node.
+    #[error(
+        "node {node} is running already: {holder} holds {path:?}; \
+         stop that daemon, or give this one another node number"
+    )]
+    AlreadyRunning {
+        /// The node.
+        node: NodeId,
+        /// Its lock file.
+        path: PathBuf,
+        /// The other daemon's pid and host, safe to show.
+        holder: String,
+    },
+    /// Published generations are gone, and with them the proof that their members are dead.
+    #[error(
+        "{0:?} has lost generations that were published, so a cluster may still be running on \
+         them; put it back, or stop every daemon, remove it, and delete the \"generation\" and \
+         \"member\" lines from the map"
+    )]
+    Incomplete(PathBuf),
+    /// The storage does not hold our generation. A second cluster can form on it, so stop serving.
+    #[error(
+        "{path:?} was replaced, and does not continue this node's generation {generation}; \
+         put the original back, or restart every daemon"
+    )]
+    Replaced {
+        /// The directory of claims.
+        path: PathBuf,
+        /// The generation that it should hold.
+        generation: u64,
+    },
+}
+
+impl StorageError {
+    pub(super) fn io(action: &'static str, path: &Path, cause: impl Into<io::Error>) -> Self {
+        Self::Io { action, path: path.to_owned(), cause: cause.into() }
+    }
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory => {
+            "check the path and that the shared storage is mounted (`ctdb init` makes a new map)"
+        }
+        ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
+            "the daemon's user needs to read and write the map's directory, on a writable mount"
+        }
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "free some space there",
+        _ => "check the shared storage, which must support hard links and fcntl locks",
+    }
+}
