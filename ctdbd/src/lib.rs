@@ -1,3 +1,4 @@
 //! The CTDB daemon.
 
+pub mod config;
 pub mod storage;

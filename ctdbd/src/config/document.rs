@@ -1,0 +1,62 @@
+//! From the bytes of a file to its keys and values, each with its line.
+
+use ctdb_protocol::text;
+use toml::de::{DeTable, DeValue};
+
+use super::error::{ConfigError, Fault};
+
+const BARE_TEXT: &str = "text and paths must be quoted, and a switch is true or false";
+
+/// One `name = value`.
+pub(super) struct Entry<'a> {
+    pub(super) line: usize,
+    pub(super) name: String,
+    pub(super) value: DeValue<'a>,
+    /// The value as it was typed.
+    pub(super) source: &'a str,
+}
+
+/// Decodes the file, and puts each `True` or `FALSE` that TOML would refuse in lower case.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
+    let mut text = text::decode(bytes).map_err(|error| Fault::Text(error.fault).at(error.line))?;
+    let (_, errors) = DeTable::parse_recoverable(&text);
+    for span in errors.iter().filter_map(toml::de::Error::span) {
+        if let Some(word) = text.get_mut(span)
+            && (word.eq_ignore_ascii_case("true") || word.eq_ignore_ascii_case("false"))
+        {
+            word.make_ascii_lowercase();
+        }
+    }
+    Ok(text)
+}
+
+/// The entries, in the order of the file.
+pub(super) fn entries(text: &str) -> Result<Vec<Entry<'_>>, ConfigError> {
+    let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
+    let line_of = |offset| 1 + line_ends.partition_point(|&end| end < offset);
+    let table = DeTable::parse(text).map_err(|error| {
+        let line = line_of(error.span().map_or(0, |span| span.start));
+        let found = text.lines().nth(line - 1).unwrap_or_default().trim().to_owned();
+        // The parser's own words for `log_level = info` are "invalid float".
+        let cause = if has_bare_text(&found) { BARE_TEXT } else { error.message() };
+        Fault::Syntax { cause: cause.replace(char::is_control, " "), found }.at(line)
+    })?;
+    let mut entries: Vec<_> = (table.into_inner().into_iter())
+        .map(|(name, value)| Entry {
+            line: line_of(name.span().start),
+            name: name.into_inner().into_owned(),
+            source: text.get(value.span()).unwrap_or_default(),
+            value: value.into_inner(),
+        })
+        .collect();
+    entries.sort_by_key(|entry| entry.line);
+    Ok(entries)
+}
+
+fn has_bare_text(line: &str) -> bool {
+    let value = line.split_once('=').and_then(|(_, rest)| rest.split_whitespace().next());
+    value.is_some_and(|word| {
+        word.starts_with(|c: char| c.is_alphabetic() || "/.~".contains(c))
+            && DeValue::parse(word).is_err()
+    })
+}
