@@ -130,7 +130,11 @@ fn request(operation: u32, from: &mut Reader) -> Result<Request> {
         REQ_STORE => Op::Store { value: data },
         REQ_DELETE => Op::Delete,
         REQ_CONDITIONAL_APPEND => Op::Append { condition, data, checked_at: argument.map(Rsn) },
-        REQ_REMOVE_TRIGGER => Op::Remove { condition, data, piece: argument.map(|n| n as u32) },
+        REQ_REMOVE_TRIGGER => {
+            let too_wide = |_| DecodeError::Malformed("a piece's ticket does not fit in 32 bits");
+            let piece = argument.map(u32::try_from).transpose().map_err(too_wide)?;
+            Op::Remove { condition, data, piece }
+        }
         _ => unreachable!("operation {operation} is not a request"),
     };
     Ok(Request { key, op, timeout_ms, wait_ms, route })
