@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 use ctdb_protocol::NodeId;
 use ctdb_protocol::vnnmap::MapError;
 
-/// Why the VNN map could not be read or published. Only [`Self::Replaced`] bears on serving.
+/// Why the VNN map could not be read or published.
+///
+/// A running node may serve on through [`Self::Io`] and [`Self::Invalid`]. After the others, a
+/// second cluster or a second daemon for this node may exist.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StorageError {

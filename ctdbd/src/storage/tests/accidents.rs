@@ -88,6 +88,16 @@ fn a_deleted_claim_is_noticed() {
 }
 
 #[test]
+fn finding_no_claims_after_some_were_pruned_is_not_generation_zero() {
+    let (site, mut zero, _) = running();
+    (0..claims::KEPT).for_each(|_| drop(advance(&mut zero)));
+    for generation in 3..3 + claims::KEPT {
+        fs::remove_file(zero.claims.path(generation)).unwrap();
+    }
+    assert!(matches!(read_map(&site.path), Err(StorageError::Incomplete(_))));
+}
+
+#[test]
 fn a_base_from_other_storage_is_refused() {
     let ((_site, mut zero, ours), (_other_site, _, foreign)) = (running(), running());
     for base in [successor(&foreign, node(0)), foreign] {
