@@ -1,4 +1,5 @@
 //! The CTDB daemon.
 
 pub mod config;
+pub mod link;
 pub mod storage;

@@ -1,0 +1,116 @@
+//! The receiving half of a stream: puts segments in order, and acknowledges them.
+
+use std::ops::Range;
+
+use bytes::{Buf, Bytes, BytesMut};
+use ctdb_protocol::Time;
+use ctdb_protocol::wire::{DecodeError, Frames};
+
+use super::congestion::{ACK_DELAY, MIN_WINDOW, cost};
+use super::contents::{MAX_RANGES, REACH, Segment, put_ack};
+
+/// Acknowledge this much at once, so that not even the smallest window waits for a timer.
+const ACK_EVERY: usize = MIN_WINDOW * 3 / 4;
+
+#[derive(Default)]
+enum AckDue {
+    #[default]
+    Never,
+    At(Time),
+    Now,
+}
+
+#[derive(Default)]
+pub(super) struct Receiver {
+    /// What has arrived in order, and is not yet a whole message.
+    frames: Frames,
+    /// The offset of the first byte that is missing.
+    next: u64,
+    /// The stream from `next` on, with gaps.
+    ahead: BytesMut,
+    /// The parts of `ahead` that have arrived: in order, and not touching.
+    held: Vec<Range<u64>>,
+    /// The highest counter that brought a segment, and when it came.
+    echo: Option<(u64, Time)>,
+    /// The cost of the segments since the last acknowledgement.
+    unacknowledged: usize,
+    ack_due: AckDue,
+}
+
+impl Receiver {
+    pub fn handle_segment(&mut self, now: Time, counter: u64, segment: &Segment) {
+        self.echo = self.echo.max(Some((counter, now)));
+        self.unacknowledged += cost(segment.data.len());
+        let in_order = segment.offset == self.next && self.held.is_empty();
+        if in_order {
+            self.frames.push(segment.data);
+            self.next += segment.data.len() as u64;
+        } else {
+            self.hold(segment);
+        }
+        if !in_order || self.unacknowledged >= ACK_EVERY {
+            self.ack_due = AckDue::Now;
+        } else if let AckDue::Never = self.ack_due {
+            self.ack_due = AckDue::At(now + ACK_DELAY);
+        }
+    }
+
+    /// Takes the next whole message. An error is final.
+    pub fn pop(&mut self) -> Result<Option<Bytes>, DecodeError> {
+        self.frames.pop()
+    }
+
+    /// Whether an acknowledgement is worth a datagram of its own.
+    pub fn is_ready(&self) -> bool {
+        matches!(self.ack_due, AckDue::Now)
+    }
+
+    /// Every datagram carries an acknowledgement, so that losing one seldom matters.
+    pub fn write_ack(&mut self, now: Time, out: &mut Vec<u8>) {
+        if let Some((echo, arrived)) = self.echo {
+            put_ack(out, echo, now - arrived, self.next, &self.held);
+            (self.unacknowledged, self.ack_due) = (0, AckDue::Never);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        match self.ack_due {
+            AckDue::At(deadline) => Some(deadline),
+            AckDue::Never | AckDue::Now => None,
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.ack_due = AckDue::Now;
+        }
+    }
+
+    /// Stores a segment that is out of order, unless that would exceed a limit: then it is lost.
+    fn hold(&mut self, segment: &Segment) {
+        let start = segment.offset.max(self.next);
+        let end = segment.offset + segment.data.len() as u64;
+        if end <= start || end - self.next > REACH {
+            return;
+        }
+        let first = self.held.partition_point(|range| range.end < start);
+        let last = self.held.partition_point(|range| range.start <= end);
+        let touched = &self.held[first..last];
+        if touched.is_empty() && start > self.next && self.held.len() == MAX_RANGES {
+            return;
+        }
+        let merged = touched.iter().fold(start..end, |a, b| a.start.min(b.start)..a.end.max(b.end));
+        self.held.splice(first..last, [merged]);
+
+        let place = (start - self.next) as usize..(end - self.next) as usize;
+        self.ahead.resize(self.ahead.len().max(place.end), 0);
+        self.ahead[place].copy_from_slice(&segment.data[(start - segment.offset) as usize..]);
+
+        if self.held[0].start == self.next {
+            let length = (self.held.remove(0).end - self.next) as usize;
+            self.frames.push(&self.ahead[..length]);
+            self.ahead.advance(length);
+            self.next += length as u64;
+        }
+    }
+}
