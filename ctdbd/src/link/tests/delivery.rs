@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ctdb_protocol::Time;
 use ctdb_protocol::limits::MAX_MESSAGE;
 
 use super::net::{A, B, Net, Path, ms, node};
@@ -153,6 +154,16 @@ fn the_newest_beat_passes_a_full_window() {
     net.ends[A].links.beat(node(B), &1u64.to_be_bytes());
     net.ends[A].links.beat(node(B), &2u64.to_be_bytes());
     net.pass(A);
-    assert_eq!(net.ends[B].beats, [(ctdb_protocol::Time(2), net.now)]);
+    assert_eq!(net.ends[B].beats, [(Time(2), net.now)]);
     assert_eq!(net.ends[A].transmit(net.now), None);
+}
+
+#[test]
+fn nodes_take_turns_to_be_sent_to() {
+    let mut net = Net::connected(0, Path::clean());
+    net.send(A, &[1; 20_000]);
+    let links = &mut net.ends[A].links;
+    [63, 5, A].into_iter().for_each(|end| links.beat(node(end), b""));
+    let order = std::iter::from_fn(|| links.poll_transmit(net.now, &mut Vec::new()));
+    assert_eq!(order.take(5).collect::<Vec<_>>(), [5, 63, B, B, B].map(node));
 }
