@@ -11,6 +11,7 @@ pub mod condition;
 mod memory;
 mod operation;
 mod record;
+pub mod shared;
 mod store;
 
 pub use bypass::{View, bypass};

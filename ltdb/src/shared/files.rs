@@ -1,0 +1,146 @@
+//! The LTDB's directory, and control files mapped as structs.
+
+#![allow(unsafe_code)]
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::num::NonZeroUsize;
+use std::ops::Deref;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
+
+use nix::errno::Errno;
+use nix::fcntl::posix_fallocate;
+use nix::libc::{O_DIRECTORY, O_NOFOLLOW};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
+use super::Error;
+
+/// The directory of an LTDB, in the hands of its daemon. Dropping it removes it.
+#[derive(Debug)]
+pub struct Directory {
+    path: PathBuf,
+    group: Option<u32>,
+}
+
+impl Directory {
+    /// Makes a directory that did not exist, closed to all but its owner and `group`.
+    pub fn create(path: &Path, group: Option<u32>) -> Result<Self, Error> {
+        let path = std::path::absolute(path).map_err(Error::io("find", path))?;
+        DirBuilder::new().mode(0o700).create(&path).map_err(Error::io("create", &path))?;
+        let this = Self { path, group };
+        let opened = File::options().read(true).custom_flags(O_DIRECTORY | O_NOFOLLOW).clone();
+        let handle = opened.open(&this.path).map_err(Error::io("open", &this.path))?;
+        this.share(&handle, &this.path, 0o770)?;
+        Ok(this)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn is_ramdisk(&self) -> bool {
+        statfs(&self.path).is_ok_and(|found| found.filesystem_type() == TMPFS_MAGIC)
+    }
+
+    /// Makes a file that did not exist, so a planted link is never followed.
+    pub fn create_file(&self, path: &Path) -> Result<File, Error> {
+        let file = options().create_new(true).mode(0o600).open(path);
+        let file = file.map_err(Error::io("create", path))?;
+        self.share(&file, path, 0o660)?;
+        Ok(file)
+    }
+
+    fn share(&self, file: &File, path: &Path, mode: u32) -> Result<(), Error> {
+        if self.group.is_some() {
+            fchown(file, None, self.group).map_err(Error::io("set the group of", path))?;
+        }
+        let mode = if self.group.is_some() { mode } else { mode & 0o700 };
+        file.set_permissions(Permissions::from_mode(mode))
+            .map_err(Error::io("set the mode of", path))
+    }
+}
+
+impl Drop for Directory {
+    fn drop(&mut self) {
+        // There is nobody to tell of a failure, and the files do no harm: their lease is over.
+        let _ = fs::remove_dir_all(&self.path);
+    }
+}
+
+fn options() -> OpenOptions {
+    File::options().read(true).write(true).custom_flags(O_NOFOLLOW).clone()
+}
+
+/// Opens a file that the daemon has made.
+pub fn open(path: &Path) -> Result<File, Error> {
+    options().open(path).map_err(Error::io("open", path))
+}
+
+/// Backs part of a file with memory. Without that, touching it on a full ramdisk raises SIGBUS.
+pub fn allocate(file: impl AsFd, offset: usize, len: usize) -> nix::Result<()> {
+    const TRIES: usize = 8;
+    let results = (0..TRIES).map(|_| posix_fallocate(&file, offset as _, len as _));
+    results.into_iter().find(|result| *result != Err(Errno::EINTR)).unwrap_or(Err(Errno::EINTR))
+}
+
+/// A struct that processes can share.
+///
+/// # Safety
+///
+/// It is `repr(C)`, any bytes are a valid value, and all its fields allow shared mutation.
+pub unsafe trait Shareable: Sync {}
+
+/// A file that holds one `T`. The mapping keeps no descriptor.
+#[derive(Debug)]
+pub struct Mapped<T: Shareable>(NonNull<T>);
+
+// SAFETY: it gives out only `&T`, and `T` is `Sync`.
+unsafe impl<T: Shareable> Send for Mapped<T> {}
+// SAFETY: as above.
+unsafe impl<T: Shareable> Sync for Mapped<T> {}
+
+impl<T: Shareable> Mapped<T> {
+    const LEN: NonZeroUsize = NonZeroUsize::new(size_of::<T>()).expect("a struct with fields");
+
+    /// Makes a `T` of zeroes.
+    pub fn create(directory: &Directory, path: &Path) -> Result<Self, Error> {
+        let file = directory.create_file(path)?;
+        allocate(&file, 0, Self::LEN.get()).map_err(Error::io("find room for", path))?;
+        Self::map(&file, path)
+    }
+
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        Self::map(&open(path)?, path)
+    }
+
+    fn map(file: &File, path: &Path) -> Result<Self, Error> {
+        if file.metadata().map_err(Error::io("examine", path))?.len() != Self::LEN.get() as u64 {
+            return Err(Error::Layout(path.into()));
+        }
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel picks the address, so no other memory is affected.
+        let address = unsafe { mmap(None, Self::LEN, access, MapFlags::MAP_SHARED, file, 0) };
+        Ok(Self(address.map_err(Error::io("map", path))?.cast()))
+    }
+}
+
+impl<T: Shareable> Deref for Mapped<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the mapping is aligned to a page, as long as a `T`, and lives as long as `self`.
+        // `Shareable` vouches for its contents.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T: Shareable> Drop for Mapped<T> {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `map` made, and no borrow of it is left.
+        let _ = unsafe { munmap(self.0.cast(), Self::LEN.get()) };
+    }
+}
