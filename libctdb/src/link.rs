@@ -1,0 +1,175 @@
+//! One life of a client: a connection, and the bypass that came with it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+use ctdb_protocol::limits::{MAX_KEY, MAX_RECORD};
+use ctdb_protocol::message::{Op, Status};
+use ctdb_protocol::{ClientId, ConditionId, DbId, FastMap};
+use ltdb::{Blocker, Verdict};
+
+use crate::builder::Settings;
+use crate::condition::Registry;
+use crate::per_thread::Counter;
+use crate::session::Session;
+use crate::transport::{Connection, Greeted, NoAnswer};
+use crate::{Conflict, Error, Piece, Record, Result, lock};
+
+/// How long to believe that the daemon lacks a condition, before asking it again.
+const REMEMBER_LACK: Duration = Duration::from_secs(60);
+
+/// An operation on a record, as the caller gave it.
+#[derive(Clone, Copy)]
+pub(crate) struct Ask<'a> {
+    pub db: DbId,
+    pub key: &'a [u8],
+    pub op: Op<&'a [u8]>,
+    pub ticket: u32,
+    pub timeout_ms: u32,
+    pub wait_ms: u32,
+}
+
+impl Ask<'_> {
+    #[inline(always)]
+    pub fn check_limits(&self) -> Result<()> {
+        let data = match self.op {
+            Op::Store { value: data }
+            | Op::StoreUnlock { value: Some(data) }
+            | Op::Append { data, .. }
+            | Op::Remove { data, .. } => data,
+            _ => &[],
+        };
+        if self.key.len() > MAX_KEY {
+            return Err(too_large("key", self.key.len(), MAX_KEY));
+        }
+        if data.len() > MAX_RECORD {
+            return Err(too_large("record", data.len(), MAX_RECORD));
+        }
+        Ok(())
+    }
+}
+
+#[cold]
+fn too_large(what: &str, len: usize, limit: usize) -> Error {
+    Error::TooLarge(format!("a {what} of {len} bytes is above the limit of {limit}"))
+}
+
+/// Why the bypass did nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Miss {
+    /// The record is locked, and most locks are soon released.
+    Locked,
+    /// It takes the daemon.
+    Daemon,
+}
+
+/// What [`crate::Stats`] reports.
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub bypass: Counter,
+    pub socket: AtomicU64,
+}
+
+pub(crate) struct Link {
+    pub connection: Connection,
+    pub client: ClientId,
+    /// How many links this process has lost before this one.
+    pub ordinal: u64,
+    pub session: Weak<Session>,
+    pub settings: Arc<Settings>,
+    pub conditions: Arc<Registry>,
+    pub counters: Arc<Counters>,
+    /// False until the recovery callback has run.
+    ready: AtomicBool,
+    /// The conditions that the daemon lacks, and until when to believe it.
+    lacking: Mutex<FastMap<(DbId, ConditionId), Instant>>,
+}
+
+impl Link {
+    /// A process's first link.
+    pub fn new(
+        Greeted { connection, welcome, .. }: Greeted,
+        session: Weak<Session>,
+        settings: Arc<Settings>,
+        conditions: Arc<Registry>,
+    ) -> Self {
+        Self {
+            connection,
+            client: welcome.client,
+            ordinal: 0,
+            session,
+            settings,
+            conditions,
+            counters: Arc::default(),
+            ready: AtomicBool::new(true),
+            lacking: Mutex::default(),
+        }
+    }
+
+    /// Makes this the link that follows `lost`. It is not ready until [`Self::set_ready`].
+    pub fn succeed(&mut self, lost: &Self) {
+        self.ordinal = lost.ordinal + 1;
+        self.counters = lost.counters.clone();
+        *self.ready.get_mut() = false;
+    }
+
+    pub fn set_ready(&self) {
+        self.ready.store(true, Ordering::Release);
+    }
+
+    /// Whether any thread may start a call on it.
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Acquire) && self.connection.is_open()
+    }
+
+    /// Carries `ask` out in shared memory. What it reads goes to `record`.
+    #[inline(always)]
+    pub fn bypass(&self, _: &Ask<'_>, _: &mut Record) -> Result<Result<()>, Miss> {
+        Err(Miss::Daemon)
+    }
+
+    /// Lets the recovery callback run, ahead of the error that a missing answer has come to.
+    pub fn report_loss(&self, why: NoAnswer) {
+        // A silent daemon has had its time, and a child has lost nothing of its own.
+        if matches!(why, NoAnswer::Cut | NoAnswer::Unsent)
+            && !self.connection.is_inherited()
+            && let Some(session) = self.session.upgrade()
+        {
+            let _ = session.reconnect();
+        }
+    }
+
+    pub fn daemon_lacks(&self, db: DbId, condition: ConditionId) -> bool {
+        condition < ConditionId::FIRST_BUILT_IN
+            && self.connection.is_open()
+            && lock(&self.lacking).get(&(db, condition)).is_some_and(|&end| Instant::now() < end)
+    }
+
+    pub fn note_lack(&self, db: DbId, condition: ConditionId) {
+        lock(&self.lacking).insert((db, condition), Instant::now() + REMEMBER_LACK);
+    }
+}
+
+/// The error that a verdict comes to, unless the daemon can do better.
+#[inline(never)]
+fn setback(verdict: Verdict<'_>, timeout_ms: u32, wait_ms: u32) -> Result<Error, Miss> {
+    match verdict {
+        Verdict::Blocked(Blocker::Lock(_)) if timeout_ms > 0 => Err(Miss::Locked),
+        Verdict::Blocked(Blocker::Lock(lock)) => {
+            Ok(Error::Timeout(format!("the record is locked by {}", lock.client)))
+        }
+        Verdict::Blocked(Blocker::Conflict(obstacle)) if wait_ms == 0 => {
+            Ok(Error::Conflict(Conflict::new(obstacle.map(Piece::new))))
+        }
+        Verdict::Blocked(Blocker::Unchanged) if wait_ms == 0 => {
+            Ok(Error::Timeout("the record has not changed".into()))
+        }
+        // The daemon may have the condition as a plug-in.
+        Verdict::Refused(status, why) if status != Status::UNKNOWN_CONDITION => {
+            Ok(Error::from_status(status, why))
+        }
+        _ => Err(Miss::Daemon),
+    }
+}

@@ -1,0 +1,224 @@
+//! The operations on records, for programs that must not block.
+
+mod engine;
+mod event;
+mod signal;
+
+use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ctdb_protocol::limits::MAX_IN_FLIGHT;
+use ctdb_protocol::message::Op;
+use engine::Engine;
+pub use event::{Event, Operation, Outcome};
+use nix::poll::{PollFd, PollFlags};
+
+use crate::fork::Origin;
+use crate::locked::OnDrop;
+use crate::session::Session;
+use crate::transport::sleep_on;
+use crate::{Database, Error, LockedRecord, Result, bounded, task};
+
+/// How many events are handed out before the socket gets a turn, however many more are ready.
+const EVENTS_PER_TURN: u32 = 256;
+/// How long a drop waits for the daemon to confirm its cancellations.
+const DROP_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Many operations in flight at once, for an event loop or for throughput.
+///
+/// [`submit`](Self::submit) an operation with a tag of your choice, and [`poll`](Self::poll) for
+/// the one event that ends it. Operations that are in flight together take effect in any order.
+/// Submissions gather until the queue is polled or flushed, and then share packets.
+///
+/// An event loop watches the queue's descriptor ([`AsFd`]) for reading. It stays the same across
+/// reconnections. Before going back to sleep, poll until there is no event, or
+/// [`flush`](Self::flush).
+///
+/// Dropping a queue cancels its operations, and waits up to a second for the daemon to confirm
+/// that. A queue does not cross a `fork`: the child makes its own.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use libctdb::{Client, Event, Operation};
+///
+/// let client = Client::connect()?;
+/// let (db, mut queue) = (client.attach("example")?, client.queue()?);
+/// for n in 0..64u64 {
+///     queue.submit(n, &db, &n.to_be_bytes(), Operation::Store(b"fresh"))?;
+/// }
+/// while queue.pending() > 0 {
+///     if let Some(Event::Completed(n, Err(error))) = queue.wait(Duration::MAX) {
+///         eprintln!("record {n}: {error}");
+///     }
+/// }
+/// # Ok::<(), libctdb::Error>(())
+/// ```
+pub struct Queue {
+    engine: Engine,
+    origin: Origin,
+    pending: usize,
+    since_turn: u32,
+}
+
+impl Queue {
+    pub(crate) fn new(session: Arc<Session>) -> Result<Self> {
+        let engine = Engine::new(session)?;
+        Ok(Self { engine, origin: Origin::here(), pending: 0, since_turn: 0 })
+    }
+
+    /// Starts an operation. If the bypass can carry it out, its event is ready at once.
+    ///
+    /// An error means that nothing was started and no event will come: a size is over its limit,
+    /// `db` belongs to another client, or 4,096 operations are [`pending`](Self::pending).
+    pub fn submit(
+        &mut self,
+        tag: u64,
+        db: &Database,
+        key: &[u8],
+        operation: Operation<'_>,
+    ) -> Result<()> {
+        self.check_process()?;
+        if !Arc::ptr_eq(&db.client().0, &self.engine.session) {
+            return Err(Error::Invalid("the database and the queue are of two clients".into()));
+        }
+        if self.pending >= MAX_IN_FLIGHT {
+            return Err(task::overloaded());
+        }
+        let ask = match operation {
+            Operation::Fetch => db.ask(key, Op::Fetch { after: None }),
+            Operation::Watch(seen, wait) => db.ask_watch(key, seen, wait),
+            Operation::FetchLocked => db.ask_lock(key),
+            Operation::Store(value) => db.ask(key, Op::Store { value }),
+            Operation::Delete => db.ask(key, Op::Delete),
+            Operation::Append(condition, data) => db.ask_append(key, condition, data),
+            Operation::Remove(condition, data) => db.ask_remove(key, condition, data),
+        };
+        ask.check_limits()?;
+        self.pending += 1;
+        self.engine.start(tag, &ask);
+        Ok(())
+    }
+
+    /// Starts to store `value` in a locked record, or with `None` to delete it, and to unlock it.
+    /// After an error the record is unlocked, unchanged, and no event will come.
+    pub fn store_unlock(
+        &mut self,
+        tag: u64,
+        locked: LockedRecord,
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        self.release(tag, locked, Op::StoreUnlock { value })
+    }
+
+    /// Starts to unlock a record, unchanged.
+    pub fn unlock(&mut self, tag: u64, locked: LockedRecord) -> Result<()> {
+        self.release(tag, locked, Op::Unlock)
+    }
+
+    /// Withdraws the operations with this tag. Each still gets its event: [`Error::Cancelled`], or
+    /// its own result if it was too late to stop.
+    pub fn cancel(&mut self, tag: u64) {
+        if self.origin.is_here() {
+            self.engine.cancel(|other| other == tag);
+        }
+    }
+
+    /// How many operations have been submitted whose events are yet to be taken.
+    pub fn pending(&self) -> usize {
+        if self.origin.is_here() { self.pending } else { 0 }
+    }
+
+    /// Takes the next event, if there is one. It blocks only if the recovery callback does.
+    pub fn poll(&mut self) -> Option<Event> {
+        if !self.origin.is_here() {
+            return None;
+        }
+        if self.engine.events.is_empty() || self.since_turn >= EVENTS_PER_TURN {
+            self.engine.turn();
+            self.since_turn = 0;
+        }
+        let event = self.engine.events.pop_front()?;
+        self.since_turn += 1;
+        self.pending -= usize::from(matches!(event, Event::Completed(..)));
+        Some(event)
+    }
+
+    /// Takes the next event, and waits up to `timeout` for one.
+    pub fn wait(&mut self, timeout: Duration) -> Option<Event> {
+        if let Some(event) = self.poll() {
+            return Some(event);
+        }
+        let (start, timeout) = (Instant::now(), bounded(timeout));
+        loop {
+            let waited = start.elapsed();
+            if waited >= timeout || !self.origin.is_here() {
+                return None;
+            } else if waited < self.engine.session.settings.poll {
+                std::thread::yield_now();
+            } else {
+                sleep_on(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], timeout - waited);
+            }
+            if let Some(event) = self.poll() {
+                return Some(event);
+            }
+        }
+    }
+
+    /// Sends what has been submitted, and makes the descriptor readable if an event is ready.
+    pub fn flush(&mut self) {
+        if self.origin.is_here() {
+            self.engine.turn();
+            self.engine.announce();
+        }
+    }
+
+    fn release(&mut self, tag: u64, mut locked: LockedRecord, op: Op<&[u8]>) -> Result<()> {
+        locked.set_on_drop(OnDrop::UnlockAndGo);
+        self.check_process()?;
+        locked.ask(op).check_limits()?;
+        if locked.link().session.as_ptr() != Arc::as_ptr(&self.engine.session) {
+            return Err(Error::Invalid("the record and the queue are of two clients".into()));
+        }
+        locked.set_on_drop(OnDrop::Nothing);
+        self.pending += 1;
+        self.engine.release(tag, locked.link(), &locked.ask(op));
+        Ok(())
+    }
+
+    fn check_process(&self) -> Result<()> {
+        let why = "the queue was made before a fork: make a new one in the child";
+        self.origin.is_here().then_some(()).ok_or_else(|| Error::Invalid(why.into()))
+    }
+}
+
+impl AsFd for Queue {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.engine.signal.as_fd()
+    }
+}
+
+impl AsRawFd for Queue {
+    fn as_raw_fd(&self) -> RawFd {
+        self.as_fd().as_raw_fd()
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        if self.origin.is_here() {
+            // An operation may be granted a lock before its cancellation arrives. Dropping the
+            // event releases it.
+            self.engine.cancel(|_| true);
+            let deadline = Instant::now() + DROP_PATIENCE;
+            while self.pending > 0 && self.wait(deadline - Instant::now()).is_some() {}
+        }
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queue").field("pending", &self.pending()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,80 @@
+//! From a path to a connection that the daemon has welcomed.
+
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::time::Duration;
+
+use ctdb_protocol::message::{Body, Message, Reply, Session, Welcome};
+use ctdb_protocol::{DbId, Time, wire};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags};
+
+use super::socket::{self, Ended, Inbox, Outbox};
+use super::{Connection, sleep_on};
+use crate::fork::Private;
+use crate::{Error, Result, per_thread};
+
+/// A connection that waits for the daemon's welcome.
+pub struct Handshake {
+    socket: Private,
+    inbox: Inbox,
+    started: Time,
+}
+
+/// What a handshake leads to.
+pub struct Greeted {
+    pub connection: Connection,
+    pub welcome: Welcome,
+    /// Whether the daemon reads the same clock. In another time namespace it does not.
+    pub same_clock: bool,
+}
+
+impl Handshake {
+    pub fn start(path: &Path) -> Result<Self> {
+        let socket = socket::connect(path).map_err(|cause| cannot_connect(path, cause))?;
+        let started = Time::ZERO;
+        let hello = Body::Session(Session::Hello { version: wire::VERSION });
+        let mut outbox = Outbox::default();
+        outbox.push(&Message::local(DbId(0), per_thread::ticket(), hello));
+        // If the daemon has hung up already, reading will tell, and perhaps tell why.
+        let _ = outbox.send(socket.as_fd());
+        Ok(Self { socket, inbox: Inbox::default(), started })
+    }
+
+    /// Waits up to `span` for the welcome.
+    pub fn welcome(&mut self, path: &Path, span: Duration) -> Result<Option<Welcome>> {
+        sleep_on(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], span);
+        let received = self.inbox.receive(self.socket.as_fd()).and_then(|_| self.inbox.pop());
+        match received.map(|message| message.map(|message| message.body)) {
+            Ok(None) => Ok(None),
+            Ok(Some(Body::Session(Session::Welcome(welcome)))) => Ok(Some(welcome)),
+            Ok(Some(Body::Reply(Reply::Error(failure)))) => Err(Error::from_failure(&failure)),
+            Ok(Some(_)) => Err(Error::unexpected_answer()),
+            Err(Ended) => Err(Error::Unavailable(format!(
+                "the daemon at {path:?} ended the connection with no welcome: see its log"
+            ))),
+        }
+    }
+
+    pub fn finish(self, welcome: Welcome) -> Result<Greeted> {
+        let same_clock = (self.started..=Time::ZERO).contains(&welcome.now);
+        Ok(Greeted { connection: Connection::new(self.socket, self.inbox)?, welcome, same_clock })
+    }
+
+    /// The error for a welcome that does not come.
+    pub fn silence(path: &Path) -> Error {
+        Error::Unavailable(format!("the daemon at {path:?} does not answer: is it stopped?"))
+    }
+}
+
+fn cannot_connect(path: &Path, cause: Errno) -> Error {
+    let (kind, advice): (fn(String) -> Error, _) = match cause {
+        Errno::EACCES | Errno::EPERM => (Error::Denied, "run as a user who may write to it"),
+        Errno::ENAMETOOLONG => (Error::Invalid, "a socket's path has at most 107 bytes"),
+        Errno::EPROTOTYPE => (Error::Unavailable, "the socket belongs to another program"),
+        Errno::EAGAIN => (Error::Unavailable, "it is stopped, or too busy to accept clients"),
+        Errno::EMFILE | Errno::ENFILE => (Error::Internal, "raise the limit on open files"),
+        _ => (Error::Unavailable, "start ctdbd, or set CTDB_SOCKET to its socket"),
+    };
+    kind(format!("cannot connect to ctdbd at {path:?} ({}): {advice}", cause.desc()))
+}
