@@ -66,7 +66,7 @@ pub enum Event {
 }
 
 /// Totals over all peers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 pub struct Stats {
     /// Datagrams sent, of every kind.
     pub datagrams_sent: u64,
@@ -76,10 +76,17 @@ pub struct Stats {
     pub datagrams_received: u64,
     /// Their size.
     pub bytes_received: u64,
+    /// Messages received. Beats do not count.
+    pub messages_received: u64,
     /// Datagrams that repeated a part of a stream.
     pub retransmissions: u64,
     /// Datagrams rejected, duplicates included.
     pub rejected: u64,
+}
+
+/// The node that a datagram says it is from. Only [`Links::handle_datagram`] can vouch for that.
+pub fn claimed_sender(datagram: &[u8]) -> Option<NodeId> {
+    Envelope::decode(datagram).ok().map(|envelope| envelope.from)
 }
 
 /// The links from one incarnation of this node to all other nodes.
@@ -203,7 +210,9 @@ impl Links {
 
     /// Takes the next event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+        let event = self.events.pop_front()?;
+        self.stats.messages_received += u64::from(matches!(event, Event::Message { .. }));
+        Some(event)
     }
 
     /// Appends the next datagram to `out`, and says whom it is for.

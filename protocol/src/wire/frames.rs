@@ -15,6 +15,11 @@ impl Frames {
         self.0.extend_from_slice(packet);
     }
 
+    /// What has been received and not yet taken. It starts with a length field.
+    pub fn pending(&self) -> &[u8] {
+        &self.0
+    }
+
     /// Takes the next whole message, without its length field. An error is final.
     pub fn pop(&mut self) -> Result<Option<Bytes>, DecodeError> {
         let Some((length, rest)) = self.0.split_first_chunk() else { return Ok(None) };
