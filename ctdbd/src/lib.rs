@@ -1,5 +1,6 @@
 //! The CTDB daemon.
 
 pub mod config;
+pub mod core;
 pub mod link;
 pub mod storage;

@@ -58,3 +58,10 @@ pub trait Store {
 /// A place in a shard. The default is its start.
 #[derive(Clone, Debug, Default)]
 pub struct Cursor(pub(crate) Vec<u8>);
+
+impl Cursor {
+    /// Whether it is at the start of its shard.
+    pub fn is_start(&self) -> bool {
+        self.0.is_empty()
+    }
+}

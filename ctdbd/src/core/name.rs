@@ -1,0 +1,49 @@
+//! A record's name, held for as long as some request for it is under way.
+
+use std::hash::{Hash, Hasher};
+
+use bytes::Bytes;
+use ctdb_protocol::message::Entry;
+use ctdb_protocol::{DbId, KeyHash};
+use ltdb::Key;
+
+/// A [`Key`] that owns its bytes.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name {
+    pub hash: KeyHash,
+    pub db: DbId,
+    pub bytes: Bytes,
+}
+
+impl Name {
+    pub fn new(db: DbId, bytes: Bytes) -> Self {
+        Self { hash: KeyHash::of(db, &bytes), db, bytes }
+    }
+
+    pub fn key(&self) -> Key<'_> {
+        Key { db: self.db, bytes: &self.bytes, hash: self.hash }
+    }
+
+    /// The entry of a batch that says `about` of this record.
+    pub fn entry<T>(self, about: T) -> Entry<T> {
+        Entry { db: self.db, key: self.bytes, about }
+    }
+}
+
+impl From<Key<'_>> for Name {
+    fn from(key: Key) -> Self {
+        Self { hash: key.hash, db: key.db, bytes: Bytes::copy_from_slice(key.bytes) }
+    }
+}
+
+impl<T> From<&Entry<T>> for Name {
+    fn from(entry: &Entry<T>) -> Self {
+        Self::new(entry.db, entry.key.clone())
+    }
+}
+
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash.0);
+    }
+}

@@ -1,0 +1,65 @@
+//! What each local client has in flight and holds, and the limits on that.
+
+use ctdb_protocol::limits::MAX_IN_FLIGHT;
+use ctdb_protocol::message::{Failure, Op, Reply, Status};
+use ctdb_protocol::{ClientId, FastMap};
+
+use super::call::Call;
+
+/// The most bytes of keys and data that one client may have in flight.
+const CLIENT_BYTES: usize = 128 << 20;
+/// The same for all clients together.
+const NODE_BYTES: usize = 1 << 30;
+
+#[derive(Default)]
+pub struct Accounts {
+    clients: FastMap<ClientId, Account>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Account {
+    pub calls: usize,
+    bytes: usize,
+    /// How many more locks and pieces it has taken through the daemon than it has released.
+    pub held: i64,
+}
+
+impl Accounts {
+    /// Takes a call on, if the limits allow.
+    pub fn open(&mut self, call: &Call) -> Result<(), Failure> {
+        let account = self.clients.entry(call.route.client).or_default();
+        let why = if account.calls >= MAX_IN_FLIGHT {
+            "a client may have 4,096 requests in flight"
+        } else if account.bytes + call.weight > CLIENT_BYTES {
+            "a client may have 128 MiB of requests in flight"
+        } else if self.bytes + call.weight > NODE_BYTES {
+            "a node's clients may have 1 GiB of requests in flight"
+        } else {
+            account.calls += 1;
+            account.bytes += call.weight;
+            self.bytes += call.weight;
+            return Ok(());
+        };
+        Err(Failure::new(Status::OVERFLOW, why))
+    }
+
+    /// Books a call's answer.
+    pub fn settle(&mut self, call: &Call, reply: &Reply) {
+        let Some(account) = self.clients.get_mut(&call.route.client) else { return };
+        account.calls -= 1;
+        account.bytes -= call.weight;
+        self.bytes -= call.weight;
+        if !matches!(reply, Reply::Error(_)) {
+            let taken = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
+            let released = call.op.unlocks() || matches!(call.op, Op::Remove { .. });
+            account.held += i64::from(taken) - i64::from(released);
+        }
+    }
+
+    pub fn close(&mut self, client: ClientId) -> Account {
+        let account = self.clients.remove(&client).unwrap_or_default();
+        self.bytes -= account.bytes;
+        account
+    }
+}
