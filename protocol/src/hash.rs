@@ -23,11 +23,12 @@ impl KeyHash {
         fx.write_u64(db.0);
         fx.write_u64(key.len() as u64);
         let (whole, rest) = key.as_chunks::<8>();
+        // Unmixed, a change at the end of one word can cancel a change at the start of the next.
         for word in whole {
-            fx.write_u64(u64::from_le_bytes(*word));
+            fx.write_u64(mix(u64::from_le_bytes(*word)));
         }
         if !rest.is_empty() {
-            fx.write_u64(LittleEndian::read_uint(rest, rest.len()));
+            fx.write_u64(mix(LittleEndian::read_uint(rest, rest.len())));
         }
         Self(mix(fx.finish()))
     }

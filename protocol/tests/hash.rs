@@ -10,13 +10,14 @@ const SHARDS: usize = 16;
 /// Makes the nth of many similar keys.
 type Family = fn(u64) -> Vec<u8>;
 
-const FAMILIES: [(&str, Family); 6] = [
+const FAMILIES: [(&str, Family); 7] = [
     ("counted text", |n| format!("key{n}").into()),
     ("padded text", |n| format!("file-{n:06}").into()),
     ("paths", |n| format!("/share/dir/file{n}.txt").into()),
     ("big-endian numbers", |n| n.to_be_bytes().into()),
     ("page offsets", |n| (n << 12).to_le_bytes().into()),
     ("device and inode", |n| [0xfd01, n, 0].map(u64::to_le_bytes).concat()),
+    ("mixed byte orders", |n| [(n % 256).to_be_bytes(), (n / 256).to_le_bytes()].concat()),
 ];
 
 #[test]
@@ -36,10 +37,10 @@ fn key_hashes_and_lmasters_never_change() {
     for (key, hash, lmaster_of_five) in [
         ("", 0x23c9_fe41_ff8a_7abd, 0),
         ("\0", 0xfceb_b1d7_0239_1b63, 4),
-        ("key", 0xa127_b9e7_ee1f_427f, 3),
-        ("8 bytes.", 0xaaf0_40d4_fa08_c91d, 3),
-        ("nine byte", 0x0219_60de_47c3_b962, 0),
-        ("/share/café/report.txt", 0xfe48_d3a0_6cfa_77a0, 4),
+        ("key", 0x64f2_81d9_6eeb_6f73, 1),
+        ("8 bytes.", 0x3134_cb98_c413_461a, 0),
+        ("nine byte", 0x455e_15e8_de6e_436f, 1),
+        ("/share/café/report.txt", 0x6724_84b1_af49_17e2, 2),
     ] {
         let found = KeyHash::of(DbId::of("locking.tdb"), key.as_bytes());
         assert_eq!((found, found.lmaster(5)), (KeyHash(hash), lmaster_of_five), "{key:?}");
@@ -50,6 +51,14 @@ fn key_hashes_and_lmasters_never_change() {
 fn similar_names_get_different_ids() {
     let ids: HashSet<_> = (0..KEYS).map(|n| DbId::of(&format!("db-{n:06}.tdb"))).collect();
     assert_eq!(ids.len() as u64, KEYS);
+}
+
+#[test]
+fn similar_keys_get_different_hashes() {
+    for (family, key) in FAMILIES {
+        let hashes: HashSet<_> = (0..KEYS).map(|n| KeyHash::of(DbId(1), &key(n))).collect();
+        assert_eq!(hashes.len() as u64, KEYS, "{family}");
+    }
 }
 
 /// Counting each node's shards apart also shows that the two choices are independent.
