@@ -1,3 +1,5 @@
-//! The daemon.
+//! The CTDB daemon.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    ctdbd::daemon::main()
+}

@@ -1,0 +1,151 @@
+//! Administrative commands and their answers, which travel as JSON between tool and daemon.
+//!
+//! Readers ignore fields that they do not know, and give missing ones a default, so that versions
+//! can mix. A command that fails is answered by an error message, not by JSON.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The longest that a daemon waits for a recovery before it answers with an error.
+pub const RECOVERY_WAIT: Duration = Duration::from_secs(60);
+
+/// A command, such as `{"command": "status"}`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Request {
+    /// Answered by [`Status`].
+    Status,
+    /// Answered by [`Stats`].
+    Stats,
+    /// Answered by [`Pong`].
+    Ping,
+    /// Forces a recovery. Answered by [`Outcome`] when that is over.
+    Recover,
+    /// Applies the edits to the VNN map. Answered by [`Outcome`] when they are in force.
+    Reload,
+}
+
+impl Request {
+    /// Whether it takes root, the daemon's user or `admin_group`.
+    pub fn is_privileged(&self) -> bool {
+        !matches!(self, Self::Status | Self::Stats | Self::Ping)
+    }
+}
+
+/// How one daemon sees itself and the cluster.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// This node's number.
+    pub node: u8,
+    /// The daemon's process.
+    pub pid: u32,
+    /// The daemon's version.
+    pub version: String,
+    /// Seconds since the daemon started.
+    pub uptime_s: u64,
+    /// What the node is doing, in one word.
+    pub state: String,
+    /// Whether it answers requests.
+    pub serving: bool,
+    /// The newest generation that it knows.
+    pub generation: u64,
+    /// That generation's recovery master.
+    pub master: Option<u8>,
+    /// Every node of the map.
+    pub nodes: Vec<NodeStatus>,
+    /// The last recovery that this node finished.
+    pub last_recovery: Option<Recovery>,
+    /// How many clients are connected, the one that asks included.
+    pub clients: usize,
+    /// The LTDB's directory.
+    pub ltdb: String,
+    /// Whether that is on a ramdisk.
+    pub ramdisk: bool,
+    /// The latest things that went wrong and were dealt with, oldest first.
+    pub incidents: Vec<Incident>,
+    /// What is wrong now.
+    pub trouble: Option<String>,
+}
+
+/// One node, as another sees it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its number.
+    pub node: u8,
+    /// Its address in the map.
+    pub address: String,
+    /// Its VNN, if it is a member of the generation.
+    pub vnn: Option<u32>,
+    /// `ok`, `silent` or `leaving` for a member, and `joining` or `absent` for any other node.
+    pub state: String,
+}
+
+/// A recovery that is over.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Recovery {
+    /// Why it was needed.
+    pub cause: String,
+    /// How long this node did not serve, in milliseconds.
+    pub duration_ms: f64,
+    /// Seconds since it ended.
+    pub ago_s: u64,
+}
+
+/// Something that went wrong, such as a client that stopped inside the LTDB.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Incident {
+    /// Seconds since it happened.
+    pub ago_s: u64,
+    /// What happened.
+    pub message: String,
+}
+
+/// One node's figures, by name. They start again when the node is excluded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// This node's number.
+    pub node: u8,
+    /// Requests, migrations and recoveries.
+    pub core: BTreeMap<String, u64>,
+    /// Traffic with other nodes.
+    pub link: BTreeMap<String, u64>,
+    /// The LTDB.
+    pub store: BTreeMap<String, u64>,
+    /// Clients and the log.
+    pub daemon: BTreeMap<String, u64>,
+}
+
+/// Shows that the daemon's event loop turns.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Pong {
+    /// This node's number.
+    pub node: u8,
+    /// The daemon's process.
+    pub pid: u32,
+}
+
+/// How a recovery or a reload ended.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The generation now in force.
+    pub generation: u64,
+    /// False if a reload found nothing to do.
+    pub changed: bool,
+}

@@ -1,0 +1,102 @@
+//! What one client has sent, from its arrival until the daemon is done with it.
+
+use bytes::Bytes;
+use ctdb_protocol::limits::MAX_PACKET;
+use ctdb_protocol::message::Message;
+use ctdb_protocol::wire::{DecodeError, Frames};
+
+/// Requests up to this size are bounded by their number alone, and a buffer of this size is kept.
+const SMALL: usize = 1 << 10;
+
+#[derive(Default)]
+pub struct Inbox {
+    frames: Frames,
+    /// The buffer in `frames` has grown large.
+    grown: bool,
+    /// What is still to come of a message that was refused.
+    skip: usize,
+    /// The REQIDs and sizes of the large requests that have no answer yet.
+    held: Vec<(u32, usize)>,
+    held_bytes: usize,
+}
+
+impl Inbox {
+    /// The memory that this client's input takes up, in bytes.
+    pub fn size(&self) -> usize {
+        self.frames.pending().len() + self.held_bytes
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.frames.pending().is_empty()
+    }
+
+    pub fn push(&mut self, packet: &[u8]) {
+        let skipped = self.skip.min(packet.len());
+        self.skip -= skipped;
+        self.frames.push(&packet[skipped..]);
+        self.grown |= self.frames.pending().len() > SMALL;
+    }
+
+    pub fn pop(&mut self) -> Result<Option<Bytes>, DecodeError> {
+        let frame = self.frames.pop()?;
+        if self.grown && self.is_drained() {
+            (self.frames, self.grown) = (Frames::default(), false);
+        }
+        Ok(frame)
+    }
+
+    /// After `pop` found nothing: gives up on a long message that has partly arrived, and returns
+    /// its REQID. Later messages are unharmed.
+    pub fn abandon(&mut self) -> Option<u32> {
+        let (length, start) = self.frames.pending().split_first_chunk()?;
+        let reqid = Message::reqid_of(start).filter(|_| start.len() > MAX_PACKET)?;
+        self.skip = u32::from_be_bytes(*length) as usize - start.len();
+        self.frames = Frames::default();
+        Some(reqid)
+    }
+
+    /// Whether a request of this size counts against the limits until it is answered.
+    pub fn is_large(size: usize) -> bool {
+        size > SMALL
+    }
+
+    pub fn hold(&mut self, reqid: u32, size: usize) {
+        self.held.push((reqid, size));
+        self.held_bytes += size;
+    }
+
+    pub fn release(&mut self, reqid: u32) {
+        if let Some(index) = self.held.iter().position(|&(held, _)| held == reqid) {
+            self.held_bytes -= self.held.swap_remove(index).1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::BytesMut;
+    use ctdb_protocol::DbId;
+    use ctdb_protocol::message::{Body, Session};
+
+    use super::*;
+
+    #[test]
+    fn the_message_after_an_abandoned_one_arrives_whole() {
+        let admin = |reqid, size| {
+            Message::local(DbId(0), reqid, Body::Session(Session::Admin(vec![7; size].into())))
+        };
+        let mut stream = BytesMut::new();
+        admin(1, 5 * MAX_PACKET).encode(&mut stream);
+        admin(2, 9).encode(&mut stream);
+
+        let (mut inbox, mut abandoned, mut arrived) = (Inbox::default(), vec![], vec![]);
+        for packet in stream.chunks(MAX_PACKET) {
+            inbox.push(packet);
+            match inbox.pop().unwrap() {
+                Some(frame) => arrived.push(Message::decode(frame).unwrap()),
+                None => abandoned.extend(inbox.abandon()),
+            }
+        }
+        assert_eq!((abandoned, arrived, inbox.size()), (vec![1], vec![admin(2, 9)], 0));
+    }
+}

@@ -1,0 +1,89 @@
+//! The socket that clients connect to.
+
+use std::fs::{self, Permissions};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::errno::Errno;
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use nix::unistd::Gid;
+
+pub struct Listener {
+    socket: mio::net::UnixListener,
+    path: PathBuf,
+}
+
+impl Listener {
+    /// Listens at `path`, for this user and `group` alone.
+    pub fn bind(path: &Path, group: Option<Gid>) -> Result<Self> {
+        let address = socket_address(path)?;
+        super::make_parent(path)?;
+        Self::remove_stale(path)?;
+        let failed = || format!("cannot listen at {path:?} (set by `socket`)");
+        let socket = new_socket().with_context(failed)?;
+        socket::bind(socket.as_raw_fd(), &address).with_context(failed)?;
+        let listener = Self { socket: socket.into(), path: path.to_owned() };
+
+        // Nobody can connect before `listen`, so the socket is never open to others.
+        if let Some(group) = group {
+            std::os::unix::fs::lchown(path, None, Some(group.as_raw())).with_context(|| {
+                format!("cannot give {path:?} to `group`, which the daemon's user must be in")
+            })?;
+        }
+        let mode = if group.is_some() { 0o660 } else { 0o600 };
+        fs::set_permissions(path, Permissions::from_mode(mode)).with_context(failed)?;
+        socket::listen(&listener, Backlog::MAXALLOWABLE).with_context(failed)?;
+        Ok(listener)
+    }
+
+    /// Removes the socket at `path` if nobody listens there, and fails if anything else is there.
+    pub fn remove_stale(path: &Path) -> Result<()> {
+        let Ok(found) = fs::symlink_metadata(path) else { return Ok(()) };
+        ensure!(
+            found.file_type().is_socket(),
+            "{path:?} is not a socket, so it is left alone; correct `socket`"
+        );
+        let failed = || format!("cannot replace the socket {path:?}");
+        let probe = new_socket().with_context(failed)?;
+        match socket::connect(probe.as_raw_fd(), &socket_address(path)?) {
+            Err(Errno::ECONNREFUSED) => fs::remove_file(path).with_context(failed),
+            Ok(()) | Err(Errno::EAGAIN | Errno::EPROTOTYPE) => {
+                bail!("another program listens at {path:?}; stop it, or choose another `socket`")
+            }
+            Err(errno) => Err(errno).with_context(failed),
+        }
+    }
+
+    /// Takes a connection, which does not block.
+    pub fn accept(&self) -> std::io::Result<OwnedFd> {
+        Ok(self.socket.accept()?.0.into())
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        fs::remove_file(&self.path).ok();
+    }
+}
+
+pub fn socket_address(path: &Path) -> Result<UnixAddr> {
+    UnixAddr::new(path).map_err(|_| {
+        anyhow!(
+            "the socket's path {path:?} has {} bytes, and Linux allows 107; choose a shorter one",
+            path.as_os_str().len()
+        )
+    })
+}
+
+fn new_socket() -> nix::Result<OwnedFd> {
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)
+}

@@ -1,0 +1,135 @@
+//! Waits for descriptors: by polling while there is traffic, and otherwise asleep.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use ctdb_protocol::Time;
+use ltdb::shared::now;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token, Waker};
+
+/// The most events that one turn of the loop takes.
+const MAX_EVENTS: usize = 256;
+/// A yield that lasts this long went to a process that keeps the CPU for its whole time slice.
+const SLOW_YIELD: Duration = Duration::from_millis(1);
+/// How long we then do without polling. A sleeper preempts such a process, and a yielder does not.
+const CROWDED_FOR: Duration = Duration::from_millis(20);
+
+/// What a descriptor is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Network,
+    Listener,
+    Signals,
+    Parent,
+    Workers,
+    Connection(usize),
+    Process(usize),
+}
+
+impl Source {
+    const BITS: u32 = 3;
+
+    fn token(self) -> Token {
+        Token(match self {
+            Self::Network => 0,
+            Self::Listener => 1,
+            Self::Signals => 2,
+            Self::Parent => 3,
+            Self::Workers => 4,
+            Self::Connection(slot) => 5 | slot << Self::BITS,
+            Self::Process(slot) => 6 | slot << Self::BITS,
+        })
+    }
+
+    fn of(Token(token): Token) -> Self {
+        match token % (1 << Self::BITS) {
+            0 => Self::Network,
+            1 => Self::Listener,
+            2 => Self::Signals,
+            3 => Self::Parent,
+            4 => Self::Workers,
+            5 => Self::Connection(token >> Self::BITS),
+            _ => Self::Process(token >> Self::BITS),
+        }
+    }
+}
+
+/// Adds descriptors to the [`Poller`]. Their events are edges, and closing one removes it.
+#[derive(Clone)]
+pub struct Watcher(Arc<Registry>);
+
+impl Watcher {
+    pub fn watch(&self, fd: impl AsFd, source: Source) -> io::Result<()> {
+        self.0.register(&mut SourceFd(&fd.as_fd().as_raw_fd()), source.token(), Interest::READABLE)
+    }
+
+    /// Says whether room to write is an event too. Left on, each read by the other end is one.
+    pub fn watch_room(&self, fd: impl AsFd, source: Source, on: bool) -> io::Result<()> {
+        let interest =
+            if on { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        self.0.reregister(&mut SourceFd(&fd.as_fd().as_raw_fd()), source.token(), interest)
+    }
+}
+
+pub struct Poller {
+    poll: Poll,
+    events: Events,
+    pub watcher: Watcher,
+    pub waker: Arc<Waker>,
+    /// How long to poll after traffic. Waking an idle core costs far more than the system calls.
+    linger: Duration,
+    poll_until: Time,
+    crowded_until: Time,
+}
+
+impl Poller {
+    pub fn new(linger: Duration) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        Ok(Self {
+            events: Events::with_capacity(MAX_EVENTS),
+            watcher: Watcher(Arc::new(poll.registry().try_clone()?)),
+            waker: Arc::new(Waker::new(poll.registry(), Source::Workers.token())?),
+            poll,
+            linger,
+            poll_until: Time::ZERO,
+            crowded_until: Time::ZERO,
+        })
+    }
+
+    /// Notes work of a kind that more is likely to follow.
+    pub fn saw_traffic(&mut self, now: Time) {
+        if now >= self.crowded_until {
+            self.poll_until = now + self.linger;
+        }
+    }
+
+    /// Waits for events until `deadline`, which a sleep may pass by up to a millisecond.
+    pub fn wait(&mut self, deadline: Time, ready: &mut Vec<Source>) -> io::Result<()> {
+        let mut time = now();
+        loop {
+            let polling = time < self.poll_until.min(deadline);
+            if polling {
+                // Whoever we just wrote to may be waiting for this very core.
+                thread::yield_now();
+                let before = std::mem::replace(&mut time, now());
+                if time - before >= SLOW_YIELD {
+                    self.crowded_until = time + CROWDED_FOR;
+                }
+            }
+            let timeout = if polling { Duration::ZERO } else { deadline - time };
+            match self.poll.poll(&mut self.events, Some(timeout)) {
+                // After SIGCONT, what arrived meanwhile must be seen before any timer fires.
+                Err(error) if error.kind() == ErrorKind::Interrupted => time = now(),
+                Err(error) => return Err(error),
+                Ok(()) if polling && self.events.is_empty() => {}
+                Ok(()) => break,
+            }
+        }
+        ready.extend(self.events.iter().map(|event| Source::of(event.token())));
+        Ok(())
+    }
+}

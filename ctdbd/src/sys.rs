@@ -1,0 +1,167 @@
+//! The system calls that have no safe wrapper which suits us.
+
+#![allow(unsafe_code)]
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Duration;
+use std::{array, mem, ptr};
+
+use nix::errno::Errno;
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
+use nix::sys::socket::{SockaddrLike, SockaddrStorage, getsockopt, sockopt};
+
+/// Room for one packet. It is more than any legal one needs, so a packet that was cut shows.
+const SLOT: usize = (64 << 10) + 64;
+/// The most datagrams that [`send_batch`] sends.
+pub const SEND_BATCH: usize = 32;
+
+/// Up to `N` packets, received by one system call. Pages that no packet reaches cost no memory.
+pub struct Batch<const N: usize> {
+    bytes: Vec<u8>,
+    lengths: [usize; N],
+    sources: [libc::sockaddr_in6; N],
+}
+
+impl<const N: usize> Batch<N> {
+    pub fn new() -> Self {
+        // SAFETY: a socket address is integers, for which zero is valid.
+        Self { bytes: vec![0; N * SLOT], lengths: [0; N], sources: unsafe { mem::zeroed() } }
+    }
+
+    /// Replaces the batch, without waiting. A count below `N` means that the socket is drained.
+    pub fn receive(&mut self, socket: impl AsFd) -> nix::Result<usize> {
+        let (bytes, sources) = (self.bytes.as_mut_ptr(), self.sources.as_mut_ptr());
+        let mut slots: [_; N] = array::from_fn(|i| libc::iovec {
+            iov_base: bytes.wrapping_add(i * SLOT).cast(),
+            iov_len: SLOT,
+        });
+        let mut headers = slots.each_mut().map(header);
+        for (i, header) in headers.iter_mut().enumerate() {
+            header.msg_hdr.msg_name = sources.wrapping_add(i).cast();
+            header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
+        }
+        let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
+        // SAFETY: each of the N headers points at its own slot and source, with their true sizes.
+        let count =
+            unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), N as _, flags, ptr::null_mut()) };
+        self.lengths = headers.map(|header| header.msg_len as usize);
+        match Errno::result(count) {
+            Err(Errno::EAGAIN) => Ok(0),
+            count => Ok(count? as usize),
+        }
+    }
+
+    pub fn packet(&mut self, index: usize) -> &mut [u8] {
+        &mut self.bytes[index * SLOT..][..self.lengths[index]]
+    }
+
+    /// Where a packet came from, if over IP.
+    pub fn source(&self, index: usize) -> Option<SocketAddr> {
+        let source = ptr::from_ref(&self.sources[index]).cast();
+        let length = size_of::<libc::sockaddr_in6>() as _;
+        // SAFETY: `source` points at `length` initialised bytes, which hold either kind of address.
+        let source = unsafe { SockaddrStorage::from_raw(source, Some(length)) }?;
+        let v4 = source.as_sockaddr_in().map(|&address| address.into());
+        v4.or_else(|| source.as_sockaddr_in6().map(|&address| address.into()))
+    }
+}
+
+/// Sends ranges of `bytes` without waiting, and says how many went. An error concerns the first.
+pub fn send_batch(
+    socket: impl AsFd,
+    bytes: &[u8],
+    datagrams: &[(SockaddrStorage, Range<usize>)],
+) -> nix::Result<usize> {
+    let count = datagrams.len().min(SEND_BATCH);
+    let mut slots: [_; SEND_BATCH] = array::from_fn(|i| {
+        let datagram = datagrams.get(i).map_or(&[][..], |(_, range)| &bytes[range.clone()]);
+        libc::iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() }
+    });
+    let mut headers = slots.each_mut().map(header);
+    for (header, (to, _)) in headers.iter_mut().zip(datagrams) {
+        header.msg_hdr.msg_name = to.as_ptr().cast_mut().cast();
+        header.msg_hdr.msg_namelen = to.len();
+    }
+    let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
+    // SAFETY: the first `count` headers point at borrowed bytes and addresses, which are only read.
+    let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count as _, flags) };
+    Ok(Errno::result(sent)? as usize)
+}
+
+fn header(slot: &mut libc::iovec) -> libc::mmsghdr {
+    // SAFETY: a header is integers and raw pointers, for which zero is valid.
+    let mut header: libc::mmsghdr = unsafe { mem::zeroed() };
+    header.msg_hdr.msg_iov = slot;
+    header.msg_hdr.msg_iovlen = 1;
+    header
+}
+
+/// The supplementary groups that the other end of a Unix socket had when it connected.
+pub fn peer_groups(socket: impl AsFd) -> nix::Result<Vec<libc::gid_t>> {
+    const NGROUPS_MAX: usize = 1 << 16;
+    let mut groups = vec![0; NGROUPS_MAX];
+    let mut length = size_of_val(&groups[..]) as libc::socklen_t;
+    let (fd, into) = (socket.as_fd().as_raw_fd(), groups.as_mut_ptr().cast());
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `groups`.
+    Errno::result(unsafe {
+        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, into, &mut length)
+    })?;
+    groups.truncate(length as usize / size_of::<libc::gid_t>());
+    Ok(groups)
+}
+
+/// Names one process for good, unlike a pid. It becomes readable when the process has ended.
+#[derive(Debug)]
+pub struct PidFd(OwnedFd);
+
+impl PidFd {
+    pub fn open(pid: u32) -> nix::Result<Self> {
+        // SAFETY: the call takes no pointers.
+        let fd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd as _) }))
+    }
+
+    /// The process that connected `socket`. Before Linux 6.5 it can only be found by its `pid`.
+    pub fn of_peer(socket: &impl AsFd, pid: u32) -> nix::Result<Self> {
+        match getsockopt(socket, sockopt::PeerPidfd) {
+            Err(Errno::ENOPROTOOPT) if pid == 0 => Err(Errno::ENOSYS),
+            Err(Errno::ENOPROTOOPT) => Self::open(pid),
+            // Linux 6.5 to 6.15 say this of a process that has been reaped.
+            Err(Errno::EINVAL) => Err(Errno::ESRCH),
+            found => found.map(Self),
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) -> nix::Result<()> {
+        let (fd, info) = (self.0.as_raw_fd(), ptr::null::<libc::siginfo_t>());
+        // SAFETY: the only pointer is null, which the call allows.
+        let sent =
+            unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal as i32, info, 0) };
+        Errno::result(sent).map(drop)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ends_within(Duration::ZERO)
+    }
+
+    pub fn ends_within(&self, timeout: Duration) -> bool {
+        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+        loop {
+            match poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], timeout) {
+                Err(Errno::EINTR) => {}
+                ready => return ready == Ok(1),
+            }
+        }
+    }
+}
+
+impl AsFd for PidFd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
