@@ -178,7 +178,8 @@ impl Bypass {
             self.node.shards[key.shard(self.shards.len())].note_garbage();
         }
         let outcome = write();
-        if if outcome.is_ok() { releases } else { takes } {
+        let one_less = if outcome.is_ok() { releases } else { takes };
+        if one_less {
             self.seat().count(self.tenancy, -1);
         }
         outcome
@@ -204,17 +205,11 @@ impl Bypass {
         type Identity = (u32, PathBuf, usize, u64);
         static OPEN: Mutex<Vec<(Identity, Weak<Venue>)>> = Mutex::new(Vec::new());
 
-        let open = || Epoch::open(&self.directory, shard, number, self.shard_bytes).ok();
         // The wait is bounded because a fork may have copied the mutex while it was locked.
-        let mut backoff = Backoff::default();
-        let lock = || loop {
-            match OPEN.try_lock() {
-                Ok(list) => return Some(list),
-                Err(_) if backoff.wait() => {}
-                Err(_) => return None,
-            }
-        };
-        let mut list = { lock }();
+        let (mut list, mut backoff) = (OPEN.try_lock().ok(), Backoff::default());
+        while list.is_none() && backoff.wait() {
+            list = OPEN.try_lock().ok();
+        }
         // The pid keeps a child from using LMDB's state as a thread of its parent left it.
         let identity = (process::id(), self.directory.clone(), shard, number);
         if let Some(list) = &mut list {
@@ -224,7 +219,8 @@ impl Bypass {
                 return Some(venue);
             }
         }
-        let venue = Arc::new(Venue::new(open()?));
+        let epoch = Epoch::open(&self.directory, shard, number, self.shard_bytes).ok()?;
+        let venue = Arc::new(Venue::new(epoch));
         if let Some(list) = &mut list {
             list.push((identity, Arc::downgrade(&venue)));
         }

@@ -162,6 +162,7 @@ impl<'a> Rewrite<'a> {
                 write(slot, self.old_end, &piece.head());
                 write(slot, self.end() - piece.data.len(), piece.data);
             }
+            Some(Edit::Cut(cut)) if pieces_start + cut.end == self.old_end => {}
             Some(Edit::Cut(cut)) => {
                 slot.copy_within(pieces_start + cut.end..self.old_end, pieces_start + cut.start);
             }
