@@ -76,6 +76,17 @@ fn sighup_applies_an_edit_that_removes_a_node() {
 }
 
 #[test]
+fn a_node_whose_storage_is_replaced_stops_serving() {
+    let mut cluster = cluster!(1);
+    let claims = cluster.dir().join("vnnmap.d");
+    fs::rename(&claims, cluster.dir().join("original")).unwrap();
+    fs::create_dir(&claims).unwrap();
+    cluster.signal(0, Signal::SIGHUP).ok();
+    assert_eq!(cluster.wait_exit(0).unwrap().unwrap().code(), Some(1));
+    assert!(cluster.log(0).contains("was replaced"));
+}
+
+#[test]
 fn with_the_storage_away_a_node_serves_and_says_why_it_cannot_recover() {
     let cluster = cluster!(2);
     let (claims, away) = (cluster.dir().join("vnnmap.d"), cluster.dir().join("away"));

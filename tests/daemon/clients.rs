@@ -117,7 +117,10 @@ fn a_client_that_reads_late_gets_overflow_and_one_that_never_does_is_disconnecte
     for _ in 0..200 {
         match client.receive().unwrap().body {
             Body::Reply(Reply::Fetched { .. }) => {}
-            other => (assert_refused(other, Status::OVERFLOW, "unread"), refused += 1).1,
+            other => {
+                assert_refused(other, Status::OVERFLOW, "unread");
+                refused += 1;
+            }
         }
     }
     assert!((1..200).contains(&refused));

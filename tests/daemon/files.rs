@@ -90,6 +90,15 @@ fn a_key_that_others_can_read_is_refused() {
 }
 
 #[test]
+fn an_ltdb_dir_in_which_anybody_can_rename_is_refused() {
+    let ramdisk = tempfile::tempdir().unwrap();
+    fs::set_permissions(&ramdisk, Permissions::from_mode(0o777)).unwrap();
+    let mut cluster =
+        TestCluster::create(1, program!("ctdbd"), |config| config.ltdb_dir = ramdisk.path().into());
+    assert_does_not_start(&mut cluster, "chmod +t");
+}
+
+#[test]
 fn a_link_in_place_of_the_ltdb_is_not_followed() {
     let ramdisk = tempfile::tempdir().unwrap();
     let mut cluster = cluster!(1, |config| config.ltdb_dir = ramdisk.path().into());
@@ -178,7 +187,7 @@ fn down_leaves_nothing_of_running_stopped_or_killed_daemons() {
 #[test]
 fn an_ltdb_is_warned_of_unless_it_is_on_a_ramdisk() {
     for dir in [env!("CARGO_TARGET_TMPDIR"), "/dev/shm"] {
-        let cluster: TestCluster = cluster!(1, |config| config.ltdb_dir = dir.into());
+        let cluster = cluster!(1, |config| config.ltdb_dir = dir.into());
         let ramdisk = statfs(dir).unwrap().filesystem_type() == TMPFS_MAGIC;
         assert_eq!(cluster.status(0).unwrap().ramdisk, ramdisk);
         assert_eq!(cluster.log(0).contains("not on a ramdisk"), !ramdisk);

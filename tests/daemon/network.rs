@@ -69,7 +69,7 @@ fn nodes_may_have_names_or_ipv6_addresses() {
 #[test]
 fn a_running_node_moves_to_the_address_that_a_reload_gives_it() {
     let cluster = cluster!(2);
-    let (old, new) = (address(&cluster, 1), readdress(&cluster, 1, "127.0.0.1"));
+    let (old, new) = (address(&cluster, 1), readdress(&cluster, 1, "127.0.0.2"));
     assert!(cluster.admin::<Outcome>(0, &Request::Reload).unwrap().changed);
     cluster.wait_log(1, &format!("moved to {new}"));
     UdpSocket::bind(old).unwrap();
@@ -81,7 +81,7 @@ fn a_node_that_restarts_at_another_address_is_found_there() {
     let mut cluster = cluster!(2);
     cluster.kill(1).unwrap();
     cluster.wait_serving(&[0]).unwrap();
-    readdress(&cluster, 1, "127.0.0.1");
+    readdress(&cluster, 1, "127.0.0.2");
     cluster.up().unwrap();
     assert_all_share_records(&cluster);
 }

@@ -192,8 +192,13 @@ impl<'a> Life<'a> {
                 }
                 answer => answer.map_err(|error| error.to_string()),
             };
+            let failure = answer.as_ref().err().cloned();
             self.core.handle_storage(now(), answer);
-            self.carry_out_effects()?;
+            // The core leaves even if the storage fails it, but that is no success.
+            self.carry_out_effects().map_err(|end| match (end, failure) {
+                (End::Stopped, Some(why)) => without_handover(&why),
+                (end, _) => end,
+            })?;
         }
         Ok(())
     }
@@ -277,7 +282,6 @@ impl<'a> Life<'a> {
                     self.host.network.resolve(now(), &mut self.core);
                 }
                 Effect::Resumed => self.host.supervisor.serving(),
-                Effect::Done(Command::Leave, Err(why)) => return Err(without_handover(&why)),
                 Effect::Done(command, result) => {
                     if let Err(why) = &result {
                         tracing::warn!("the command {command:?} has failed: {why}");
