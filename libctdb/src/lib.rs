@@ -38,8 +38,6 @@
 //! If the daemon stops, or the cluster excludes its node, the client loses all its locks and
 //! pieces. It reconnects by itself and its handles stay valid. See [`Client::on_recovery`].
 
-#![expect(dead_code, reason = "every operation goes by the socket until the LTDB can be mapped")]
-
 mod builder;
 mod client;
 mod condition;

@@ -1,5 +1,8 @@
 //! One life of a client: a connection, and the bypass that came with it.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
@@ -7,7 +10,8 @@ use std::time::{Duration, Instant};
 use ctdb_protocol::limits::{MAX_KEY, MAX_RECORD};
 use ctdb_protocol::message::{Op, Status};
 use ctdb_protocol::{ClientId, ConditionId, DbId, FastMap};
-use ltdb::{Blocker, Verdict};
+use ltdb::shared::{Bypass, LAYOUT};
+use ltdb::{Blocker, Call, Key, Verdict};
 
 use crate::builder::Settings;
 use crate::condition::Registry;
@@ -80,6 +84,7 @@ pub(crate) struct Link {
     pub settings: Arc<Settings>,
     pub conditions: Arc<Registry>,
     pub counters: Arc<Counters>,
+    bypass: Option<Bypass>,
     /// False until the recovery callback has run.
     ready: AtomicBool,
     /// The conditions that the daemon lacks, and until when to believe it.
@@ -89,11 +94,16 @@ pub(crate) struct Link {
 impl Link {
     /// A process's first link.
     pub fn new(
-        Greeted { connection, welcome, .. }: Greeted,
+        Greeted { connection, welcome, same_clock }: Greeted,
         session: Weak<Session>,
         settings: Arc<Settings>,
         conditions: Arc<Registry>,
     ) -> Self {
+        let dir = Path::new(OsStr::from_bytes(&welcome.ltdb));
+        let offered = !welcome.ltdb.is_empty() && welcome.layout == LAYOUT && same_clock;
+        let bypass = (offered && settings.bypass)
+            .then(|| Bypass::open(dir, welcome.seat, welcome.client).ok())
+            .flatten();
         Self {
             connection,
             client: welcome.client,
@@ -102,6 +112,7 @@ impl Link {
             settings,
             conditions,
             counters: Arc::default(),
+            bypass,
             ready: AtomicBool::new(true),
             lacking: Mutex::default(),
         }
@@ -126,8 +137,23 @@ impl Link {
 
     /// Carries `ask` out in shared memory. What it reads goes to `record`.
     #[inline(always)]
-    pub fn bypass(&self, _: &Ask<'_>, _: &mut Record) -> Result<Result<()>, Miss> {
-        Err(Miss::Daemon)
+    pub fn bypass(&self, ask: &Ask<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
+        let bypass = self.bypass.as_ref().ok_or(Miss::Daemon)?;
+        let Ask { db, op, ticket, .. } = *ask;
+        let call = Call { db, client: self.client, ticket, op, in_doubt: None };
+        let look = |verdict: Verdict<'_>| match verdict {
+            Verdict::Read(image) => {
+                record.fill(image);
+                Ok(Ok(()))
+            }
+            Verdict::Done(_) => Ok(Ok(())),
+            _ => setback(verdict, ask.timeout_ms, ask.wait_ms).map(Err),
+        };
+        let result = bypass
+            .run(&Key::new(db, ask.key), &call, &*self.conditions, look)
+            .unwrap_or(Err(Miss::Daemon))?;
+        self.counters.bypass.add_one();
+        Ok(result)
     }
 
     /// Lets the recovery callback run, ahead of the error that a missing answer has come to.

@@ -32,7 +32,7 @@ pub struct Greeted {
 impl Handshake {
     pub fn start(path: &Path) -> Result<Self> {
         let socket = socket::connect(path).map_err(|cause| cannot_connect(path, cause))?;
-        let started = Time::ZERO;
+        let started = ltdb::shared::now();
         let hello = Body::Session(Session::Hello { version: wire::VERSION });
         let mut outbox = Outbox::default();
         outbox.push(&Message::local(DbId(0), per_thread::ticket(), hello));
@@ -57,7 +57,7 @@ impl Handshake {
     }
 
     pub fn finish(self, welcome: Welcome) -> Result<Greeted> {
-        let same_clock = (self.started..=Time::ZERO).contains(&welcome.now);
+        let same_clock = (self.started..=ltdb::shared::now()).contains(&welcome.now);
         Ok(Greeted { connection: Connection::new(self.socket, self.inbox)?, welcome, same_clock })
     }
 
