@@ -72,7 +72,7 @@ impl Client {
         Ok(Database::new(self.clone(), id, name))
     }
 
-    /// Makes a queue, for operations that do not block.
+    /// Makes a queue, for operations that do not block. This call itself may have to reconnect.
     pub fn queue(&self) -> Result<Queue> {
         Queue::new(self.0.clone())
     }

@@ -60,11 +60,13 @@ impl Record {
     /// The pieces, oldest first.
     #[inline]
     pub fn pieces(&self) -> impl ExactSizeIterator<Item = Piece<'_>> + DoubleEndedIterator {
-        self.contents().heads.iter().map(|&Head { owner, condition, start, end }| Piece {
-            owner,
-            condition: Condition(condition),
-            data: &self.bytes()[start..end],
-        })
+        self.contents().heads.iter().map(|head| self.piece_of(head))
+    }
+
+    /// The piece at this position in [`pieces`](Self::pieces).
+    #[inline]
+    pub fn piece(&self, index: usize) -> Option<Piece<'_>> {
+        self.contents().heads.get(index).map(|head| self.piece_of(head))
     }
 
     /// The value and the data of every piece, end to end.
@@ -113,6 +115,11 @@ impl Record {
     #[inline]
     pub(crate) fn set_key(&mut self, key: &[u8]) {
         key.clone_into(&mut self.contents_mut().key);
+    }
+
+    #[inline]
+    fn piece_of(&self, &Head { owner, condition, start, end }: &Head) -> Piece<'_> {
+        Piece { owner, condition: Condition(condition), data: &self.bytes()[start..end] }
     }
 
     #[inline]
@@ -204,12 +211,12 @@ impl<'a> Piece<'a> {
 
     /// The open handle that it stands for, if it is one.
     pub fn share_mode(&self) -> Option<ShareMode> {
-        ShareMode::read(self.data).filter(|_| self.condition == Condition::SHARE_MODE)
+        ShareMode::from_bytes(self.data).filter(|_| self.condition == Condition::SHARE_MODE)
     }
 
     /// The byte-range lock that it stands for, if it is one.
     pub fn byte_range(&self) -> Option<ByteRange> {
-        ByteRange::read(self.data).filter(|_| self.condition == Condition::BYTE_RANGE)
+        ByteRange::from_bytes(self.data).filter(|_| self.condition == Condition::BYTE_RANGE)
     }
 }
 

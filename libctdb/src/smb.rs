@@ -23,7 +23,8 @@ impl ShareMode {
         rules::ShareMode { handle, access, share }.to_bytes()
     }
 
-    pub(crate) fn read(data: &[u8]) -> Option<Self> {
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, from the start of `data`.
+    pub fn from_bytes(data: &[u8]) -> Option<Self> {
         let rules::ShareMode { handle, access, share } = rules::ShareMode::read(data)?;
         Some(Self { handle, access, share })
     }
@@ -50,7 +51,8 @@ impl ByteRange {
         rules::ByteRange { handle, offset, length, exclusive }.to_bytes()
     }
 
-    pub(crate) fn read(data: &[u8]) -> Option<Self> {
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, from the start of `data`.
+    pub fn from_bytes(data: &[u8]) -> Option<Self> {
         let rules::ByteRange { handle, offset, length, exclusive } = rules::ByteRange::read(data)?;
         Some(Self { handle, offset, length, exclusive })
     }

@@ -245,7 +245,7 @@ impl Task {
             _ if self.cancelled => Err(Error::Cancelled),
             Judgement::Admit => Ok(()),
             Judgement::Refuse(place) => {
-                let obstacle = place.and_then(|place| self.record.pieces().nth(place));
+                let obstacle = place.and_then(|place| self.record.piece(place));
                 Err(Error::Conflict(Conflict::new(obstacle)))
             }
             Judgement::Invalid(why) => Err(Error::Invalid(why.into())),

@@ -1,0 +1,16 @@
+//! The C API, over the Rust one. The comments on what is exported become `include/ctdb.h`.
+//!
+//! A C pointer is an `Option` of a reference here, or of a `Box` where ownership passes. So the
+//! signatures state what C must uphold, and only bytes, strings and callbacks need `unsafe` code.
+
+#![allow(unsafe_code, reason = "exporting a symbol counts as unsafe")]
+#![allow(non_camel_case_types, reason = "the types have their C names")]
+
+mod condition;
+mod context;
+mod data;
+mod database;
+mod error;
+mod queue;
+mod record;
+mod smb;

@@ -1,0 +1,251 @@
+//! The operations on records, for programs that must not block.
+
+use std::cell::{RefCell, RefMut};
+use std::ffi::c_int;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+
+use libctdb::{Condition, Error, Event, Operation, Outcome, Queue, Result};
+
+use crate::context::ctdb_context;
+use crate::data::{ctdb_data, give, ms, need};
+use crate::database::ctdb_db;
+use crate::error::{ctdb_status, fail, free, status};
+use crate::record::{ctdb_record, with_own_value};
+
+/// Up to 4,096 operations in flight at once, which take effect in any order.
+///
+/// Each ctdb_submit_*() call starts what the blocking call of that name does. If it succeeds, one
+/// event with its `tag` will follow. Submissions gather until ctdb_queue_next() or
+/// ctdb_queue_flush(), and then share packets.
+pub struct ctdb_queue(RefCell<Queue>);
+
+/// What an event is about. A program should skip kinds that it does not know.
+#[repr(C)]
+pub enum ctdb_event_kind {
+    /// An operation has ended. For a waiting append or a watch, this is its trigger.
+    CTDB_EVENT_COMPLETED = 1,
+    /// The client has lost its daemon, and every lock and piece that earlier events reported.
+    /// Operations that are still in flight, and new ones, go on once it has reconnected.
+    CTDB_EVENT_LOST = 2,
+}
+
+/// Something that a queue has to report.
+#[repr(C)]
+pub struct ctdb_event {
+    kind: ctdb_event_kind,
+    /// How the operation ended. An error also becomes this thread's last error.
+    status: ctdb_status,
+    /// What the operation was submitted with.
+    tag: u64,
+    /// What a fetch or a watch has read, for the caller to free. Otherwise NULL.
+    /// Freeing it does not block, even if it is locked.
+    record: Option<Box<ctdb_record>>,
+}
+
+/// Makes a queue.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_new(
+    ctdb: Option<&ctdb_context>,
+    out: Option<&mut MaybeUninit<Option<Box<ctdb_queue>>>>,
+) -> ctdb_status {
+    status(|| give(out, || Ok(Box::new(ctdb_queue(need(ctdb, "ctdb")?.0.queue()?.into())))))
+}
+
+/// Frees a queue. It cancels its operations, and waits up to a second for the daemon to confirm.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_free(queue: Option<Box<ctdb_queue>>) {
+    free(queue);
+}
+
+/// The descriptor to watch for reading, or -1 after an error. It lasts as long as the queue.
+/// Before sleeping on it, call ctdb_queue_next() until that returns false, or ctdb_queue_flush().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_fd(queue: Option<&ctdb_queue>) -> c_int {
+    with(queue, |queue| queue.as_raw_fd()).unwrap_or(-1)
+}
+
+/// Gives the next event and returns true, or returns false if none comes in `timeout_ms`.
+/// With 0 it blocks only if the recovery callback does.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_next(
+    queue: Option<&ctdb_queue>,
+    timeout_ms: u32,
+    out: Option<&mut MaybeUninit<ctdb_event>>,
+) -> bool {
+    let Some(out) = out else { return false };
+    let next = |queue: &mut Queue| {
+        std::iter::from_fn(|| queue.wait(ms(timeout_ms))).find_map(ctdb_event::new)
+    };
+    with(queue, next).flatten().map(|event| out.write(event)).is_some()
+}
+
+/// Sends what has been submitted, and makes the descriptor readable if an event is ready.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_flush(queue: Option<&ctdb_queue>) {
+    with(queue, Queue::flush);
+}
+
+/// Withdraws the operations with this tag. Each still gets its event: CTDB_ERR_CANCELLED, or its
+/// own result if it was too late to stop.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_cancel(queue: Option<&ctdb_queue>, tag: u64) {
+    with(queue, |queue| queue.cancel(tag));
+}
+
+/// How many operations have been submitted whose events are yet to be taken.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_pending(queue: Option<&ctdb_queue>) -> usize {
+    with(queue, |queue| queue.pending()).unwrap_or(0)
+}
+
+/// Starts a ctdb_fetch().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_fetch(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::Fetch))
+}
+
+/// Starts a ctdb_watch().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_watch(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+    seen: u64,
+    wait_ms: u32,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::Watch(seen, ms(wait_ms))))
+}
+
+/// Starts a ctdb_fetch_locked().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_fetch_locked(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::FetchLocked))
+}
+
+/// Starts a ctdb_store_unlock(). Whatever the result, the record is freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_store_unlock(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    record: Option<Box<ctdb_record>>,
+    value: Option<&ctdb_data<'_>>,
+) -> ctdb_status {
+    let release = |locked, value: Option<&[u8]>| borrow(queue)?.store_unlock(tag, locked, value);
+    status(|| with_own_value(record, value, release))
+}
+
+/// Starts a ctdb_unlock(). Whatever the result, the record is freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_unlock(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    record: Option<Box<ctdb_record>>,
+) -> ctdb_status {
+    status(|| borrow(queue)?.unlock(tag, ctdb_record::into_locked(record)?))
+}
+
+/// Starts a ctdb_store().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_store(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+    value: ctdb_data<'_>,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::Store(value.get("value")?)))
+}
+
+/// Starts a ctdb_delete().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_delete(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::Delete))
+}
+
+/// Starts a ctdb_conditional_append().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_conditional_append(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    condition_id: u32,
+    key: ctdb_data<'_>,
+    data: ctdb_data<'_>,
+    wait_ms: u32,
+) -> ctdb_status {
+    status(|| {
+        let append = Operation::Append(Condition::custom(condition_id), data.get("data")?);
+        borrow(queue)?.submit(tag, &*ctdb_db::waiting(db, wait_ms)?, key.get("key")?, append)
+    })
+}
+
+/// Starts a ctdb_remove_and_trigger().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_remove_and_trigger(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    condition_id: u32,
+    key: ctdb_data<'_>,
+    data: ctdb_data<'_>,
+) -> ctdb_status {
+    let condition = Condition::custom(condition_id);
+    status(|| submit(queue, tag, db, key, Operation::Remove(condition, data.get("data")?)))
+}
+
+impl ctdb_event {
+    fn new(event: Event) -> Option<Self> {
+        use ctdb_event_kind::*;
+        let (kind, tag, result) = match event {
+            Event::Completed(tag, result) => (CTDB_EVENT_COMPLETED, tag, result),
+            Event::Lost => (CTDB_EVENT_LOST, 0, Ok(Outcome::Done)),
+            _ => return None,
+        };
+        let (status, record) = match result {
+            Ok(Outcome::Record(record)) => (ctdb_status::CTDB_OK, Some(ctdb_record::Read(record))),
+            Ok(Outcome::Locked(lock)) => (ctdb_status::CTDB_OK, Some(ctdb_record::Locked(lock))),
+            Ok(_) => (ctdb_status::CTDB_OK, None),
+            Err(error) => (fail(error), None),
+        };
+        Some(Self { kind, status, tag, record: record.map(ctdb_record::boxed) })
+    }
+}
+
+fn submit(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+    operation: Operation<'_>,
+) -> Result<()> {
+    borrow(queue)?.submit(tag, &need(db, "db")?.0, key.get("key")?, operation)
+}
+
+/// Runs the body of an exported function that returns no status.
+fn with<R>(queue: Option<&ctdb_queue>, body: impl FnOnce(&mut Queue) -> R) -> Option<R> {
+    let mut result = None;
+    status(|| borrow(queue).map(|mut queue| result = Some(body(&mut queue))));
+    result
+}
+
+fn borrow(queue: Option<&ctdb_queue>) -> Result<RefMut<'_, Queue>> {
+    let why = "the queue has called the recovery callback, which must use blocking calls instead";
+    need(queue, "queue")?.0.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
+}
