@@ -62,6 +62,8 @@ pub struct Status {
     pub last_recovery: Option<Recovery>,
     /// How many clients are connected, the one that asks included.
     pub clients: usize,
+    /// The VNN map.
+    pub vnnmap: String,
     /// The LTDB's directory.
     pub ltdb: String,
     /// Whether that is on a ramdisk.

@@ -8,3 +8,4 @@ pub mod daemon;
 pub mod link;
 pub mod storage;
 mod sys;
+pub mod tool;

@@ -42,6 +42,7 @@ impl Life<'_> {
                 ago_s: (now - last.ended).as_secs(),
             }),
             clients: self.clients.len(),
+            vnnmap: self.host.config.vnnmap.to_string_lossy().into(),
             ltdb: self.ltdb.to_string_lossy().into(),
             ramdisk: self.core.store().is_ramdisk(),
             incidents: incidents.collect(),

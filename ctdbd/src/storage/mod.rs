@@ -4,6 +4,7 @@
 //! The filesystem needs atomic link and rename, and fcntl locks. `docs/vnnmap.md` lists the files.
 
 mod claims;
+mod edit;
 mod error;
 mod files;
 mod lock;
@@ -19,6 +20,7 @@ use ctdb_protocol::vnnmap::{Nodes, Roster, VnnMap};
 use ctdb_protocol::{NodeId, NodeSet};
 
 use self::claims::{Claims, same};
+pub use self::edit::edit_map;
 pub use self::error::StorageError;
 use self::files::{Draft, step};
 use self::lock::{NodeLock, Standing};
