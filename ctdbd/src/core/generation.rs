@@ -46,8 +46,8 @@ impl<S: Store> Core<S> {
     /// A large record on a slow link is progress too, so what the links have delivered counts.
     pub(super) fn progress(&self) -> Option<Progress> {
         let recovery = self.recovery.as_ref()?;
-        let backlogs = self.site.roster.nodes().iter().map(|node| self.site.links.backlog(node));
-        let count = recovery.steps.wrapping_sub(backlogs.sum::<usize>() as u32);
+        let delivered = self.site.roster.nodes().iter().map(|node| self.site.links.delivered(node));
+        let count = recovery.steps.wrapping_add(delivered.sum::<u64>() as u32);
         Some(Progress { count, awaited: recovery.awaited() })
     }
 
@@ -127,7 +127,7 @@ impl<S: Store> Core<S> {
         (site.view.vnn, site.view.span) = (site.newest_vnn(), site.roster.span());
         site.frozen = false;
         site.show();
-        self.traffic.origin.resend(site, &recovery.bases);
+        self.traffic.origin.settle_doubts(site, &recovery.bases);
 
         let (generation, duration) = (site.roster.generation, site.now - recovery.started);
         let serving = site.roster.staying();

@@ -7,6 +7,7 @@
 
 mod api;
 mod collect;
+mod flow;
 mod generation;
 mod membership;
 mod name;
@@ -23,13 +24,15 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Body, Message, Op, Reply, Status as Code, Upkeep};
+use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Status as Code, Upkeep};
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{ClientId, DbId, FastMap, Heartbeat, NodeId, Peer, Time};
+use ctdb_protocol::wire::LATER_REQUESTS;
+use ctdb_protocol::{ClientId, DbId, FastMap, Heartbeat, NodeId, NodeSet, Peer, Time};
 use ltdb::{Store, View};
 
 pub use self::api::{Command, Counters, Effect, PastRecovery, Settings, State, Status};
 use self::collect::Collector;
+use self::flow::Flow;
 use self::membership::Membership;
 use self::name::Name;
 use self::placement::Placement;
@@ -60,6 +63,7 @@ pub struct Core<S> {
     sweep: Sweep,
     collector: Collector,
     membership: Membership,
+    flow: Flow,
     recovery: Option<Recovery>,
     legacy: Legacy,
     /// The last generation that each node said it was frozen in, which may be before this one knew.
@@ -101,6 +105,7 @@ impl<S: Store> Core<S> {
             traffic: Traffic::default(),
             sweep: Sweep::default(),
             membership: Membership::new(me, seed, now),
+            flow: Flow::default(),
             recovery: None,
             legacy: Legacy::default(),
             frozen_in: FastMap::default(),
@@ -186,6 +191,9 @@ impl<S: Store> Core<S> {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.next_slice = Some(now);
+            let watched =
+                if self.site.serves() { self.site.roster.staying() } else { NodeSet::EMPTY };
+            self.membership.set_stuck(self.flow.check(&self.site.links, watched, now));
             self.review();
             self.beat();
         }
@@ -310,6 +318,11 @@ impl<S: Store> Core<S> {
                     self.membership.read(site.now);
                     self.heed_membership();
                 }
+            }
+            Body::Unknown(operation) if LATER_REQUESTS.contains(&operation) => {
+                let why = format!("node {} is too old for operation {operation:#x}", site.me.node);
+                let refusal = Body::Reply(Reply::Error(Failure::new(Code::INVALID, why)));
+                site.tell(from.node, message.db, message.reqid, refusal);
             }
             _ => self.traffic.handle(site, from, message),
         }

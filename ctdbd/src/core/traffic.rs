@@ -68,6 +68,9 @@ impl Traffic {
         while let Some(name) = self.owner.pop_alarm(site.now) {
             self.submit(site, name, Job::Wake);
         }
+        if !site.serves() {
+            return self.origin.pause();
+        }
         while let Some(name) = self.origin.pop_due(site.now) {
             self.submit(site, name, Job::Advance);
         }
@@ -86,7 +89,10 @@ impl Traffic {
     pub fn next_alarm<S: Store>(&self, site: &Site<S>) -> Option<Time> {
         let retry = self.backlog.values().any(|jobs| !is_held(site, &jobs[0].1));
         let retry = retry.then(|| site.now + RETRY);
-        [retry, self.origin.next_alarm(), self.owner.next_alarm()].into_iter().flatten().min()
+        [retry, self.origin.next_alarm().filter(|_| site.serves()), self.owner.next_alarm()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn submit<S: Store>(&mut self, site: &mut Site<S>, name: Name, job: Job) {

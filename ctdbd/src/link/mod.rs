@@ -246,6 +246,11 @@ impl Links {
         self.neighbour(node).map_or(0, Neighbour::backlog)
     }
 
+    /// The bytes that the current incarnation of `node` has acknowledged.
+    pub fn delivered(&self, node: NodeId) -> u64 {
+        self.neighbour(node).map_or(0, Neighbour::delivered)
+    }
+
     /// Whether no node has a backlog.
     pub fn is_idle(&self) -> bool {
         self.neighbours.iter().flatten().all(|neighbour| neighbour.backlog() == 0)

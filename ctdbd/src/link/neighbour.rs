@@ -76,6 +76,10 @@ impl Neighbour {
         self.streams.backlog()
     }
 
+    pub fn delivered(&self) -> u64 {
+        self.streams.current().map_or(0, |stream| stream.sender.delivered())
+    }
+
     pub fn round_trip(&self) -> Option<Duration> {
         self.streams.current()?.sender.round_trip()
     }

@@ -68,6 +68,10 @@ impl Sender {
         self.queue.len()
     }
 
+    pub fn delivered(&self) -> u64 {
+        self.acked
+    }
+
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip.get()
     }

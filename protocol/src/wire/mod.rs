@@ -13,6 +13,10 @@ use crate::limits::{MAX_KEY, MAX_MESSAGE};
 /// The version of the protocol between clients and daemons.
 pub const VERSION: u32 = 1;
 
+/// The OPERATION codes that are kept for later versions' requests between daemons. A daemon
+/// refuses one that it does not know, and ignores any other unknown message.
+pub const LATER_REQUESTS: std::ops::Range<u32> = 0x1000..0x2000;
+
 /// Why some bytes are not a message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {

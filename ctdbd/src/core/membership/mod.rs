@@ -11,17 +11,17 @@
 mod contacts;
 mod outsider;
 mod proposal;
+mod publication;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use ctdb_protocol::vnnmap::{Nodes, Roster, VnnMap};
+use ctdb_protocol::vnnmap::{Nodes, VnnMap};
 use ctdb_protocol::{Heartbeat, NodeId, NodeSet, Peer, Time};
 
-use self::contacts::{Contacts, PROMISE};
-use self::proposal::Proposal;
+use self::contacts::Contacts;
+use self::proposal::SUSPICION;
 use super::{Command, Effect};
-use crate::storage::Snapshot;
 
 /// After a gap this long between its own ticks, a node blames itself for any silence.
 const ASLEEP: Duration = Duration::from_millis(500);
@@ -30,10 +30,10 @@ const READ_SOON: Duration = Duration::from_millis(200);
 const READ_AT_REST: Duration = Duration::from_secs(10);
 /// Shared storage that takes longer than this to answer is reported.
 const STORAGE_PATIENCE: Duration = Duration::from_secs(3);
-/// How long a node that held up a recovery stays out. It doubles each time, up to 64 times this.
-const BAN: Duration = Duration::from_secs(10);
-/// A node that is leaving goes, with or without the others' word, after this much idleness.
-const FAREWELL: Duration = Duration::from_secs(3);
+/// How long a node that has handed its records over waits for the last acknowledgements.
+const FAREWELL: Duration = Duration::from_secs(1);
+/// How long one that has not yet done so waits for progress. The others repair a stall before then.
+const HANDOVER: Duration = Duration::from_secs(20);
 
 /// How far this node is with a recovery.
 #[derive(Clone, Copy)]
@@ -91,13 +91,20 @@ pub struct Membership {
     stalls: u32,
     bans: BTreeMap<NodeId, Ban>,
     lockless: BTreeMap<Peer, Time>,
+    /// The members to which messages do not get through, though heartbeats do.
+    stuck: NodeSet,
+    /// Whether it is leaving, and the others have all its records.
+    handed_over: bool,
     wishes: Wishes,
+    /// A reload becomes a wish with the next read, since one that is out may have missed the edit.
+    reload_asked: bool,
     /// Commands that are done when the next recovery is.
     promised: Vec<Command>,
 
     /// Since when a request to shared storage is out.
     asking: Option<Time>,
     answered: Time,
+    was_slow: bool,
     /// The nonce of this node's last proposal, and the wishes that it meets.
     proposed: Option<(u64, Wishes)>,
     addresses: Nodes,
@@ -127,10 +134,14 @@ impl Membership {
             stalls: 0,
             bans: BTreeMap::new(),
             lockless: BTreeMap::new(),
+            stuck: NodeSet::EMPTY,
+            handed_over: false,
             wishes: Wishes::default(),
+            reload_asked: false,
             promised: Vec::new(),
             asking: Some(now),
             answered: now,
+            was_slow: false,
             proposed: None,
             addresses: Nodes::new(),
             trouble: None,
@@ -148,7 +159,8 @@ impl Membership {
         let roster = &map.roster;
         let stays = roster.staying().contains(from.node);
         let follows = roster.generation >= self.map.roster.generation + u64::from(self.is_member);
-        if follows && roster.includes(from) && roster.includes(self.me) && (self.is_member || stays)
+        let needs_sponsor = !self.is_member || self.would_rejoin(roster);
+        if follows && roster.includes(from) && roster.includes(self.me) && (stays || !needs_sponsor)
         {
             self.adopt(map, now);
         }
@@ -163,42 +175,14 @@ impl Membership {
             Command::Leave => self.wishes.leave = true,
             _ if !self.is_member => self.refuse(command, "this node is not a member yet"),
             Command::Recover => self.wishes.recover = true,
-            Command::Reload => self.wishes.reload = true,
+            Command::Reload => self.reload_asked = true,
         }
         self.read(now);
     }
 
-    /// Takes the answer to a read or a publication.
-    pub fn handle_storage(
-        &mut self,
-        answer: Result<Snapshot, String>,
-        progress: Option<Progress>,
-        now: Time,
-    ) {
-        let asked = self.asking.take().unwrap_or(now);
-        self.answered = now;
-        if self.stopped {
-            return;
-        }
-        let outcome = answer.and_then(|snapshot| self.consider(&snapshot, asked, progress, now));
-        if let Err(why) = &outcome
-            && self.is_member
-        {
-            let Wishes { recover, reload, leave } = std::mem::take(&mut self.wishes);
-            let wished = [(recover, Command::Recover), (reload, Command::Reload)];
-            wished.into_iter().filter(|wish| wish.0).for_each(|wish| self.refuse(wish.1, why));
-            if leave {
-                self.stop(Effect::Left);
-            }
-        }
-        self.report(outcome.err());
-    }
-
     /// Looks at the clock. It is called at every heartbeat, and whenever one comes in.
     pub fn review(&mut self, progress: Option<Progress>, now: Time) {
-        if now - std::mem::replace(&mut self.last_tick, now) > ASLEEP {
-            self.awake = now;
-        }
+        self.note_time(now);
         if self.stopped {
             return;
         }
@@ -208,8 +192,10 @@ impl Membership {
         if std::mem::replace(&mut self.pulse, pulse) != pulse || progress.is_none() {
             self.moved = now;
         }
-        if self.is_leaving() && now >= self.moved + FAREWELL {
-            return self.stop(Effect::Left);
+        if self.is_leaving()
+            && let Some(end) = self.farewell(now)
+        {
+            return self.stop(end);
         }
         if self.asking.is_some_and(|since| now >= since + STORAGE_PATIENCE) {
             self.report(Some("shared storage does not answer, so no recovery can start".into()));
@@ -228,22 +214,18 @@ impl Membership {
             (_, true) => READ_SOON,
             (false, false) => READ_AT_REST,
         };
-        if now >= self.answered + pause {
+        if self.reload_asked || now >= self.answered + pause {
             self.read(now);
         }
     }
 
-    /// Reads the map now, unless a request to shared storage is out already.
-    pub fn read(&mut self, now: Time) {
-        if self.asking.is_none() && !self.stopped {
-            self.asking = Some(now);
-            self.notices.push_back(Notice::Effect(Effect::ReadMap));
-        }
+    pub fn set_stuck(&mut self, nodes: NodeSet) {
+        self.stuck = nodes;
     }
 
     /// The recovery is over.
     pub fn recovered(&mut self) {
-        (self.probation, self.stalls) = (None, 0);
+        (self.probation, self.stalls, self.handed_over) = (None, 0, self.is_leaving());
         for command in std::mem::take(&mut self.promised) {
             self.notices.push_back(Notice::Effect(Effect::Done(command, Ok(()))));
         }
@@ -324,139 +306,23 @@ impl Membership {
         self.trouble.as_deref()
     }
 
-    /// Acts on what is stored. An error is what keeps this node from doing what it should.
-    fn consider(
-        &mut self,
-        snapshot: &Snapshot,
-        asked: Time,
-        progress: Option<Progress>,
-        now: Time,
-    ) -> Result<(), String> {
-        let (stored, known) = (&snapshot.map.roster, &self.map.roster);
-        let is_ours = self.proposed.is_some_and(|(nonce, _)| nonce == stored.nonce);
-        let is_newer = stored.generation > known.generation;
-        if is_newer && (self.is_member || is_ours) {
-            if stored.includes(self.me) {
-                self.adopt(snapshot.map.clone(), now);
-            } else if self.is_leaving() || self.wishes.leave {
-                self.stop(Effect::Left);
-            } else {
-                let Roster { generation, cause, .. } = stored;
-                self.stop(Effect::Excluded(format!("generation {generation} began: {cause}")));
-            }
-            return Ok(());
+    fn note_time(&mut self, now: Time) {
+        if now - std::mem::replace(&mut self.last_tick, now) > ASLEEP {
+            self.awake = now;
         }
-        if self.is_member && stored != known {
-            // A member told this node of a generation while the read was out.
-            let overtaken = self.learned >= asked && stored.generation < known.generation;
-            let replaced = "the VNN map on shared storage is not the cluster's: put that one back";
-            return if overtaken { Ok(()) } else { Err(replaced.into()) };
-        }
-        if !self.is_member && snapshot.map != self.map {
-            (self.map, self.learned) = (snapshot.map.clone(), now);
-        }
-        self.note_lockless(snapshot.running, asked, now);
-        self.check_lockless()?;
-
-        let edited = snapshot.edited.as_ref().unwrap_or(&snapshot.map.nodes);
-        if !self.is_member {
-            self.announce(edited);
-            let proposal = self.take_over(snapshot, now)?;
-            return self.publish(proposal, edited.clone(), now);
-        }
-        if self.wishes.reload && (snapshot.edited.is_err() || *edited == self.map.nodes) {
-            self.wishes.reload = false;
-            let outcome = snapshot.edited.clone().map(drop);
-            self.notices.push_back(Notice::Effect(Effect::Done(Command::Reload, outcome)));
-        }
-        let Some(cause) = self.cause(progress, now).filter(|_| !self.is_leaving()) else {
-            return Ok(());
-        };
-        let nodes = if self.wishes.reload { edited } else { &snapshot.map.nodes };
-        let proposal = self.propose(cause, nodes, snapshot.running, progress, now);
-        self.publish(proposal, nodes.clone(), now)
     }
 
-    fn cause(&mut self, progress: Option<Progress>, now: Time) -> Option<String> {
-        // A wish never excludes anybody. Who is missing is heard again soon, or gives grounds.
-        let company: NodeSet = self.company(now).iter().map(|contact| contact.peer.node).collect();
-        let settled = company.covers(self.needed(progress.is_some()));
-        self.grounds(progress, now).or_else(|| match self.wishes {
-            _ if !settled => None,
-            Wishes { leave: true, .. } => Some(format!("node {} left", self.me.node)),
-            Wishes { reload: true, .. } => Some("the node list changed".into()),
-            Wishes { recover: true, .. } => Some("an administrator asked for it".into()),
-            _ => None,
-        })
-    }
-
-    fn publish(&mut self, proposal: Proposal, nodes: Nodes, now: Time) -> Result<(), String> {
-        if proposal.members.iter().all(|&(_, leaving)| leaving) {
-            return Err("no running node would be left in the cluster".into());
+    /// How a node that is leaving ends, if it has waited long enough.
+    fn farewell(&self, now: Time) -> Option<Effect> {
+        let heirs = self.map.roster.members.iter().filter(|member| !member.leaving);
+        let silences = heirs.map(|heir| self.contacts.silent_since(heir.peer));
+        let last_word = silences.max().unwrap_or_default();
+        if last_word == Time::ZERO || self.handed_over && now >= self.moved + FAREWELL {
+            return Some(Effect::Left);
         }
-        let (base, nonce) = (self.map.roster.clone(), self.random.u64(1..));
-        let roster = base.successor(proposal.members, nonce, proposal.cause);
-        let roster = roster.ok_or("all VNNs are used up: stop the cluster, and make a new map")?;
-        (self.asking, self.proposed) = (Some(now), Some((nonce, self.wishes)));
-        let publish = Effect::Publish { base, next: VnnMap { nodes, roster } };
-        self.notices.push_back(Notice::Effect(publish));
-        Ok(())
-    }
-
-    /// Makes this node a member of the generation in `map`.
-    fn adopt(&mut self, map: VnnMap, now: Time) {
-        if self.stopped {
-            return;
-        }
-        let old = std::mem::replace(&mut self.map, map).roster;
-        let new = &self.map.roster;
-        let met = self.proposed.take_if(|(nonce, _)| *nonce == new.nonce).map(|(_, met)| met);
-        let dropped = || old.members.iter().map(|m| m.peer).filter(|&peer| !new.includes(peer));
-        let drops = dropped().next().is_some();
-        if !self.is_member {
-            self.probation = Some(now + PROMISE);
-        }
-        if drops && (self.is_member || met.is_some()) {
-            self.fence = self.fence.max(self.probation.unwrap_or_default());
-        }
-        self.fence = self.fence.max(self.contacts.rebind(new, now));
-
-        if self.is_member && self.is_stalled(now) {
-            self.stalls += 1;
-            let hears = self.contacts.hears(now);
-            for peer in dropped().filter(|peer| hears.contains(peer.node)) {
-                let ban = self.bans.entry(peer.node).or_default();
-                *ban = Ban { times: ban.times + 1, until: now + BAN * (1 << ban.times.min(6)) };
-            }
-        }
-        if let Some(met) = met {
-            let wished = [
-                (met.recover, &mut self.wishes.recover, Command::Recover),
-                (met.reload, &mut self.wishes.reload, Command::Reload),
-            ];
-            for (_, wish, command) in wished.into_iter().filter(|wish| wish.0) {
-                *wish = false;
-                self.promised.push(command);
-            }
-        }
-        (self.is_member, self.has_news, self.noticed) = (true, true, None);
-        (self.learned, self.moved) = (now, now);
-        self.report(None);
-        self.announce(&self.map.nodes.clone());
-        self.notices.push_back(Notice::Adopted);
-    }
-
-    /// Gives out the addresses of `nodes`, and keeps those of members that are no longer listed.
-    fn announce(&mut self, nodes: &Nodes) {
-        let members = self.map.roster.nodes();
-        let known = self.addresses.iter().chain(&self.map.nodes);
-        let all = known.filter(|(node, _)| members.contains(**node)).chain(nodes);
-        let addresses: Nodes = all.map(|(&node, address)| (node, address.clone())).collect();
-        if addresses != self.addresses {
-            self.addresses = addresses.clone();
-            self.has_news = true;
-            self.notices.push_back(Notice::Effect(Effect::Nodes(addresses)));
-        }
+        let deserted = now >= last_word.max(self.awake) + SUSPICION * 2;
+        let why = "this node stops without the others' word that they have its records";
+        (deserted || now >= self.moved + HANDOVER).then(|| Effect::Fatal(why.into()))
     }
 
     fn refuse(&mut self, command: Command, why: &str) {

@@ -54,10 +54,7 @@ impl Membership {
         if !alive.is_empty() {
             return Err(format!("waiting for {alive} to admit this node"));
         }
-        let mut proposal =
-            self.propose("the cluster started".into(), edited, snapshot.running, None, now);
-        proposal.members.iter_mut().for_each(|(_, leaving)| *leaving = false);
-        Ok(proposal)
+        Ok(self.propose("the cluster started".into(), edited, snapshot.running, None, now))
     }
 
     /// Whether a node is heard that belongs to some generation, but not to this node's.

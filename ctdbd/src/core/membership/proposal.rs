@@ -12,7 +12,7 @@ use super::contacts::Contact;
 use super::{Membership, Progress};
 
 /// A member that is silent for this long is excluded.
-const SUSPICION: Duration = Duration::from_millis(1500);
+pub const SUSPICION: Duration = Duration::from_millis(1500);
 /// The wait of a member that would exclude nearly everybody. Who would exclude fewer waits less.
 const SPREAD: Duration = Duration::from_millis(600);
 /// The further wait of a minority.
@@ -106,16 +106,18 @@ impl Membership {
         }
         let leaves = |peer: Peer| {
             !nodes.contains_key(&peer.node)
-                || !roster.staying().contains(peer.node)
+                || roster.members.iter().any(|member| member.peer == peer && member.leaving)
                 || peer == self.me && self.wishes.leave
         };
         let joiners = self.joiners(&company, nodes, now).into_iter().map(|contact| contact.peer);
         let joiners = joiners.filter(|peer| running.contains(peer.node)).map(|peer| (peer, false));
-        let members = company.iter().map(|contact| contact.peer).chain([self.me]);
-        Proposal {
-            members: members.map(|peer| (peer, leaves(peer))).chain(joiners).collect(),
-            cause,
-        }
+        let mut members: Vec<_> = company.iter().map(|c| (c.peer, leaves(c.peer))).collect();
+        let all_leave = members.iter().all(|&(_, leaving)| leaving);
+        members.extend(joiners);
+        // Newcomers follow only a member that stays. So the last one admits them first, then leaves.
+        let must_stay = all_leave && members.iter().any(|&(_, leaving)| !leaving);
+        members.push((self.me, leaves(self.me) && !must_stay));
+        Proposal { members, cause }
     }
 
     pub(super) fn is_stalled(&self, now: Time) -> bool {

@@ -14,7 +14,8 @@ const NODE_BYTES: usize = 1 << 30;
 #[derive(Default)]
 pub struct Accounts {
     clients: FastMap<ClientId, Account>,
-    bytes: usize,
+    /// The weight of all calls, those that nobody awaits any more included.
+    pub bytes: usize,
 }
 
 #[derive(Default)]
@@ -38,7 +39,6 @@ impl Accounts {
         } else {
             account.calls += 1;
             account.bytes += call.weight;
-            self.bytes += call.weight;
             return Ok(());
         };
         Err(Failure::new(Status::OVERFLOW, why))
@@ -49,7 +49,6 @@ impl Accounts {
         let Some(account) = self.clients.get_mut(&call.route.client) else { return };
         account.calls -= 1;
         account.bytes -= call.weight;
-        self.bytes -= call.weight;
         if !matches!(reply, Reply::Error(_)) {
             let taken = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
             let released = call.op.unlocks() || matches!(call.op, Op::Remove { .. });
@@ -58,8 +57,6 @@ impl Accounts {
     }
 
     pub fn close(&mut self, client: ClientId) -> Account {
-        let account = self.clients.remove(&client).unwrap_or_default();
-        self.bytes -= account.bytes;
-        account
+        self.clients.remove(&client).unwrap_or_default()
     }
 }

@@ -105,11 +105,16 @@ impl Call {
         }
     }
 
-    /// Whether it is unwanted, and can be forgotten without leaving anything held or half done.
+    /// Whether it is unwanted, and can be forgotten.
     pub fn is_void(&self) -> bool {
+        self.withdrawn && self.is_traceless()
+    }
+
+    /// Whether forgetting it would leave nothing held or half done.
+    fn is_traceless(&self) -> bool {
         let releases = self.op.unlocks() || matches!(self.op, Op::Remove { .. });
         let sent = matches!(self.stage, Stage::Sent(_));
-        self.withdrawn && !(sent || releases || self.begun || self.route.in_doubt)
+        !(sent || releases || self.begun || self.route.in_doubt)
     }
 
     /// The error for a call that has waited beyond all patience.
@@ -119,7 +124,11 @@ impl Call {
         }
         // Whatever else an orphan achieves is undone, or leaves no trace.
         let lasting = matches!(self.op, Op::Store { .. } | Op::Remove { .. }) || self.replaces();
-        let status = if lasting { Status::OUTCOME_UNKNOWN } else { Status::UNAVAILABLE };
+        let status = if lasting && !self.is_traceless() {
+            Status::OUTCOME_UNKNOWN
+        } else {
+            Status::UNAVAILABLE
+        };
         Some(Failure::new(status, "the cluster has not served for 30 s: see `ctdb status`"))
     }
 }

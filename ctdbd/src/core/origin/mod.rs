@@ -41,6 +41,8 @@ pub struct Origin {
     resting: BTreeSet<(Time, u32)>,
     /// The keys whose line can move, once their shard is entered.
     due: VecDeque<Name>,
+    /// Whether any line may be due, since the node has not been serving.
+    paused: bool,
 }
 
 /// The calls for one key. It exists just while there are any.
@@ -75,7 +77,12 @@ impl Origin {
         let call = call.waiting(timeout_ms, wait_ms);
         match self.check(&call).and_then(|()| self.accounts.open(&call)) {
             Ok(()) => self.enqueue(call),
-            Err(failure) => tell(site, &call, Reply::Error(failure)),
+            Err(failure) => {
+                tell(site, &call, Reply::Error(failure));
+                if call.op.unlocks() {
+                    self.release(call.name, client, ticket, Op::Unlock, site.now);
+                }
+            }
         }
     }
 
@@ -151,8 +158,17 @@ impl Origin {
         self.resting.first().map(|&(until, _)| until)
     }
 
+    /// The node does not serve, so no line can move. They are all due once it does.
+    pub fn pause(&mut self) {
+        self.due.clear();
+        self.paused = true;
+    }
+
     /// A key whose line is to be moved on with [`Self::advance`].
     pub fn pop_due(&mut self, now: Time) -> Option<Name> {
+        if std::mem::take(&mut self.paused) {
+            self.due = self.lines.keys().cloned().collect();
+        }
         while let Some(&(until, reqid)) = self.resting.first()
             && until <= now
         {
@@ -167,9 +183,7 @@ impl Origin {
 
     fn check(&self, call: &Call) -> Result<(), Failure> {
         match &call.op {
-            Op::Store { value: data } | Op::Append { data, checked_at: None, .. }
-                if data.len() > MAX_RECORD =>
-            {
+            _ if call.weight > call.name.bytes.len() + MAX_RECORD => {
                 Err(Failure::new(Status::TOO_LARGE, "a record holds at most 16 MiB"))
             }
             Op::FetchLocked { .. } if self.locks.len() >= MAX_REMOTE_LOCKS => {
@@ -187,6 +201,7 @@ impl Origin {
         let reqid = lock.map(|lock| lock.reqid).filter(|reqid| !self.calls.contains_key(reqid));
         let reqid = reqid.unwrap_or_else(|| self.fresh_reqid());
 
+        self.accounts.bytes += call.weight;
         let line = self.lines.entry(call.name.clone()).or_default();
         if line.queue.is_empty() {
             self.due.push_back(call.name.clone());
@@ -226,6 +241,7 @@ impl Origin {
     /// Ends a call, and gives its client the answer.
     fn finish<S: Store>(&mut self, site: &mut Site<S>, reqid: u32, reply: Reply) {
         let call = self.calls.remove(&reqid).expect("a call finishes once");
+        self.accounts.bytes -= call.weight;
         let line = self.lines.get_mut(&call.name).expect("a call stands in its key's line");
         for calls in [&mut line.queue, &mut line.parked] {
             if let Some(place) = calls.iter().position(|&other| other == reqid) {

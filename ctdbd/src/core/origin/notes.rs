@@ -3,6 +3,7 @@
 //! Its copy has each piece of its own clients, noted before the client hears of the grant and
 //! dropped before the release is sent, and each value that one of them saw stored.
 
+use bytes::Bytes;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{Image, Vnn};
 use ltdb::{Change, Edit, Flags, Header, Key, Record, Store, find_piece};
@@ -34,6 +35,10 @@ pub fn borrow<S: Store>(site: &mut Site<S>, key: &Key, dmaster: Vnn, image: Imag
 pub fn resolve(call: &mut Call, copy: &Record) -> Option<Change<'static>> {
     let Op::Remove { condition, data, piece } = &mut call.op else { return None };
     let (found, place) = find_piece(copy, call.route.client, *condition, data, *piece)?;
+    // With all its bytes, even a DMASTER that does not know the condition will find it.
+    if data != found.data {
+        *data = Bytes::copy_from_slice(found.data);
+    }
     *piece = Some(found.ticket);
     Some(Change::Edit(copy.header, Edit::Cut(place)))
 }

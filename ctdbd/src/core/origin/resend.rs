@@ -36,6 +36,7 @@ impl Origin {
             line.arrived = Rsn(0);
         }
         self.resting.clear();
+        self.pause();
     }
 
     /// The records that a store or a delete is in doubt about.
@@ -44,8 +45,8 @@ impl Origin {
         doubted.map(|call| &call.name)
     }
 
-    /// Sends every call again, given the `bases` that the doubted records had in the recovery.
-    pub fn resend<S: Store>(&mut self, site: &mut Site<S>, bases: &FastMap<Name, Rsn>) {
+    /// Settles what is in doubt, given the `bases` that the records had in the recovery.
+    pub fn settle_doubts<S: Store>(&mut self, site: &mut Site<S>, bases: &FastMap<Name, Rsn>) {
         for reqid in self.find(|call| call.route.in_doubt && call.replaces()) {
             let call = self.call(reqid);
             if bases.get(&call.name).is_some_and(|&base| base <= call.route.known) {
@@ -55,6 +56,5 @@ impl Origin {
                 self.finish(site, reqid, Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)));
             }
         }
-        self.due = self.lines.keys().cloned().collect();
     }
 }

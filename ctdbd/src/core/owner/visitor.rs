@@ -127,6 +127,8 @@ impl Visitor {
     fn fits<S: Store>(&self, site: &mut Site<S>, key: &Key) -> bool {
         let (added, replaces) = match &self.request.op {
             Op::Store { value } | Op::StoreUnlock { value: Some(value) } => (value.len(), true),
+            // Its piece may be there already, and a refusal would leave it there for good.
+            Op::Append { .. } if self.request.route.in_doubt => return true,
             Op::Append { data, .. } => (data.len(), false),
             Op::FetchLocked { .. } => (0, true),
             _ => return true,
