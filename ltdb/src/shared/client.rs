@@ -65,7 +65,7 @@ impl Bypass {
     /// the daemon. `look` sees the record as it was before. It may be called more than once, and
     /// only its last result counts. It should be quick, since it keeps the daemon out of the shard.
     /// It and `conditions` may panic, or call this function again.
-    #[inline]
+    #[inline(always)]
     pub fn run<R>(
         &self,
         key: &Key,
@@ -112,7 +112,8 @@ impl Bypass {
         };
         if !latched.takes(&rewrite) {
             drop(latched);
-            return self.commit(&visit, key, call, conditions, look);
+            // With only a copy of `call` let out, each caller gets code for its one operation.
+            return self.commit(&visit, key, &{ *call }, conditions, look);
         }
         let (result, holdings) = (look(verdict), Holdings::of(call, &old, &change, &verdict));
         self.enact(key, &rewrite, holdings, || latched.rewrite(&rewrite)).map(|()| result)

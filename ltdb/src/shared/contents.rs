@@ -260,7 +260,7 @@ impl Contents {
         cursor: &mut Cursor,
         mut visit: impl FnMut(Key<'_>, &mut Record<'_>) -> ControlFlow<()>,
     ) -> bool {
-        // A stub that gets a guard needs a new slot, which has to wait for the end of the walk.
+        // A record that gets a guard may need a new slot, which has to wait for the walk to end.
         let mut outgrown = Vec::new();
         let start = mem::take(&mut cursor.0);
         let flow = self.walk(&start, |name, entry| {

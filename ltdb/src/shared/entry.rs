@@ -79,7 +79,7 @@ pub fn split<'a>(name: &'a [u8], entry: &'a mut [u8]) -> (Key<'a>, &'a mut [u8])
 
 /// The entry for what `rewrite` makes of `old`, with a slot of `size`.
 pub fn build(key: &Key, old: &Record, rewrite: &Rewrite, size: usize) -> Vec<u8> {
-    let mut entry = Vec::with_capacity(LATCH + size.max(super::slot::HEAD));
+    let mut entry = Vec::with_capacity(LATCH + size);
     entry.resize(LATCH, 0);
     rewrite.build(old, size, &mut entry);
     if is_long(key) {

@@ -18,8 +18,8 @@ use super::memo::Memo;
 use super::pages::{Extent, Pages, Place, Reader, Writer};
 use crate::Key;
 
-/// A file grows by this much more than is needed, to spread the cost of the system call.
-const GROWTH: usize = 64 << 10;
+/// A file grows in steps of this size, to spread the cost of the system call.
+const GROWTH: usize = 32 << 10;
 
 /// A shard's control file.
 #[repr(C)]
@@ -38,13 +38,13 @@ pub struct Control {
 // SAFETY: it is `repr(C)`, and made of atomic integers and cells of bytes.
 unsafe impl Shareable for Control {}
 
-/// What room is wanted for. Each purpose leaves some for those before it, so that in a full shard
-/// the daemon can still finish what it has begun, and can always delete.
+/// What room is wanted for, and how many pages that must leave for the purposes before it. So in a
+/// full shard the daemon can still finish what it has begun, and can delete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Shrink = 0,
-    Finish = 2,
-    Admit = 3,
+    Finish = 16,
+    Admit = 20,
 }
 
 pub struct Epoch {
@@ -95,6 +95,7 @@ impl Epoch {
     #[inline(always)]
     pub unsafe fn recall(&self, key: &Key) -> Option<Place> {
         let node = self.control.memo.recall(key.hash).filter(|_| self.pages.is_located())?;
+        self.pages.prefetch(node);
         // SAFETY: a transaction would have voided the hint, and none begins with the caller inside.
         let (name, entry) = unsafe { self.pages.node(node) };
         entry::spells(name, key).then_some(entry)
@@ -123,9 +124,9 @@ impl Epoch {
 
     /// Makes sure that a transaction can take `bytes` of new pages after `extent`, and commit.
     pub fn make_room(&self, extent: &Extent, bytes: usize, purpose: Purpose) -> bool {
-        // A commit changes LMDB's tree of free pages, and at worst lists every page anew.
-        let commit = 12 * self.pages.page_size + extent.end / 128;
-        let reserve = purpose as usize * 12 * self.pages.page_size;
+        // A commit changes LMDB's tree of free pages, and at worst lists every page, in 8 bytes.
+        let commit = 12 * self.pages.page_size + extent.end / 256;
+        let reserve = purpose as usize * self.pages.page_size;
         let needed = bytes.saturating_add(extent.end + commit + reserve);
         let allocated = self.allocated();
         let grow = |end: usize| {
@@ -134,7 +135,7 @@ impl Epoch {
         };
         needed <= allocated
             || needed <= self.pages.size
-                && grow((needed + GROWTH).next_multiple_of(GROWTH).min(self.pages.size))
+                && grow(needed.next_multiple_of(GROWTH).min(self.pages.size))
     }
 
     pub fn allocated(&self) -> usize {

@@ -18,7 +18,7 @@ use std::time::Duration;
 use ctdb_protocol::ClientId;
 
 use super::now;
-use super::slot::HEAD;
+use super::slot::{GUARD, HEAD};
 
 /// How many clients can be inside one shard.
 pub const LANES: usize = 8;
@@ -190,16 +190,22 @@ pub struct Undo {
     slot_len: AtomicU32,
     start: AtomicU32,
     len: AtomicU32,
-    head: UnsafeCell<[u8; HEAD]>,
-    contents: UnsafeCell<[u8; UNDO_BYTES]>,
+    saved: UnsafeCell<Saved>,
 }
 
-// SAFETY: the cells are written only by the lane's holder, before it sets `slot`. They are read
+#[repr(C)]
+struct Saved {
+    head: [u8; HEAD],
+    tail: [u8; GUARD],
+    contents: [u8; UNDO_BYTES],
+}
+
+// SAFETY: the cell is written only by the lane's holder, before it sets `slot`. It is read
 // only after `slot` is seen set, in the lane of a dead or expelled client, which nobody writes to.
 unsafe impl Sync for Undo {}
 
 impl Undo {
-    /// Saves the header and the `overwritten` bytes of `slot`, which lies at `offset`.
+    /// Saves both ends and the `overwritten` bytes of `slot`, which lies at `offset`.
     ///
     /// # Safety
     ///
@@ -207,11 +213,9 @@ impl Undo {
     #[inline(always)]
     pub unsafe fn arm(&self, offset: usize, slot: &[u8], overwritten: Range<usize>) {
         // SAFETY: see `Sync` above.
-        let (head, contents) = unsafe { (&mut *self.head.get(), &mut *self.contents.get()) };
-        match slot.first_chunk() {
-            Some(whole) => *head = *whole,
-            None => head[..slot.len()].copy_from_slice(slot),
-        }
+        let Saved { head, tail, contents } = unsafe { &mut *self.saved.get() };
+        head.copy_from_slice(&slot[..HEAD]);
+        tail.copy_from_slice(&slot[slot.len() - GUARD..]);
         self.slot_len.store(slot.len() as u32, Relaxed);
         self.start.store(overwritten.start as u32, Relaxed);
         self.len.store(overwritten.len() as u32, Relaxed);
@@ -241,10 +245,11 @@ impl Undo {
     /// The lane's holder is dead or expelled, and [`Self::slot`] has named a slot.
     pub unsafe fn restore(&self, slot: &mut [u8]) {
         // SAFETY: see `Sync` above.
-        let (head, contents) = unsafe { (&*self.head.get(), &*self.contents.get()) };
+        let Saved { head, tail, contents } = unsafe { &*self.saved.get() };
         let (start, len) = (self.start.load(Relaxed) as usize, self.len.load(Relaxed) as usize);
-        let head_len = HEAD.min(slot.len());
-        slot[..head_len].copy_from_slice(&head[..head_len]);
+        let guard = slot.len() - GUARD;
+        slot[..HEAD].copy_from_slice(head);
+        slot[guard..].copy_from_slice(tail);
         slot[start..][..len].copy_from_slice(&contents[..len]);
     }
 }

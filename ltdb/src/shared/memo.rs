@@ -62,7 +62,7 @@ impl Memo {
             stamp = 1;
         }
         self.stamp.store(stamp, Release);
-        self.mask.store(records.clamp(16, BUCKETS).next_power_of_two() as u32 - 1, Relaxed);
+        self.mask.store((records / 2).clamp(16, BUCKETS).next_power_of_two() as u32 - 1, Relaxed);
     }
 
     #[inline]

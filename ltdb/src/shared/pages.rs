@@ -170,6 +170,19 @@ impl Pages {
         unsafe { AtomicU8::from_ptr(self.address(Place { offset, len: 1 })) }
     }
 
+    /// Asks for the cache lines after the one at `offset`, so that a small record arrives all at once.
+    #[inline(always)]
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+    pub fn prefetch(&self, offset: usize) {
+        #[cfg(target_arch = "x86_64")]
+        for line in 1..4 {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            let address = self.base.load(Relaxed).wrapping_add(offset + 64 * line);
+            // SAFETY: it is only a hint, which is harmless at any address.
+            unsafe { _mm_prefetch(address.cast(), _MM_HINT_T0) };
+        }
+    }
+
     /// The name and the entry in the node at `offset`.
     ///
     /// # Safety

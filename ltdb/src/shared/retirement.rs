@@ -55,9 +55,9 @@ impl Retirement {
             // we read them the other way round, so we never see the change without the note.
             fence(Acquire);
             for undo in self.expelled.iter().map(|&lane| &self.epoch.control.lanes[lane].undo) {
-                if undo.slot().is_some_and(|(offset, _)| offset == place.offset + LATCH) {
+                if let Some((_, len)) = undo.slot().filter(|slot| slot.0 == place.offset + LATCH) {
                     // SAFETY: the lane's holder is expelled, and its note names a slot.
-                    unsafe { undo.restore(&mut entry[LATCH..]) };
+                    unsafe { undo.restore(&mut entry[LATCH..][..len]) };
                 }
             }
             entry[..LATCH].fill(0);

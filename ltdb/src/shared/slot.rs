@@ -1,7 +1,7 @@
 //! A record's bytes, and how a change rewrites them.
 //!
-//! A slot is a header, the value, the pieces, and spare room. A vacant record with no guard may
-//! have just a stub of the header: an LMASTER has many of those. Numbers are little-endian.
+//! A slot is a head, the value, the pieces, and spare room. A record's guard, while it has one,
+//! takes the end of that room. Numbers are little-endian.
 
 use std::ops::Range;
 
@@ -19,12 +19,14 @@ const LACCESSOR: usize = 23;
 const VALUE_LEN: usize = 27;
 /// The length of the pieces, below two bits for the kind of guard.
 const PIECES_LEN: usize = 31;
-const STUB: usize = 35;
-const HOLDER: usize = 35;
-const DEADLINE: usize = 43;
-const TICKET: usize = 51;
-/// The size of a whole header.
-pub const HEAD: usize = 55;
+/// The size of the head.
+pub const HEAD: usize = 35;
+
+const HOLDER: usize = 0;
+const DEADLINE: usize = 8;
+const TICKET: usize = 16;
+/// The size of a guard.
+pub const GUARD: usize = 20;
 
 const NO_VALUE: u32 = u32::MAX;
 const LOCKED: u32 = 1 << 30;
@@ -34,31 +36,34 @@ const LENT: u32 = 1 << 31;
 const PIECES_SPARE: usize = 128;
 /// The spare room of a locked vacant record, which is about to get its first value.
 const LOCK_SPARE: usize = 104;
+/// A slot below this size gets room for a guard only once it needs one. Most never do.
+const SMALL: usize = 512;
 
 /// The record in `slot`.
 #[inline(always)]
 pub fn read(slot: &[u8]) -> Record<'_> {
-    let stub: &[u8; STUB] = slot.first_chunk().expect("a slot has a header");
-    let (value_len, tagged) = (LE::read_u32(&stub[VALUE_LEN..]), LE::read_u32(&stub[PIECES_LEN..]));
+    let head: &[u8; HEAD] = slot.first_chunk().expect("a slot has a head");
+    let (value_len, tagged) = (LE::read_u32(&head[VALUE_LEN..]), LE::read_u32(&head[PIECES_LEN..]));
+    let tail: &[u8; GUARD] = slot.last_chunk().expect("a head is longer than a guard");
     let guard = match tagged & (LOCKED | LENT) {
         0 => Guard::Free,
         LOCKED => Guard::Locked(Lock {
-            client: ClientId(LE::read_u64(&slot[HOLDER..])),
-            ticket: LE::read_u32(&slot[TICKET..]),
-            deadline: Time(LE::read_u64(&slot[DEADLINE..])),
+            client: ClientId(LE::read_u64(&tail[HOLDER..])),
+            ticket: LE::read_u32(&tail[TICKET..]),
+            deadline: Time(LE::read_u64(&tail[DEADLINE..])),
         }),
-        _ => Guard::Lent(NodeSet(LE::read_u64(&slot[HOLDER..]))),
+        _ => Guard::Lent(NodeSet(LE::read_u64(&tail[HOLDER..]))),
     };
     let header = Header {
-        rsn: Rsn(LE::read_u64(&stub[RSN..])),
-        base: Rsn(LE::read_u64(&stub[BASE..])),
-        dmaster: Vnn(LE::read_u32(&stub[DMASTER..])),
-        laccessor: Vnn(LE::read_u32(&stub[LACCESSOR..])),
-        lacount: LE::read_u16(&stub[LACOUNT..]),
-        flags: Flags(stub[FLAGS]),
+        rsn: Rsn(LE::read_u64(&head[RSN..])),
+        base: Rsn(LE::read_u64(&head[BASE..])),
+        dmaster: Vnn(LE::read_u32(&head[DMASTER..])),
+        laccessor: Vnn(LE::read_u32(&head[LACCESSOR..])),
+        lacount: LE::read_u16(&head[LACOUNT..]),
+        flags: Flags(head[FLAGS]),
         guard,
     };
-    let body = slot.get(HEAD..).unwrap_or_default();
+    let body = &slot[HEAD..];
     let value = (value_len != NO_VALUE).then(|| &body[..value_len as usize]);
     let pieces = &body[value.map_or(0, <[u8]>::len)..][..(tagged & !(LOCKED | LENT)) as usize];
     Record { header, value, pieces }
@@ -113,8 +118,7 @@ impl<'a> Rewrite<'a> {
     /// The smallest slot that holds the result.
     #[inline]
     pub fn least_size(&self) -> usize {
-        let bare = self.leaves_vacant() && matches!(self.header.guard, Guard::Free);
-        if bare { STUB } else { self.end() }
+        self.end() + if matches!(self.header.guard, Guard::Free) { 0 } else { GUARD }
     }
 
     /// The size for a new slot, with spare room if the record is likely to grow.
@@ -122,9 +126,10 @@ impl<'a> Rewrite<'a> {
         let spare = match self.header.guard {
             _ if self.pieces_len > 0 => self.pieces_len.max(PIECES_SPARE),
             Guard::Locked(_) if self.leaves_vacant() => LOCK_SPARE,
+            Guard::Free if self.end() < SMALL => return self.end(),
             _ => 0,
         };
-        self.least_size() + spare
+        self.end() + spare + GUARD
     }
 
     /// Whether the result fits a slot of `size`, and does not leave most of a large one empty.
@@ -134,22 +139,27 @@ impl<'a> Rewrite<'a> {
         least <= size && (self.edit.is_none() || size <= 4 * least + 1024)
     }
 
-    /// The part of the old contents that [`Self::apply`] destroys.
+    /// What [`Self::apply`] destroys of the old contents, beside any in the place of the guard.
     #[inline]
     pub fn overwritten(&self) -> Range<usize> {
         let start = match self.edit {
-            None | Some(Edit::Append(_)) => return 0..0,
+            None | Some(Edit::Append(_)) => self.old_end,
             Some(Edit::Replace { .. }) => HEAD,
             Some(Edit::Pieces(_)) => self.pieces_start(),
             Some(Edit::Cut(cut)) => self.pieces_start() + cut.start,
         };
-        let end = self.end().min(self.old_end);
-        if start < end { start..end } else { 0..0 }
+        start..self.end().min(self.old_end)
     }
 
     /// Makes the change in `slot`, which holds the old record and has room for the new one.
     #[inline(always)]
     pub fn apply(&self, slot: &mut [u8]) {
+        self.write_contents(slot);
+        self.write_header(slot);
+    }
+
+    #[inline(always)]
+    fn write_contents(&self, slot: &mut [u8]) {
         let pieces_start = self.pieces_start();
         match self.edit {
             None => {}
@@ -162,12 +172,10 @@ impl<'a> Rewrite<'a> {
                 write(slot, self.old_end, &piece.head());
                 write(slot, self.end() - piece.data.len(), piece.data);
             }
-            Some(Edit::Cut(cut)) if pieces_start + cut.end == self.old_end => {}
             Some(Edit::Cut(cut)) => {
                 slot.copy_within(pieces_start + cut.end..self.old_end, pieces_start + cut.start);
             }
         }
-        self.write_header(slot);
     }
 
     /// Adds a slot of `size` to `buffer`, with the result in it.
@@ -179,39 +187,41 @@ impl<'a> Rewrite<'a> {
             buffer.extend_from_slice(old.pieces);
         }
         buffer.resize(buffer.len().max(start + size), 0);
-        self.apply(&mut buffer[start..]);
+        self.write_contents(&mut buffer[start..]);
         buffer.truncate(start + size);
+        self.write_header(&mut buffer[start..]);
     }
 
     #[inline(always)]
     fn write_header(&self, slot: &mut [u8]) {
         let header = self.header;
+        let tail: &mut [u8; GUARD] = slot.last_chunk_mut().expect("a head is longer than a guard");
         let tag = match header.guard {
             Guard::Free => 0,
             Guard::Locked(lock) => {
-                LE::write_u32(&mut slot[TICKET..], lock.ticket);
-                LE::write_u64(&mut slot[HOLDER..], lock.client.0);
-                LE::write_u64(&mut slot[DEADLINE..], lock.deadline.0);
+                LE::write_u32(&mut tail[TICKET..], lock.ticket);
+                LE::write_u64(&mut tail[HOLDER..], lock.client.0);
+                LE::write_u64(&mut tail[DEADLINE..], lock.deadline.0);
                 LOCKED
             }
             Guard::Lent(holders) => {
-                LE::write_u64(&mut slot[HOLDER..], holders.0);
+                LE::write_u64(&mut tail[HOLDER..], holders.0);
                 LENT
             }
         };
-        let stub: &mut [u8; STUB] = slot.first_chunk_mut().expect("a slot has a header");
-        stub[FLAGS] = header.flags.0;
-        LE::write_u16(&mut stub[LACOUNT..], header.lacount);
-        LE::write_u32(&mut stub[DMASTER..], header.dmaster.0);
-        LE::write_u64(&mut stub[RSN..], header.rsn.0);
-        LE::write_u64(&mut stub[BASE..], header.base.0);
-        LE::write_u32(&mut stub[LACCESSOR..], header.laccessor.0);
-        LE::write_u32(&mut stub[VALUE_LEN..], self.value_len.map_or(NO_VALUE, |len| len as u32));
-        LE::write_u32(&mut stub[PIECES_LEN..], self.pieces_len as u32 | tag);
+        let head: &mut [u8; HEAD] = slot.first_chunk_mut().expect("a slot has a head");
+        head[FLAGS] = header.flags.0;
+        LE::write_u16(&mut head[LACOUNT..], header.lacount);
+        LE::write_u32(&mut head[DMASTER..], header.dmaster.0);
+        LE::write_u64(&mut head[RSN..], header.rsn.0);
+        LE::write_u64(&mut head[BASE..], header.base.0);
+        LE::write_u32(&mut head[LACCESSOR..], header.laccessor.0);
+        LE::write_u32(&mut head[VALUE_LEN..], self.value_len.map_or(NO_VALUE, |len| len as u32));
+        LE::write_u32(&mut head[PIECES_LEN..], self.pieces_len as u32 | tag);
     }
 }
 
-/// Writing nothing is allowed anywhere, even beyond the end of a stub.
+/// Most changes leave a part empty, and are spared a call to `memcpy` for it.
 #[inline(always)]
 fn write(slot: &mut [u8], at: usize, bytes: &[u8]) {
     if !bytes.is_empty() {

@@ -69,7 +69,9 @@ fn writer() {
     while board.quit.load(SeqCst) == 0 && now() < client.bypass.view().lease {
         let data = &patterns[rng.usize(..4)][..];
         let op = match rng.u8(..16) {
-            0 => FETCH,
+            0 if rng.bool() => FETCH,
+            // This lock expires at once, but takes the end of the slot until the next change.
+            0 => Op::FetchLocked { lock_ms: 0, after: None },
             1..3 => Op::Append { condition, data, checked_at: None },
             3..7 => Op::Remove { condition, data, piece: None },
             _ => Op::Store { value: &patterns[rng.usize(..256)][..] },

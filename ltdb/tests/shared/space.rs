@@ -23,9 +23,9 @@ fn overfill_and_recover(ltdb: &mut Ltdb, value: &[u8]) {
     let client = ltdb.client();
     let fitted = (0..).take_while(|&n| client.put(&name(n), value)).count() as u32;
     assert!(fitted > 10);
-    assert!(!ltdb.has_room(&name(fitted), value.len()));
-    let lock = Op::FetchLocked { lock_ms: 0, after: None };
-    assert!(client.does(&name(0), lock), "a change in place needs no room");
+    assert!(!ltdb.has_room(&name(fitted), value.len() + 100));
+    let in_place = client.put(&name(0), value);
+    assert_eq!(in_place, value.len() <= 8000, "only a change in place needs no room");
 
     let all = 0..fitted + fitted / 4;
     (fitted..all.end).for_each(|n| ltdb.put(&name(n), value));
