@@ -297,6 +297,7 @@ impl<S: Store> Core<S> {
     }
 
     fn handle_message(&mut self, from: Peer, message: Message) {
+        tracing::trace!("from node {}: {message:?}", from.node);
         if let Body::Recovery(step) = message.body {
             return self.handle_step(from, message.dest, step);
         }

@@ -1,0 +1,126 @@
+//! What holds for one key's operations in whichever order they took effect.
+
+use ctdb_protocol::FastMap;
+
+use super::{Action, Client, Departure, Operation, Outcome};
+
+/// The time of what does not happen.
+pub const NEVER: u64 = u64::MAX;
+
+pub struct Facts<'h> {
+    pub departures: &'h [Departure],
+    operations: FastMap<u64, &'h Operation>,
+    /// For each piece and lock: from when it may go without its holder's word.
+    doomed: FastMap<u64, u64>,
+    /// For each value and piece: the earliest end of an operation that saw it.
+    seen: FastMap<u64, u64>,
+    /// When the last loss of a node was over.
+    pub last_loss: u64,
+}
+
+impl<'h> Facts<'h> {
+    pub fn new(
+        operations: &[&'h Operation],
+        exits: &FastMap<Client, u64>,
+        departures: &'h [Departure],
+    ) -> Self {
+        let losses = departures.iter().filter(|departure| departure.lost);
+        let mut facts = Self {
+            departures,
+            operations: operations.iter().map(|&operation| (operation.id, operation)).collect(),
+            doomed: FastMap::default(),
+            seen: FastMap::default(),
+            last_loss: losses.map(|loss| loss.until).max().unwrap_or(0),
+        };
+        for operation in operations {
+            facts.note_doom(operation, exits.get(&operation.client).copied().unwrap_or(NEVER));
+            let (one, more) = match &operation.outcome {
+                Outcome::Read { value, pieces } => (*value, &pieces[..]),
+                Outcome::Conflict(obstacle) => (*obstacle, &[][..]),
+                _ => continue,
+            };
+            for &id in one.iter().chain(more) {
+                lower(&mut facts.seen, id, operation.end);
+            }
+        }
+        facts
+    }
+
+    fn note_doom(&mut self, operation: &Operation, exit: u64) {
+        let &Operation { id, start, end, .. } = operation;
+        let gone = exit.min(self.departure(operation.client).map_or(NEVER, |own| own.from));
+        let unsure = matches!(operation.outcome, Outcome::Unknown | Outcome::Unanswered);
+        match operation.action {
+            Action::Append(_) => {
+                lower(&mut self.doomed, id, if unsure { gone.min(end) } else { gone })
+            }
+            Action::Remove(piece) if unsure => lower(&mut self.doomed, piece, start),
+            Action::Lock(lock_ms) => {
+                // The clock that times it may be 2% fast, and any node may be the one that has it.
+                let expiry = start + u64::from(lock_ms) * 980_000;
+                let later = self.departures.iter().filter(|departure| departure.until >= start);
+                let broken = later.map(|departure| departure.from).fold(expiry, u64::min);
+                lower(&mut self.doomed, id, gone.min(broken));
+            }
+            _ => {}
+        }
+        if let Some(lock) = operation.under.filter(|_| unsure) {
+            lower(&mut self.doomed, lock, start);
+        }
+    }
+
+    /// Whether an outcome that needs a cause has one.
+    pub fn excuses(&self, operation: &Operation) -> bool {
+        match (&operation.outcome, operation.action) {
+            (Outcome::Unknown, _) => self.losses_during(operation).next().is_some(),
+            // An append also says this when a piece went while the client ran its condition.
+            (Outcome::NotLocked, Action::Append(_)) => true,
+            (Outcome::NotLocked, _) => {
+                operation.under.is_some_and(|lock| self.may_be_gone(lock, operation.end))
+            }
+            _ => true,
+        }
+    }
+
+    pub fn losses_during(&self, operation: &Operation) -> impl Iterator<Item = &Departure> {
+        let (start, end) = (operation.start, self.last_effect(operation));
+        self.departures.iter().filter(move |d| d.lost && d.from <= end && start <= d.until)
+    }
+
+    /// The latest time at which the operation can take effect.
+    pub fn last_effect(&self, operation: &Operation) -> u64 {
+        match operation.outcome {
+            Outcome::Unanswered => {
+                self.departure(operation.client).map_or(NEVER, |own| own.until.max(operation.start))
+            }
+            _ => operation.end,
+        }
+    }
+
+    pub fn departure(&self, client: Client) -> Option<&Departure> {
+        self.departures.iter().find(|departure| departure.life == client.life)
+    }
+
+    /// Whether a piece or a lock may have gone by itself at `time`.
+    pub fn may_be_gone(&self, id: u64, time: u64) -> bool {
+        self.doomed.get(&id).is_some_and(|&from| from <= time)
+    }
+
+    /// When a value or a piece had surely been seen.
+    pub fn first_seen(&self, id: u64) -> u64 {
+        self.seen.get(&id).copied().unwrap_or(NEVER)
+    }
+
+    pub fn is_of_class(&self, piece: u64, class: u32) -> bool {
+        matches!(self.operations[&piece].action, Action::Append(rule) if rule.class == class)
+    }
+
+    pub fn life_of(&self, piece: u64) -> u64 {
+        self.operations[&piece].client.life
+    }
+}
+
+fn lower(times: &mut FastMap<u64, u64>, id: u64, time: u64) {
+    let earliest = times.entry(id).or_insert(time);
+    *earliest = time.min(*earliest);
+}

@@ -1,0 +1,199 @@
+//! The promises as a sequential model of one record.
+//!
+//! Where they leave a choice (how far a loss rolls back, whether an unanswered store happened), a
+//! step leads to several records. What happens unasked (a lock expires, a dead client's piece goes)
+//! is put off until an outcome needs it.
+
+use super::facts::{Facts, NEVER};
+use super::{Action, Departure, Operation, Outcome, Rule};
+
+/// Stands for every value that nobody read, so that their order makes no difference.
+const UNREAD: u64 = u64::MAX;
+
+/// Something that happens to the record in one instant.
+#[derive(Clone, Copy, Debug)]
+pub enum Step<'h> {
+    /// An operation takes effect, or perhaps does if its outcome is not known.
+    Operation(&'h Operation),
+    /// Perhaps an operation takes effect on a node that is about to be lost. The loss must undo it,
+    /// since the operation is tried again afterwards.
+    Rehearsal(&'h Operation, &'h Departure),
+    /// The cluster goes on without a node.
+    Departure(&'h Departure),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Record {
+    contents: Contents,
+    lock: Option<u64>,
+    /// What it could roll back to, and from when: once each node that saw it replaced has gone.
+    past: Vec<(Contents, u64)>,
+    /// It builds on a rehearsal, so it cannot outlast this time.
+    void_by: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Contents {
+    value: Option<u64>,
+    /// Sorted.
+    pieces: Vec<u64>,
+}
+
+impl Record {
+    /// Adds to `next` each record that `step` can turn this one into.
+    pub fn step(&self, step: Step, facts: &Facts, next: &mut Vec<Self>) {
+        match step {
+            Step::Departure(departure) => self.depart(departure, facts, next),
+            Step::Operation(op) | Step::Rehearsal(op, _)
+                if self.void_by.is_some_and(|time| time < op.start) => {}
+            Step::Operation(op) => self.operate(op, facts, next),
+            Step::Rehearsal(op, loss) => {
+                next.push(self.clone());
+                let mut rehearsed = self.clone();
+                rehearsed.remember();
+                rehearsed.void_by = self.void_by.or(Some(loss.until));
+                let unseen = Operation { outcome: Outcome::Unknown, ..op.clone() };
+                rehearsed.change(&unseen, loss.until, facts, next);
+            }
+        }
+    }
+
+    fn operate(&self, op: &Operation, facts: &Facts, next: &mut Vec<Self>) {
+        let pieces = &self.contents.pieces;
+        match (&op.outcome, op.action) {
+            (Outcome::Read { value, pieces }, _) => {
+                next.extend(self.read(op, *value, pieces, facts));
+            }
+            (Outcome::Done, _) => self.clone().change(op, op.end, facts, next),
+            (Outcome::Unknown | Outcome::Unanswered, _) => {
+                next.push(self.clone());
+                self.clone().change(op, facts.last_effect(op), facts, next);
+            }
+            (Outcome::Conflict(obstacle), Action::Append(rule)) => {
+                let is_there = obstacle.is_none_or(|piece| pieces.contains(&piece));
+                next.extend((is_there && self.is_full(rule, facts)).then(|| self.clone()));
+            }
+            (Outcome::NotHeld, Action::Remove(piece)) => {
+                if !pieces.contains(&piece) || facts.may_be_gone(piece, op.end) {
+                    next.push(self.clone().without(|other| other == piece));
+                }
+            }
+            (Outcome::NotLocked | Outcome::Refused, _) => {
+                let lock = self.lock.filter(|&lock| Some(lock) != op.under);
+                next.push(Self { lock, ..self.clone() });
+            }
+            (Outcome::Conflict(_) | Outcome::NotHeld, _) => {}
+        }
+    }
+
+    fn read(&self, op: &Operation, value: Option<u64>, seen: &[u64], f: &Facts) -> Option<Self> {
+        let locks = matches!(op.action, Action::Lock(_));
+        if value != self.contents.value || locks && !self.lets_in(op, op.end, f) {
+            return None;
+        }
+        let mut record = self.clone();
+        let pieces = &mut record.contents.pieces;
+        pieces.retain(|piece| seen.contains(piece) || !f.may_be_gone(*piece, op.end));
+        record.lock = if locks { Some(op.id) } else { self.lock };
+        (pieces.len() == seen.len() && pieces.iter().all(|piece| seen.contains(piece)))
+            .then_some(record)
+    }
+
+    /// Carries out `op`, no later than `by`.
+    fn change(mut self, op: &Operation, by: u64, facts: &Facts, next: &mut Vec<Self>) {
+        if let Action::Remove(piece) = op.action {
+            let is_held = self.contents.pieces.contains(&piece);
+            return next.extend(is_held.then(|| self.without(|other| other == piece)));
+        }
+        if !self.lets_in(op, by, facts) {
+            return;
+        }
+        self.lock = None;
+        match op.action {
+            Action::Store | Action::Delete => {
+                let value = if facts.first_seen(op.id) == NEVER { UNREAD } else { op.id };
+                self.remember();
+                let value = (op.action == Action::Store).then_some(value);
+                self.contents = Contents { value, pieces: Vec::new() };
+                next.push(self.witnessed(op, facts));
+            }
+            Action::Append(rule) => self.append(op, rule, by, facts, next),
+            Action::Unlock => next.push(self),
+            Action::Fetch | Action::Lock(_) | Action::Remove(_) => {}
+        }
+    }
+
+    fn append(mut self, op: &Operation, rule: Rule, by: u64, facts: &Facts, next: &mut Vec<Self>) {
+        if !self.is_full(rule, facts) {
+            if let Err(place) = self.contents.pieces.binary_search(&op.id) {
+                self.contents.pieces.insert(place, op.id);
+                next.push(self.witnessed(op, facts));
+            }
+            return;
+        }
+        for (place, &piece) in self.contents.pieces.iter().enumerate() {
+            if facts.is_of_class(piece, rule.class) && facts.may_be_gone(piece, by) {
+                let mut record = self.clone();
+                record.contents.pieces.remove(place);
+                record.append(op, rule, by, facts, next);
+            }
+        }
+    }
+
+    fn depart(&self, departure: &Departure, facts: &Facts, next: &mut Vec<Self>) {
+        let record = self.clone().without(|piece| facts.life_of(piece) == departure.life);
+        if departure.lost {
+            for (contents, _) in record.past.iter().filter(|(_, from)| *from <= departure.until) {
+                let (contents, past) = (contents.clone(), record.past.clone());
+                next.push(Self { contents, lock: None, past, void_by: None });
+            }
+        }
+        next.push(record);
+    }
+
+    fn lets_in(&self, op: &Operation, by: u64, facts: &Facts) -> bool {
+        match op.under {
+            Some(lock) => self.lock == Some(lock),
+            None => self.lock.is_none_or(|lock| facts.may_be_gone(lock, by)),
+        }
+    }
+
+    fn is_full(&self, rule: Rule, facts: &Facts) -> bool {
+        let rivals = self.contents.pieces.iter().filter(|&&p| facts.is_of_class(p, rule.class));
+        rivals.count() >= rule.limit.into()
+    }
+
+    /// A removed piece stays removed, whatever rolls back.
+    fn without(mut self, goes: impl Fn(u64) -> bool) -> Self {
+        let past = self.past.iter_mut().map(|(contents, _)| contents);
+        for contents in past.chain([&mut self.contents]) {
+            contents.pieces.retain(|&piece| !goes(piece));
+        }
+        self.tidy()
+    }
+
+    fn remember(&mut self) {
+        if self.void_by.is_none() {
+            self.past.push((self.contents.clone(), 0));
+        }
+    }
+
+    /// Nothing rolls back past what a client saw succeed, for as long as its node survives.
+    fn witnessed(mut self, op: &Operation, facts: &Facts) -> Self {
+        let survives = match facts.departure(op.client) {
+            _ if op.outcome != Outcome::Done => 0,
+            departure => departure.map_or(NEVER, |departure| departure.from),
+        };
+        self.past.retain_mut(|(_, from)| {
+            *from = survives.max(*from);
+            op.start.max(*from) <= facts.last_loss
+        });
+        self.tidy()
+    }
+
+    fn tidy(mut self) -> Self {
+        self.past.sort();
+        self.past.dedup_by(|later, earlier| later.0 == earlier.0);
+        self
+    }
+}

@@ -1,0 +1,119 @@
+//! Long runs of the simulator, replays of single seeds, and the growth figures.
+
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::Instant;
+
+use clap::{Parser, value_parser};
+use ctdb_sim::{chaos, growth, trace};
+
+/// A run stops after this many seeds have failed.
+const MAX_FAILURES: u64 = 20;
+
+/// Simulates CTDB clusters under faults, and checks their promises.
+#[derive(Parser)]
+enum Command {
+    /// Runs many seeds, and names those that fail.
+    Run {
+        /// How many.
+        count: u64,
+        /// The first.
+        #[arg(long, default_value_t = 0)]
+        from: u64,
+        /// How many to run at a time [default: one for each core].
+        #[arg(long)]
+        threads: Option<NonZeroUsize>,
+    },
+    /// Runs one seed, and prints everything that happens.
+    Replay {
+        /// The seed.
+        seed: u64,
+    },
+    /// Prints how traffic and recovery grow with the cluster.
+    Growth {
+        /// The sizes of the clusters.
+        #[arg(default_values_t = [1, 2, 4, 8, 16, 32, 64], value_parser = value_parser!(u8).range(1..=64))]
+        nodes: Vec<u8>,
+    },
+}
+
+fn main() -> ExitCode {
+    let passed = match Command::parse() {
+        Command::Run { count, from, threads } => {
+            let threads = threads.or(thread::available_parallelism().ok());
+            run(from, count, threads.map_or(1, NonZeroUsize::get))
+        }
+        Command::Replay { seed } => {
+            let (result, text) = trace::record(|| chaos::run(seed));
+            // The reader may be `head`.
+            let _ = io::stdout().write_all(text.as_bytes());
+            result.is_ok()
+        }
+        Command::Growth { nodes } => {
+            print_growth(&nodes);
+            true
+        }
+    };
+    if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run(from: u64, count: u64, threads: usize) -> bool {
+    // A failure is printed once, with its seed.
+    std::panic::set_hook(Box::new(|_| {}));
+    let [next, done, failures, operations, losses] = [0; 5].map(AtomicU64::new);
+    let start = Instant::now();
+    let work = || {
+        while let place = next.fetch_add(1, Relaxed)
+            && place < count
+            && failures.load(Relaxed) < MAX_FAILURES
+        {
+            let seed = from.wrapping_add(place);
+            match chaos::run(seed) {
+                Ok(history) => {
+                    let lost = history.departures.iter().filter(|departure| departure.lost);
+                    losses.fetch_add(lost.count() as u64, Relaxed);
+                    operations.fetch_add(history.operations.len() as u64, Relaxed);
+                }
+                Err(why) => {
+                    failures.fetch_add(1, Relaxed);
+                    println!("seed {seed}: {}", why.lines().next().unwrap_or_default());
+                }
+            }
+            let done = done.fetch_add(1, Relaxed) + 1;
+            if done.is_multiple_of(10_000) {
+                eprintln!("{done} seeds in {:.0?}", start.elapsed());
+            }
+        }
+    };
+    thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let [done, failures, operations, losses] =
+        [done, failures, operations, losses].map(AtomicU64::into_inner);
+    println!(
+        "{failures} of {done} seeds failed, in {:.1?}; the rest made {operations} operations and \
+         lost {losses} nodes",
+        start.elapsed()
+    );
+    failures == 0
+}
+
+fn print_growth(sizes: &[u8]) {
+    println!(
+        "| Nodes | Messages per update | Idle datagrams/s per node | Idle kB/s per node \
+         | Recovery | Its messages | Failover |\n|---|---|---|---|---|---|---|"
+    );
+    for &nodes in sizes {
+        let growth = growth::measure(nodes.into());
+        println!(
+            "| {nodes} | {:.2} | {:.0} | {:.1} | {:.1?} | {} | {} |",
+            growth.messages_per_update,
+            growth.idle_datagrams,
+            growth.idle_bytes / 1000.0,
+            growth.recovery,
+            growth.recovery_messages,
+            growth.failover.map_or("-".into(), |time| format!("{time:.2?}")),
+        );
+    }
+}

@@ -1,0 +1,146 @@
+//! What must hold after every step. Only one node's store changes in a step, so only it is read.
+
+use bytes::Bytes;
+use ctdb_protocol::message::Op;
+use ctdb_protocol::{ClientId, Rsn, Time};
+use ltdb::{Flags, Guard, Key, Record, View};
+
+use super::Core;
+use super::ask::{Name, rule_of};
+
+/// Only this many keys are watched, so that a test with very many stays quick.
+pub const MAX_WATCHED: usize = 32;
+
+/// What one incarnation's store showed after its last step.
+#[derive(Default)]
+pub struct Sight {
+    pub view: View,
+    records: Vec<Glimpse>,
+    queues: Vec<Option<Queue>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Glimpse {
+    owned: bool,
+    read_copy: bool,
+    vacant: bool,
+    rsn: Rsn,
+}
+
+/// A record that has waiters.
+struct Queue {
+    waiters: Vec<(ClientId, Op)>,
+    rsn: Rsn,
+    guard: Guard,
+}
+
+/// What a look has found to differ.
+#[derive(Default)]
+pub struct Changes {
+    pub keys: Vec<usize>,
+    /// Whether the collection of a record has begun.
+    pub collecting: bool,
+}
+
+impl Sight {
+    /// Looks at the store again, and checks its waiters.
+    pub fn renew(&mut self, core: &Core, names: &[Name]) -> Changes {
+        let (store, mut changes) = (core.store(), Changes::default());
+        let old = std::mem::replace(&mut self.view, store.view);
+        if self.view.lease == Time::ZERO || old.vnn != self.view.vnn {
+            self.records.clear();
+            self.queues.clear();
+        }
+        if self.view.lease == Time::ZERO {
+            return changes;
+        }
+        let known = self.records.len();
+        self.records.resize(names.len(), Glimpse::default());
+        self.queues.resize_with(names.len(), || None);
+        for (place, name) in names.iter().enumerate() {
+            let key = name.key();
+            let stored = store.peek(&key);
+            let owned = self.view.owned(&key, stored);
+            let record = owned.or(stored).unwrap_or_default();
+            let new = Glimpse {
+                owned: owned.is_some(),
+                read_copy: record.header.flags.has(Flags::READ_COPY),
+                vacant: stored.is_some() && record.is_vacant(),
+                rsn: record.header.rsn,
+            };
+            let old = std::mem::replace(&mut self.records[place], new);
+            if new != old || place >= known {
+                changes.keys.push(place);
+                changes.collecting |= old.vacant && new.vacant;
+            }
+            let queue = owned.filter(|record| record.header.flags.has(Flags::ATTENDED));
+            let queue = queue.map(|record| Queue::of(core, &key, &record));
+            if let Some(queue) = &queue {
+                queue.check(self.queues[place].as_ref(), &record, place);
+            }
+            self.queues[place] = queue;
+        }
+        changes
+    }
+
+    /// Checks a key against another node's sight of it, if both are of one generation.
+    pub fn compare(&self, other: &Self, key: usize) {
+        let (Some(ours), Some(theirs)) = (self.records.get(key), other.records.get(key)) else {
+            return;
+        };
+        if self.view.span != other.view.span {
+            return;
+        }
+        assert!(!(ours.owned && theirs.owned), "key {key} has two DMASTERs");
+        let (owner, copy) = if ours.owned { (ours, theirs) } else { (theirs, ours) };
+        if owner.owned {
+            assert!(owner.rsn >= copy.rsn, "the DMASTER of key {key} lacks the highest RSN");
+            assert!(!copy.read_copy || copy.rsn == owner.rsn, "a read copy of key {key} is stale");
+        }
+    }
+}
+
+impl Queue {
+    fn of(core: &Core, key: &Key, record: &Record) -> Self {
+        let waiters = core.waiters(key.db, Bytes::copy_from_slice(key.bytes));
+        Self { waiters, rsn: record.header.rsn, guard: record.header.guard }
+    }
+
+    /// Nobody waits without cause, and nobody was passed over since the look `before`.
+    fn check(&self, before: Option<&Self>, record: &Record, key: usize) {
+        for waiter in self.waiters.iter().filter(|_| self.guard == Guard::Free) {
+            let has_cause = match waiter.1 {
+                Op::Fetch { after } | Op::FetchLocked { after, .. } => after == Some(self.rsn),
+                Op::Append { condition, .. } => {
+                    let rivals = record.pieces().filter(|piece| piece.condition == condition);
+                    rivals.count() >= rule_of(condition).limit.into()
+                }
+                _ => false,
+            };
+            assert!(has_cause, "a trigger of key {key} was missed: {waiter:?}");
+        }
+
+        let Some(before) = before else { return };
+        // Those that were ahead of the one that `won`, and are still waiting.
+        let passed = |won: &dyn Fn(&(ClientId, Op)) -> bool| {
+            let ahead = before.waiters.iter().take_while(|waiter| !won(waiter));
+            let count = |all: &[_], one| all.iter().filter(|&other| other == one).count();
+            let stays = |&one: &_| count(&self.waiters, one) == count(&before.waiters, one);
+            ahead.filter(stays).map(|(_, op)| op).collect::<Vec<_>>()
+        };
+        for piece in record.pieces().filter(|piece| piece.rsn > before.rsn) {
+            let passed = passed(&|w| matches!(&w.1, Op::Append { data, .. } if data == piece.data));
+            let is_rival = |op: &&Op| matches!(op, Op::Append { condition, .. } if *condition == piece.condition);
+            // A client that runs its own condition has had its turn when it got the lock.
+            let had_lock = matches!(before.guard, Guard::Locked(l) if l.ticket == piece.ticket);
+            assert!(had_lock || !passed.iter().any(is_rival), "key {key} passed over a waiter");
+        }
+        if let Guard::Locked(lock) = self.guard
+            && self.guard != before.guard
+        {
+            let passed = passed(&|waiter| waiter.0 == lock.client);
+            let is_rival = |op: &&Op| matches!(op, Op::FetchLocked { after: None, .. });
+            assert!(!passed.iter().any(is_rival), "the lock of key {key} passed over a waiter");
+        }
+    }
+}
