@@ -102,7 +102,6 @@ impl Engine {
         self.exchange();
         if due {
             self.expire(now);
-            self.exchange();
             self.reconnect(now);
         }
         if let Some(link) = &self.link {
@@ -176,6 +175,11 @@ impl Engine {
     fn expire(&mut self, now: Instant) {
         let Some(link) = self.link.clone() else { return };
         let late: Vec<_> = self.flying.extract_if(|_, job| job.deadline <= now).collect();
+        if !late.is_empty() {
+            // The loss is reported ahead of the errors that it causes.
+            link.connection.close();
+            self.exchange();
+        }
         for (_, Job { tag, task, .. }) in late {
             self.interrupt(&link, tag, task, NoAnswer::Silent);
         }
