@@ -2,6 +2,7 @@
 
 mod child;
 mod raw;
+mod tool;
 
 use std::ops::{Deref, DerefMut};
 use std::thread;
@@ -13,6 +14,7 @@ use tempfile::TempDir;
 
 pub use self::child::{Channel, Child, as_child};
 pub use self::raw::RawClient;
+pub use self::tool::{Ran, Shell, run};
 
 /// Long enough for anything that is going to happen, on a machine that is heavily loaded.
 pub const DEADLINE: Duration = Duration::from_secs(60);

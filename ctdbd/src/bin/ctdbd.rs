@@ -1,5 +1,5 @@
 //! The CTDB daemon.
 
 fn main() -> std::process::ExitCode {
-    ctdbd::daemon::main()
+    ctdbd::program::main()
 }

@@ -22,7 +22,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
 use ltdb::shared::SharedStore;
 
 use self::host::Host;
@@ -32,12 +31,8 @@ use crate::config::Config;
 
 type Core = crate::core::Core<SharedStore>;
 
-/// Runs one node of a CTDB cluster, in the foreground, with its log on standard error.
-///
-/// SIGTERM or SIGINT hands the node's records over and then stops it. A second one stops it at
-/// once. SIGHUP reloads the VNN map.
-#[derive(Debug, Parser)]
-#[command(name = "ctdbd", version)]
+/// The daemon's options.
+#[derive(Debug, clap::Args)]
 pub struct Args {
     /// The configuration file
     #[arg(short, long, value_name = "PATH", default_value = "/etc/ctdbd/ctdbd.toml")]
@@ -45,11 +40,6 @@ pub struct Args {
     /// Stop when standard input, a pipe, ends without having sent a byte
     #[arg(long, hide = true)]
     attached: bool,
-}
-
-/// The whole of the `ctdbd` program.
-pub fn main() -> ExitCode {
-    run(&Args::parse())
 }
 
 /// Runs a daemon until it stops. It takes over the process's signals, log and panic hook.

@@ -1,0 +1,111 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use ctdb_tests::{Ran, Shell, ctdb, program, run};
+use ctdbd::cluster::LocalCluster;
+use ctdbd::link::ClusterKey;
+use serde_json::json;
+use tempfile::TempDir;
+
+/// The two programs side by side under their real names, and a directory for their cluster.
+struct Installed {
+    bin: TempDir,
+    dir: TempDir,
+}
+
+impl Installed {
+    fn new() -> Self {
+        let bin = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        fs::hard_link(program!("ctdb"), bin.path().join("ctdb")).unwrap();
+        fs::hard_link(program!("ctdbd"), bin.path().join("ctdbd")).unwrap();
+        Self { bin, dir: TempDir::with_prefix("ctdb a'b ").unwrap() }
+    }
+
+    fn cluster(&self, action: &str, options: &[&str]) -> Ran {
+        let mut tool = Command::new(self.bin.path().join("ctdb"));
+        run(tool.args(["cluster", action]).arg(self.dir.path()).args(options))
+    }
+
+    fn file(&self, node: usize, name: &str) -> PathBuf {
+        self.dir.path().join(format!("node{node}/{name}"))
+    }
+
+    fn shell(&self, node: usize) -> Shell {
+        Shell::start(ctdb!(), &self.file(node, "ctdb.sock"))
+    }
+}
+
+impl Drop for Installed {
+    fn drop(&mut self) {
+        self.cluster("down", &[]);
+    }
+}
+
+#[test]
+fn a_cluster_comes_up_goes_down_and_comes_back_empty() {
+    let it = Installed::new();
+    let told = it.cluster("up", &["--nodes", "2"]).ok();
+    let script = format!(r#"{}; "$0" status"#, told.lines().last().unwrap());
+    assert!(
+        run(Command::new("sh").args(["-c", &script, program!("ctdb")])).ok().contains("Node 0")
+    );
+    assert_eq!(it.shell(0).ask("put db key value"), "ok");
+    assert_eq!(it.shell(1).ask("get db key"), "ok value");
+    assert!(it.file(1, "ctdbd.pid").exists());
+
+    assert_eq!(it.cluster("down", &["--json"]).json()["stopped"], json!([0, 1]));
+    assert!(!it.file(1, "ctdbd.pid").exists() && !it.file(1, "ctdb.sock").exists());
+    assert_eq!(it.cluster("down", &["--json"]).json()["stopped"], json!([]));
+    assert_eq!(it.cluster("up", &["--json"]).json()["nodes"], json!([0, 1]));
+    assert_eq!(it.shell(1).ask("get db key"), "not-found");
+}
+
+#[test]
+fn up_starts_what_is_missing_and_leaves_the_rest_alone() {
+    let it = Installed::new();
+    it.cluster("up", &["--nodes", "2"]).ok();
+    assert_eq!(it.shell(0).ask("put db key value"), "ok");
+    LocalCluster::open(it.dir.path()).unwrap().kill(1).unwrap();
+    assert_eq!(it.cluster("up", &["--nodes", "3", "--json"]).json()["nodes"], json!([0, 1, 2]));
+    it.cluster("up", &["--nodes", "2"]).fails(2, "has 3 nodes");
+
+    run(ctdb!("--socket", it.file(0, "ctdb.sock"), "node", "remove", "1")).ok();
+    assert_eq!(it.cluster("up", &["--json"]).json()["nodes"], json!([0, 2]));
+    assert_eq!(it.shell(2).ask("get db key"), "ok value");
+}
+
+#[test]
+fn a_cluster_that_cannot_start_leaves_no_files() {
+    let it = Installed::new();
+    it.cluster("up", &["--nodes", "0"]).fails(2, "--nodes");
+    it.cluster("down", &[]).fails(1, "there is no cluster");
+    fs::remove_file(it.bin.path().join("ctdbd")).unwrap();
+    it.cluster("up", &[]).fails(1, "there is no daemon at");
+    assert_eq!(fs::read_dir(it.dir.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn init_makes_a_map_and_a_private_key_and_overwrites_neither() {
+    let dir = TempDir::new().unwrap();
+    let [map, key, other] = ["vnnmap", "etc/key", "other"].map(|name| dir.path().join(name));
+    let init = |map: &PathBuf, key: &PathBuf, second: &str| {
+        run(ctdb!("init", map, "127.0.0.1", second, "--key-file", key))
+    };
+    init(&map, &key, "127.0.0.1:4379").fails(2, "given twice");
+    init(&map, &key, "::1").fails(2, "brackets");
+    init(&other.join("vnnmap"), &key, "[::1]").fails(1, "there is no directory");
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
+
+    init(&map, &key, "[::1]:5000").ok();
+    let contents = || [&map, &key].map(|path| fs::read_to_string(path).unwrap());
+    let before = contents();
+    assert!(before[0].contains("node 0 127.0.0.1:4379\nnode 1 [::1]:5000\n"));
+    before[1].parse::<ClusterKey>().unwrap();
+    assert_eq!(key.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
+    init(&map, &other, "[::1]").fails(1, "exists already");
+    init(&other, &key, "[::1]").fails(1, "exists already");
+    assert!(contents() == before && !other.exists());
+}
