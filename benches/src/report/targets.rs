@@ -1,0 +1,97 @@
+//! What this database aims for.
+
+use ctdbd::tool::output::table;
+
+use super::Metric::{self, Core, OpsPerS, Ramdisk, Resident, Time, Worst};
+use super::{Results, times};
+use crate::section::Section::{self, Failover, Growth, Idle, Memory, Recovery, Throughput};
+use crate::system::System::{self, Ours, Samba};
+
+use self::Goal::{AtLeast, AtMost};
+
+#[derive(Clone, Copy)]
+enum Goal {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+/// One system in one case.
+type Side = (&'static str, System);
+
+/// A goal for one median, or for its ratio to a second.
+struct Target(String, Section, Metric, Side, Option<Side>, Goal);
+
+fn targets() -> Vec<Target> {
+    let faster = |case, samba, ratio| {
+        let name = format!("{case}: ops/s, ours to samba's {samba}");
+        Target(name, Throughput, OpsPerS, (case, Ours), Some((samba, Samba)), AtLeast(ratio))
+    };
+    let shorter = |section, case, metric: Metric, ratio| {
+        let name = format!("{case}: {section} {}, samba's to ours", metric.heading());
+        Target(name, section, metric, (case, Samba), Some((case, Ours)), AtLeast(ratio))
+    };
+    let scales = |name: &str, section, metric, large, small, goal| {
+        Target(name.into(), section, metric, (large, Ours), Some((small, Ours)), goal)
+    };
+    let idle = |name: &str, metric, most| {
+        Target(name.into(), Idle, metric, ("a daemon", Ours), None, AtMost(most))
+    };
+    let (large, huge) = ("100000 records", "1000000 records");
+    let two_clients = |name, two, one| scales(name, Growth, OpsPerS, two, one, AtLeast(1.8));
+    let memory = "memory: ours to samba's".into();
+    vec![
+        faster("local-read", "local-read", 1.5),
+        faster("local-write", "local-write", 1.2),
+        faster("netbench", "netbench", 1.2),
+        faster("create", "create", 4.0),
+        faster("pipeline", "create", 30.0),
+        faster("ring", "ring", 5.0),
+        faster("spread", "spread", 2.5),
+        faster("read-mostly", "read-mostly", 2.0),
+        faster("hot", "hot", 1.0),
+        shorter(Throughput, "hot", Worst, 5.0),
+        shorter(Recovery, large, Time, 50.0),
+        scales(
+            "recovery: time, with ten times the records",
+            Recovery,
+            Time,
+            huge,
+            large,
+            AtMost(10.0),
+        ),
+        shorter(Failover, "silent node", Worst, 10.0),
+        shorter(Failover, "killed node", Worst, 1.0),
+        Target(memory, Memory, Ramdisk, (huge, Ours), Some((huge, Samba)), AtMost(1.25)),
+        idle("idle: part of a core", Core, 0.005),
+        idle("idle: resident memory", Resident, 20e6),
+        two_clients(
+            "local-read: two clients to one",
+            "local-read, clients: 2",
+            "local-read, clients: 1",
+        ),
+        two_clients(
+            "local-write: two clients to one",
+            "local-write, clients: 2",
+            "local-write, clients: 1",
+        ),
+    ]
+}
+
+/// A table of the targets that were measured, if any was.
+pub fn text(results: &Results) -> Option<String> {
+    let mut lines = vec![["TARGET", "measured", "goal", ""].map(String::from).to_vec()];
+    lines.extend(targets().into_iter().filter_map(|target| judge(target, results)));
+    (lines.len() > 1).then(|| table(&lines, 1))
+}
+
+fn judge(target: Target, results: &Results) -> Option<Vec<String>> {
+    let Target(name, section, metric, side, over, goal) = target;
+    let median = |(case, system)| results.median(section, case, system, metric);
+    let value = median(side)? / over.map_or(Some(1.0), median)?;
+    let show = |value| if over.is_some() { times(value) } else { metric.show(value) };
+    let (met, goal) = match goal {
+        AtLeast(least) => (value >= least, format!("at least {}", show(least))),
+        AtMost(most) => (value <= most, format!("at most {}", show(most))),
+    };
+    Some(vec![name, show(value), goal, if met { "met" } else { "MISSED" }.into()])
+}

@@ -1,0 +1,157 @@
+//! One run of the benchmark: its settings, the way to take a measurement, and what it has found.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::value_parser;
+use ctdbd::tool::bench::{Job, Limit, NETBENCH, Workload};
+use ctdbd::tool::output;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::build;
+use crate::report::{Metric, Results};
+use crate::section::Section;
+use crate::system::{Cluster, Driver, System};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How often each measurement is taken
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
+    pub rounds: u32,
+    /// How long a workload runs, in milliseconds
+    #[arg(long, value_name = "MS", default_value_t = 1000, value_parser = value_parser!(u64).range(10..=600_000))]
+    millis: u64,
+    /// Use no more records than this, for a short trial
+    #[arg(long, value_name = "N", default_value_t = 10_000_000, value_parser = value_parser!(u64).range(1..))]
+    max_records: u64,
+    /// Run only these workloads in the sections throughput and placement
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', hide_possible_values = true)]
+    workloads: Vec<Workload>,
+    /// Which systems to run
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', default_value = "ours,samba,redis")]
+    systems: Vec<Driver>,
+    /// The ctdbd to measure, in place of a fresh build
+    #[arg(long, value_name = "PATH")]
+    daemon: Option<PathBuf>,
+}
+
+pub struct Session {
+    pub options: Options,
+    daemon: PathBuf,
+    interrupted: Arc<AtomicBool>,
+    section: Section,
+    results: Results,
+}
+
+/// What one measurement found.
+pub type Samples = Vec<(Metric, f64)>;
+
+impl Session {
+    pub fn new(options: Options) -> Result<Self> {
+        let daemon = options.daemon.clone().map_or_else(build::daemon, Ok)?;
+        // Ctrl-C ends the client processes, and then the drops remove the servers and their files.
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            signal_hook::flag::register(signal, interrupted.clone())?;
+        }
+        let results = Results::new(options.rounds, options.millis);
+        Ok(Self { options, daemon, interrupted, section: Section::All, results })
+    }
+
+    pub fn measure(mut self, chosen: &[Section]) -> Result<Results> {
+        let sections = Section::expand(chosen);
+        self.check_packages(&sections)?;
+        for section in sections {
+            self.section = section;
+            section.run(&mut self);
+        }
+        if self.is_interrupted() {
+            self.results.failures.push("the run was interrupted".into());
+        }
+        Ok(self.results)
+    }
+
+    fn check_packages(&self, sections: &[Section]) -> Result<()> {
+        let systems = sections.iter().flat_map(|section| self.among(section.systems()));
+        let mut needs: Vec<_> = systems.filter_map(|system| system.driver().package()).collect();
+        if sections.contains(&Section::Throughput) && self.wants(Workload::Netbench) {
+            needs.push(("dbench", NETBENCH));
+        }
+        needs.retain(|(_, file)| !Path::new(file).exists());
+        needs.sort_unstable();
+        needs.dedup();
+        let packages = Vec::from_iter(needs.iter().map(|need| need.0)).join(" ");
+        ensure!(needs.is_empty(), "first run `apt-get install {packages}`, or see --systems");
+        Ok(())
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Ordering::Relaxed)
+    }
+
+    /// Those of `systems` that were asked for.
+    pub fn among(&self, systems: &[System]) -> Vec<System> {
+        systems.iter().filter(|it| self.options.systems.contains(&it.driver())).copied().collect()
+    }
+
+    /// The section's systems in turn, round after round.
+    pub fn turns(&self, rounds: u32) -> Vec<System> {
+        self.among(self.section.systems()).repeat(rounds as usize)
+    }
+
+    pub fn wants(&self, workload: Workload) -> bool {
+        self.options.workloads.is_empty() || self.options.workloads.contains(&workload)
+    }
+
+    /// These rising numbers of records, cut down to `--max-records`.
+    pub fn sizes(&self, sizes: &[u64]) -> Vec<u64> {
+        let mut sizes = Vec::from_iter(sizes.iter().map(|&it| it.min(self.options.max_records)));
+        sizes.dedup();
+        sizes
+    }
+
+    /// A run of the usual length, on the first `nodes` of a cluster.
+    pub fn job(&self, workload: Workload, cluster: &Cluster, nodes: usize) -> Job {
+        let limit = Limit::Time(Duration::from_millis(self.options.millis));
+        Job::new(workload, limit, cluster.addresses()[..nodes].into())
+    }
+
+    /// Lets `work` use a fresh cluster.
+    pub fn on(&mut self, system: System, nodes: usize, work: impl FnOnce(&mut Self, &Cluster)) {
+        if !self.is_interrupted() {
+            match Cluster::start(system, nodes, &self.daemon) {
+                Ok(cluster) => work(self, &cluster),
+                Err(error) => self.fail(format!("{system} did not start: {error:#}")),
+            }
+        }
+    }
+
+    /// Takes one measurement. If it fails, that is noted and the run goes on.
+    pub fn take(&mut self, case: &str, cluster: &Cluster, how: impl FnOnce() -> Result<Samples>) {
+        if self.is_interrupted() {
+            return;
+        }
+        let (section, system) = (self.section, cluster.system);
+        match how() {
+            Ok(samples) => {
+                let first = samples.first().map(|&(metric, value)| metric.show(value));
+                output::warn(format_args!(
+                    "{section}, {case}, {system}: {}",
+                    first.unwrap_or_default()
+                ));
+                self.results.add(section, case, system, samples);
+            }
+            Err(error) => self.fail(format!("{section}, {case}, {system}: {error:#}")),
+        }
+    }
+
+    fn fail(&mut self, why: String) {
+        if !self.is_interrupted() {
+            output::warn(format_args!("FAILED {why}"));
+            self.results.failures.push(why);
+        }
+    }
+}

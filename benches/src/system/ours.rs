@@ -1,0 +1,46 @@
+//! This database.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use ctdbd::admin::{Outcome, Request};
+use ctdbd::cluster::LocalCluster;
+use nix::unistd::Pid;
+
+use super::{Daemons, System};
+
+pub fn start(system: System, dir: &Path, nodes: usize, daemon: &Path) -> Result<LocalCluster> {
+    let mut cluster = LocalCluster::create(dir, nodes, daemon, |config| {
+        config.ltdb_dir = dir.into();
+        match system {
+            System::NoPolling => config.poll_us = 0,
+            System::MigrateAfter(count) => config.migrate_after = count,
+            _ => {}
+        }
+    })?;
+    cluster.up()?;
+    Ok(cluster)
+}
+
+impl Daemons for LocalCluster {
+    fn addresses(&self) -> Vec<PathBuf> {
+        self.nodes().into_iter().map(|node| self.socket(node).into()).collect()
+    }
+
+    fn pids(&self) -> Vec<Pid> {
+        let pids = self.nodes().into_iter().filter_map(|node| self.pid(node));
+        pids.map(|pid| Pid::from_raw(pid as i32)).collect()
+    }
+
+    fn recover(&self) -> Result<Duration> {
+        let start = Instant::now();
+        self.admin::<Outcome>(0, &Request::Recover)?;
+        Ok(start.elapsed())
+    }
+
+    fn settle(&self) -> Result<usize> {
+        self.wait_serving(&self.nodes())?;
+        self.status(0)?.master.map(usize::from).context("there is no master")
+    }
+}

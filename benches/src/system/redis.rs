@@ -1,0 +1,166 @@
+//! One Redis server, and a client that keeps a record as a string: the value, then the pieces.
+
+use std::collections::VecDeque;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use ctdbd::tool::bench::{Key, Piece, Target, Workload, count, first_value};
+use nix::unistd::Pid;
+
+use super::{ANSWER_WAIT, Daemons, loopback};
+use crate::process::Server;
+
+pub const SERVER: &str = "/usr/bin/redis-server";
+
+const WRITE: &str = "
+    local value = redis.call('GET', KEYS[1])
+    local count = struct.unpack('<I8', value)
+    return redis.call('SET', KEYS[1], struct.pack('<I8', count + 1) .. value:sub(9))";
+/// Sets `at` to where the piece starts, if it is there. Pieces are aligned from the end.
+const FIND: &str = "
+    local record, piece, at = redis.call('GET', KEYS[1]) or '', ARGV[1], nil
+    for start = #record - #piece + 1, 1, -#piece do
+        if record:sub(start, start + #piece - 1) == piece then at = start break end
+    end";
+const APPEND: &str = "
+    if at then return redis.error_reply('the piece is there already') end
+    return redis.call('APPEND', KEYS[1], piece)";
+const REMOVE: &str = "
+    if not at then return redis.error_reply('the piece is not there') end
+    if #record == #piece then return redis.call('DEL', KEYS[1]) end
+    return redis.call('SET', KEYS[1], record:sub(1, at - 1) .. record:sub(at + #piece))";
+
+pub struct Redis {
+    server: Server,
+    address: SocketAddr,
+    /// How many nodes it stands in for.
+    nodes: usize,
+}
+
+impl Redis {
+    pub fn start(dir: &Path, nodes: usize) -> Result<Self> {
+        let ip = loopback().next().expect("there are many");
+        let address = TcpListener::bind((ip, 0))?.local_addr()?;
+        let mut command = Command::new(SERVER);
+        command.args(["--bind", &ip.to_string(), "--port", &address.port().to_string()]);
+        command.args(["--save", "", "--appendonly", "no", "--dir"]).arg(dir);
+        let server = Server::start(&mut command, dir.join("log"))?;
+        server.wait_until(|log| log.contains("Ready to accept connections"))?;
+        Ok(Self { server, address, nodes })
+    }
+}
+
+impl Daemons for Redis {
+    fn addresses(&self) -> Vec<PathBuf> {
+        vec![self.address.to_string().into(); self.nodes]
+    }
+
+    fn pids(&self) -> Vec<Pid> {
+        vec![self.server.pid()]
+    }
+}
+
+pub struct Client {
+    connection: Connection,
+    /// The digests of the scripts.
+    write: Vec<u8>,
+    append: Vec<u8>,
+    remove: Vec<u8>,
+    in_flight: VecDeque<u64>,
+}
+
+impl Target for Client {
+    fn connect(address: &Path, _: Workload) -> Result<Self> {
+        let stream = TcpStream::connect(address.to_string_lossy().parse::<SocketAddr>()?)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(ANSWER_WAIT))?;
+        let mut connection =
+            Connection { stream: BufReader::new(stream), unsent: Vec::new(), reply: Vec::new() };
+        let mut load = |parts: &[&str]| {
+            connection.call(&[b"SCRIPT", b"LOAD", parts.concat().as_bytes()]).map(Vec::from)
+        };
+        let (write, append, remove) =
+            (load(&[WRITE])?, load(&[FIND, APPEND])?, load(&[FIND, REMOVE])?);
+        Ok(Self { connection, write, append, remove, in_flight: VecDeque::new() })
+    }
+
+    fn read(&mut self, key: &Key) -> Result<u64> {
+        count(self.connection.call(&[b"GET", key])?)
+    }
+
+    fn write(&mut self, key: &Key) -> Result<()> {
+        self.connection.call(&[b"EVALSHA", &self.write, b"1", key]).map(drop)
+    }
+
+    fn create(&mut self, key: &Key) -> Result<()> {
+        self.connection.call(&[b"SET", key, &first_value()]).map(drop)
+    }
+
+    fn append(&mut self, key: &Key, piece: &Piece) -> Result<()> {
+        self.connection.call(&[b"EVALSHA", &self.append, b"1", key, piece]).map(drop)
+    }
+
+    fn remove(&mut self, key: &Key, piece: &Piece) -> Result<()> {
+        self.connection.call(&[b"EVALSHA", &self.remove, b"1", key, piece]).map(drop)
+    }
+
+    fn pieces(&mut self, key: &Key) -> Result<usize> {
+        let record = self.connection.call(&[b"GET", key])?;
+        Ok(super::split_pieces(record).len())
+    }
+
+    fn submit(&mut self, tag: u64, key: &Key) -> Result<()> {
+        self.in_flight.push_back(tag);
+        self.connection.push(&[b"SET", key, &first_value()])
+    }
+
+    fn complete(&mut self) -> Result<u64> {
+        self.connection.receive()?;
+        self.in_flight.pop_front().context("nothing is in flight")
+    }
+}
+
+/// As much of Redis's protocol as these commands need.
+struct Connection {
+    stream: BufReader<TcpStream>,
+    unsent: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Connection {
+    fn call(&mut self, words: &[&[u8]]) -> Result<&[u8]> {
+        self.push(words)?;
+        self.receive()
+    }
+
+    fn push(&mut self, words: &[&[u8]]) -> Result<()> {
+        write!(self.unsent, "*{}\r\n", words.len())?;
+        for word in words {
+            write!(self.unsent, "${}\r\n", word.len())?;
+            self.unsent.extend_from_slice(word);
+            self.unsent.extend_from_slice(b"\r\n");
+        }
+        Ok(())
+    }
+
+    /// The next reply's string, or else no bytes. Commands gather while replies are at hand.
+    fn receive(&mut self) -> Result<&[u8]> {
+        if self.stream.buffer().is_empty() {
+            self.stream.get_mut().write_all(&self.unsent)?;
+            self.unsent.clear();
+        }
+        self.reply.clear();
+        self.stream.read_until(b'\n', &mut self.reply)?;
+        let length: usize = match self.reply.trim_ascii_end() {
+            b"$-1" | [b'+' | b':', ..] => return Ok(&[]),
+            [b'$', digits @ ..] => str::from_utf8(digits)?.parse()?,
+            other => bail!("Redis answers \"{}\"", other.escape_ascii()),
+        };
+        self.reply.resize(length + 2, 0);
+        self.stream.read_exact(&mut self.reply)?;
+        Ok(&self.reply[..length])
+    }
+}
