@@ -128,6 +128,34 @@ pub struct Stats {
     pub store: BTreeMap<String, u64>,
     /// Clients and the log.
     pub daemon: BTreeMap<String, u64>,
+    /// How long the daemon took to answer its clients.
+    pub latency: Latency,
+}
+
+/// A histogram of the time from reading a request to queueing its answer. Under load it is
+/// estimated from a sample. It leaves out the bypass, and requests that ask to wait for a condition
+/// or a change.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Latency {
+    /// Cumulative, with bounds that rise from 1 µs to 5 s.
+    pub buckets: Vec<Bucket>,
+    /// All requests, those beyond the last bound included.
+    pub count: u64,
+    /// Their times added up, in nanoseconds.
+    pub sum_ns: u64,
+}
+
+/// One step of a [`Latency`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Bucket {
+    /// The bound, in nanoseconds.
+    pub le_ns: u64,
+    /// How many requests took no longer.
+    pub count: u64,
 }
 
 /// Shows that the daemon's event loop turns.

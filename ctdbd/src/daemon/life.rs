@@ -17,6 +17,7 @@ use super::clients::{Clients, Input};
 use super::commands::Waiters;
 use super::host::Host;
 use super::map::Job;
+use super::meter::Meter;
 use super::poller::Source;
 use super::session::Databases;
 use crate::core::{Command, Effect, Settings, State};
@@ -46,6 +47,7 @@ pub struct Life<'a> {
     pub ltdb: PathBuf,
     pub databases: Databases,
     pub waiters: Waiters,
+    pub meter: Meter,
     ready: Vec<Source>,
     tick_at: Time,
     maintain_at: Time,
@@ -87,6 +89,7 @@ impl<'a> Life<'a> {
             ltdb,
             databases: Databases::default(),
             waiters: Waiters::default(),
+            meter: Meter::new(),
             ready: Vec::new(),
             tick_at: Time::ZERO,
             maintain_at: Time::ZERO,
@@ -217,6 +220,7 @@ impl<'a> Life<'a> {
                 }
                 Some(Input::Closed(client)) => {
                     self.waiters.forget(client);
+                    self.meter.forget(client);
                     self.core.handle_disconnect(now, client);
                 }
                 Some(Input::Died(client)) => {
@@ -254,6 +258,7 @@ impl<'a> Life<'a> {
     fn tick(&mut self, now: Time) -> Flow {
         self.tick_at = now + TICK;
         self.clients.tick();
+        self.meter.tick();
         self.host.supervisor.tick(now);
         self.host.network.resolve(now, &mut self.core);
         self.waiters.expire(now, &self.core, &mut self.clients);
@@ -274,7 +279,10 @@ impl<'a> Life<'a> {
     fn carry_out_effects(&mut self) -> Flow {
         while let Some(effect) = self.core.poll_effect() {
             match effect {
-                Effect::Reply(client, message) => self.clients.answer(client, &message),
+                Effect::Reply(client, message) => {
+                    self.meter.answered(client, message.reqid);
+                    self.clients.answer(client, &message);
+                }
                 Effect::ReadMap => self.host.map.submit(Job::Read),
                 Effect::Publish { base, next } => self.host.map.submit(Job::Publish { base, next }),
                 Effect::Nodes(nodes) => {

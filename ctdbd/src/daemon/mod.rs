@@ -11,6 +11,7 @@ mod host;
 mod life;
 mod log;
 mod map;
+mod meter;
 mod network;
 mod poller;
 mod report;

@@ -67,6 +67,7 @@ impl Life<'_> {
                 "databases": self.databases.len(),
                 "log_lines_dropped": self.host.log.dropped(),
             })),
+            latency: self.meter.latency(),
         }
     }
 }

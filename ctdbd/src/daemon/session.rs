@@ -41,6 +41,12 @@ impl Life<'_> {
         let asker = Asker { client, db: message.db, reqid: message.reqid };
         let answer = match (connection.greeted, message.body) {
             (true, body @ (Body::Request(_) | Body::Cancel { .. })) => {
+                if let Body::Request(request) = &body
+                    && let Some(weight) = self.meter.sample()
+                    && request.wait_ms == 0
+                {
+                    self.meter.start(now, client, message.reqid, weight);
+                }
                 return self.core.handle_client(now, client, Message { body, ..message });
             }
             (false, Body::Session(Session::Hello { version })) => self.greet(now, client, version),
