@@ -108,7 +108,9 @@ fn attempt<'c, 'r>(
             replace(freed, Some(value))
         }
         Op::Delete => {
-            if call.in_doubt.is_some_and(|base| header.base > base) && !record.is_vacant() {
+            // It is harmless to do twice only where it changes nothing, and cannot time out.
+            let is_moot = record.is_vacant() && header.guard.is_free(now);
+            if call.in_doubt.is_some_and(|base| header.base > base) && !is_moot {
                 let why = "the node that had the record was lost, and the record has changed since";
                 return Err(Verdict::Refused(Status::OUTCOME_UNKNOWN, why));
             }
@@ -139,7 +141,6 @@ fn attempt<'c, 'r>(
         Op::Remove { condition, data, piece } => {
             match find_piece(record, call.client, condition, data, piece) {
                 Some((_, place)) => Ok(edit(header, Edit::Cut(place))),
-                None if call.in_doubt == Some(header.base) => Err(Verdict::Done(header.rsn)),
                 None => Err(Verdict::Refused(Status::NOT_HELD, "")),
             }
         }

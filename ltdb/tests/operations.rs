@@ -177,8 +177,15 @@ fn a_request_in_doubt_is_not_done_twice() {
     let mut record = Subject { in_doubt: Some(Rsn(0)), ..Subject::default() };
     assert_eq!([(); 2].map(|()| record.append(A, ALWAYS, b"p")), [Outcome::Ok, Outcome::Ok]);
     assert_eq!(record.held(), [1]);
-    assert_eq!([(); 2].map(|()| record.remove(A, ALWAYS, b"p")), [Outcome::Ok, Outcome::Ok]);
     record.run(B, STORE);
+    assert_eq!(record.run(A, Op::Delete), Outcome::Refused(Status::OUTCOME_UNKNOWN));
+}
+
+#[test]
+fn a_delete_in_doubt_does_not_wait_for_a_lock_and_so_cannot_time_out() {
+    let mut record = Subject { in_doubt: Some(Rsn(0)), ..Subject::default() };
+    assert_eq!([(); 2].map(|()| record.run(A, Op::Delete)), [Outcome::Ok, Outcome::Ok]);
+    record.run(B, LOCK);
     assert_eq!(record.run(A, Op::Delete), Outcome::Refused(Status::OUTCOME_UNKNOWN));
 }
 

@@ -48,7 +48,7 @@ impl<S: Store> Core<S> {
         let recovery = self.recovery.as_ref()?;
         let delivered = self.site.roster.nodes().iter().map(|node| self.site.links.delivered(node));
         let count = recovery.steps.wrapping_add(delivered.sum::<u64>() as u32);
-        Some(Progress { count, awaited: recovery.awaited() })
+        Some(Progress { count, awaited: recovery.awaited(), finished: recovery.recovered })
     }
 
     /// Takes another node's step in a recovery.
@@ -62,10 +62,14 @@ impl<S: Store> Core<S> {
             self.heed_membership();
             self.site.view.floor = self.site.view.floor.max(*floor);
         }
-        if let Some(recovery) = &mut self.recovery
-            && self.site.roster.includes(from)
-            && dest == self.site.newest_vnn()
-        {
+        let Some(recovery) = self.recovery.as_mut().filter(|_| self.site.roster.includes(from))
+        else {
+            return;
+        };
+        if let Step::Recovered(bases) = &step {
+            self.traffic.origin.confirm(bases);
+        }
+        if dest == self.site.newest_vnn() {
             recovery.handle(from.node, step);
             self.next_slice = Some(self.site.now);
         }

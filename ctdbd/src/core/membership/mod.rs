@@ -42,6 +42,8 @@ pub struct Progress {
     pub count: u32,
     /// Who it waits for.
     pub awaited: NodeSet,
+    /// Who has sent it all that it needs.
+    pub finished: NodeSet,
 }
 
 /// What membership asks of the rest of the core.
@@ -186,10 +188,12 @@ impl Membership {
         if self.stopped {
             return;
         }
-        let members = self.contacts.heard(now).filter(|c| self.map.roster.includes(c.peer));
+        let members = || self.contacts.heard(now).filter(|c| self.map.roster.includes(c.peer));
         let own = progress.map_or(0, |progress| progress.count);
-        let pulse = members.fold(own, |sum, contact| sum.wrapping_add(contact.beat.progress));
-        if std::mem::replace(&mut self.pulse, pulse) != pulse || progress.is_none() {
+        let pulse = members().fold(own, |sum, contact| sum.wrapping_add(contact.beat.progress));
+        // A member that has given this recovery up for the next has not got further with it.
+        let given_up = members().any(|c| c.beat.generation > self.map.roster.generation);
+        if std::mem::replace(&mut self.pulse, pulse) != pulse && !given_up || progress.is_none() {
             self.moved = now;
         }
         if self.is_leaving()

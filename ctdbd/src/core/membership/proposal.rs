@@ -52,7 +52,9 @@ impl Membership {
         let lower = || company.iter().filter(|contact| contact.peer.node < self.me.node);
         let turn = |rank: usize| STAGGER * rank.min(4) as u32;
 
-        let missing = needed - group;
+        // One that is leaving goes once it has heard from everybody, perhaps before this node has.
+        let left = progress.map_or(NodeSet::EMPTY, |progress| progress.finished - roster.staying());
+        let missing = needed - group - left;
         let silences = roster.members.iter().filter(|member| missing.contains(member.peer.node));
         if let Some(since) = silences.map(|member| self.contacts.silent_since(member.peer)).min() {
             let (out, all) = (missing.len() as u32, needed.len() as u32 + 1);

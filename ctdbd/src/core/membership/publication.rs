@@ -51,7 +51,8 @@ impl Membership {
             let Wishes { recover, reload, leave } = std::mem::take(&mut self.wishes);
             let wished = [(recover, Command::Recover), (reload, Command::Reload)];
             wished.into_iter().filter(|wish| wish.0).for_each(|wish| self.refuse(wish.1, why));
-            if leave {
+            // A handover that has begun needs no storage.
+            if leave && !self.is_leaving() {
                 self.stop(Effect::Left);
             }
         }

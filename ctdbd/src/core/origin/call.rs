@@ -21,6 +21,8 @@ pub struct Call {
     pub stage: Stage,
     /// Whether a store has locked its record on another node, or a remove has dropped its note.
     pub begun: bool,
+    /// What it means if a remove finds no piece.
+    pub absence: Absence,
     /// Whether the client has asked not to wait any longer.
     pub withdrawn: bool,
     /// Whether nobody awaits the answer, so that whatever the call gains is to be released.
@@ -42,6 +44,17 @@ pub enum Stage {
     Sent(Peer),
 }
 
+/// Why the piece that a remove has begun on is not in its record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Absence {
+    /// A store or a delete came first.
+    Replaced,
+    /// That, or a node that is now lost had removed it.
+    Unknown,
+    /// The record was not yet replaced at a recovery, so the remove counts as having come first.
+    Removed,
+}
+
 impl Call {
     pub fn new(name: Name, client: ClientId, ticket: u32, op: Op, now: Time) -> Self {
         let data = match &op {
@@ -58,6 +71,7 @@ impl Call {
             route: Route { client, ticket, ..Route::default() },
             stage: Stage::Unsent,
             begun: false,
+            absence: Absence::Replaced,
             withdrawn: false,
             orphan: false,
             made: now,
@@ -95,6 +109,11 @@ impl Call {
             Op::Store { .. } => self.begun,
             _ => false,
         }
+    }
+
+    /// Whether it is a remove that has dropped its note, and whose client awaits the answer.
+    pub fn is_removing(&self) -> bool {
+        matches!(self.op, Op::Remove { .. }) && self.begun && !self.orphan
     }
 
     /// The value that it stores.

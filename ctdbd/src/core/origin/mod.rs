@@ -280,3 +280,21 @@ fn tell<S>(site: &mut Site<S>, call: &Call, reply: Reply) {
     let message = Message::local(call.name.db, call.route.ticket, Body::Reply(reply));
     site.effects.push_back(Effect::Reply(call.route.client, message));
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reqid_that_wraps_passes_over_those_that_await_a_reply() {
+        let mut origin = Origin::default();
+        for last_reqid in [0, u32::MAX - 1, u32::MAX] {
+            origin.last_reqid = last_reqid;
+            let name = Name::new(DbId(1), "key".into());
+            origin.release(name, ClientId(1), 1, Op::Unlock, Time::ZERO);
+        }
+        let mut reqids = origin.find(|_| true);
+        reqids.sort_unstable();
+        assert_eq!(reqids, [1, 2, u32::MAX]);
+    }
+}

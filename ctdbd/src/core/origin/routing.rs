@@ -6,7 +6,7 @@ use ctdb_protocol::message::{Body, Failure, Op, Reply, Status};
 use ctdb_protocol::{Image, Rsn, Vnn};
 use ltdb::{Flags, Store};
 
-use super::call::{RemoteLock, Stage};
+use super::call::{Absence, RemoteLock, Stage};
 use super::{Origin, notes};
 use crate::core::name::Name;
 use crate::core::placement::CHASE;
@@ -70,10 +70,11 @@ impl Origin {
         if !keeps_known || matches!(call.op, Op::Append { .. }) {
             call.route.known = copy.header.base;
         }
-        if is_remove && !call.begun {
-            let change = notes::resolve(call, &copy).ok_or(refuse(Status::NOT_HELD))?;
+        if let Some(change) = notes::resolve(call, &copy) {
             site.store.apply(&key, change);
             call.begun = true;
+        } else if is_remove && !call.begun {
+            return Err(refuse(Status::NOT_HELD));
         }
         call.route.full = !site.store.has_room(call.weight);
         let grows = matches!(call.op, Op::Store { .. } | Op::Append { .. });
@@ -167,6 +168,15 @@ impl Origin {
             }
             (Op::Store { .. }, Reply::Error(Failure { status: Status::NOT_LOCKED, .. })) => {
                 (call.begun, again) = (false, true);
+            }
+            (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
+                let why =
+                    "a node was lost, and the piece is gone: removed, or replaced before that";
+                reply = match call.absence {
+                    Absence::Replaced => reply,
+                    Absence::Unknown => Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)),
+                    Absence::Removed => Reply::Removed,
+                };
             }
             (&Op::FetchLocked { lock_ms, .. }, Reply::Locked(image)) if remote => {
                 let expired = site.now + Duration::from_millis(lock_ms.into()) * 2;

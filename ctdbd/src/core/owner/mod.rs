@@ -32,6 +32,7 @@ struct Queue {
     waiters: VecDeque<Visitor>,
     /// The holders of read copies that have been asked to give them up, and have not yet answered.
     revoking: NodeSet,
+    /// It stays set once it has gone off, until the waiters are woken.
     alarm: Option<Time>,
 }
 
@@ -45,6 +46,10 @@ impl Owner {
         reqid: u32,
         request: Request,
     ) {
+        // A lock that has just expired is for those who have waited, whichever job came first.
+        if self.queues.get(name).and_then(|queue| queue.alarm).is_some_and(|at| at <= site.now) {
+            self.wake(site, name);
+        }
         let key = name.key();
         let stored = site.store.get(&key);
         let (is_new, hint) = (stored.is_none(), stored.map(|copy| copy.header.dmaster));
@@ -160,9 +165,7 @@ impl Owner {
     /// A record whose waiters are due to be woken.
     pub fn pop_alarm(&mut self, now: Time) -> Option<Name> {
         self.next_alarm().filter(|&at| at <= now)?;
-        let (_, name) = self.alarms.pop_first()?;
-        self.queues.get_mut(&name)?.alarm = None;
-        Some(name)
+        self.alarms.pop_first().map(|(_, name)| name)
     }
 
     fn set_alarm(&mut self, name: &Name, alarm: Option<Time>) {

@@ -39,7 +39,7 @@ pub struct Recovery {
     others: NodeSet,
     frozen: NodeSet,
     offered: NodeSet,
-    recovered: NodeSet,
+    pub recovered: NodeSet,
     /// What other nodes have sent for this one's store. It waits until the freeze is complete.
     inbox: VecDeque<(NodeId, Step)>,
     unstored: [u8; MAX_NODES],
@@ -137,7 +137,7 @@ impl Recovery {
             Phase::Freezing if !self.frozen.covers(self.others) => return Pace::Idle,
             Phase::Freezing if !traffic.is_drained() => return Pace::Soon,
             Phase::Freezing => {
-                traffic.origin.recall(site);
+                traffic.origin.recall(site, legacy.after_loss);
                 let doubts = traffic.origin.doubts().take(MAX_DOUBTS);
                 self.bases = doubts.map(|name| (name.clone(), Rsn(0))).collect();
                 Phase::Offering(Walk::default())
@@ -175,6 +175,7 @@ impl Recovery {
                 }
                 let own = self.questions.remove(&site.me.node).unwrap_or_default();
                 self.learn(&own.answers);
+                traffic.origin.confirm(&own.answers);
                 for node in self.others.iter() {
                     let answers = self.questions.remove(&node).unwrap_or_default().answers;
                     tell(site, node, Step::Recovered(answers));

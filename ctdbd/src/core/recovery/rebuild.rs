@@ -22,6 +22,8 @@ pub struct Legacy {
     vnns: Vec<Vnn>,
     /// The nodes whose clients have gone.
     lost: NodeSet,
+    /// Whether any of them went without handing its records over.
+    pub after_loss: bool,
 }
 
 impl Legacy {
@@ -30,6 +32,7 @@ impl Legacy {
         self.vnns.extend((vnn != Vnn::NONE).then_some(vnn));
         let stays = |peer| new.members.iter().any(|member| member.peer == peer && !member.leaving);
         let lost = old.members.iter().filter(|member| !stays(member.peer));
+        self.after_loss |= old.members.iter().any(|m| !m.leaving && !new.includes(m.peer));
         self.lost = self.lost | lost.map(|member| member.peer.node).collect();
     }
 }
@@ -148,13 +151,11 @@ impl<'a, S: Store> Rebuild<'a, S> {
         }
         let dmaster = self.site.roster.member(from).expect("claims come from members").vnn;
         let record = self.site.store.get(&key).unwrap_or_default();
-        let mut change = match self.rules.enter(&record) {
-            Change::None => Change::Header(record.header),
-            change => change,
-        };
-        let header = change.header_mut().expect("a record that enters has a header");
-        let earlier = std::mem::replace(&mut header.dmaster, dmaster);
-        assert_eq!(earlier, Vnn::NONE, "a record has at most one DMASTER");
+        let header = self.rules.renew(&record.header).unwrap_or(record.header);
+        assert_eq!(header.dmaster, Vnn::NONE, "a record has at most one DMASTER");
+        let header = Header { dmaster, ..header };
+        // This also drops the pieces of offers that came before the claim.
+        let change = record.retain(header, |piece| self.rules.keeps(&header, piece));
         self.site.store.apply(&key, change);
         true
     }
