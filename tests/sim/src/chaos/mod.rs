@@ -39,7 +39,7 @@ fn simulate(seed: u64) -> History {
     sim.news = Some([].into());
 
     let end = ms(random.u64(500..faults.severity.longest_run_ms()));
-    for _ in 0..random.u32(2..8) {
+    for _ in 0..random.u32(2..10) {
         let at = up_to(&mut random, end);
         workload.rouse(at);
         faults.strike(at + up_to(&mut random, 8 * beat), None);

@@ -104,7 +104,7 @@ impl Workload {
         match (self.due() <= sim.now()).then(|| self.agenda.pop()).flatten() {
             Some(Move::Rouse) => {
                 for place in 0..self.actors.len() {
-                    self.actors[place].energy = pick(&mut self.random, &[0, 2, 6, 12]);
+                    self.actors[place].energy = pick(&mut self.random, &[0, 3, 10, 25]);
                     self.after(sim, self.beat, Move::Act(place));
                 }
             }
@@ -142,7 +142,7 @@ impl Workload {
         };
         let pause = pick(&mut self.random, &[Duration::ZERO, self.beat, self.beat, self.beat * 4]);
         // Now and then a client dawdles, to outlast its lock or to run into its node's fencing.
-        let pause = if self.random.u8(..16) == 0 { ms(2000) } else { pause };
+        let pause = if self.random.u8(..32) == 0 { ms(2000) } else { pause };
         if let Some(ask) = follow {
             return self.after(sim, pause, Move::Follow(client, key, ask));
         }

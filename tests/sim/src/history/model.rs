@@ -16,7 +16,7 @@ pub enum Step<'h> {
     /// An operation takes effect, or perhaps does if its outcome is not known.
     Operation(&'h Operation),
     /// Perhaps an operation takes effect on a node that is about to be lost. The loss must undo it,
-    /// since the operation is tried again afterwards.
+    /// since the operation is tried again afterwards: it takes a piece away, or rolls a value back.
     Rehearsal(&'h Operation, &'h Departure),
     /// The cluster goes on without a node.
     Departure(&'h Departure),
@@ -28,8 +28,10 @@ pub struct Record {
     lock: Option<u64>,
     /// What it could roll back to, and from when: once each node that saw it replaced has gone.
     past: Vec<(Contents, u64)>,
-    /// It builds on a rehearsal, so it cannot outlast this time.
+    /// It builds on a rehearsed store or delete, so it cannot outlast this time.
     void_by: Option<u64>,
+    /// The rehearsed appends, each with the time by which its piece must go.
+    rehearsed: Vec<(u64, u64)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -44,18 +46,33 @@ impl Record {
     pub fn step(&self, step: Step, facts: &Facts, next: &mut Vec<Self>) {
         match step {
             Step::Departure(departure) => self.depart(departure, facts, next),
-            Step::Operation(op) | Step::Rehearsal(op, _)
-                if self.void_by.is_some_and(|time| time < op.start) => {}
+            Step::Operation(op) | Step::Rehearsal(op, _) if self.needs_loss_before(op) => {}
             Step::Operation(op) => self.operate(op, facts, next),
             Step::Rehearsal(op, loss) => {
                 next.push(self.clone());
                 let mut rehearsed = self.clone();
-                rehearsed.remember();
-                rehearsed.void_by = self.void_by.or(Some(loss.until));
+                if let Action::Append(_) = op.action {
+                    rehearsed.rehearsed.push((op.id, loss.until));
+                } else {
+                    rehearsed.remember();
+                    rehearsed.void_by = self.void_by.or(Some(loss.until));
+                }
                 let unseen = Operation { outcome: Outcome::Unknown, ..op.clone() };
                 rehearsed.change(&unseen, loss.until, facts, next);
             }
         }
+    }
+
+    /// The values, pieces and lock that it has, or could get back.
+    pub fn ids(&self) -> impl Iterator<Item = u64> {
+        let all = [&self.contents].into_iter().chain(self.past.iter().map(|(past, _)| past));
+        all.flat_map(|contents| contents.value.iter().chain(&contents.pieces).copied())
+            .chain(self.lock)
+    }
+
+    fn needs_loss_before(&self, op: &Operation) -> bool {
+        self.void_by.is_some_and(|time| time < op.start)
+            || self.rehearsed.iter().any(|&(id, time)| id == op.id || time < op.start)
     }
 
     fn operate(&self, op: &Operation, facts: &Facts, next: &mut Vec<Self>) {
@@ -141,11 +158,13 @@ impl Record {
     }
 
     fn depart(&self, departure: &Departure, facts: &Facts, next: &mut Vec<Self>) {
-        let record = self.clone().without(|piece| facts.life_of(piece) == departure.life);
+        let mut record = self.clone().without(|piece| facts.life_of(piece) == departure.life);
         if departure.lost {
+            let rehearsed = std::mem::take(&mut record.rehearsed);
+            record = record.without(|piece| rehearsed.iter().any(|&(id, _)| id == piece));
             for (contents, _) in record.past.iter().filter(|(_, from)| *from <= departure.until) {
                 let (contents, past) = (contents.clone(), record.past.clone());
-                next.push(Self { contents, lock: None, past, void_by: None });
+                next.push(Self { contents, past, ..Self::default() });
             }
         }
         next.push(record);
@@ -192,6 +211,7 @@ impl Record {
     }
 
     fn tidy(mut self) -> Self {
+        self.rehearsed.sort_unstable();
         self.past.sort();
         self.past.dedup_by(|later, earlier| later.0 == earlier.0);
         self

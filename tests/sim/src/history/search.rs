@@ -2,9 +2,11 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
+use ctdb_protocol::FastMap;
 use todc_utils::linearizability::WGLChecker;
 use todc_utils::linearizability::history::{Action as Edge, History as Edges};
 use todc_utils::specifications::Specification;
@@ -13,8 +15,8 @@ use super::facts::Facts;
 use super::model::{Record, Step};
 use super::{Action, Operation, Outcome, Violation};
 
-/// The most steps that one search tries, beyond a hundred for each operation.
-const MAX_TRIES: usize = 2_000_000;
+/// The most steps that one search tries on a record, beyond a hundred for each operation.
+const MAX_TRIES: usize = 1_000_000;
 
 /// Finds an order that the model accepts.
 ///
@@ -22,13 +24,12 @@ const MAX_TRIES: usize = 2_000_000;
 /// left out at first.
 pub fn linearize(key: u64, operations: &[&Operation], facts: &Facts) -> Result<(), Violation> {
     let attempt = |thorough, tries: usize| {
-        let tries = Cell::new(tries + 100 * operations.len());
-        let search = Search { facts, tries, impasse: RefCell::default() };
-        if search.run(steps(operations, facts, thorough)) {
+        let search = Search::new(steps(operations, facts, thorough), facts, tries);
+        if search.run() {
             return Ok(());
         }
-        let Impasse { state, step, .. } = search.impasse.take();
-        let impasse = format!("{step:?}\ncannot follow {:?}", state.records);
+        let (state, place) = search.impasse.take().unwrap_or_default();
+        let impasse = format!("{:?}\ncannot follow {:?}", search.steps[place].2, state.records);
         Err(match search.tries.get() {
             0 => Violation::Undecided { key, impasse },
             _ => Violation::NotLinearizable { key, impasse },
@@ -67,59 +68,146 @@ fn steps<'h>(
             }
         }
     }
+    steps.sort_by_key(|&(start, ..)| start);
     steps
 }
 
-/// Every record that the steps so far can have led to.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+/// Where the steps taken so far have led.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct State {
-    steps: usize,
+    /// Every record that they can have made.
     records: Rc<[Record]>,
+    digest: u64,
+    /// The steps before this place are taken, but for those that are `skipped`.
+    frontier: usize,
+    skipped: Vec<usize>,
 }
 
-/// The furthest that a search came, and the most urgent step that could not follow.
-#[derive(Default)]
-struct Impasse<'h> {
-    state: State,
-    end: u64,
-    step: Option<Step<'h>>,
+impl State {
+    fn has_taken(&self, place: usize) -> bool {
+        place < self.frontier && !self.skipped.contains(&place)
+    }
+
+    fn taken(&self) -> usize {
+        self.frontier - self.skipped.len()
+    }
+
+    fn untaken_before(&self, place: usize) -> impl Iterator<Item = usize> {
+        let skipped = self.skipped.iter().copied().filter(move |&other| other < place);
+        skipped.chain(self.frontier..place)
+    }
 }
 
+impl Hash for State {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.digest);
+    }
+}
+
+/// A search, and two rules that spare it most of its dead ends without hiding any order:
+/// a read that fits is never put off, and nothing is destroyed that a later step needs.
 struct Search<'h> {
+    steps: Vec<(u64, u64, Step<'h>)>,
     facts: &'h Facts<'h>,
+    /// For each value, piece and lock: the step that makes it, and the steps that need it.
+    makers: FastMap<u64, usize>,
+    users: FastMap<u64, Vec<usize>>,
     tries: Cell<usize>,
-    impasse: RefCell<Impasse<'h>>,
+    /// The furthest that it came, and the most urgent step that could not follow.
+    impasse: RefCell<Option<(State, usize)>>,
 }
 
 impl<'h> Search<'h> {
-    fn run(&self, steps: Vec<(u64, u64, Step<'h>)>) -> bool {
+    fn new(steps: Vec<(u64, u64, Step<'h>)>, facts: &'h Facts, tries: usize) -> Self {
+        let (mut makers, mut users) = (FastMap::default(), FastMap::<_, Vec<_>>::default());
+        for (place, (.., step)) in steps.iter().enumerate() {
+            let Step::Operation(op) = step else { continue };
+            makers.insert(op.id, place);
+            let (one, more) = match (&op.outcome, op.action) {
+                (Outcome::Read { value, pieces }, _) => (*value, &pieces[..]),
+                (Outcome::Conflict(obstacle), _) => (*obstacle, &[][..]),
+                (Outcome::Done, Action::Remove(piece)) => (Some(piece), &[][..]),
+                (Outcome::Done, _) => (op.under, &[][..]),
+                _ => continue,
+            };
+            one.iter().chain(more).for_each(|&id| users.entry(id).or_default().push(place));
+        }
+        let tries = Cell::new(tries + 100 * steps.len());
+        Self { steps, facts, makers, users, tries, impasse: RefCell::default() }
+    }
+
+    fn run(&self) -> bool {
         let mut edges = Vec::new();
-        for (place, &(start, end, _)) in steps.iter().enumerate() {
+        for (place, &(start, end, _)) in self.steps.iter().enumerate() {
             edges.extend([(start, false, place), (end, true, place)]);
         }
         edges.sort_unstable();
         let edges = edges.into_iter().map(|(_, is_end, place)| {
-            let turn = Turn { search: self, step: steps[place].2, end: steps[place].1 };
+            let turn = Turn { search: self, place };
             (place, if is_end { Edge::Response(turn) } else { Edge::Call(turn) })
         });
-        steps.is_empty()
+        self.steps.is_empty()
             || WGLChecker::<Model>::is_linearizable(Edges::from_actions(edges.collect()))
     }
 
-    fn apply(&self, step: Step<'h>, end: u64, state: &State) -> Option<State> {
-        self.tries.set(self.tries.get().checked_sub(1)?);
-        let mut next = Vec::new();
-        state.records.iter().for_each(|record| record.step(step, self.facts, &mut next));
-        if next.is_empty() {
-            let mut impasse = self.impasse.borrow_mut();
-            if impasse.step.is_none() || (state.steps, impasse.end) > (impasse.state.steps, end) {
-                *impasse = Impasse { state: state.clone(), end, step: Some(step) };
-            }
+    fn apply(&self, place: usize, state: &State) -> Option<State> {
+        self.tries.set(self.tries.get().checked_sub(1)?.saturating_sub(state.records.len() - 1));
+        let mut after = State { frontier: state.frontier.max(place + 1), ..State::default() };
+        after.skipped = state.untaken_before(after.frontier).filter(|&at| at != place).collect();
+
+        let (step, mut records, mut next) = (self.steps[place].2, Vec::new(), Vec::new());
+        let made = if let Step::Operation(op) = step { Some(op.id) } else { None };
+        for old in state.records.iter() {
+            old.step(step, self.facts, &mut next);
+            let ids = old.ids().chain(made).take_while(|_| !next.is_empty());
+            let needed: Vec<_> = ids.filter(|&id| self.is_needed(id, &after)).collect();
+            records.extend(
+                next.drain(..)
+                    .filter(|new| needed.iter().all(|&id| new.ids().any(|has| has == id))),
+            );
+        }
+        if records.is_empty() {
+            self.note_impasse(place, state);
             return None;
         }
-        next.sort();
-        next.dedup();
-        Some(State { steps: state.steps + 1, records: next.into() })
+        if state.untaken_before(place).any(|earlier| self.is_idle_read(earlier, state)) {
+            return None;
+        }
+        records.sort();
+        records.dedup();
+        after.digest = self.makers.hasher().hash_one(&records);
+        Some(State { records: records.into(), ..after })
+    }
+
+    /// Whether a step is still to come that needs `id`, and none that could make it again.
+    fn is_needed(&self, id: u64, state: &State) -> bool {
+        let is_remade =
+            |place: usize| matches!(self.steps[place].2, Step::Rehearsal(op, _) if op.id == id);
+        self.users.get(&id).is_some_and(|users| users.iter().any(|&user| !state.has_taken(user)))
+            && self.makers.get(&id).is_some_and(|&maker| {
+                // An operation's rehearsals start when it does, and so come right after it.
+                let mut rehearsals = (maker + 1..self.steps.len()).take_while(|&at| is_remade(at));
+                state.has_taken(maker) && rehearsals.all(|at| state.has_taken(at))
+            })
+    }
+
+    /// Whether a step only looks, and finds every record as it expects.
+    fn is_idle_read(&self, place: usize, state: &State) -> bool {
+        let (step, mut next) = (self.steps[place].2, Vec::new());
+        let Step::Operation(op) = step else { return false };
+        (op.action == Action::Fetch || matches!(op.outcome, Outcome::Conflict(_)))
+            && state.records.iter().all(|record| {
+                record.step(step, self.facts, &mut next);
+                next.pop().as_ref() == Some(record)
+            })
+    }
+
+    fn note_impasse(&self, place: usize, state: &State) {
+        let rank = |state: &State, place: usize| (state.taken(), u64::MAX - self.steps[place].1);
+        let mut impasse = self.impasse.borrow_mut();
+        if impasse.as_ref().is_none_or(|(old, at)| rank(state, place) > rank(old, *at)) {
+            *impasse = Some((state.clone(), place));
+        }
     }
 }
 
@@ -127,13 +215,12 @@ impl<'h> Search<'h> {
 #[derive(Clone, Copy)]
 struct Turn<'s, 'h> {
     search: &'s Search<'h>,
-    step: Step<'h>,
-    end: u64,
+    place: usize,
 }
 
 impl fmt::Debug for Turn<'_, '_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.step.fmt(f)
+        self.search.steps[self.place].fmt(f)
     }
 }
 
@@ -144,13 +231,10 @@ impl<'s, 'h> Specification for Model<'s, 'h> {
     type Operation = Turn<'s, 'h>;
 
     fn init() -> State {
-        State { steps: 0, records: [Record::default()].into() }
+        State { records: [Record::default()].into(), ..State::default() }
     }
 
     fn apply(turn: &Turn<'s, 'h>, state: &State) -> (bool, State) {
-        match turn.search.apply(turn.step, turn.end, state) {
-            Some(next) => (true, next),
-            None => (false, state.clone()),
-        }
+        turn.search.apply(turn.place, state).map_or_else(Default::default, |next| (true, next))
     }
 }

@@ -256,7 +256,19 @@ impl Sim {
             }
             Effect::Nodes(_) | Effect::Peer(..) => {}
             Effect::Excluded(why) => return Some(End::Excluded(why)),
-            Effect::Left => return Some(End::Left),
+            Effect::Left => {
+                // It also says this when it gives up: unannounced, dropped, or after waiting in vain.
+                let Life { peer, core, .. } = &self.lives[life];
+                let status = core.status(self.clock(life));
+                let stays = status.roster.staying();
+                let is_heard = stays.iter().all(|node| core.links().backlog(node) == 0);
+                let is_newest = self.volumes[0].map.roster.includes(*peer);
+                let is_prompt = self.ledger.is_recent(*peer, self.nanos());
+                if !stays.contains(peer.node) && is_heard && is_newest && is_prompt {
+                    self.ledger.handed_over.push(*peer);
+                }
+                return Some(End::Left);
+            }
             Effect::Fatal(why) => return Some(End::Fatal(why)),
         }
         None

@@ -14,12 +14,19 @@ pub struct Ledger {
     generation: u64,
     /// When each incarnation stopped, or was first left out of a generation.
     ended: BTreeMap<Peer, u64>,
+    /// Those that left when their handover was done, though perhaps nobody resumed on it.
+    pub handed_over: Vec<Peer>,
     pub departures: Vec<Departure>,
 }
 
 impl Ledger {
     pub fn stopped(&mut self, peer: Peer, now: u64) {
         self.ended.entry(peer).or_insert(now);
+    }
+
+    /// Whether the end of `peer` was published too lately for it to have run out of patience.
+    pub fn is_recent(&self, peer: Peer, now: u64) -> bool {
+        self.ended.get(&peer).is_some_and(|&ended| now - ended < 2_000_000_000)
     }
 
     pub fn published(&mut self, roster: &Roster, now: u64) {
@@ -38,7 +45,8 @@ impl Ledger {
         let before = std::mem::replace(&mut self.serving, staying(roster).collect());
         for peer in before.into_iter().filter(|peer| !self.serving.contains(peer)) {
             let from = self.ended.get(&peer).copied().unwrap_or(now);
-            let (life, lost) = (peer.incarnation.0, !roster.includes(peer));
+            let lost = !roster.includes(peer) && !self.handed_over.contains(&peer);
+            let life = peer.incarnation.0;
             self.departures.push(Departure { life, from, until: now, lost });
         }
     }

@@ -187,8 +187,7 @@ impl Sim {
                 all.iter().for_each(|&node| self.command(node, Command::Reload));
             }
             // A fault that has just ended may yet have its consequences.
-            let generation = self.generation();
-            if self.run_until(ms(500), is_whole) && self.is_calm() && generation > 0 {
+            if self.run_until(ms(500), is_whole) && self.is_calm() {
                 break;
             }
             assert!(self.now < deadline, "no progress: all nodes serve\n{}", self.describe());

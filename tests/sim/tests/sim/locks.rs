@@ -1,0 +1,125 @@
+//! Locks, pieces and those who wait for them.
+
+use ctdb_sim::history::{Action, Outcome};
+use ctdb_sim::world::{Ask, MUTEX, Name, Sim};
+use ctdb_sim::{ms, secs};
+
+use crate::{cluster, owner};
+
+#[test]
+fn a_store_under_a_lock_that_expired_before_the_record_moved_is_refused() {
+    for holder in [0, 1] {
+        let mut sim = cluster(3, 2);
+        let first = owner(&mut sim, 0, 0);
+        let value = sim.must(first, 0, Action::Store);
+        let holder = sim.connect(holder);
+        let lock = sim.must(holder, 0, Action::Lock(100));
+        sim.run_for(ms(110));
+        owner(&mut sim, 2, 0);
+        assert_eq!(sim.call(holder, 0, Ask::under(lock, Action::Store)), Outcome::NotLocked);
+        assert_eq!(sim.read(0, 0).0, Some(value));
+        sim.finish();
+    }
+}
+
+#[test]
+fn a_recovery_finishes_while_a_client_holds_one_lock_and_waits_for_another() {
+    let mut sim = cluster(3, 2);
+    let (client, doomed) = (owner(&mut sim, 0, 0), owner(&mut sim, 2, 1));
+    let held = sim.must(client, 0, Action::Lock(60_000));
+    sim.must(doomed, 1, Action::Lock(60_000));
+    let wanted = sim.begin(client, 1, Action::Lock(60_000));
+    sim.run_for(ms(10));
+    sim.kill(2);
+    assert!(matches!(sim.wait(wanted), Outcome::Read { .. }));
+    sim.must(client, 0, Ask::under(held, Action::Store));
+    sim.finish();
+}
+
+#[test]
+fn a_client_can_fetch_a_key_that_it_has_locked() {
+    let mut sim = cluster(2, 2);
+    for client in [owner(&mut sim, 0, 0), sim.connect(1)] {
+        let lock = sim.must(client, 0, Action::Lock(60_000));
+        let start = sim.now();
+        sim.must(client, 0, Ask { by_socket: true, ..Action::Fetch.into() });
+        assert!(sim.now() - start < ms(1));
+        sim.must(client, 0, Ask::under(lock, Action::Unlock));
+    }
+    sim.finish();
+}
+
+#[test]
+fn all_nodes_progress_on_one_key_with_few_redirects_and_short_waits() {
+    for migrate_after in [0, 2] {
+        let mut sim = cluster(7, migrate_after);
+        let clients: Vec<_> = sim.all().into_iter().map(|node| sim.connect(node)).collect();
+        let mut latest: Vec<_> = clients.iter().map(|&c| sim.begin(c, 0, Action::Fetch)).collect();
+        let (end, mut updates) = (sim.now() + ms(100), [0; 7]);
+        while sim.step(end) {
+            for (node, id) in latest.iter_mut().enumerate() {
+                let ask = match (sim.outcome(*id), sim.operation(*id).action) {
+                    (None, _) => continue,
+                    (_, Action::Lock(_)) => Ask::under(*id, Action::Store),
+                    _ => Action::Lock(1000).into(),
+                };
+                updates[node] += u64::from(ask.under.is_some());
+                *id = sim.begin(clients[node], 0, Ask { by_socket: true, ..ask });
+            }
+        }
+        assert!(updates.iter().all(|&count| count >= 10), "{updates:?}");
+        let redirects: u64 = (0..7).map(|node| sim.core(node).counters().redirects).sum();
+        assert!(redirects < 4 * updates.iter().sum::<u64>(), "{redirects} for {updates:?}");
+        clients.into_iter().for_each(|client| sim.disconnect(client));
+        let waits = sim.finish().operations.into_iter().map(|op| op.end - op.start);
+        assert!(waits.max() < Some(20_000_000));
+    }
+}
+
+#[test]
+fn waiters_on_many_nodes_are_granted_in_order() {
+    let mut sim = Sim::serving(4);
+    let mut queue = Vec::new();
+    for node in [2, 0, 3, 1, 0, 2] {
+        let client = sim.connect(node);
+        queue.push((client, sim.begin(client, 0, Ask::waiting(MUTEX))));
+        sim.run_for(ms(5));
+    }
+    for (client, piece) in queue {
+        assert_eq!(sim.wait(piece), Outcome::Done);
+        sim.must(client, 0, Action::Remove(piece));
+    }
+    sim.finish();
+}
+
+#[test]
+fn a_waiter_gets_a_dead_nodes_mutex_while_the_survivors_mutexes_stand() {
+    let mut sim = Sim::serving(3);
+    let (doomed, waiter) = (owner(&mut sim, 2, 0), sim.connect(0));
+    sim.must(doomed, 0, Action::Append(MUTEX));
+    sim.must(doomed, 1, Action::Store);
+    owner(&mut sim, 2, 1);
+    let standing = sim.must(waiter, 1, Action::Append(MUTEX));
+    let wanted = sim.begin(waiter, 0, Ask::waiting(MUTEX));
+    sim.run_for(secs(1));
+    sim.kill(2);
+    assert_eq!(sim.wait(wanted), Outcome::Done);
+    assert_eq!(sim.read(1, 1).1, [standing]);
+    sim.finish();
+}
+
+#[test]
+fn a_lock_that_expires_while_the_daemon_is_kept_out_goes_to_its_first_waiter() {
+    let mut sim = Sim::serving(1);
+    let [holder, first, second] = [0; 3].map(|node| sim.connect(node));
+    sim.must(holder, 0, Action::Lock(100));
+    let earlier = sim.begin(first, 0, Action::Lock(1000));
+    sim.run_for(ms(10));
+    sim.store(0).occupy(&Name::of(0).key());
+    let later = sim.begin(second, 0, Action::Lock(1000));
+    sim.run_for(ms(200));
+    sim.store(0).vacate(&Name::of(0).key());
+    sim.wait(earlier);
+    assert_eq!(sim.outcome(later), None);
+    sim.finish();
+}

@@ -1,0 +1,50 @@
+//! Seeded runs, and scenarios that each pin down one fault.
+
+mod checker;
+mod locks;
+mod membership;
+mod records;
+mod recovery;
+mod seeds;
+
+use ctdb_sim::history::Action;
+use ctdb_sim::world::{Ask, Client, Setup, Sim};
+
+/// A serving cluster whose records migrate after so many requests, and are collected promptly.
+fn cluster(nodes: usize, migrate_after: u16) -> Sim {
+    let mut setup = Setup::of(nodes);
+    (setup.settings.migrate_after, setup.settings.collect) = (migrate_after, ctdb_sim::ms(0));
+    Sim::new(setup).started()
+}
+
+/// A new client on `node`, which uses a record until it is there.
+fn owner(sim: &mut Sim, node: usize, key: usize) -> Client {
+    let client = sim.connect(node);
+    for _ in 0..100 {
+        let lock = sim.must(client, key, Action::Lock(1000));
+        sim.must(client, key, Ask::under(lock, Action::Unlock));
+        if sim.dmaster(key) == Some(node) {
+            return client;
+        }
+    }
+    panic!("key {key} does not migrate to node {node}");
+}
+
+/// Runs `interrupt` once for each step that it takes from `begin` until `is_over`, after that step.
+fn at_each_step<T>(
+    begin: impl Fn() -> (Sim, T),
+    is_over: impl Fn(&Sim, &T) -> bool,
+    interrupt: impl Fn(Sim, T),
+) {
+    for steps in 0..1000 {
+        let (mut sim, facts) = begin();
+        for _ in 0..steps {
+            sim.step(std::time::Duration::MAX);
+        }
+        if is_over(&sim, &facts) {
+            return assert!(steps > 1, "there was nothing to interrupt");
+        }
+        interrupt(sim, facts);
+    }
+    panic!("it is never over");
+}
