@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::inquiry::Question;
+
 /// The longest that a daemon waits for a recovery before it answers with an error.
 pub const RECOVERY_WAIT: Duration = Duration::from_secs(60);
 
@@ -26,12 +28,24 @@ pub enum Request {
     Recover,
     /// Applies the edits to the VNN map. Answered by [`Outcome`] when they are in force.
     Reload,
+    /// Answered as the question says.
+    Ask {
+        /// The member that is to answer, unless it is this node.
+        node: Option<u8>,
+        /// What to ask it.
+        question: Question,
+    },
+    /// Asks leave to delete all records of a database, which is logged. Answered by `null`.
+    Wipe {
+        /// Its name.
+        db: String,
+    },
 }
 
 impl Request {
     /// Whether it takes root, the daemon's user or `admin_group`.
     pub fn is_privileged(&self) -> bool {
-        !matches!(self, Self::Status | Self::Stats | Self::Ping)
+        !matches!(self, Self::Status | Self::Stats | Self::Ping | Self::Ask { .. })
     }
 }
 
@@ -145,6 +159,31 @@ pub struct Latency {
     pub count: u64,
     /// Their times added up, in nanoseconds.
     pub sum_ns: u64,
+}
+
+impl Latency {
+    /// The time within which this share of the requests was answered, if there were any. It is
+    /// interpolated within a bucket, and is never above the last bound.
+    pub fn quantile(&self, share: f64) -> Option<Duration> {
+        let (rank, mut below) = (share * self.count as f64, Bucket::default());
+        for &bucket in &self.buckets {
+            if bucket.count as f64 >= rank && bucket.count > below.count {
+                let part = (rank - below.count as f64) / (bucket.count - below.count) as f64;
+                let beyond = part * bucket.le_ns.saturating_sub(below.le_ns) as f64;
+                return Some(Duration::from_nanos(below.le_ns + beyond as u64));
+            }
+            below = bucket;
+        }
+        (self.count > 0).then_some(Duration::from_nanos(below.le_ns))
+    }
+
+    /// Adds or subtracts another histogram with the same bounds.
+    pub fn combine(&mut self, other: &Self, by: fn(u64, u64) -> u64) {
+        (self.count, self.sum_ns) = (by(self.count, other.count), by(self.sum_ns, other.sum_ns));
+        for (own, other) in self.buckets.iter_mut().zip(&other.buckets) {
+            own.count = by(own.count, other.count);
+        }
+    }
 }
 
 /// One step of a [`Latency`].

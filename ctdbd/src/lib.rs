@@ -6,6 +6,7 @@ pub mod config;
 pub mod core;
 pub mod daemon;
 mod demo;
+pub mod inquiry;
 pub mod link;
 pub mod program;
 pub mod storage;

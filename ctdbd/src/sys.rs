@@ -5,14 +5,18 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::Duration;
 use std::{array, mem, ptr};
 
 use nix::errno::Errno;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{SockaddrLike, SockaddrStorage, getsockopt, sockopt};
+use nix::unistd::{Pid, getpid, getppid};
 
 /// Room for one packet. It is more than any legal one needs, so a packet that was cut shows.
 const SLOT: usize = (64 << 10) + 64;
@@ -112,6 +116,32 @@ pub fn peer_groups(socket: impl AsFd) -> nix::Result<Vec<libc::gid_t>> {
     })?;
     groups.truncate(length as usize / size_of::<libc::gid_t>());
     Ok(groups)
+}
+
+/// Has the child start with no signal blocked, and be killed when the thread that spawns it ends.
+pub fn tie_to_parent(command: &mut Command) -> &mut Command {
+    let parent = getpid();
+    let tie = move || {
+        SigSet::empty().thread_set_mask()?;
+        set_pdeathsig(Signal::SIGKILL)?;
+        if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+    };
+    // SAFETY: `tie` only makes system calls. It neither allocates nor takes a lock.
+    unsafe { command.pre_exec(tie) }
+}
+
+/// Undoes an inherited disposition of SIGCHLD by which the kernel would reap children itself.
+pub fn keep_child_statuses() {
+    // SAFETY: the default disposition runs no code of ours.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+}
+
+/// Reaps a child that has ended, if one has. Unlike nix's call, it copes with real-time signals.
+pub fn reap() -> Option<(Pid, i32)> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one integer, to `status`.
+    let pid = unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG) };
+    (pid > 0).then(|| (Pid::from_raw(pid), status))
 }
 
 /// Names one process for good, unlike a pid. It becomes readable when the process has ended.

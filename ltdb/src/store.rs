@@ -59,6 +59,19 @@ pub trait Store {
 #[derive(Clone, Debug, Default)]
 pub struct Cursor(pub(crate) Vec<u8>);
 
+impl From<Vec<u8>> for Cursor {
+    /// Any bytes are some place.
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+}
+
+impl From<Cursor> for Vec<u8> {
+    fn from(cursor: Cursor) -> Self {
+        cursor.0
+    }
+}
+
 impl Cursor {
     /// Whether it is at the start of its shard.
     pub fn is_start(&self) -> bool {

@@ -64,6 +64,8 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
             Body::Session(Session::AdminReply(_)) => return parent.say("admin"),
             other => assert_refused(other, Status::DENIED, "admin_group"),
         }
+        let wipe = client.call(command(r#"{"command": "wipe", "db": "any"}"#));
+        assert_refused(wipe, Status::DENIED, "admin_group");
         return parent.say("user");
     }
     if !geteuid().is_root() {

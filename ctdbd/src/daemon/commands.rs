@@ -4,6 +4,7 @@
 //! answer at once keeps the [`Asker`], as [`Waiters`] does.
 
 use ctdb_protocol::message::{Failure, Session, Status};
+use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{ClientId, Time};
 use serde::Serialize;
 
@@ -11,7 +12,7 @@ use super::Core;
 use super::clients::Clients;
 use super::life::Life;
 use super::session::{Asker, invalid};
-use crate::admin::{Outcome, Pong, RECOVERY_WAIT, Request};
+use crate::admin::{Outcome, RECOVERY_WAIT, Request};
 use crate::core::Command;
 
 /// The longest command, in bytes.
@@ -38,8 +39,13 @@ impl Life<'_> {
         Ok(Some(match request {
             Request::Status => reply(&self.status(now)),
             Request::Stats => reply(&self.stats()),
-            Request::Ping => {
-                reply(&Pong { node: self.host.config.node.get(), pid: std::process::id() })
+            Request::Ping => reply(&self.pong()),
+            Request::Ask { node, question } => {
+                return self.ask(now, asker, node, question).map(|()| None);
+            }
+            Request::Wipe { db } => {
+                tracing::warn!("{} wipes the database {}", asker.client, Quoted(&db));
+                reply(&())
             }
             Request::Recover => return self.await_recovery(now, asker, Command::Recover),
             Request::Reload => return self.await_recovery(now, asker, Command::Reload),

@@ -16,6 +16,8 @@ use super::Core;
 use super::clients::{Clients, Input};
 use super::commands::Waiters;
 use super::host::Host;
+use super::hot::HotKeys;
+use super::inquiries::Inquiries;
 use super::map::Job;
 use super::meter::Meter;
 use super::poller::Source;
@@ -48,6 +50,8 @@ pub struct Life<'a> {
     pub databases: Databases,
     pub waiters: Waiters,
     pub meter: Meter,
+    pub hot_keys: HotKeys,
+    pub inquiries: Inquiries,
     ready: Vec<Source>,
     tick_at: Time,
     maintain_at: Time,
@@ -90,6 +94,8 @@ impl<'a> Life<'a> {
             databases: Databases::default(),
             waiters: Waiters::default(),
             meter: Meter::new(),
+            hot_keys: HotKeys::default(),
+            inquiries: Inquiries::default(),
             ready: Vec::new(),
             tick_at: Time::ZERO,
             maintain_at: Time::ZERO,
@@ -137,7 +143,7 @@ impl<'a> Life<'a> {
         if self.clients.is_busy() || self.host.network.is_busy() {
             return Time::ZERO;
         }
-        self.core.poll_timeout().min(self.maintain_at).min(self.tick_at)
+        self.core.poll_timeout().min(self.maintain_at).min(self.tick_at).min(self.inquiries.due())
     }
 
     fn note(&mut self, source: Source) {
@@ -243,6 +249,7 @@ impl<'a> Life<'a> {
             self.core.handle_timeout(now);
             self.carry_out_effects()?;
         }
+        self.answer_question(now);
         if now >= self.maintain_at.min(self.tick_at) {
             self.maintain_at = self.core.store_mut().maintain(now).unwrap_or(Time(u64::MAX));
             while let Some(incident) = self.core.store_mut().poll_incident() {
@@ -259,6 +266,8 @@ impl<'a> Life<'a> {
         self.tick_at = now + TICK;
         self.clients.tick();
         self.meter.tick();
+        self.hot_keys.tick(now);
+        self.expire_questions(now);
         self.host.supervisor.tick(now);
         self.host.network.resolve(now, &mut self.core);
         self.waiters.expire(now, &self.core, &mut self.clients);
@@ -289,14 +298,17 @@ impl<'a> Life<'a> {
                     self.host.network.set_nodes(nodes, &mut self.core);
                     self.host.network.resolve(now(), &mut self.core);
                 }
-                Effect::Resumed => self.host.supervisor.serving(),
+                Effect::Resumed => {
+                    self.host.supervisor.serving();
+                    self.announce_all_names(now());
+                }
                 Effect::Done(command, result) => {
                     if let Err(why) = &result {
                         tracing::warn!("the command {command:?} has failed: {why}");
                     }
                     self.finish_commands(Some(command), result);
                 }
-                Effect::Peer(node, _) => tracing::debug!("ignored a command from node {node}"),
+                Effect::Peer(node, message) => self.hear_peer(now(), node, message),
                 Effect::Excluded(why) => return Err(End::Excluded(why)),
                 Effect::Left => {
                     self.finish_commands(None, Ok(()));

@@ -116,5 +116,8 @@ mod tests {
         let counts: Vec<_> = buckets.iter().map(|it| (it.le_ns, it.count)).collect();
         assert_eq!(counts[..3], [(1000, 0), (2000, 3), (5000, 3)]);
         assert_eq!((counts.last(), count, sum_ns), (Some(&(5_000_000_000, 3)), 4, 60_000_006_000));
+        let quantiles = [0.375, 0.99].map(|share| meter.latency().quantile(share));
+        assert_eq!(quantiles, [Duration::from_nanos(1500), Duration::from_secs(5)].map(Some));
+        assert_eq!(Meter::new().latency().quantile(0.5), None);
     }
 }

@@ -8,6 +8,8 @@ mod clients;
 mod commands;
 pub(crate) mod files;
 mod host;
+mod hot;
+mod inquiries;
 mod life;
 mod log;
 mod map;

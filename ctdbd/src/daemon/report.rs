@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::life::Life;
-use crate::admin::{Incident, NodeStatus, Recovery, Stats, Status};
+use crate::admin::{Incident, NodeStatus, Pong, Recovery, Stats, Status};
 use crate::core::{self, State};
 
 impl Life<'_> {
@@ -48,6 +48,10 @@ impl Life<'_> {
             incidents: incidents.collect(),
             trouble: status.trouble.or(self.clients.trouble().map(Into::into)),
         }
+    }
+
+    pub fn pong(&self) -> Pong {
+        Pong { node: self.host.config.node.get(), pid: std::process::id() }
     }
 
     pub fn stats(&self) -> Stats {

@@ -43,16 +43,20 @@ impl Life<'_> {
             (true, body @ (Body::Request(_) | Body::Cancel { .. })) => {
                 if let Body::Request(request) = &body
                     && let Some(weight) = self.meter.sample()
-                    && request.wait_ms == 0
                 {
-                    self.meter.start(now, client, message.reqid, weight);
+                    self.hot_keys.add(message.db, &request.key, weight);
+                    if request.wait_ms == 0 {
+                        self.meter.start(now, client, message.reqid, weight);
+                    }
                 }
                 return self.core.handle_client(now, client, Message { body, ..message });
             }
             (false, Body::Session(Session::Hello { version })) => self.greet(now, client, version),
             (false, _) => Err(invalid("a client's first message must be HELLO")),
             (_, Body::Session(Session::Hello { .. })) => Err(invalid("HELLO may come only once")),
-            (_, Body::Session(Session::Attach(name))) => self.databases.attach(name),
+            (_, Body::Session(Session::Attach(name))) => {
+                self.databases.attach(name.clone()).inspect(|_| self.announce_name(now, name))
+            }
             (_, Body::Session(Session::Admin(json))) => match self.command(now, asker, &json) {
                 Ok(None) => return,
                 Ok(Some(answer)) => Ok(answer),

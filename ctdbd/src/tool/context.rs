@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::{Exit, output};
 use crate::admin::{RECOVERY_WAIT, Request};
+use crate::inquiry::Question;
 
 /// How long a daemon may take to greet the tool, and again to answer what needs no recovery.
 const ANSWER_WAIT: Duration = Duration::from_secs(5);
@@ -35,19 +36,16 @@ impl Context {
 
     /// Gives the daemon an administrative command.
     pub fn admin<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.connect()?.admin(request)
+    }
+
+    /// Connects, for several administrative commands.
+    pub fn connect(&self) -> Result<Daemon> {
         let client = self.client().bypass(false).silence_timeout(ANSWER_WAIT);
-        let client = client.reconnect_timeout(Duration::ZERO).connect()?;
-        let changes = request.is_privileged();
-        let wait = if changes { RECOVERY_WAIT + ANSWER_WAIT } else { ANSWER_WAIT };
-        let answer = match client.admin(&serde_json::to_vec(request)?, wait) {
-            // A question has no outcome to be in doubt about.
-            Err(Error::Timeout(why) | Error::OutcomeUnknown(why)) if !changes => {
-                Err(Error::Unavailable(why))
-            }
-            answer => answer,
-        }?;
-        serde_json::from_slice(&answer)
-            .context("cannot read the daemon's answer; check its version")
+        Ok(Daemon {
+            client: client.reconnect_timeout(Duration::ZERO).connect()?,
+            wait: ANSWER_WAIT,
+        })
     }
 
     /// Prints a command's result: `data` under `--json`, and otherwise `text`.
@@ -70,5 +68,37 @@ impl Context {
             }
         }
         exit
+    }
+}
+
+/// A connection for administrative commands.
+pub struct Daemon {
+    pub client: Client,
+    wait: Duration,
+}
+
+impl Daemon {
+    /// Sets how long an answer that needs no recovery may take.
+    pub fn with_wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    pub fn admin<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let changes = request.is_privileged();
+        let wait = if changes { RECOVERY_WAIT + self.wait } else { self.wait };
+        let answer = match self.client.admin(&serde_json::to_vec(request)?, wait) {
+            // A question has no outcome to be in doubt about.
+            Err(Error::Timeout(why) | Error::OutcomeUnknown(why)) if !changes => {
+                Err(Error::Unavailable(why))
+            }
+            answer => answer,
+        }?;
+        serde_json::from_slice(&answer)
+            .context("cannot read the daemon's answer; check its version")
+    }
+
+    /// Asks a member, or else the daemon's own node.
+    pub fn ask<T: DeserializeOwned>(&self, node: Option<u8>, question: Question) -> Result<T> {
+        self.admin(&Request::Ask { node, question })
     }
 }

@@ -13,7 +13,10 @@ Exit codes:
   2  an argument is wrong
   3  the daemon cannot be reached, or its node does not serve
   4  this user may not do that
-  5  no answer in time, so the command may still take effect";
+  5  no answer in time, so the command may still take effect
+  6  there is no such record, database or node
+  7  the lock is taken
+  8  the lock was lost";
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +27,9 @@ pub enum Exit {
     Unavailable = 3,
     Denied = 4,
     Unknown = 5,
+    NotFound = 6,
+    Taken = 7,
+    Lost = 8,
     /// Nobody reads the output. It is what a shell reports for a death by SIGPIPE.
     Closed = 141,
 }
@@ -33,8 +39,16 @@ pub enum Exit {
 #[error("{0}")]
 pub struct Usage(pub String);
 
+/// A failure that has an exit code of its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{1}")]
+pub struct Coded(pub Exit, pub String);
+
 impl Exit {
     pub fn of(error: &anyhow::Error) -> Self {
+        if let Some(Coded(exit, _)) = error.downcast_ref() {
+            return *exit;
+        }
         match error.downcast_ref() {
             Some(Error::Invalid(_) | Error::TooLarge(_)) => Self::Usage,
             Some(Error::Unavailable(_)) => Self::Unavailable,

@@ -13,8 +13,13 @@ pub struct Closed;
 
 /// Prints `text` and a line end on standard output, and flushes them.
 pub fn print(text: impl Display) -> Result<()> {
+    write(tame(&format!("{text}\n")).as_bytes())
+}
+
+/// Writes bytes to standard output as they are, and flushes them.
+pub fn write(bytes: &[u8]) -> Result<()> {
     let mut out = io::stdout().lock();
-    match out.write_all(tame(&format!("{text}\n")).as_bytes()).and_then(|()| out.flush()) {
+    match out.write_all(bytes).and_then(|()| out.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
         written => written.context("cannot write to standard output"),
     }
@@ -26,7 +31,7 @@ pub fn warn(text: impl Display) {
 }
 
 /// Escapes all control characters but line ends, in a way that is valid inside JSON too.
-fn tame(text: &str) -> String {
+pub fn tame(text: &str) -> String {
     let mut tamed = String::with_capacity(text.len());
     for c in text.chars() {
         if c.is_control() && c != '\n' {

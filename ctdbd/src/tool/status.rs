@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::output::{span, table};
 use super::{Context, Exit};
-use crate::admin::{NodeStatus, Request, Status};
+use crate::admin::{NodeStatus, Recovery, Request, Status};
 
 pub fn run(context: &Context) -> Result<Exit> {
     let status: Status = context.admin(&Request::Status)?;
@@ -16,15 +16,10 @@ pub fn run(context: &Context) -> Result<Exit> {
 
 fn describe(status: &Status) -> String {
     let Status { node, state, generation, pid, version, clients, ltdb, .. } = status;
-    let heading = ["NODE", "ADDRESS", "VNN", "STATE"].map(String::from).to_vec();
-    let rows: Vec<_> =
-        [heading].into_iter().chain(status.nodes.iter().map(|it| row(it, status))).collect();
-
     let mut facts = Vec::new();
     let mut fact = |name: &str, text: String| facts.push(vec![format!("{name}:"), text]);
     if let Some(last) = &status.last_recovery {
-        let took = span(Duration::try_from_secs_f64(last.duration_ms / 1e3).unwrap_or_default());
-        fact("Last recovery", format!("{} ago, for {took}: {}", age(last.ago_s), last.cause));
+        fact("Last recovery", last_recovery(last));
     }
     let up = age(status.uptime_s);
     let others = clients.saturating_sub(1);
@@ -37,8 +32,19 @@ fn describe(status: &Status) -> String {
     if let Some(trouble) = &status.trouble {
         fact("Trouble", trouble.clone());
     }
-    let (nodes, facts) = (table(&rows, usize::MAX), table(&facts, usize::MAX));
+    let (nodes, facts) = (node_table(status), table(&facts, usize::MAX));
     format!("Node {node} is {state}, in generation {generation}.\n\n{nodes}\n\n{facts}")
+}
+
+pub fn last_recovery(last: &Recovery) -> String {
+    let took = span(Duration::try_from_secs_f64(last.duration_ms / 1e3).unwrap_or_default());
+    format!("{} ago, for {took}: {}", age(last.ago_s), last.cause)
+}
+
+pub fn node_table(status: &Status) -> String {
+    let mut rows = vec![["NODE", "ADDRESS", "VNN", "STATE"].map(String::from).to_vec()];
+    rows.extend(status.nodes.iter().map(|it| row(it, status)));
+    table(&rows, usize::MAX)
 }
 
 fn row(node: &NodeStatus, status: &Status) -> Vec<String> {
@@ -49,6 +55,6 @@ fn row(node: &NodeStatus, status: &Status) -> Vec<String> {
     vec![node.node.to_string(), node.address.clone(), vnn, node.state.clone(), roles.join(", ")]
 }
 
-fn age(seconds: u64) -> String {
+pub fn age(seconds: u64) -> String {
     if seconds < 600 { format!("{seconds} s") } else { span(Duration::from_secs(seconds)) }
 }

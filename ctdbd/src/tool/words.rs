@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::str::Chars;
+use std::time::Duration;
 
 /// The most words on a line.
 const MAX_WORDS: usize = 16;
@@ -108,6 +109,12 @@ pub fn number<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     };
     let digits = str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?;
     u64::from_str_radix(digits, radix).ok()?.try_into().ok()
+}
+
+/// Reads a span in seconds, such as `0.5`.
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let span = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    span.filter(|span| span.as_secs() < 4_000_000).ok_or("give seconds, from 0 to below 4000000")
 }
 
 #[cfg(test)]

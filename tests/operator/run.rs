@@ -1,0 +1,158 @@
+//! `ctdb run`.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::Stdio;
+
+use ctdb_tests::{DEADLINE, TestCluster, cluster, eventually, run};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::{Background, ask, tool};
+
+/// Says the pid of a grandchild that has left its parent and ignores SIGTERM, and waits for input.
+const STUBBORN: &str = "trap 'exit 42' USR1; (trap '' TERM; sleep 120 2>&- & echo $!); read line";
+const PLAIN: &str = "trap 'exit 42' USR1; echo $$; read line; true";
+
+/// A `ctdb run` whose script has started.
+struct Holder {
+    front: Background,
+    /// The pid that the script has said.
+    pid: u32,
+}
+
+impl Holder {
+    fn start(cluster: &TestCluster, node: usize, options: &str, script: &str) -> Self {
+        let mut command = tool(cluster, node, &format!("run {options} -- sh -c"));
+        command.arg(script).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let (mut front, mut pid) = (Background::start(&mut command), String::new());
+        BufReader::new(front.0.stdout.take().unwrap()).read_line(&mut pid).unwrap();
+        let pid = pid.trim().parse().unwrap_or_else(|_| panic!("{:?}", front.finish()));
+        Self { front, pid }
+    }
+
+    fn script_runs(&self) -> bool {
+        Path::new(&format!("/proc/{}", self.pid)).exists()
+    }
+
+    #[track_caller]
+    fn let_go(mut self) {
+        drop(self.front.0.stdin.take());
+        self.front.finish().ok();
+    }
+
+    #[track_caller]
+    fn assert_stopped(mut self, code: i32, why: &str) {
+        self.front.finish().fails(code, why);
+        assert!(!self.script_runs());
+    }
+}
+
+#[test]
+fn the_status_is_the_commands_and_the_lock_is_free_afterwards() {
+    let cluster = cluster!(1);
+    let sh = |script| run(tool(&cluster, 0, "run -n db key -- sh -c").arg(script));
+    assert_eq!(sh("echo out$CTDB_RUN_FRONT").ok(), "out\n");
+    assert_eq!([sh("exit 9").code, sh("kill -TERM $$").code], [Some(9), Some(143)]);
+    ask(&cluster, 0, "run -n db key -- /no/such/program").fails(127, "/no/such/program");
+    ask(&cluster, 0, "run -n db key -- /").fails(126, "cannot run");
+    ask(&cluster, 0, "run -w soon db key -- true").fails(2, "seconds");
+}
+
+#[test]
+fn commands_on_different_nodes_take_turns() {
+    let cluster = cluster!(3);
+    let counter = cluster.dir().join("counter");
+    fs::write(&counter, "0").unwrap();
+    let script = r#"n=$(cat "$0"); sleep 0.01; echo $((n + 1)) > "$0""#;
+    let start = |n: usize| {
+        Background::start(tool(&cluster, n % 3, "run db key -- sh -c").arg(script).arg(&counter))
+    };
+    Vec::from_iter((0..12).map(start)).iter_mut().for_each(|it| drop(it.finish().ok()));
+    assert_eq!(fs::read_to_string(&counter).unwrap(), "12\n");
+}
+
+#[test]
+fn a_shared_lock_admits_only_other_shared_ones() {
+    let cluster = cluster!(2);
+    let holder = Holder::start(&cluster, 0, "--shared db key", PLAIN);
+    ask(&cluster, 1, "run -sn db key -- true").ok();
+    ask(&cluster, 1, "run --no-wait db key -- true").fails(7, "on node 0");
+    ask(&cluster, 1, "run --timeout 0.05 -E 75 db key -- true").fails(75, "is taken");
+    holder.let_go();
+
+    let holder = Holder::start(&cluster, 0, "-n db key", PLAIN);
+    ask(&cluster, 1, "run -sn db key -- true").fails(7, "is taken");
+    holder.let_go();
+}
+
+#[test]
+fn a_signal_ends_a_wait_and_reaches_a_command() {
+    let cluster = cluster!(1);
+    let mut holder = Holder::start(&cluster, 0, "db key", PLAIN);
+    let mut waiter = Background::start(&mut tool(&cluster, 0, "run db key -- true"));
+    eventually(DEADLINE, || ask(&cluster, 0, "locate db key --json").ok().contains("append"));
+    waiter.signal(Signal::SIGTERM);
+    assert_eq!(waiter.finish().code, Some(143));
+    holder.front.signal(Signal::SIGUSR1);
+    assert_eq!(holder.front.finish().code, Some(42));
+}
+
+#[test]
+fn the_command_is_stopped_when_its_record_goes() {
+    let cluster = cluster!(2);
+    for command in ["delete db key", "put db key value", "wipe db"] {
+        let holder = Holder::start(&cluster, 0, "-k 0.1 db key", STUBBORN);
+        ask(&cluster, 1, command).ok();
+        holder.assert_stopped(8, "deleted or replaced");
+    }
+}
+
+#[test]
+fn the_command_is_stopped_when_its_daemon_dies_leaves_or_freezes() {
+    let cluster = cluster!(4);
+    for (node, signal) in [(1, Signal::SIGTERM), (2, Signal::SIGKILL), (3, Signal::SIGSTOP)] {
+        let holder = Holder::start(&cluster, node, "-k 0.1 db key", STUBBORN);
+        cluster.signal(node, signal).unwrap();
+        holder.assert_stopped(8, "the lock is lost");
+    }
+}
+
+#[test]
+fn a_killed_run_keeps_the_lock_until_its_command_is_gone() {
+    let cluster = cluster!(1);
+    let mut holder = Holder::start(&cluster, 0, "-k 0.3 db key", STUBBORN);
+    holder.front.signal(Signal::SIGKILL);
+    ask(&cluster, 0, &format!("run db key -- test ! -e /proc/{}", holder.pid)).ok();
+}
+
+#[test]
+fn the_command_is_stopped_when_the_process_that_holds_the_lock_is_killed() {
+    let cluster = cluster!(1);
+    let holder = Holder::start(&cluster, 0, "db key", STUBBORN);
+    let keeper = ask(&cluster, 0, "locate db key --json").json()["pieces"][0]["pid"].as_i64();
+    kill(Pid::from_raw(keeper.unwrap() as i32), Signal::SIGKILL).unwrap();
+    holder.assert_stopped(137, "");
+}
+
+#[test]
+fn another_nodes_failure_stops_only_a_strict_command() {
+    let mut cluster = cluster!(3);
+    let lenient = Holder::start(&cluster, 0, "db one", PLAIN);
+    let strict = Holder::start(&cluster, 0, "--strict db two", STUBBORN);
+    cluster.kill(2).unwrap();
+    strict.assert_stopped(8, "lease");
+    cluster.wait_serving(&[0, 1]).unwrap();
+    ask(&cluster, 1, "run -n db one -- true").fails(7, "on node 0");
+    lenient.let_go();
+}
+
+#[test]
+fn patience_ends_when_a_node_cannot_find_out_who_failed() {
+    let mut cluster = cluster!(2);
+    let holder = Holder::start(&cluster, 0, "--patience 0.2 db key", PLAIN);
+    fs::rename(cluster.dir().join("vnnmap.d"), cluster.dir().join("away")).unwrap();
+    cluster.kill(1).unwrap();
+    holder.assert_stopped(8, "no lease for");
+}
