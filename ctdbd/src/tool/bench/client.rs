@@ -12,6 +12,8 @@ use super::{Figures, Job, Key, Limit, Meter, Piece, Step, Target, Trace, Workloa
 const DEPTH: usize = 64;
 /// `read-mostly` writes one time in this many.
 const WRITE_ONE_IN: u64 = 1000;
+/// It first reads each key this often, since one read may not earn a copy.
+const WARMING_READS: u32 = 4;
 /// How long a client of `shifting` stays with one set of keys, in nanoseconds.
 const SHIFT_NS: i64 = 100_000_000;
 /// About how many records a check looks at, unless it needs them all.
@@ -93,6 +95,14 @@ impl<T: Target> Client<T> {
             _ => Ok(()),
         }?;
         Ok(client)
+    }
+
+    /// Once every client has prepared, gets the copies that a long run would have.
+    pub fn warm_up(&mut self) -> Result<()> {
+        let shared = self.space(0);
+        let keys = if self.job.workload == Workload::ReadMostly { self.job.keys } else { 0 };
+        let mut reads = (0..WARMING_READS).flat_map(|_| 0..keys);
+        reads.try_for_each(|index| self.nodes[0].read(&shared.key(index)).map(drop))
     }
 
     /// Does the measured part.
@@ -253,7 +263,7 @@ impl<T: Target> Client<T> {
             play(space, &steps[at - 1])
         })?;
         let figures = meter.finish()?;
-        steps[at..].iter().try_for_each(|step| play(space, step))?;
+        self.trace.releases_after(at).try_for_each(|step| play(space, step))?;
         Ok(figures)
     }
 

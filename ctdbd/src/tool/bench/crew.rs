@@ -1,6 +1,6 @@
 //! The client processes of a run, kept in step by lines of JSON on their standard input and output.
 //!
-//! Each gets its job and prepares. Then all run together. Then all check what is left.
+//! Each gets its job and prepares. Then all warm up, then run, and then check what is left.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
@@ -35,6 +35,8 @@ impl Crew {
             crew.members.push(Member { process, answers });
             crew.members[me].tell(&(job, me))?;
         }
+        crew.collect::<()>()?;
+        crew.members.iter_mut().try_for_each(|member| member.tell(&()))?;
         crew.collect::<()>()?;
         Ok(crew)
     }
@@ -89,6 +91,8 @@ fn obey<T: Target>() -> Result<()> {
     let (job, me) = receive(orders)?;
     let mut client = Client::<T>::prepare(job, me)?;
     answer(())?;
+    receive::<()>(orders)?;
+    client.warm_up().and_then(answer)?;
     receive::<()>(orders)?;
     answer((client.run()?, client.writes))?;
     client.check(receive(orders)?)?;

@@ -1,6 +1,6 @@
 //! The opens, closes and byte-range locks of a dbench load file, such as the NetBench trace.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -49,6 +49,13 @@ impl Trace {
             })?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "{path:?} is over {} MiB", MAX_BYTES >> 20);
         Self::parse(&bytes).with_context(|| format!("{path:?} is not a usable dbench load file"))
+    }
+
+    /// The steps that give up what is held after the first `done`.
+    pub fn releases_after(&self, done: usize) -> impl Iterator<Item = &Step> {
+        let (past, rest) = self.steps.split_at(done);
+        let taken: HashSet<_> = past.iter().map(|step| (step.handle, step.range)).collect();
+        rest.iter().filter(move |step| taken.contains(&(step.handle, step.range)))
     }
 
     fn parse(bytes: &[u8]) -> Result<Self> {
@@ -166,6 +173,7 @@ mod tests {
         let trace = Trace::parse(text.as_bytes()).unwrap();
         let steps: Vec<_> = trace.steps.iter().map(|step| (step.range, step.takes)).collect();
         assert_eq!(steps, [(None, true), (Some(0), true), (Some(0), false), (None, false)]);
+        assert!(trace.releases_after(1).eq([&trace.steps[3]]));
         assert_eq!((trace.paths, trace.ranges), (vec!["\\a b".to_owned()], vec![(16, 4)]));
     }
 
