@@ -113,3 +113,8 @@ fn a_program_outlives_its_daemon_and_claims_its_piece_again() {
     program.stdin.take().unwrap().write_all(b"\n").unwrap();
     assert!(program.wait().unwrap().success());
 }
+
+#[test]
+fn a_program_commits_transactions_on_a_persistent_database() {
+    assert_eq!(Prefix::install().run("tests/c_api/transactions.c", &cluster!(2)), "done\n");
+}

@@ -8,6 +8,7 @@ pub mod daemon;
 mod demo;
 pub mod inquiry;
 pub mod link;
+pub mod persistent;
 pub mod program;
 pub mod storage;
 mod sys;

@@ -58,7 +58,7 @@ typedef enum ctdb_status {
      */
     CTDB_ERR_INTERNAL_ERROR = 3,
     /**
-     * The node's ramdisk is full.
+     * The node's ramdisk is full, or for a persistent database some node's disk.
      */
     CTDB_ERR_NO_MEMORY = 4,
     /**
@@ -109,6 +109,10 @@ typedef enum ctdb_status {
      * This process's user may not do this.
      */
     CTDB_ERR_DENIED = 16,
+    /**
+     * A precondition of a transaction does not hold.
+     */
+    CTDB_ERR_UNMET = 17,
 } ctdb_status;
 
 /**
@@ -190,6 +194,12 @@ typedef struct ctdb_queue ctdb_queue;
  * The bytes that it gives out last until it is freed.
  */
 typedef struct ctdb_record ctdb_record;
+
+/**
+ * Preconditions and changes to several records of a persistent database. Every precondition sees
+ * the records as they were before it. One thread may use it at a time.
+ */
+typedef struct ctdb_transaction ctdb_transaction;
 
 /**
  * Some bytes that belong to somebody else. `ptr` may be NULL if `len` is 0.
@@ -403,7 +413,8 @@ uint64_t ctdb_socket_count(const struct ctdb_context *ctdb);
 struct ctdb_data ctdb_string(const char *string);
 
 /**
- * Opens the temporary database called `name`: 1 to 255 bytes of UTF-8. It starts out empty.
+ * Opens the database called `name`: 1 to 255 bytes of UTF-8. Unless a persistent one has been
+ * created by that name, it is temporary, and starts out empty.
  * Each call gives a new handle, with timeouts of its own.
  */
 enum ctdb_status ctdb_attach(const struct ctdb_context *ctdb,
@@ -683,6 +694,64 @@ struct ctdb_data ctdb_byte_range_encode(struct ctdb_byte_range range,
  * Reads the data of a CTDB_BYTE_RANGE piece. Returns false if it is too short.
  */
 bool ctdb_byte_range_decode(struct ctdb_data data, struct ctdb_byte_range *out);
+
+/**
+ * Creates a database on every node's disk, and opens it. Only administrators may. It has fetch,
+ * watch, store and delete, and transactions in place of locks and pieces.
+ */
+enum ctdb_status ctdb_create_persistent(const struct ctdb_context *ctdb,
+                                        const char *name,
+                                        struct ctdb_db **out);
+
+/**
+ * Whether the database is persistent.
+ */
+bool ctdb_is_persistent(const struct ctdb_db *db);
+
+/**
+ * Makes a transaction with no steps.
+ */
+enum ctdb_status ctdb_transaction_new(struct ctdb_transaction **out);
+
+/**
+ * Frees a transaction, whether or not it was committed.
+ */
+void ctdb_transaction_free(struct ctdb_transaction *transaction);
+
+/**
+ * Requires a record to have this value.
+ */
+enum ctdb_status ctdb_transaction_expect(struct ctdb_transaction *transaction,
+                                         struct ctdb_data key,
+                                         struct ctdb_data value);
+
+/**
+ * Requires a record to have this RSN still. With 0, it must be missing.
+ */
+enum ctdb_status ctdb_transaction_expect_rsn(struct ctdb_transaction *transaction,
+                                             struct ctdb_data key,
+                                             uint64_t rsn);
+
+/**
+ * Adds a store to the transaction.
+ */
+enum ctdb_status ctdb_transaction_store(struct ctdb_transaction *transaction,
+                                        struct ctdb_data key,
+                                        struct ctdb_data value);
+
+/**
+ * Adds a delete to the transaction.
+ */
+enum ctdb_status ctdb_transaction_delete(struct ctdb_transaction *transaction,
+                                         struct ctdb_data key);
+
+/**
+ * Puts all the changes on every member's disk, or fails with CTDB_ERR_UNMET and makes none.
+ * `rsn`, which may be NULL, gets the RSN of the records that it stored.
+ */
+enum ctdb_status ctdb_commit(const struct ctdb_db *db,
+                             const struct ctdb_transaction *transaction,
+                             uint64_t *rsn);
 
 #ifdef __cplusplus
 }  // extern "C"

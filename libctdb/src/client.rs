@@ -10,9 +10,10 @@ use bytes::Bytes;
 use ctdb_protocol::DbId;
 use ctdb_protocol::limits::{MAX_DB_NAME, MAX_RECORD};
 use ctdb_protocol::message::{self, Body};
+use ctdb_protocol::persistent::{Ask, Change, MAX_TRANSACTION, PATIENCE, Wire};
 
-use crate::session::Session;
-use crate::{Builder, Database, Error, Queue, Result, bounded};
+use crate::session::{Attached, Session};
+use crate::{Builder, Database, Error, Queue, Result, Transaction, bounded};
 
 /// A connection to the daemon on this node, and the owner of locks and pieces.
 ///
@@ -54,7 +55,8 @@ impl Client {
         Builder::default()
     }
 
-    /// Opens the temporary database called `name`, which starts out empty.
+    /// Opens the database called `name`. Unless a persistent one has been created by that name, it
+    /// is temporary, and starts out empty.
     ///
     /// A name has 1 to 255 bytes. Attaching to one again does not involve the daemon.
     ///
@@ -68,8 +70,50 @@ impl Client {
             let why = format!("a database's name has 1 to {MAX_DB_NAME} bytes, and this has {len}");
             return Err(Error::Invalid(why));
         }
-        let (id, name) = self.0.attach(name)?;
-        Ok(Database::new(self.clone(), id, name))
+        let (id, Attached { name, is_persistent }) = self.0.attach(name)?;
+        Ok(Database::new(self.clone(), id, name, is_persistent))
+    }
+
+    /// Creates a persistent database, and opens it. Only administrators may, and only they have
+    /// rights on it at first.
+    ///
+    /// It fails with [`Error::Invalid`] if it exists, or if the name has been attached as temporary.
+    pub fn create_persistent(&self, name: &str) -> Result<Database> {
+        self.commit(DbId::of(name), Change::Create { name: name.into() })?;
+        self.attach(name)
+    }
+
+    /// Commits on a database that is not attached. Like [`Self::admin`], it is for the tool.
+    #[doc(hidden)]
+    pub fn commit_to(&self, name: &str, transaction: &Transaction) -> Result<u64> {
+        self.commit(DbId::of(name), Change::Write { steps: transaction.0.clone() })
+    }
+
+    fn commit(&self, db: DbId, change: Change) -> Result<u64> {
+        match self.persistent(
+            db,
+            &Ask::Commit { change },
+            PATIENCE + self.0.settings.silence_timeout,
+        ) {
+            Ok(Body::Reply(message::Reply::Stored(number))) => Ok(number.0),
+            Ok(_) => Err(Error::unexpected_answer()),
+            Err(Error::Timeout(why)) => Err(Error::OutcomeUnknown(why)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Sends a request about persistent databases. Like [`Self::admin`], it is for the tool.
+    #[doc(hidden)]
+    pub fn persistent(&self, db: DbId, ask: &Ask, timeout: Duration) -> Result<Body> {
+        let bytes = ask.to_bytes();
+        if bytes.len() > MAX_TRANSACTION {
+            let len = bytes.len();
+            let why =
+                format!("a transaction of {len} bytes is above the limit of {MAX_TRANSACTION}");
+            return Err(Error::TooLarge(why));
+        }
+        let request = Body::Session(message::Session::Persistent(bytes));
+        Ok(self.0.converse(db, &request, bounded(timeout))?.1)
     }
 
     /// Makes a queue, for operations that do not block. This call itself may have to reconnect.

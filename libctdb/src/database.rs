@@ -11,7 +11,10 @@ use ctdb_protocol::{ConditionId, DbId, Rsn};
 use crate::link::{Ask, Link};
 use crate::task::Task;
 use crate::transport::NoAnswer;
-use crate::{Client, Condition, Decision, Error, LockedRecord, Record, Result, millis, per_thread};
+use crate::{
+    Client, Condition, Decision, Error, LockedRecord, Record, Result, Transaction, millis,
+    per_thread,
+};
 
 /// A named set of records that the whole cluster shares, and the timeouts to use on it.
 ///
@@ -22,19 +25,25 @@ pub struct Database {
     client: Client,
     id: DbId,
     name: Arc<str>,
+    is_persistent: bool,
     timeout_ms: u32,
     lock_ms: u32,
     wait_ms: u32,
 }
 
 impl Database {
-    pub(crate) fn new(client: Client, id: DbId, name: Arc<str>) -> Self {
-        Self { client, id, name, timeout_ms: 30_000, lock_ms: 10_000, wait_ms: 0 }
+    pub(crate) fn new(client: Client, id: DbId, name: Arc<str>, is_persistent: bool) -> Self {
+        Self { client, id, name, is_persistent, timeout_ms: 30_000, lock_ms: 10_000, wait_ms: 0 }
     }
 
     /// The name that it was attached by.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Whether it is kept on disk: see [`Client::create_persistent`].
+    pub fn is_persistent(&self) -> bool {
+        self.is_persistent
     }
 
     /// The client that it belongs to.
@@ -146,6 +155,20 @@ impl Database {
         self.call(self.ask(key, Op::Delete), &mut Record::default()).map(drop)
     }
 
+    /// Commits a transaction on a persistent database, and returns its number, which is the
+    /// [`rsn`](Record::rsn) of the records that it stored. By then it is on every member's disk.
+    ///
+    /// It fails with [`Error::Unmet`], and changes nothing, if a precondition does not hold.
+    pub fn commit(&self, transaction: &Transaction) -> Result<u64> {
+        if !self.is_persistent {
+            return Err(Error::Invalid(format!(
+                "{:?} is a temporary database, and only a persistent one has transactions",
+                self.name
+            )));
+        }
+        self.client.commit_to(&self.name, transaction)
+    }
+
     /// Adds a piece to a record if `condition` admits it, or fails with [`Error::Conflict`].
     ///
     /// The piece stays until this client removes it or is gone, or the record is replaced or
@@ -211,7 +234,15 @@ impl Database {
         // Only a lock or a piece needs a name. A request to the daemon draws its own.
         let named = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
         let ticket = if named { per_thread::ticket() } else { 0 };
-        Ask { db: self.id, key, op, ticket, timeout_ms: self.timeout_ms, wait_ms: 0 }
+        Ask {
+            db: self.id,
+            is_persistent: self.is_persistent,
+            key,
+            op,
+            ticket,
+            timeout_ms: self.timeout_ms,
+            wait_ms: 0,
+        }
     }
 
     pub(crate) fn ask_watch<'a>(&self, key: &'a [u8], seen: u64, wait: Duration) -> Ask<'a> {
@@ -254,6 +285,9 @@ impl Database {
     ) -> Result<(Guard<Arc<Link>>, u32)> {
         let claims = matches!(task.whole().op, Op::FetchLocked { .. } | Op::Append { .. });
         loop {
+            if self.is_persistent && matches!(task.whole().op, Op::Fetch { after: None }) {
+                link.open_copy(self.id);
+            }
             let why = match task.run(&link) {
                 // What was granted is gone already, and the recovery callback never knew of it.
                 Ok(Ok(())) if claims && !link.connection.is_open() => NoAnswer::Cut,

@@ -19,6 +19,9 @@ pub enum Error {
     /// The condition refused the piece.
     #[error("{0}")]
     Conflict(Conflict),
+    /// A precondition of a [`Transaction`](crate::Transaction) does not hold.
+    #[error("{0}")]
+    Unmet(String),
     /// This client has no such piece on the record.
     #[error("this client holds no such piece")]
     NotHeld,
@@ -49,7 +52,7 @@ pub enum Error {
     /// The client has too many operations in flight.
     #[error("{0}")]
     Overloaded(String),
-    /// The node's ramdisk is full.
+    /// The node's ramdisk is full, or for a persistent database some node's disk.
     #[error("{0}")]
     NoSpace(String),
     /// This process's user may not do this.
@@ -66,6 +69,7 @@ impl Error {
         let or = |fallback: &str| if message.is_empty() { fallback } else { message }.to_owned();
         match status {
             Status::CONFLICT => Self::Conflict(Conflict::new(None)),
+            Status::UNMET => Self::Unmet(or("a precondition is not met")),
             Status::NOT_HELD => Self::NotHeld,
             Status::NOT_LOCKED => Self::NotLocked,
             Status::CANCELLED => Self::Cancelled,

@@ -27,6 +27,11 @@
 //!
 //! The calls of a [`Database`] block. An event loop uses a [`Queue`] instead.
 //!
+//! # Persistent databases
+//!
+//! A database made by [`Client::create_persistent`] is on every node's disk, and outlasts them all.
+//! It has fetch, watch, store and delete, and [`Transaction`]s in place of locks and pieces.
+//!
 //! # Threads and `fork`
 //!
 //! Any number of threads can share a client, and one that waits holds up no other. The library
@@ -41,6 +46,7 @@
 mod builder;
 mod client;
 mod condition;
+mod copies;
 mod database;
 mod error;
 mod fork;
@@ -52,6 +58,7 @@ mod record;
 mod session;
 mod smb;
 mod task;
+mod transaction;
 mod transport;
 
 pub use builder::Builder;
@@ -63,6 +70,7 @@ pub use locked::LockedRecord;
 pub use queue::{Event, Operation, Outcome, Queue};
 pub use record::{Piece, Record};
 pub use smb::{ByteRange, ShareMode};
+pub use transaction::Transaction;
 
 /// The longest key, in bytes.
 pub const MAX_KEY: usize = ctdb_protocol::limits::MAX_KEY;

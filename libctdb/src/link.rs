@@ -15,6 +15,7 @@ use ltdb::{Blocker, Call, Key, Verdict};
 
 use crate::builder::Settings;
 use crate::condition::Registry;
+use crate::copies::Copies;
 use crate::per_thread::Counter;
 use crate::session::Session;
 use crate::transport::{Connection, Greeted, NoAnswer};
@@ -27,6 +28,7 @@ const REMEMBER_LACK: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy)]
 pub(crate) struct Ask<'a> {
     pub db: DbId,
+    pub is_persistent: bool,
     pub key: &'a [u8],
     pub op: Op<&'a [u8]>,
     pub ticket: u32,
@@ -85,6 +87,8 @@ pub(crate) struct Link {
     pub conditions: Arc<Registry>,
     pub counters: Arc<Counters>,
     bypass: Option<Bypass>,
+    /// None if the bypass is not to be used.
+    copies: Option<Copies>,
     /// False until the recovery callback has run.
     ready: AtomicBool,
     /// The conditions that the daemon lacks, and until when to believe it.
@@ -104,6 +108,7 @@ impl Link {
         let bypass = (offered && settings.bypass)
             .then(|| Bypass::open(dir, welcome.seat, welcome.client).ok())
             .flatten();
+        let copies = (same_clock && settings.bypass).then(Copies::default);
         Self {
             connection,
             client: welcome.client,
@@ -113,6 +118,7 @@ impl Link {
             conditions,
             counters: Arc::default(),
             bypass,
+            copies,
             ready: AtomicBool::new(true),
             lacking: Mutex::default(),
         }
@@ -138,6 +144,14 @@ impl Link {
     /// Carries `ask` out in shared memory. What it reads goes to `record`.
     #[inline(always)]
     pub fn bypass(&self, ask: &Ask<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
+        if ask.is_persistent {
+            return self.read_copy(
+                ask.db,
+                ask.key,
+                matches!(ask.op, Op::Fetch { after: None }),
+                record,
+            );
+        }
         let bypass = self.bypass.as_ref().ok_or(Miss::Daemon)?;
         let Ask { db, op, ticket, .. } = *ask;
         let call = Call { db, client: self.client, ticket, op, in_doubt: None };
@@ -154,6 +168,26 @@ impl Link {
             .unwrap_or(Err(Miss::Daemon))?;
         self.counters.bypass.add_one();
         Ok(result)
+    }
+
+    #[inline(never)]
+    fn read_copy(
+        &self,
+        db: DbId,
+        key: &[u8],
+        is_fetch: bool,
+        record: &mut Record,
+    ) -> Result<Result<()>, Miss> {
+        if !(is_fetch && self.copies.as_ref().is_some_and(|it| it.fetch(db, key, record))) {
+            return Err(Miss::Daemon);
+        }
+        self.counters.bypass.add_one();
+        Ok(Ok(()))
+    }
+
+    /// Opens the bypass to a persistent database, if need be. It may wait for the daemon.
+    pub fn open_copy(&self, db: DbId) {
+        self.copies.iter().for_each(|copies| copies.open(db, &self.connection));
     }
 
     /// Lets the recovery callback run, ahead of the error that a missing answer has come to.

@@ -91,7 +91,15 @@ impl LockedRecord {
     #[inline(always)]
     pub(crate) fn ask<'a>(&'a self, op: Op<&'a [u8]>) -> Ask<'a> {
         let Self { db, ticket, .. } = *self;
-        Ask { db, key: self.record.key(), op, ticket, timeout_ms: 0, wait_ms: 0 }
+        Ask {
+            db,
+            is_persistent: false,
+            key: self.record.key(),
+            op,
+            ticket,
+            timeout_ms: 0,
+            wait_ms: 0,
+        }
     }
 
     fn store_own_value(&mut self) -> Result<()> {

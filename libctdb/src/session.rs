@@ -27,8 +27,14 @@ pub(crate) struct Session {
     pub callback: ArcSwapOption<Callback>,
     /// The newest link, which may have ended or be a parent's.
     pub link: ArcSwap<Link>,
-    attached: ArcSwap<FastMap<DbId, Arc<str>>>,
+    attached: ArcSwap<FastMap<DbId, Attached>>,
     dialler: ArcSwap<Dialler>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Attached {
+    pub name: Arc<str>,
+    pub is_persistent: bool,
 }
 
 /// Lets one of a process's threads reconnect at a time.
@@ -125,10 +131,16 @@ impl Session {
             (None, false) => {}
         }
 
-        let greeted = self.dial(&mut dialling, patience).map_err(Delay::Retry)?;
+        let mut greeted = self.dial(&mut dialling, patience).map_err(Delay::Retry)?;
+        let attached = self.attached.load();
+        let temporary = || attached.iter().filter(|(_, it)| !it.is_persistent);
+        // A name has become persistent. Only the daemon can take old handles to the right place.
+        if temporary().any(|(db, _)| greeted.welcome.persistent.contains(db)) {
+            greeted.welcome.ltdb.clear();
+        }
         let (settings, conditions) = (self.settings.clone(), self.conditions.clone());
         let mut link = Link::new(greeted, Arc::downgrade(self), settings, conditions);
-        for (&db, name) in self.attached.load().iter() {
+        for (&db, Attached { name, .. }) in temporary() {
             let _ = link.connection.submit(attach_message(db, name), Recipient::Nobody);
         }
         link.connection.flush();
@@ -148,28 +160,33 @@ impl Session {
     }
 
     /// Makes a database known to this daemon, and to every later one.
-    pub fn attach(self: &Arc<Self>, name: &str) -> Result<(DbId, Arc<str>)> {
+    pub fn attach(self: &Arc<Self>, name: &str) -> Result<(DbId, Attached)> {
         let db = DbId::of(name);
-        if let Some(known) = self.attached.load().get(&db).filter(|known| ***known == *name) {
+        if let Some(known) = self.attached.load().get(&db).filter(|known| *known.name == *name) {
             return Ok((db, known.clone()));
         }
         let name = Arc::<str>::from(name);
         let (timeout, body) = (self.settings.silence_timeout, attach_message(db, &name).body);
         let (link, answer) = self.converse(db, &body, timeout)?;
-        if answer != Body::Session(message::Session::Attached) {
-            return Err(Error::unexpected_answer());
-        }
+        let is_persistent = match answer {
+            Body::Session(message::Session::Attached) => false,
+            Body::Session(message::Session::Persistent(_)) => true,
+            _ => return Err(Error::unexpected_answer()),
+        };
+        let attached = Attached { name: name.clone(), is_persistent };
         self.attached.rcu(|old| {
             let mut new = FastMap::clone(old);
-            new.insert(db, name.clone());
+            new.insert(db, attached.clone());
             new
         });
         // Another thread may have reconnected before the name was on the list.
         let newest = self.link.load();
-        if !Arc::ptr_eq(&link, &newest) {
+        if is_persistent {
+            newest.open_copy(db);
+        } else if !Arc::ptr_eq(&link, &newest) {
             let _ = newest.connection.submit(attach_message(db, &name), Recipient::Nobody);
         }
-        Ok((db, name))
+        Ok((db, attached))
     }
 
     /// Exchanges a message that is about no record, and says which link carried it.

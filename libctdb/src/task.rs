@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
-use ctdb_protocol::{DbId, Rsn};
+use ctdb_protocol::{DbId, Rsn, persistent};
 use ltdb::condition::Judgement;
 
 use crate::link::{Ask, Link, Miss};
@@ -30,6 +30,7 @@ pub(crate) struct Task {
     pub ticket: u32,
     /// What was last read.
     pub record: Record,
+    is_persistent: bool,
     op: Op,
     timeout_ms: u32,
     wait_until: Instant,
@@ -53,6 +54,7 @@ impl Task {
     pub fn new(ask: &Ask<'_>) -> Self {
         Self {
             db: ask.db,
+            is_persistent: ask.is_persistent,
             key: Bytes::copy_from_slice(ask.key),
             ticket: if ask.op.unlocks() { ask.ticket } else { per_thread::ticket() },
             record: Record::default(),
@@ -67,9 +69,9 @@ impl Task {
 
     /// The operation as the caller gave it, with the ticket that it has now.
     pub fn whole(&self) -> Ask<'_> {
-        let Self { db, ticket, timeout_ms, .. } = *self;
+        let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
         let op = self.op.map(|data| &data[..]);
-        Ask { db, key: &self.key, op, ticket, timeout_ms, wait_ms: 0 }
+        Ask { db, is_persistent, key: &self.key, op, ticket, timeout_ms, wait_ms: 0 }
     }
 
     /// Runs to the end on this thread, unless a request gets no answer.
@@ -90,9 +92,9 @@ impl Task {
     pub fn bypass(&mut self, link: &Link, mut lock_retries: u32) -> Option<Result<()>> {
         while link.connection.is_open() {
             let (op, wait_ms) = self.step();
-            let Self { db, ticket, timeout_ms, .. } = *self;
+            let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
             let op = op.map(|data| &data[..]);
-            let ask = Ask { db, key: &self.key, op, ticket, timeout_ms, wait_ms };
+            let ask = Ask { db, is_persistent, key: &self.key, op, ticket, timeout_ms, wait_ms };
             match link.bypass(&ask, &mut self.record) {
                 Ok(step) => {
                     if let Some(result) = self.advance(link, step) {
@@ -118,11 +120,18 @@ impl Task {
         }
         let ((op, wait_ms), timeout_ms) = (self.step(), self.timeout_ms);
         let key = self.key.clone();
-        let request = Request { key, op, timeout_ms, wait_ms, route: Route::default() };
-        let message = Message::local(self.db, self.ticket, Body::Request(request));
+        // Said outright, so that a daemon that has yet to learn the name cannot take it as temporary.
+        let explicit =
+            self.is_persistent.then(|| persistent::Ask::for_op(key.clone(), op.clone(), wait_ms));
+        let body = match explicit {
+            Some(Ok(ask)) => ask.body(),
+            _ => Body::Request(Request { key, op, timeout_ms, wait_ms, route: Route::default() }),
+        };
+        let message = Message::local(self.db, self.ticket, body);
         self.ticket = link.connection.submit(message, recipient)?;
         link.counters.socket.fetch_add(1, Ordering::Relaxed);
         let own = Duration::from_millis(u64::from(timeout_ms) + u64::from(wait_ms));
+        let own = own + if self.is_persistent { persistent::PATIENCE } else { Duration::ZERO };
         Ok(Instant::now() + own + link.settings.silence_timeout)
     }
 

@@ -10,6 +10,7 @@ mod bypass;
 pub mod condition;
 mod memory;
 mod operation;
+pub mod persistent;
 mod record;
 pub mod shared;
 mod store;

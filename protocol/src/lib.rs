@@ -10,6 +10,7 @@ mod heartbeat;
 mod ids;
 pub mod limits;
 pub mod message;
+pub mod persistent;
 mod record;
 pub mod text;
 mod time;

@@ -269,6 +269,8 @@ impl Status {
     pub const OVERFLOW: Self = Self(15);
     /// The client's user may not do this.
     pub const DENIED: Self = Self(16);
+    /// A precondition of a transaction does not hold.
+    pub const UNMET: Self = Self(17);
 }
 
 /// A record, named in a batch.
@@ -346,6 +348,8 @@ pub enum Session {
     Admin(Bytes),
     /// Its result, as JSON.
     AdminReply(Bytes),
+    /// About persistent databases: see [`crate::persistent`].
+    Persistent(Bytes),
 }
 
 /// What a new client needs to know.
@@ -363,4 +367,6 @@ pub struct Welcome {
     pub seat: u32,
     /// The LTDB's directory. Empty if the client is not to use the bypass.
     pub ltdb: Bytes,
+    /// The databases that the daemon knows to be persistent.
+    pub persistent: Vec<DbId>,
 }

@@ -62,6 +62,8 @@ fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
         NodeId::new(node).with_context(|| format!("a cluster has at most {MAX_NODES} nodes"))?;
     config.socket = config_path(dir, node).with_file_name("ctdb.sock");
     config.pid_file = config_path(dir, node).with_file_name("ctdbd.pid");
+    config.persistent_dir = Some(config_path(dir, node).with_file_name("persistent"));
+    config.mirror_listen = None;
     socket_address(&config.socket)?;
     Ok(config)
 }

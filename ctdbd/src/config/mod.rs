@@ -40,6 +40,16 @@ pub struct Config {
     pub pid_file: PathBuf,
     /// A ramdisk, in which the daemon makes a directory for its LTDB.
     pub ltdb_dir: PathBuf,
+    /// Where this node keeps its copy of the persistent databases. Without it, it keeps none.
+    pub persistent_dir: Option<PathBuf>,
+    /// Their log is trimmed when it has grown by this many KiB, and by the size of the data.
+    pub log_kib: u64,
+    /// The secret that mirrors share with their peers.
+    pub mirror_key_file: Option<PathBuf>,
+    /// The host and TCP port at which this node serves mirrors.
+    pub mirror_listen: Option<String>,
+    /// If there are any, this node is a read-only mirror, and follows one of these.
+    pub mirror_peers: Vec<String>,
     /// The group whose members may use the databases.
     pub group: Option<String>,
     /// The group whose members may administer the cluster.
@@ -87,6 +97,11 @@ const KEYS: &[Key] = keys! {
     socket: path(),
     pid_file: path(),
     ltdb_dir: path(),
+    persistent_dir: some_path(),
+    log_kib: number(16..=1 << 30),
+    mirror_key_file: some_path(),
+    mirror_listen: some_endpoint(),
+    mirror_peers: endpoints(),
     group: group(),
     admin_group: group(),
     shards: power_of_two(256),
@@ -113,6 +128,11 @@ impl Config {
             pid_file: socket.with_file_name(PID_FILE),
             socket,
             ltdb_dir: "/dev/shm".into(),
+            persistent_dir: None,
+            log_kib: 64 << 10,
+            mirror_key_file: None,
+            mirror_listen: None,
+            mirror_peers: Vec::new(),
             group: None,
             admin_group: None,
             shards: 16,

@@ -15,6 +15,11 @@ key_file = "/k"
 socket = "/s/True"
 pid_file = "/p"
 ltdb_dir = "/l"
+persistent_dir = "/d"
+log_kib = 16
+mirror_key_file = "/m"
+mirror_listen = "[::1]:1"
+mirror_peers = ["a:1", "b:2"]
 group = "Domain Users"
 admin_group = "wheel"
 shards = 256
@@ -42,8 +47,11 @@ fn the_example_loads_and_shows_every_key_with_its_default() {
         assert!(text.contains(&format!("\n{name} = ")), "the example lacks {name}");
         text
     });
-    let without_groups = Config { group: None, admin_group: None, ..parse(uncommented).unwrap() };
-    assert_eq!(without_groups, loaded);
+    // These are unset by default, so the example shows a value that they might have.
+    let mut shown = parse(uncommented).unwrap();
+    (shown.group, shown.admin_group, shown.mirror_listen) = Default::default();
+    (shown.persistent_dir, shown.mirror_key_file) = Default::default();
+    assert_eq!(shown, loaded);
 }
 
 #[test]

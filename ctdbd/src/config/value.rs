@@ -55,6 +55,20 @@ impl Input<'_> {
         }
     }
 
+    pub(super) fn some_path(&self) -> Result<Option<PathBuf>, String> {
+        self.path().map(Some)
+    }
+
+    pub(super) fn some_endpoint(&self) -> Result<Option<String>, String> {
+        endpoint(&self.value).map(Some).ok_or_else(|| r#"a host and a port, as "host:4380""#.into())
+    }
+
+    pub(super) fn endpoints(&self) -> Result<Vec<String>, String> {
+        let list = self.value.as_array();
+        (list.and_then(|list| list.iter().map(|item| endpoint(item.get_ref())).collect()))
+            .ok_or_else(|| r#"a list of hosts and ports, as ["one:4380", "two:4380"]"#.into())
+    }
+
     pub(super) fn group(&self) -> Result<Option<String>, String> {
         let name = self.text().ok_or("the name of a group, in quotes")?;
         Ok(Some(name.to_owned()))
@@ -69,6 +83,12 @@ impl Input<'_> {
     fn text(&self) -> Option<&str> {
         self.value.as_str().filter(|text| !text.is_empty() && !text.contains(char::is_control))
     }
+}
+
+fn endpoint(value: &DeValue) -> Option<String> {
+    let text = value.as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic()))?;
+    let (host, port) = text.rsplit_once(':')?;
+    (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| text.into())
 }
 
 /// A field that can be written to a file.
@@ -96,5 +116,7 @@ outputs! {
     NodeId: |node| node.get(),
     Level: |level| level.as_str().to_ascii_lowercase(),
     PathBuf: |path| path.to_str()?,
+    Option<PathBuf>: |path| path.as_ref()?.to_str()?,
+    Vec<String>: |list| list.clone(),
     Option<String>: |name| name.as_deref()?,
 }

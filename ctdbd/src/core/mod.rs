@@ -258,6 +258,12 @@ impl<S: Store> Core<S> {
         self.site.view
     }
 
+    /// The newest generation that this node is a member of, and until when it serves in it.
+    pub fn tenure(&self) -> (u64, Time) {
+        let site = &self.site;
+        (site.roster.generation, if site.frozen { Time::ZERO } else { site.view.lease })
+    }
+
     /// Who waits at this node for a record, in order, and to do what.
     pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<(ClientId, Op)> {
         let name = Name::new(db, key);

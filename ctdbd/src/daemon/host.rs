@@ -13,6 +13,7 @@ use super::files::{self, Listener, LtdbHome, PidFile};
 use super::log::Log;
 use super::map::Map;
 use super::network::{Endpoint, Network};
+use super::persistent::Persistent;
 use super::poller::{Poller, Source};
 use super::supervisor::Supervisor;
 use crate::config::Config;
@@ -40,6 +41,7 @@ pub struct Host {
     pub supervisor: Supervisor,
     pub network: Network,
     pub listener: Listener,
+    pub persistent: Persistent,
     pub home: LtdbHome,
     pub map: Map,
     _pid_file: PidFile,
@@ -69,6 +71,8 @@ impl Host {
         let poller = Poller::new(Duration::from_micros(config.poll_us))?;
         let supervisor = Supervisor::new(&poller, attached)?;
         let home = LtdbHome::claim(&config, group)?;
+        let (board, waker) = (home.board(), poller.waker.clone());
+        let persistent = Persistent::start(&config, &key, &board, group.map(Gid::as_raw), waker)?;
         let listener = Listener::bind(&config.socket, group)?;
         poller.watcher.watch(&listener, Source::Listener)?;
         let nodes = snapshot.map.nodes;
@@ -96,6 +100,7 @@ impl Host {
             supervisor,
             network,
             listener,
+            persistent,
             home,
             map,
             _pid_file: pid_file,

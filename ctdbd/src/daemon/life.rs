@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_protocol::{Incarnation, Peer, Time};
 use ltdb::shared::{Geometry, SharedStore, now};
 use nix::sys::signal::Signal;
@@ -23,6 +24,7 @@ use super::meter::Meter;
 use super::poller::Source;
 use super::session::Databases;
 use crate::core::{Command, Effect, Settings, State};
+use crate::persistent::Event;
 use crate::storage::StorageError;
 
 /// The longest time between two rounds of chores.
@@ -86,6 +88,7 @@ impl<'a> Life<'a> {
         let mut core = Core::new(me, store, &host.key, settings, random(), now());
         host.network.reroute(&mut core);
         host.map.disown();
+        host.persistent.begin(me);
         Ok(Self {
             clients: Clients::new(me.node, host.poller.watcher.clone(), host.descriptors),
             host,
@@ -190,6 +193,7 @@ impl<'a> Life<'a> {
     }
 
     fn hear_workers(&mut self) -> Flow {
+        self.hear_replica();
         self.host.network.resolve(now(), &mut self.core);
         while let Some(answer) = self.host.map.poll() {
             let answer = match answer {
@@ -229,6 +233,7 @@ impl<'a> Life<'a> {
                     self.meter.forget(client);
                     self.core.handle_disconnect(now, client);
                 }
+                Some(Input::Forsook(client)) => self.host.persistent.tell(Event::Gone(client)),
                 Some(Input::Died(client)) => {
                     self.core.store_mut().died(client);
                     self.maintain_at = now;
@@ -286,6 +291,7 @@ impl<'a> Life<'a> {
     }
 
     fn carry_out_effects(&mut self) -> Flow {
+        self.follow_core();
         while let Some(effect) = self.core.poll_effect() {
             match effect {
                 Effect::Reply(client, message) => {
@@ -307,6 +313,12 @@ impl<'a> Life<'a> {
                         tracing::warn!("the command {command:?} has failed: {why}");
                     }
                     self.finish_commands(Some(command), result);
+                }
+                Effect::Peer(
+                    node,
+                    Message { body: Body::Session(Session::Persistent(it)), .. },
+                ) => {
+                    self.handle_letter(node, it);
                 }
                 Effect::Peer(node, message) => self.hear_peer(now(), node, message),
                 Effect::Excluded(why) => return Err(End::Excluded(why)),
@@ -330,7 +342,7 @@ fn without_handover(why: &str) -> End {
     End::Failed(anyhow!("stopping without having handed the records over: {why}"))
 }
 
-fn random() -> u64 {
+pub fn random() -> u64 {
     let bytes = ring::rand::generate(&SystemRandom::new());
     u64::from_ne_bytes(bytes.expect("the kernel supplies random bytes").expose())
 }

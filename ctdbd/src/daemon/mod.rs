@@ -15,6 +15,7 @@ mod log;
 mod map;
 mod meter;
 mod network;
+mod persistent;
 mod poller;
 mod report;
 mod session;

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_DB_NAME;
 use ctdb_protocol::message::{Body, Failure, Message, Reply, Session, Status, Welcome};
+use ctdb_protocol::persistent::{Answer, Wire};
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::wire::VERSION;
 use ctdb_protocol::{ClientId, DbId, FastMap, Time};
@@ -39,8 +40,9 @@ impl Life<'_> {
     pub fn handle_message(&mut self, now: Time, client: ClientId, message: Message) {
         let Some(connection) = self.clients.get(client) else { return };
         let asker = Asker { client, db: message.db, reqid: message.reqid };
+        let (names, db) = (&self.host.persistent.names, message.db);
         let answer = match (connection.greeted, message.body) {
-            (true, body @ (Body::Request(_) | Body::Cancel { .. })) => {
+            (true, body @ (Body::Request(_) | Body::Cancel { .. })) if !names.contains(db) => {
                 if let Body::Request(request) = &body
                     && let Some(weight) = self.meter.sample()
                 {
@@ -51,9 +53,20 @@ impl Life<'_> {
                 }
                 return self.core.handle_client(now, client, Message { body, ..message });
             }
+            (
+                true,
+                body @ (Body::Request(_)
+                | Body::Cancel { .. }
+                | Body::Session(Session::Persistent(_))),
+            ) => return self.ask_replica(client, Message { body, ..message }),
             (false, Body::Session(Session::Hello { version })) => self.greet(now, client, version),
             (false, _) => Err(invalid("a client's first message must be HELLO")),
             (_, Body::Session(Session::Hello { .. })) => Err(invalid("HELLO may come only once")),
+            (_, Body::Session(Session::Attach(name)))
+                if names.is_reserved(DbId::of(&name), now) =>
+            {
+                Ok(Session::Persistent(Answer::Attached.to_bytes()))
+            }
             (_, Body::Session(Session::Attach(name))) => {
                 self.databases.attach(name.clone()).inspect(|_| self.announce_name(now, name))
             }
@@ -86,6 +99,7 @@ impl Life<'_> {
             layout: LAYOUT,
             seat: seat.unwrap_or_default(),
             ltdb: ltdb.unwrap_or_default(),
+            persistent: self.host.persistent.names.all(),
         }))
     }
 }
@@ -97,6 +111,14 @@ pub struct Databases(FastMap<DbId, String>);
 impl Databases {
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    pub fn contains(&self, db: DbId) -> bool {
+        self.0.contains_key(&db)
+    }
+
+    pub fn remove(&mut self, db: DbId) -> Option<String> {
+        self.0.remove(&db)
     }
 
     fn attach(&mut self, name: String) -> Result<Session, Failure> {

@@ -42,7 +42,7 @@ impl ClusterKey {
         self.0.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
-    pub(super) const fn bytes(&self) -> &[u8; LENGTH] {
+    pub(crate) const fn bytes(&self) -> &[u8; LENGTH] {
         &self.0
     }
 }

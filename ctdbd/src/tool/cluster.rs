@@ -35,7 +35,7 @@ enum Action {
         #[arg(long, value_name = "PATH")]
         daemon: Option<PathBuf>,
     },
-    /// Stop every node. The records go, and the settings and logs stay
+    /// Stop every node. Temporary records go, and persistent ones, settings and logs stay
     Down {
         /// The directory that `up` was given
         dir: PathBuf,

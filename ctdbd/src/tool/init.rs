@@ -58,7 +58,7 @@ impl Args {
             format_args!(
                 "Created the map and the key. Copy the key to every node, keeping its mode 600.\n\
                  Then start ctdbd on each, with its own number in /etc/ctdbd/ctdbd.toml:\n\n  \
-                 node = 0\n  vnnmap = {}\n  key_file = {}",
+                 node = 0\n  vnnmap = {}\n  key_file = {}\n  persistent_dir = \"/var/lib/ctdbd\"",
                 toml::Value::from(&*map),
                 toml::Value::from(&*key),
             ),
@@ -81,7 +81,7 @@ fn number(addresses: Vec<Address>) -> Result<Nodes, Usage> {
 }
 
 /// The key is closed to others from the start, and appears whole or not at all.
-fn write_key(path: &Path) -> Result<()> {
+pub fn write_key(path: &Path) -> Result<()> {
     let dir = path.parent().unwrap_or(path);
     fs::create_dir_all(dir)?;
     let mut file = NamedTempFile::new_in(dir)?;

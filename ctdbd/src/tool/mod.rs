@@ -12,6 +12,7 @@ mod health;
 mod init;
 mod node;
 pub mod output;
+mod persistent;
 mod piece;
 mod record;
 mod recover;
@@ -81,6 +82,9 @@ enum Command {
     Init(init::Args),
     Node(node::Args),
     Cluster(cluster::Args),
+    Db(persistent::db::Args),
+    Persistent(persistent::Args),
+    Mirror(persistent::mirror::Args),
     Shell(shell::Args),
     Bench(bench::Args),
     /// One client process of `bench`
@@ -111,6 +115,9 @@ impl Command {
             Self::Init(args) => args.run(context),
             Self::Node(args) => args.run(context),
             Self::Cluster(args) => args.run(context),
+            Self::Db(args) => args.run(context),
+            Self::Persistent(args) => args.run(context),
+            Self::Mirror(args) => args.run(context),
             Self::Shell(args) => args.run(context),
             Self::Bench(args) => args.run(context),
             Self::BenchClient => bench::serve::<bench::Ctdb>().map(|()| Exit::Done),

@@ -22,7 +22,17 @@ impl ctdb_db {
     }
 }
 
-/// Opens the temporary database called `name`: 1 to 255 bytes of UTF-8. It starts out empty.
+/// # Safety
+///
+/// `name` is null, or a string that outlasts the result.
+pub unsafe fn db_name<'a>(name: *const c_char) -> Result<&'a str> {
+    // SAFETY: the caller vouches for it.
+    let name = str::from_utf8(need(unsafe { c_string(name) }, "name")?);
+    name.map_err(|_| Error::Invalid("a database's name must be UTF-8".into()))
+}
+
+/// Opens the database called `name`: 1 to 255 bytes of UTF-8. Unless a persistent one has been
+/// created by that name, it is temporary, and starts out empty.
 /// Each call gives a new handle, with timeouts of its own.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ctdb_attach(
@@ -32,8 +42,7 @@ pub unsafe extern "C" fn ctdb_attach(
 ) -> ctdb_status {
     let attach = || {
         // SAFETY: C vouches for the string.
-        let name = str::from_utf8(need(unsafe { c_string(name) }, "name")?);
-        let name = name.map_err(|_| Error::Invalid("a database's name must be UTF-8".into()))?;
+        let name = unsafe { db_name(name) }?;
         Ok(Box::new(ctdb_db(need(ctdb, "ctdb")?.0.attach(name)?)))
     };
     status(|| give(out, attach))

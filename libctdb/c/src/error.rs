@@ -19,7 +19,7 @@ pub enum ctdb_status {
     CTDB_OK = 0,
     /// The operating system, the daemon or the library failed.
     CTDB_ERR_INTERNAL_ERROR = 3,
-    /// The node's ramdisk is full.
+    /// The node's ramdisk is full, or for a persistent database some node's disk.
     CTDB_ERR_NO_MEMORY = 4,
     /// The record stayed locked, or did not change, for as long as the call could wait.
     CTDB_ERR_TIMEOUT = 5,
@@ -45,14 +45,16 @@ pub enum ctdb_status {
     CTDB_ERR_OVERFLOW = 15,
     /// This process's user may not do this.
     CTDB_ERR_DENIED = 16,
+    /// A precondition of a transaction does not hold.
+    CTDB_ERR_UNMET = 17,
 }
 
 use ctdb_status::*;
 
-const MEANINGS: [(ctdb_status, &CStr); 15] = [
+const MEANINGS: [(ctdb_status, &CStr); 16] = [
     (CTDB_OK, c"success"),
     (CTDB_ERR_INTERNAL_ERROR, c"internal error"),
-    (CTDB_ERR_NO_MEMORY, c"the node's ramdisk is full"),
+    (CTDB_ERR_NO_MEMORY, c"the ramdisk or a disk is full"),
     (CTDB_ERR_TIMEOUT, c"timed out"),
     (CTDB_ERR_NOT_LOCKED, c"the lock has expired or was lost"),
     (CTDB_ERR_CONFLICT, c"the condition refused the piece"),
@@ -65,6 +67,7 @@ const MEANINGS: [(ctdb_status, &CStr); 15] = [
     (CTDB_ERR_OUTCOME_UNKNOWN, c"the outcome is unknown"),
     (CTDB_ERR_OVERFLOW, c"too many operations are in flight"),
     (CTDB_ERR_DENIED, c"permission denied"),
+    (CTDB_ERR_UNMET, c"a precondition is not met"),
 ];
 
 thread_local! {
@@ -140,6 +143,7 @@ pub fn fail(error: Error) -> ctdb_status {
         Error::OutcomeUnknown(_) => CTDB_ERR_OUTCOME_UNKNOWN,
         Error::Overloaded(_) => CTDB_ERR_OVERFLOW,
         Error::Denied(_) => CTDB_ERR_DENIED,
+        Error::Unmet(_) => CTDB_ERR_UNMET,
         _ => CTDB_ERR_INTERNAL_ERROR,
     };
     let _ = LAST.try_with(|last| last.replace(Some((error, None))));

@@ -14,3 +14,4 @@ mod error;
 mod queue;
 mod record;
 mod smb;
+mod transaction;

@@ -7,6 +7,7 @@ use crate::message::{
     Body, Entry, Failure, Message, Op, Recovery, Reply, Request, Route, Session, Status, Upkeep,
     Welcome,
 };
+use crate::persistent::Wire;
 use crate::{ClientId, ConditionId, DbId, Image, Piece, Pieces, Rsn, Time, Vnn};
 
 type Result<T> = std::result::Result<T, DecodeError>;
@@ -71,11 +72,13 @@ fn body(operation: u32, from: &mut Reader) -> Result<Body> {
             layout: from.u32()?,
             seat: from.u32()?,
             ltdb: from.bytes()?,
+            persistent: from.trailing(Wire::take)?,
         })),
         ATTACH => Body::Session(Session::Attach(from.text()?)),
         ATTACHED => Body::Session(Session::Attached),
         ADMIN => Body::Session(Session::Admin(from.bytes()?)),
         ADMIN_REPLY => Body::Session(Session::AdminReply(from.bytes()?)),
+        PERSISTENT => Body::Session(Session::Persistent(from.bytes()?)),
 
         REVOKE => Body::Upkeep(Upkeep::Revoke(from.key()?)),
         REVOKED => Body::Upkeep(Upkeep::Revoked { key: from.key()?, used: from.u8()? != 0 }),

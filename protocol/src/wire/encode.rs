@@ -205,6 +205,8 @@ fn session(session: &Session, out: &mut BytesMut) -> u32 {
             out.put_u32(welcome.layout);
             out.put_u32(welcome.seat);
             bytes(&welcome.ltdb, out);
+            out.put_u32(welcome.persistent.len() as u32);
+            welcome.persistent.iter().for_each(|db| out.put_u64(db.0));
             opcode::WELCOME
         }
         Session::Attach(name) => {
@@ -219,6 +221,10 @@ fn session(session: &Session, out: &mut BytesMut) -> u32 {
         Session::AdminReply(json) => {
             bytes(json, out);
             opcode::ADMIN_REPLY
+        }
+        Session::Persistent(inner) => {
+            bytes(inner, out);
+            opcode::PERSISTENT
         }
     }
 }

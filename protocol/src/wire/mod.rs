@@ -6,7 +6,7 @@ mod frames;
 mod reader;
 
 pub use frames::Frames;
-pub(crate) use reader::Reader;
+pub use reader::Reader;
 
 use crate::limits::{MAX_KEY, MAX_MESSAGE};
 
@@ -70,6 +70,7 @@ mod opcode {
     pub const ATTACHED: u32 = 0x43;
     pub const ADMIN: u32 = 0x44;
     pub const ADMIN_REPLY: u32 = 0x45;
+    pub const PERSISTENT: u32 = 0x50;
 
     pub const REVOKE: u32 = 0x60;
     pub const REVOKED: u32 = 0x61;

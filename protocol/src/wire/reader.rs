@@ -7,8 +7,10 @@ use crate::limits::MAX_KEY;
 
 type Result<T> = std::result::Result<T, DecodeError>;
 
-pub(crate) struct Reader(Bytes);
+/// The part of a message that is yet to be read.
+pub struct Reader(Bytes);
 
+#[allow(missing_docs, reason = "each method reads what it is named for")]
 impl Reader {
     pub fn new(bytes: Bytes) -> Self {
         Self(bytes)

@@ -134,7 +134,15 @@ fn session() -> impl Strategy<Value = Session> {
         (any::<(u32, u64, u64, u32, u32)>(), bytes()).prop_map(
             |((version, client, now, layout, seat), ltdb)| {
                 let (client, now) = (ClientId(client), Time(now));
-                Session::Welcome(Welcome { version, client, now, layout, seat, ltdb })
+                Session::Welcome(Welcome {
+                    version,
+                    client,
+                    now,
+                    layout,
+                    seat,
+                    ltdb,
+                    persistent: vec![DbId(now.0)],
+                })
             }
         ),
         ".{0,12}".prop_map(Session::Attach),

@@ -4,7 +4,7 @@ use std::os::fd::OwnedFd;
 
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_PACKET;
-use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Status};
+use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Session, Status};
 use ctdb_protocol::wire::DecodeError;
 use ctdb_protocol::{ClientId, DbId};
 use nix::sys::socket::UnixCredentials;
@@ -45,6 +45,8 @@ pub struct Connection {
     pub greeted: bool,
     /// It may be inside the LTDB, even after it has closed the socket.
     pub seated: bool,
+    /// It has asked something of the persistent databases.
+    pub is_persistent: bool,
     inbox: Inbox,
     pub outbox: Outbox,
     /// The socket may hold packets.
@@ -71,6 +73,7 @@ impl Connection {
             process,
             greeted: false,
             seated: false,
+            is_persistent: false,
             inbox: Inbox::default(),
             outbox: Outbox::default(),
             readable: false,
@@ -82,6 +85,10 @@ impl Connection {
 
     pub fn load(&self) -> Load {
         Load { input: self.inbox.size(), output: self.outbox.size() }
+    }
+
+    pub fn uid(&self) -> u32 {
+        self.credentials.uid()
     }
 
     /// Whether it was root, the daemon's user or in `admin_group` when it connected.
@@ -140,6 +147,7 @@ impl Connection {
             let (asks, releases) = match &message.body {
                 Body::Cancel { .. } => (false, true),
                 Body::Request(it) => (true, it.op.unlocks() || matches!(it.op, Op::Remove { .. })),
+                Body::Session(Session::Persistent(_)) => (true, false),
                 _ => (false, false),
             };
             // A release has a small answer, and others may be waiting for it.

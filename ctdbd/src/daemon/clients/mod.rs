@@ -38,6 +38,8 @@ pub enum Input {
     Message(ClientId, Message),
     /// The connection is over. This comes once for each client, after its last message.
     Closed(ClientId),
+    /// The same, for a client that has used persistent databases.
+    Forsook(ClientId),
     /// The client's process has ended. For one that had a seat, this may come after `Closed`.
     Died(ClientId),
 }
@@ -271,6 +273,12 @@ impl Clients {
         }
     }
 
+    /// Disconnects every client.
+    pub fn expel_all(&mut self, why: &str) {
+        let slots: Vec<_> = self.connections.iter().map(|(slot, _)| slot).collect();
+        slots.into_iter().for_each(|slot| self.expel(slot, why));
+    }
+
     fn expel(&mut self, slot: usize, why: &str) {
         let Some(connection) = self.connections.get_mut(slot) else { return };
         let message = format!("the daemon has disconnected {}: {why}", connection.id);
@@ -292,5 +300,6 @@ impl Clients {
         }
         tracing::debug!("{} has gone", connection.id);
         self.departures.push_back(Input::Closed(connection.id));
+        self.departures.extend(connection.is_persistent.then_some(Input::Forsook(connection.id)));
     }
 }

@@ -71,6 +71,11 @@ impl LtdbHome {
         self.path.join(format!("{:016x}", incarnation.0))
     }
 
+    /// Where the board of the persistent databases is to be.
+    pub fn board(&self) -> PathBuf {
+        self.path.join("board")
+    }
+
     fn clear(&self) -> io::Result<()> {
         fs::read_dir(&self.path)?.try_for_each(|entry| remove(&entry?.path()))
     }

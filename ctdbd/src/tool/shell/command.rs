@@ -1,15 +1,17 @@
 //! The shell's commands: reading one from a line, and carrying it out.
 
 use ctdb_protocol::text::Quoted;
-use libctdb::{ByteRange, Client, Error, ShareMode};
+use libctdb::{ByteRange, Client, Error, ShareMode, Transaction};
 
+use crate::tool::persistent::steps;
 use crate::tool::words;
 
 /// Each command as a person writes it.
-pub const FORMS: [&str; 7] = [
+pub const FORMS: [&str; 8] = [
     "put DB KEY VALUE",
     "get DB KEY",
     "delete DB KEY",
+    "commit DB STEP...",
     "open DB KEY HANDLE ACCESS SHARE",
     "close DB KEY HANDLE",
     "lock DB KEY HANDLE shared|exclusive OFFSET LENGTH",
@@ -28,6 +30,7 @@ enum Action {
     Put(Vec<u8>),
     Get,
     Delete,
+    Commit(Transaction),
     Open(ShareMode),
     Close { handle: u64 },
     Lock(ByteRange),
@@ -47,6 +50,7 @@ impl Command {
             (b"put", [value]) => Action::Put(value.clone()),
             (b"get", []) => Action::Get,
             (b"delete", []) => Action::Delete,
+            (b"commit", _) => Action::Commit(steps::parse(&arguments[1..])?),
             (b"open", [handle, access, share]) => Action::Open(ShareMode {
                 handle: number("HANDLE", handle, u64::MAX)?,
                 access: number("ACCESS", access, u32::MAX)?,
@@ -78,7 +82,7 @@ impl Command {
         self.attempt(client).unwrap_or_else(|error| {
             let word = match error {
                 Error::NotHeld => return ("not-held", None),
-                Error::Conflict(_) => "conflict",
+                Error::Conflict(_) | Error::Unmet(_) => "conflict",
                 Error::Invalid(_) | Error::TooLarge(_) => "invalid",
                 _ => "error",
             };
@@ -95,6 +99,7 @@ impl Command {
             }
             Action::Put(ref value) => db.store(key, value),
             Action::Delete => db.delete(key),
+            Action::Commit(ref transaction) => db.commit(transaction).map(drop),
             Action::Open(mode) => db.open(key, mode),
             Action::Close { handle } => db.close(key, handle),
             Action::Lock(range) => db.lock_range(key, range),

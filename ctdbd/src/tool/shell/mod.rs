@@ -28,11 +28,15 @@ fn help() -> String {
         r#"Commands:
   {}
 
+commit is for persistent databases. A STEP is
+{}.
+
 An answer starts with ok, not-found, conflict, not-held, invalid or error. Blank lines and
 # comments get none. Numbers are decimal or 0x. A word may be in 'single quotes', or in
 "double quotes" with \\ \" \n \r \t and \xHH, which is how get shows such a value.
 Handles and locks last until the input ends."#,
-        FORMS.join("\n  ")
+        FORMS.join("\n  "),
+        super::persistent::steps::FORMS
     )
 }
 

@@ -1,0 +1,117 @@
+//! What replicas say to each other.
+
+use bytes::Bytes;
+use ctdb_protocol::{DbId, NodeId, NodeSet, wire_enum, wire_struct};
+
+use super::format::{Ledger, Position, Term, Transaction};
+use super::volume::{Pull, Supply};
+
+wire_enum! {
+    /// A message between the persistent sides of two daemons.
+    pub enum Letter {
+        /// From one replica to another. It counts only in this generation and this round of it.
+        Replica { generation: u64, round: u64, note: Note } = 1,
+        /// These databases are persistent.
+        Names { names: Vec<DbId> } = 2,
+        /// The sender wants to make this name persistent.
+        Claim { db: DbId } = 3,
+        /// Answers that: whether the sender has a temporary database of the name.
+        Claimed { db: DbId, taken: bool } = 4,
+        /// Some member has, so the name stays temporary.
+        Release { db: DbId } = 5,
+    }
+}
+
+wire_enum! {
+    /// What one replica tells another.
+    pub enum Note {
+        /// The master starts a round, and whatever belongs to earlier ones is over.
+        Call = 1,
+        /// A member answers.
+        Report { report: Report } = 2,
+        /// The master cannot start a term. If it is `brief`, that will pass by itself.
+        Wait { why: String, nodes: NodeSet, brief: bool } = 3,
+        /// The master proposes a term.
+        Plan { plan: Plan } = 4,
+        /// A member has the term, or the entry, on its disk.
+        Ack = 5,
+        /// All have. The first one of a round starts the term.
+        Commit = 6,
+        /// A member passes a client's request to the master.
+        Submit { transaction: Transaction } = 7,
+        /// The master sends the next entry.
+        Prepare { frame: Bytes } = 8,
+        /// A member has no room for it.
+        Refuse { why: String } = 9,
+        /// A member has news, and asks for a new round. With `force`, an operator ends the wait.
+        Nudge { force: bool } = 10,
+        /// A member asks for what it lacks.
+        Pull { pull: Pull } = 11,
+        /// It gets it.
+        Supply { supply: Supply } = 12,
+        /// In any round: the sender has checked its copy for the receiver's request `serial`.
+        Finding { serial: u64, finding: Finding } = 13,
+        /// In any round: the receiver's copy differs from most, and is to be replaced.
+        Condemn = 14,
+    }
+}
+
+wire_struct! {
+    /// A member's standing.
+    pub struct Report {
+        /// Its ledger, unless that cannot be written.
+        pub ledger: Option<Ledger>,
+        /// Where its log ends, unless its copy cannot be used.
+        pub head: Option<Position>,
+        /// It is still reading its files.
+        pub loading: bool,
+        /// In this life, it has been in every group since one whose term started.
+        pub current: bool,
+        /// It has just caught up.
+        pub near: bool,
+        /// It has failed to catch up.
+        pub apart: bool,
+    }
+}
+
+wire_struct! {
+    /// How a term is to begin.
+    pub struct Plan {
+        /// What every member records.
+        pub term: Term,
+        /// The copies that every commit will cover.
+        pub group: NodeSet,
+        /// Where their logs must end first.
+        pub target: Position,
+        /// A node that has all of that.
+        pub source: NodeId,
+        /// Why the entry after the target is aborted, if a member has refused it.
+        pub refusal: Option<String>,
+    }
+}
+
+wire_struct! {
+    /// What a node has found in its copy.
+    pub struct Finding {
+        /// The transaction that it checked the copy as of.
+        pub number: u64,
+        /// A checksum of all databases and their rights.
+        pub checksum: u64,
+        /// What was wrong, if anything.
+        pub damage: Option<String>,
+    }
+}
+
+wire_struct! {
+    /// What a mirror gets for a [`Pull`].
+    pub struct Feed {
+        /// The slice.
+        pub supply: Supply,
+        /// The last transaction that the sender has heard of.
+        pub newest: u64,
+        /// How long ago the sender had all that the cluster had. Zero from a member.
+        pub age_ms: u64,
+        /// Whether the sender is a member of the cluster.
+        pub is_member: bool,
+    }
+}

@@ -1,0 +1,23 @@
+//! A node's copy of the persistent databases: one LMDB file for each, which only the daemon writes.
+//!
+//! A client maps a file and the [`Board`] read-only, and walks LMDB's pages by itself. It takes no
+//! lock and no reader slot, so nothing that it does can hold the daemon up or keep a page from
+//! being reused. It finds out afterwards whether a commit has overtaken it.
+
+mod board;
+mod reader;
+pub mod stored;
+mod sys;
+mod table;
+mod tree;
+
+pub use board::{Board, BoardFile};
+pub use reader::Reader;
+pub use table::{Changes, Readers, Table};
+pub use tree::Visit;
+
+/// The version of the board and of the entries in LMDB. A client with another uses the socket.
+pub const LAYOUT: u32 = 1;
+
+/// The largest LMDB file, in bytes.
+pub const MAX_FILE: usize = 64 << 30;

@@ -1,0 +1,139 @@
+//! Disks that fill up, and files that rot.
+
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+
+use ctdb_tests::cluster;
+use libctdb::Error;
+
+use super::*;
+
+#[test]
+fn a_full_disk_refuses_commits_by_name_and_loses_nothing() {
+    let mut cluster = TestCluster::create(2, program!("ctdbd"), |_| ());
+    let (small, script) = (directory(&cluster, 1), cluster.dir().join("small-disk"));
+    fs::create_dir(&small).unwrap();
+    let mount = format!("mount -t tmpfs -o size=16m,mode=711 none {small:?}");
+    if !Command::new("unshare")
+        .args(["-Urm", "sh", "-c", &mount])
+        .status()
+        .is_ok_and(|it| it.success())
+    {
+        return eprintln!("skipped: this user cannot mount a small disk in a namespace");
+    }
+    let daemon = program!("ctdbd");
+    let text = format!(
+        "#!/bin/sh\ncase \"$*\" in *node1*) ;; *) exec {daemon:?} \"$@\" ;; esac\n\
+         exec unshare -Urm sh -c '{mount} && exec \"$0\" \"$@\"' {daemon:?} \"$@\"\n"
+    );
+    // A script that this process had open could be busy in a child that another test has forked.
+    fs::write(script.with_extension("txt"), text).unwrap();
+    assert!(
+        Command::new("cp")
+            .arg(script.with_extension("txt"))
+            .arg(&script)
+            .status()
+            .unwrap()
+            .success()
+    );
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+    *cluster = ctdbd::cluster::LocalCluster::open(cluster.dir()).unwrap().with_program(script);
+    cluster.up().unwrap();
+    let db = create(&cluster);
+    db.store(b"key", b"before").unwrap();
+    assert_eq!(get(&attach(&cluster, 1), "key").unwrap(), "before");
+
+    let filler = format!("/proc/{}/root{}/filler", cluster.pid(1).unwrap(), small.display());
+    assert!(fs::File::create(&filler).unwrap().write_all(&vec![1; 17 << 20]).is_err());
+    for node in [0, 1] {
+        let error = attach(&cluster, node).store(b"key", b"refused").unwrap_err();
+        assert!(
+            matches!(&error, Error::NoSpace(why) if why.contains("node 1 has no room")),
+            "{error}"
+        );
+        assert_eq!(get(&attach(&cluster, node), "key").unwrap(), "before");
+    }
+    fs::remove_file(filler).unwrap();
+    db.store(b"other", b"after").unwrap();
+    assert_sound(&cluster);
+
+    // Node 0 had the refused transactions on its disk, and they must not come back.
+    cluster.stop(1).unwrap();
+    db.store(b"alone", b"").unwrap();
+    cluster.kill(0).unwrap();
+    cluster.up().unwrap();
+    assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "before");
+}
+
+#[test]
+fn a_damaged_record_is_never_returned_and_its_copy_is_rebuilt() {
+    let cluster = cluster!(2);
+    create(&cluster).store(b"key", b"precious").unwrap();
+    let db = attach(&cluster, 1);
+    assert_eq!(get(&db, "key").unwrap(), "precious");
+    damage(&file(&cluster, 1, "copy-"), "precious");
+    assert_eq!(get(&db, "key").unwrap(), "precious");
+    assert!(standing(&cluster, 1).incident.unwrap().contains("rebuilt from the log"));
+    assert_sound(&cluster);
+}
+
+#[test]
+fn the_sweep_finds_and_repairs_damage_in_each_kind_of_file() {
+    let mut cluster = cluster!(3);
+    let db = create(&cluster);
+    db.store(b"first", b"checkpointed").unwrap();
+    get(&attach(&cluster, 1), "first");
+    expect(&cluster, 1, &["persistent", "checkpoint"], 0, "current");
+    for (prefix, text) in [("checkpoint", "checkpointed"), ("log-", "logged"), ("copy-", "logged")]
+    {
+        db.store(b"second", b"logged").unwrap();
+        get(&attach(&cluster, 1), "second");
+        damage(&file(&cluster, 1, prefix), text);
+        let found = admin::verify(db.client()).unwrap();
+        let damaged: Vec<_> =
+            found.copies.iter().filter(|it| it.damage.is_some()).map(|it| it.node).collect();
+        assert_eq!(damaged, [1], "{prefix}");
+        assert_sound(&cluster);
+    }
+    cluster.down().unwrap();
+    cluster.up().unwrap();
+    assert_eq!(get(&attach(&cluster, 1), "first").unwrap(), "checkpointed");
+    assert!(!cluster.log(1).contains("received a full copy"));
+}
+
+#[test]
+fn a_node_whose_log_is_damaged_at_rest_takes_another_nodes_copy() {
+    let mut cluster = cluster!(2);
+    create(&cluster).store(b"key", b"precious").unwrap();
+    cluster.down().unwrap();
+    damage(&file(&cluster, 0, "log-"), "precious");
+    cluster.up().unwrap();
+    assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "precious");
+    assert!(standing(&cluster, 0).incident.unwrap().contains("is damaged"));
+    assert_sound(&cluster);
+}
+
+#[test]
+fn the_only_copy_is_left_as_it_is_when_it_is_damaged() {
+    let mut cluster = cluster!(1);
+    create(&cluster).store(b"key", b"precious").unwrap();
+    cluster.down().unwrap();
+    let (log, sound) = (file(&cluster, 0, "log-"), fs::read(file(&cluster, 0, "log-")).unwrap());
+    damage(&log, "precious");
+    let damaged = fs::read(&log).unwrap();
+    cluster.up().unwrap();
+    let error = attach(&cluster, 0).fetch(b"key").unwrap_err().to_string();
+    assert!(error.contains("log-0") && error.contains("transaction 2 is unreadable"), "{error}");
+    cluster.down().unwrap();
+    assert!(fs::read(&log).unwrap() == damaged);
+    fs::write(&log, sound).unwrap();
+    cluster.up().unwrap();
+    assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "precious");
+}
+
+#[test]
+fn a_node_with_no_directory_says_so_and_serves_temporary_databases() {
+    let cluster = cluster!(1, |config| config.persistent_dir = None);
+    expect(&cluster, 0, &["db", "create", DB, "--persistent"], 3, "`persistent_dir`");
+    connect(&cluster, 0).attach("locks").unwrap().store(b"key", b"value").unwrap();
+}
