@@ -5,7 +5,8 @@ use std::time::Duration;
 use ctdbd::core::Command;
 use fastrand::Rng;
 
-use crate::world::{Access, Agenda, Sim, Weather};
+use crate::history::Action;
+use crate::world::{ALWAYS, Access, Agenda, Client, Sim, Weather};
 use crate::{ms, pick, up_to};
 
 /// How bad a run's faults get.
@@ -32,6 +33,10 @@ enum Kind {
     Leave,
     Unlist,
     Kill,
+    /// A node's answers to another are lost for a moment, and then it dies.
+    Desert,
+    /// Its answers to another come after the record has had time to be collected.
+    Dawdle,
     KillAll,
     Pause,
     Isolate,
@@ -44,15 +49,20 @@ enum Kind {
 
 const MILD: &[Kind] = &[Kind::Recover, Kind::Recover, Kind::Hiccup, Kind::Clog, Kind::Fill];
 const PLANNED: &[Kind] = &[Kind::Leave, Kind::Unlist];
+const DEADLY: &[Kind] = &[Kind::Kill, Kind::Kill, Kind::Desert, Kind::Desert, Kind::KillAll];
 const HARSH: &[Kind] = {
     use Kind::*;
-    &[Kill, Kill, Kill, KillAll, Pause, Isolate, Split, CutOneWay, CutAtRandom, Storm, Storage]
+    &[Pause, Dawdle, Dawdle, Isolate, Split, CutOneWay, CutAtRandom, Storm, Storage]
 };
 
 #[derive(Debug)]
 enum Move {
     /// A fault, on this node if one is given.
     Strike(Option<usize>),
+    Cut(usize, usize),
+    Clog(usize, usize),
+    Ask(Client, usize, Action),
+    Kill(usize),
     Start(usize),
     Resume(usize),
     Heal,
@@ -75,8 +85,10 @@ impl Faults {
     /// Draws the kinds of fault, and has the daemons start in any order.
     pub fn new(mut random: Rng, sim: &mut Sim, beat: Duration) -> Self {
         let severity = if random.u8(..3) == 0 { Severity::Mild } else { Severity::Harsh };
-        let harsh = if severity == Severity::Harsh { HARSH } else { &[] };
-        let all = [MILD, PLANNED, harsh, harsh].concat();
+        let all = match severity {
+            Severity::Mild => [MILD, PLANNED].concat(),
+            Severity::Harsh => [MILD, PLANNED, DEADLY, DEADLY, DEADLY, HARSH, HARSH].concat(),
+        };
         let kinds = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
         let worst = if severity == Severity::Harsh { 30 } else { 5 };
         sim.weather.loss = pick(&mut random, &[0, 0, 1, 5, worst / 2, worst]);
@@ -107,11 +119,19 @@ impl Faults {
         tracing::debug!("{next:?}");
         match next {
             Move::Strike(node) => {
-                let node = node.unwrap_or(self.random.usize(..sim.setup.nodes));
+                let dmaster = sim.dmaster(self.random.usize(..2)).filter(|_| self.random.bool());
+                let node = node.or(dmaster).unwrap_or(self.random.usize(..sim.setup.nodes));
                 let kind = pick(&mut self.random, &self.kinds);
                 tracing::debug!("fault: {kind:?} at node {node}");
                 self.inflict(sim, kind, node);
             }
+            Move::Cut(from, to) => sim.paths[from][to].cut = true,
+            Move::Clog(from, to) => sim.paths[from][to].clogged_until = sim.now() + ms(900),
+            Move::Ask(client, key, action) if sim.is_connected(client) => {
+                sim.begin(client, key, action);
+            }
+            Move::Ask(..) => {}
+            Move::Kill(node) => sim.kill(node),
             Move::Start(node) => sim.start(node),
             Move::Resume(node) => sim.resume(node),
             Move::Heal => sim.heal(),
@@ -127,9 +147,33 @@ impl Faults {
         }
     }
 
+    /// Has a client on `peer` change a record of `node`, and one on a third node use it next.
+    /// Returns a time at which the first one's answer may be yet to be sent.
+    fn overtake(&mut self, sim: &mut Sim, node: usize, peer: usize) -> Duration {
+        let (random, append) = (&mut self.random, Action::Append(ALWAYS));
+        let key = (0..12).find(|&key| sim.dmaster(key) == Some(node));
+        let third = sim.all().into_iter().find(|other| ![node, peer].contains(other));
+        if let (Some(key), Some(third)) = (key, third)
+            && sim.is_up(peer)
+            && sim.is_up(third)
+        {
+            let (first, second) = (sim.connect(peer), sim.connect(third));
+            let value = pick(random, &[Action::Store, Action::Delete, append]);
+            let local = sim.connect(node);
+            self.agenda.plan(sim.now(), Move::Ask(local, key, Action::Store));
+            self.agenda.plan(sim.now() + 6 * self.beat, Move::Ask(first, key, value));
+            let change = pick(random, &[Action::Store, Action::Delete, append]);
+            for (beats, action) in (10..).zip([Action::Fetch, change, change, change, change]) {
+                self.agenda.plan(sim.now() + beats * self.beat, Move::Ask(second, key, action));
+            }
+        }
+        sim.now() + 6 * self.beat + up_to(random, 2 * self.beat)
+    }
+
     fn inflict(&mut self, sim: &mut Sim, kind: Kind, node: usize) {
         let (random, all) = (&mut self.random, sim.all());
         let other = random.usize(..all.len());
+        let peer = (node + random.usize(1..all.len().max(2))) % all.len();
         let brief = pick(random, &[4 * self.beat, ms(150)]);
         let long = pick(random, &[brief, ms(1500), ms(2500), ms(5000)]);
         let (soon, later) = (sim.now() + up_to(random, brief), sim.now() + up_to(random, long));
@@ -142,7 +186,7 @@ impl Faults {
             }
             Kind::Clog => {
                 let end = if self.severity == Severity::Harsh { later } else { soon };
-                sim.paths[node][other].clogged_until = end;
+                sim.paths[node][peer].clogged_until = end;
             }
             Kind::Fill if sim.is_up(node) => {
                 sim.store(node).full = true;
@@ -165,6 +209,18 @@ impl Faults {
                 sim.kill(node);
                 self.agenda.plan(later, Move::Start(node));
             }
+            Kind::Desert => {
+                let death = sim.now() + up_to(random, 60 * self.beat);
+                let at = self.overtake(sim, node, peer).min(death);
+                self.agenda.plan(at, Move::Cut(node, peer));
+                self.agenda.plan(death, Move::Kill(node));
+                self.agenda.plan(death, Move::Heal);
+                self.agenda.plan(death.max(later), Move::Start(node));
+            }
+            Kind::Dawdle => {
+                let at = self.overtake(sim, node, peer);
+                self.agenda.plan(at, Move::Clog(node, peer));
+            }
             Kind::KillAll => {
                 for victim in all.into_iter().filter(|&victim| victim != node || node == other) {
                     sim.kill(victim);
@@ -172,7 +228,7 @@ impl Faults {
                 }
             }
             Kind::Isolate | Kind::Split | Kind::CutOneWay | Kind::CutAtRandom => {
-                cut(sim, kind, node, other, random);
+                cut(sim, kind, node, peer, random);
                 self.agenda.plan(later, Move::Heal);
             }
             Kind::Storm => {

@@ -71,7 +71,11 @@ impl<'h> Facts<'h> {
 
     /// Whether an outcome that needs a cause has one.
     pub fn excuses(&self, operation: &Operation) -> bool {
+        let is_fenced = |own: &Departure| own.until < operation.start;
         match (&operation.outcome, operation.action) {
+            (outcome, _) if outcome.is_success() => {
+                !self.departure(operation.client).is_some_and(is_fenced)
+            }
             (Outcome::Unknown, _) => self.losses_during(operation).next().is_some(),
             // An append also says this when a piece went while the client ran its condition.
             (Outcome::NotLocked, Action::Append(_)) => true,

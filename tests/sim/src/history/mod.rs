@@ -41,7 +41,7 @@ pub struct Departure {
     pub life: u64,
     /// Until then, it was a member in good standing.
     pub from: u64,
-    /// By then, the cluster served without it.
+    /// By then, the cluster served without it. Departures that agree on this make one rollback.
     pub until: u64,
     /// Whether it went without handing its records over, so that values may roll back.
     pub lost: bool,
@@ -122,10 +122,17 @@ pub enum Outcome {
     Unanswered,
 }
 
+impl Outcome {
+    /// Whether it is no error.
+    pub fn is_success(&self) -> bool {
+        matches!(self, Self::Read { .. } | Self::Done)
+    }
+}
+
 /// Why a history is not accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Violation {
-    /// This operation's error has no cause that the promises allow.
+    /// This operation failed without cause, or succeeded on a node that had departed.
     Unexcused(Operation),
     /// No order of the operations on a key explains their outcomes.
     NotLinearizable {

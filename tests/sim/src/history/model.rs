@@ -18,8 +18,8 @@ pub enum Step<'h> {
     /// Perhaps an operation takes effect on a node that is about to be lost. The loss must undo it,
     /// since the operation is tried again afterwards: it takes a piece away, or rolls a value back.
     Rehearsal(&'h Operation, &'h Departure),
-    /// The cluster goes on without a node.
-    Departure(&'h Departure),
+    /// The cluster goes on without the nodes whose departures are over at this time.
+    Resumption(u64),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,7 +45,7 @@ impl Record {
     /// Adds to `next` each record that `step` can turn this one into.
     pub fn step(&self, step: Step, facts: &Facts, next: &mut Vec<Self>) {
         match step {
-            Step::Departure(departure) => self.depart(departure, facts, next),
+            Step::Resumption(until) => self.resume(until, facts, next),
             Step::Operation(op) | Step::Rehearsal(op, _) if self.needs_loss_before(op) => {}
             Step::Operation(op) => self.operate(op, facts, next),
             Step::Rehearsal(op, loss) => {
@@ -157,12 +157,13 @@ impl Record {
         }
     }
 
-    fn depart(&self, departure: &Departure, facts: &Facts, next: &mut Vec<Self>) {
-        let mut record = self.clone().without(|piece| facts.life_of(piece) == departure.life);
-        if departure.lost {
+    fn resume(&self, until: u64, facts: &Facts, next: &mut Vec<Self>) {
+        let gone = || facts.departures.iter().filter(|departure| departure.until == until);
+        let mut record = self.clone().without(|p| gone().any(|gone| gone.life == facts.life_of(p)));
+        if gone().any(|gone| gone.lost) {
             let rehearsed = std::mem::take(&mut record.rehearsed);
             record = record.without(|piece| rehearsed.iter().any(|&(id, _)| id == piece));
-            for (contents, _) in record.past.iter().filter(|(_, from)| *from <= departure.until) {
+            for (contents, _) in record.past.iter().filter(|(_, from)| *from <= until) {
                 let (contents, past) = (contents.clone(), record.past.clone());
                 next.push(Self { contents, past, ..Self::default() });
             }

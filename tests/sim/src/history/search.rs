@@ -1,6 +1,7 @@
 //! The search for an order of one key's operations, which `todc-utils` does (Wing, Gong and Lowe).
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::marker::PhantomData;
@@ -47,8 +48,16 @@ fn steps<'h>(
     facts: &'h Facts,
     thorough: bool,
 ) -> Vec<(u64, u64, Step<'h>)> {
-    let departures = facts.departures.iter();
-    let mut steps: Vec<_> = departures.map(|d| (d.from, d.until, Step::Departure(d))).collect();
+    let mut resumptions = BTreeMap::<u64, u64>::new();
+    for departure in facts.departures {
+        let served = operations.iter().filter(|op| op.client.life == departure.life);
+        let served = served.filter(|op| op.outcome.is_success()).map(|op| op.start);
+        let from = resumptions.entry(departure.until).or_default();
+        *from = served.fold(departure.from.max(*from), u64::max);
+    }
+    let resumptions = resumptions.into_iter();
+    let mut steps: Vec<_> =
+        resumptions.map(|(at, from)| (from, at, Step::Resumption(at))).collect();
     for &op in operations {
         let writes = matches!(op.action, Action::Store | Action::Delete | Action::Append(_));
         let counts = match op.outcome {
@@ -58,7 +67,8 @@ fn steps<'h>(
         };
         steps.extend(counts.then(|| (op.start, facts.last_effect(op), Step::Operation(op))));
 
-        let losses = facts.losses_during(op).filter(|loss| writes && loss.life != op.client.life);
+        let outlives = |until| facts.departure(op.client).is_none_or(|own| own.until > until);
+        let losses = facts.losses_during(op).filter(|loss| writes && outlives(loss.until));
         let mut losses: Vec<_> = losses.collect();
         losses.dedup_by_key(|loss| loss.until);
         for loss in losses {

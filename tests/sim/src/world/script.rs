@@ -67,7 +67,7 @@ impl Sim {
     pub fn must(&mut self, client: Client, key: usize, ask: impl Into<Ask>) -> u64 {
         let id = self.begin(client, key, ask);
         let outcome = self.wait(id);
-        assert!(matches!(outcome, Outcome::Done | Outcome::Read { .. }), "#{id}: {outcome:?}");
+        assert!(outcome.is_success(), "#{id}: {outcome:?}");
         id
     }
 

@@ -68,6 +68,7 @@ fn a_value_rolls_back_only_at_a_loss_and_never_past_a_survivors_write() {
     assert!(story().departs(2, true).reads(Some(0), &[]).holds());
     assert!(story().departs(2, true).departs(1, true).reads(None, &[]).holds());
     assert!(!story().reads(Some(0), &[]).holds());
+    assert!(!story().departs(2, true).then(2, Store, Done).holds());
     assert!(!story().departs(2, false).reads(Some(0), &[]).holds());
     assert!(!story().departs(1, true).reads(Some(0), &[]).holds());
     assert!(!story().departs(2, true).reads(None, &[]).holds());

@@ -166,3 +166,41 @@ fn an_lmaster_keeps_no_piece_of_an_offer_that_came_before_the_claim() {
     assert!(sim.store(0).records().all(|(_, record)| record.pieces.is_empty()));
     sim.finish();
 }
+
+/// A client on node 1 has had `action` carried out on node 2, which cannot tell it so.
+fn unanswered(action: Action) -> (Sim, usize, u64) {
+    let mut sim = cluster(3, 2);
+    let key = sim.key_of(2);
+    let (first, client) = (sim.connect(2), sim.connect(1));
+    sim.must(first, key, Action::Store);
+    let id = sim.begin(client, key, action);
+    let requests = if action == Action::Store { 2 } else { 1 };
+    sim.expect("the last request is out", |sim| sim.core(1).counters().requests_sent == requests);
+    sim.paths[2][1].clogged_until = sim.now() + ms(900);
+    sim.run_for(ms(1));
+    (sim, key, id)
+}
+
+#[test]
+fn an_append_whose_answer_is_lost_with_its_node_finds_its_piece_where_the_record_went() {
+    let (mut sim, key, piece) = unanswered(Action::Append(MUTEX));
+    owner(&mut sim, 0, key);
+    sim.kill(2);
+    sim.start(2);
+    assert_eq!(sim.wait(piece), Outcome::Done);
+    assert_eq!(sim.read(0, key).1, [piece]);
+    sim.finish();
+}
+
+#[test]
+fn a_store_whose_answer_is_lost_with_its_node_is_not_repeated_over_a_later_one() {
+    let (mut sim, key, store) = unanswered(Action::Store);
+    assert_eq!(sim.read(0, key).0, Some(store));
+    let later = sim.connect(0);
+    let value = sim.must(later, key, Action::Store);
+    sim.kill(2);
+    sim.start(2);
+    assert_eq!(sim.wait(store), Outcome::Unknown);
+    assert_eq!(sim.read(0, key).0, Some(value));
+    sim.finish();
+}
