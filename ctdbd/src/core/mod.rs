@@ -35,6 +35,7 @@ use self::collect::Collector;
 use self::flow::Flow;
 use self::membership::Membership;
 use self::name::Name;
+use self::owner::fanout::LastRead;
 use self::placement::Placement;
 use self::recovery::{Legacy, Recovery};
 use self::site::{RETRY, Site};
@@ -96,6 +97,7 @@ impl<S: Store> Core<S> {
             placement: Placement::new(settings.locations),
             loopback: VecDeque::new(),
             effects: VecDeque::new(),
+            last_read: LastRead::default(),
             counters: Counters::default(),
             settings,
         };
@@ -225,7 +227,11 @@ impl<S: Store> Core<S> {
 
     /// The next thing to do.
     pub fn poll_effect(&mut self) -> Option<Effect> {
-        self.site.effects.pop_front()
+        let effect = self.site.effects.pop_front();
+        if effect.is_none() {
+            self.site.last_read.forget();
+        }
+        effect
     }
 
     /// Sends a session message to another member. It is lost if that member is.

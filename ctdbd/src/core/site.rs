@@ -8,6 +8,7 @@ use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{DbId, Image, NodeId, Peer, Time, Vnn};
 use ltdb::{Change, Flags, Header, Key, Store, View};
 
+use super::owner::fanout::LastRead;
 use super::placement::Placement;
 use super::{Counters, Effect, Settings};
 use crate::link::Links;
@@ -33,6 +34,7 @@ pub struct Site<S> {
     /// daemon leaves its shard.
     pub loopback: VecDeque<Message>,
     pub effects: VecDeque<Effect>,
+    pub last_read: LastRead,
     pub counters: Counters,
 }
 

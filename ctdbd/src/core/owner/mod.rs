@@ -4,6 +4,7 @@
 //! waits for is marked ATTENDED: it does not migrate, and the bypass does not change it, so no
 //! trigger is missed.
 
+pub mod fanout;
 pub mod handover;
 pub mod lending;
 mod visitor;

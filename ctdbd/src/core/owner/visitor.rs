@@ -7,7 +7,7 @@ use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
 use ctdb_protocol::{Image, NodeSet, Pieces, Rsn, Time, Vnn};
 use ltdb::{Blocker, Call, Change, Header, Key, Step, Store, Verdict, execute};
 
-use super::lending;
+use super::{fanout, lending};
 use crate::core::name::Name;
 use crate::core::site::Site;
 
@@ -50,6 +50,9 @@ impl Visitor {
 
     /// Tries the request on a record that this node owns. Only the `first` try counts as an access.
     pub fn attempt<S: Store>(&self, site: &mut Site<S>, name: &Name, first: bool) -> Attempt {
+        if !first && let Some(until) = fanout::delay(site, self) {
+            return Attempt::Waits { until: Some(until), revoke: NodeSet::EMPTY };
+        }
         let (key, route, me) = (name.key(), self.request.route, site.view.vnn);
         let fits = self.fits(site, &key);
         let op = match self.request.op.map(|bytes| &bytes[..]) {
@@ -84,7 +87,7 @@ impl Visitor {
                     lending::consider(&mut record, before.laccessor != self.src, borrower.peer.node)
                 });
                 site.counters.copies_lent += u64::from(lent);
-                Ok(Reply::Fetched { image: image.copied(), lent })
+                Ok(Reply::Fetched { image: site.last_read.copy(name, image), lent })
             }
             Verdict::Done(rsn) => Ok(match op {
                 Op::Unlock => Reply::Unlocked,
