@@ -1,0 +1,92 @@
+//! What a client process writes down as it goes, so that it survives a kill, and the verdict on it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use ctdb_sim::history::{Client, History, Operation, Outcome};
+use serde::{Deserialize, Serialize};
+
+/// A line of a journal.
+#[derive(Serialize, Deserialize)]
+pub enum Entry {
+    /// Written before the call, as unanswered, and again after it.
+    Call(Operation),
+    /// The connection is about to be closed.
+    Exit(Client, u64),
+}
+
+pub struct Journal(File);
+
+impl Journal {
+    pub fn create(path: &Path) -> Result<Self> {
+        Ok(Self(File::create(path)?))
+    }
+
+    pub fn write(&mut self, entry: &Entry) -> Result<()> {
+        let mut line = serde_json::to_vec(entry)?;
+        line.push(b'\n');
+        Ok(self.0.write_all(&line)?)
+    }
+}
+
+/// Adds the journal of a process that died between two times to `history`.
+pub fn read(path: &Path, (alive, dead): (u64, u64), history: &mut History) -> Result<()> {
+    let (mut operations, mut exits) = (BTreeMap::new(), BTreeMap::new());
+    let text = fs::read_to_string(path)?;
+    // The kill may have cut the last line short.
+    for line in text.split_inclusive('\n').filter(|line| line.ends_with('\n')) {
+        match serde_json::from_str(line).with_context(|| format!("{path:?}"))? {
+            Entry::Call(call) => {
+                exits.entry(call.client).or_insert(alive);
+                operations.insert(call.id, Operation { end: call.end.min(dead), ..call });
+            }
+            Entry::Exit(client, time) => drop(exits.insert(client, time.min(alive))),
+        }
+    }
+    history.operations.extend(operations.into_values());
+    history.exits.extend(exits);
+    Ok(())
+}
+
+/// Checks each key, and saves the history of one that fails in `dir`.
+pub fn check(whole: History, dir: &Path) -> Result<()> {
+    let is_open = |it: &&Operation| matches!(it.outcome, Outcome::Unknown | Outcome::Unanswered);
+    let (calls, open) = (whole.operations.len(), whole.operations.iter().filter(is_open).count());
+    let reads = whole.operations.iter().map(|operation| &operation.outcome);
+    let found = reads.filter(|it| matches!(it, Outcome::Read { value: Some(_), .. })).count();
+    ensure!(found > 0, "no client ever read a value, so the history proves nothing");
+    let lost = whole.departures.iter().filter(|departure| departure.lost).count();
+    let left = whole.departures.len() - lost;
+    println!("{calls} operations, {open} of them unanswered or in doubt");
+    println!("{lost} nodes were lost, and {left} handed their records over");
+
+    let mut keys = BTreeMap::<u64, Vec<Operation>>::new();
+    for operation in &whole.operations {
+        keys.entry(operation.key).or_default().push(operation.clone());
+    }
+    let count = keys.len();
+    for (key, operations) in keys {
+        let history = excerpt(&whole, operations);
+        if let Err(violation) = history.check() {
+            fs::write(dir.join(format!("key-{key}.json")), serde_json::to_vec(&history)?)?;
+            return Err(violation.into());
+        }
+    }
+    println!("All {count} keys are linearizable.");
+    Ok(())
+}
+
+/// Leaves out the departures that cannot matter to these operations, which would slow the search.
+fn excerpt(whole: &History, operations: Vec<Operation>) -> History {
+    let first = operations.iter().map(|operation| operation.start).min().unwrap_or(0);
+    let last = operations.iter().map(|operation| operation.end).max().unwrap_or(0);
+    let mut departures = whole.departures.clone();
+    departures.retain(|departure| {
+        let took_part = || operations.iter().any(|it| it.client.life == departure.life);
+        departure.from <= last && (first <= departure.until || took_part())
+    });
+    History { operations, exits: whole.exits.clone(), departures }
+}
