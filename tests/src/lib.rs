@@ -1,7 +1,10 @@
 //! What the tests of real processes share.
 
 mod child;
+mod counter;
+mod handles;
 mod raw;
+mod sandbox;
 mod tool;
 
 use std::ops::{Deref, DerefMut};
@@ -13,7 +16,10 @@ use ctdbd::config::Config;
 use tempfile::TempDir;
 
 pub use self::child::{Channel, Child, as_child};
+pub use self::counter::{Counting, count, increment};
+pub use self::handles::{attach, is_bypassed};
 pub use self::raw::RawClient;
+pub use self::sandbox::{Shim, in_namespaces};
 pub use self::tool::{Ran, Shell, run};
 
 /// Long enough for anything that is going to happen, on a machine that is heavily loaded.

@@ -1,0 +1,9 @@
+//! Accidents, overload and bad clients, on real processes. `docs/testing.md` lists the scenarios.
+
+mod faults {
+    mod clients;
+    mod map;
+    mod pressure;
+    mod space;
+    mod timing;
+}
