@@ -98,10 +98,10 @@ impl Ledger {
 
     /// Whoever is in a generation that serves has handed everything over.
     fn served(&mut self, generation: u64) {
-        let roster = &self.rosters[generation as usize];
+        let (roster, until) = (&self.rosters[generation as usize], now());
         for (peer, _) in self.going.extract_if(.., |(_, since)| *since <= generation) {
             let (life, lost) = (peer.incarnation.0, !roster.includes(peer));
-            self.departures.push(Departure { life, from: self.ended[&peer], until: now(), lost });
+            self.departures.push(Departure { life, from: self.ended[&peer], until, lost });
         }
     }
 
