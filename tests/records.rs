@@ -34,16 +34,19 @@ fn processes_on_three_nodes_count_exactly_by_bypass_and_by_socket() {
 }
 
 /// Takes a record round three nodes, and tells whether each had it whole in its own LTDB.
-fn tour(cluster: &TestCluster, key: &[u8], value: &[u8]) -> libctdb::Result<bool> {
+///
+/// The answer means nothing unless `generation` has lasted.
+fn tour(cluster: &TestCluster, generation: u64, key: &[u8], value: &[u8]) -> libctdb::Result<bool> {
     let (clients, mut is_whole) = ([0, 1, 2].map(|node| cluster.client(node)), true);
     clients[0].store(key, value)?;
     clients[0].append(key, Condition::ALWAYS, b"")?;
     for node in [1, 2, 0] {
         let arrivals = || cluster.stats(node).core["migrations_in"];
+        let is_void = || cluster.status(node).unwrap().generation != generation;
         let (db, before) = (&clients[node], arrivals());
-        eventually(DEADLINE, || db.fetch_locked(key).is_ok() && arrivals() != before);
+        eventually(DEADLINE, || db.fetch_locked(key).is_ok() && arrivals() > before || is_void());
         let mut record = Ok(Record::default());
-        eventually(DEADLINE, || is_bypassed(db, || record = db.fetch(key)));
+        eventually(DEADLINE, || is_bypassed(db, || record = db.fetch(key)) || is_void());
         is_whole &= record.map(|it| it.value() == Some(value) && it.pieces().len() == 1)?;
     }
     Ok(is_whole)
@@ -58,7 +61,7 @@ fn records_and_keys_of_every_size_migrate_whole() {
         let mut outcome = Ok(false);
         eventually(DEADLINE, || {
             let generation = cluster.wait_serving(&[0, 1, 2]).unwrap();
-            outcome = tour(&cluster, &bytes[..key], &bytes[..value]);
+            outcome = tour(&cluster, generation, &bytes[..key], &bytes[..value]);
             cluster.wait_serving(&[0, 1, 2]).unwrap() == generation
         });
         assert_eq!(outcome, Ok(true), "a key of {key} bytes, and a value of {value}");
