@@ -2,10 +2,13 @@
 
 mod daemon {
     mod admin;
+    mod check;
     mod clients;
     mod files;
     mod lifecycle;
+    mod metrics;
     mod network;
+    mod plugins;
 }
 
 use std::fs;

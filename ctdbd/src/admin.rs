@@ -84,6 +84,8 @@ pub struct Status {
     pub ramdisk: bool,
     /// The latest things that went wrong and were dealt with, oldest first.
     pub incidents: Vec<Incident>,
+    /// How other members' condition plug-ins differ from this node's.
+    pub disagreements: Vec<String>,
     /// What is wrong now.
     pub trouble: Option<String>,
 }

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{daemon, demo};
 
@@ -21,12 +21,19 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    Check(daemon::Check),
     Demo(demo::Demo),
+}
+
+/// The definition of the command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Cli::command()
 }
 
 /// The whole of the `ctdbd` program.
 pub fn main() -> ExitCode {
     match Cli::parse() {
+        Cli { command: Some(Command::Check(check)), .. } => check.run(),
         Cli { command: Some(Command::Demo(demo)), .. } => demo.run(),
         Cli { daemon, .. } => daemon::run(&daemon),
     }

@@ -5,12 +5,14 @@
 
 mod document;
 mod error;
+mod plugin;
 #[cfg(test)]
 mod tests;
 mod value;
 
 use std::fs::File;
 use std::io::Read;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use ctdb_protocol::NodeId;
@@ -18,6 +20,7 @@ use tracing::Level;
 
 pub use self::error::ConfigError;
 use self::error::Fault;
+pub use self::plugin::Plugin;
 use self::value::{Input, Output};
 
 /// The largest configuration file, in bytes.
@@ -54,7 +57,7 @@ pub struct Config {
     pub group: Option<String>,
     /// The group whose members may administer the cluster.
     pub admin_group: Option<String>,
-    /// How many shards each database has: a power of two.
+    /// How many shards the LTDB has: a power of two.
     pub shards: u32,
     /// The most that one shard holds, in MiB.
     pub shard_mib: u32,
@@ -70,6 +73,10 @@ pub struct Config {
     pub collect_ms: u64,
     /// The least severe messages that are logged.
     pub log_level: Level,
+    /// Where Prometheus metrics are served, if anywhere.
+    pub metrics: Option<SocketAddr>,
+    /// The conditions to load from shared objects.
+    pub conditions: Vec<Plugin>,
 }
 
 /// How one field is read from a file and written to one.
@@ -105,13 +112,15 @@ const KEYS: &[Key] = keys! {
     group: group(),
     admin_group: group(),
     shards: power_of_two(256),
-    shard_mib: number(1..=65_536),
+    shard_mib: number(1..=16_384),
     migrate_after: number(0..=1_000_000),
     read_copies: switch(),
     poll_us: number(0..=100_000),
     max_datagram: number(512..=65_507),
     collect_ms: number(1..=3_600_000),
     log_level: level(),
+    metrics: address(),
+    conditions: plugins(),
 };
 
 /// The keys that have no default, each with an example.
@@ -143,6 +152,8 @@ impl Config {
             max_datagram: 1452,
             collect_ms: 2000,
             log_level: Level::INFO,
+            metrics: None,
+            conditions: Vec::new(),
         }
     }
 

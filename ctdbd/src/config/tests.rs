@@ -30,6 +30,8 @@ poll_us = 0
 max_datagram = 8972
 collect_ms = 50
 log_level = "debug"
+metrics = "[::1]:9379"
+conditions = [{ database = "d", id = 7, path = "/c.so", symbol = "f" }]
 "#;
 
 fn parse(text: impl AsRef<[u8]>) -> Result<Config, String> {
@@ -50,7 +52,7 @@ fn the_example_loads_and_shows_every_key_with_its_default() {
     // These are unset by default, so the example shows a value that they might have.
     let mut shown = parse(uncommented).unwrap();
     (shown.group, shown.admin_group, shown.mirror_listen) = Default::default();
-    (shown.persistent_dir, shown.mirror_key_file) = Default::default();
+    (shown.persistent_dir, shown.mirror_key_file, shown.metrics) = Default::default();
     assert_eq!(shown, loaded);
 }
 
@@ -116,6 +118,11 @@ fn a_mistake_is_named_with_its_line_and_cause() {
         ("socket = '~/s'", "no ~"),
         ("socket = \"/cut/sho", "not valid TOML"),
         ("group = 100", "the name of a group"),
+        ("metrics = 9379", "an IP address and a port"),
+        ("conditions = ['/c.so']", "a list of at most 256 tables"),
+        ("conditions = [{ database = 'd', id = 1, path = 'p' }]", "table 1 has a `symbol`"),
+        ("conditions = [{ database = 'd', file = 'p' }]", "table 1 has only the keys"),
+        ("conditions = [{ database = 'd', id = 0xfff00000 }]", "from 0 to 4293918719"),
     ] {
         let message = parse(format!("{MINIMAL}{line}\n")).unwrap_err();
         assert!(message.starts_with("line 3: ") && message.contains(cause), "{line}: {message}");
@@ -123,6 +130,15 @@ fn a_mistake_is_named_with_its_line_and_cause() {
     assert!(parse("node = 64").unwrap_err().contains("from 0 to 63"));
     assert!(parse("").unwrap_err().starts_with("node is not set"));
     assert!(parse("node = 1").unwrap_err().starts_with("vnnmap is not set"));
+}
+
+#[test]
+fn conditions_may_be_sections_and_none_may_repeat() {
+    let section = "[[conditions]]\ndatabase = 'd'\nid = 7\npath = 'c.so'\nsymbol = 'f'\n";
+    let config = parse(format!("{MINIMAL}{section}")).unwrap();
+    assert_eq!(config.conditions, [Plugin::new("d", 7, "/base/c.so", "f")]);
+    let message = parse(format!("{MINIMAL}{section}{section}")).unwrap_err();
+    assert!(message.contains("table 2 does not repeat"), "{message}");
 }
 
 #[test]

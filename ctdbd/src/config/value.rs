@@ -1,6 +1,7 @@
 //! The kinds of value that keys have, in both directions.
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
@@ -74,13 +75,18 @@ impl Input<'_> {
         Ok(Some(name.to_owned()))
     }
 
+    pub(super) fn address(&self) -> Result<Option<SocketAddr>, String> {
+        let address = self.text().and_then(|text| text.parse().ok());
+        Ok(Some(address.ok_or(r#"an IP address and a port, such as "127.0.0.1:9379""#)?))
+    }
+
     fn integer<T: TryFrom<i64>>(&self) -> Option<T> {
         let integer = self.value.as_integer()?;
         i64::from_str_radix(integer.as_str(), integer.radix()).ok()?.try_into().ok()
     }
 
     /// A string that says something, and is safe to log.
-    fn text(&self) -> Option<&str> {
+    pub(super) fn text(&self) -> Option<&str> {
         self.value.as_str().filter(|text| !text.is_empty() && !text.contains(char::is_control))
     }
 }
@@ -118,5 +124,6 @@ outputs! {
     PathBuf: |path| path.to_str()?,
     Option<PathBuf>: |path| path.as_ref()?.to_str()?,
     Vec<String>: |list| list.clone(),
+    Option<SocketAddr>: |address| address.as_ref()?.to_string(),
     Option<String>: |name| name.as_deref()?,
 }

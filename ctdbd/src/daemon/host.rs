@@ -1,6 +1,7 @@
 //! What a daemon holds for as long as its process lives.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -12,8 +13,10 @@ use nix::unistd::{Gid, Group};
 use super::files::{self, Listener, LtdbHome, PidFile};
 use super::log::Log;
 use super::map::Map;
+use super::metrics::Metrics;
 use super::network::{Endpoint, Network};
 use super::persistent::Persistent;
+use super::plugins::Plugins;
 use super::poller::{Poller, Source};
 use super::supervisor::Supervisor;
 use crate::config::Config;
@@ -37,6 +40,8 @@ pub struct Host {
     pub started: Time,
     pub incidents: VecDeque<(Time, String)>,
     pub log: Log,
+    pub plugins: Arc<Plugins>,
+    pub metrics: Option<Metrics>,
     pub poller: Poller,
     pub supervisor: Supervisor,
     pub network: Network,
@@ -70,6 +75,9 @@ impl Host {
 
         let poller = Poller::new(Duration::from_micros(config.poll_us))?;
         let supervisor = Supervisor::new(&poller, attached)?;
+        // Threads that start from here on leave the signals to the event loop.
+        let plugins = Arc::new(Plugins::load(&config.conditions)?);
+        let metrics = config.metrics.map(Metrics::serve).transpose()?;
         let home = LtdbHome::claim(&config, group)?;
         let (board, waker) = (home.board(), poller.waker.clone());
         let persistent = Persistent::start(&config, &key, &board, group.map(Gid::as_raw), waker)?;
@@ -96,6 +104,8 @@ impl Host {
             started: now(),
             incidents: VecDeque::new(),
             log,
+            plugins,
+            metrics,
             poller,
             supervisor,
             network,
@@ -118,7 +128,7 @@ impl Host {
 }
 
 /// Takes a group's name, or its number.
-fn find_group(name: &str) -> Result<Gid> {
+pub fn find_group(name: &str) -> Result<Gid> {
     let named = Group::from_name(name).ok().flatten().map(|group| group.gid);
     (named.or_else(|| name.parse().ok().map(Gid::from_raw)))
         .with_context(|| format!("there is no group {name:?}; create it, or correct the config"))

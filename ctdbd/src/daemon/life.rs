@@ -21,6 +21,7 @@ use super::hot::HotKeys;
 use super::inquiries::Inquiries;
 use super::map::Job;
 use super::meter::Meter;
+use super::plugins::Agreement;
 use super::poller::Source;
 use super::session::Databases;
 use crate::core::{Command, Effect, Settings, State};
@@ -54,6 +55,7 @@ pub struct Life<'a> {
     pub meter: Meter,
     pub hot_keys: HotKeys,
     pub inquiries: Inquiries,
+    pub agreement: Agreement,
     ready: Vec<Source>,
     tick_at: Time,
     maintain_at: Time,
@@ -83,6 +85,7 @@ impl<'a> Life<'a> {
             read_copies: config.read_copies,
             collect: Duration::from_millis(config.collect_ms),
             max_datagram: config.max_datagram,
+            conditions: host.plugins.clone(),
             ..Settings::default()
         };
         let mut core = Core::new(me, store, &host.key, settings, random(), now());
@@ -91,6 +94,7 @@ impl<'a> Life<'a> {
         host.persistent.begin(me);
         Ok(Self {
             clients: Clients::new(me.node, host.poller.watcher.clone(), host.descriptors),
+            agreement: Agreement::new(me.node, &host.plugins),
             host,
             core,
             ltdb,
@@ -275,6 +279,7 @@ impl<'a> Life<'a> {
         self.expire_questions(now);
         self.host.supervisor.tick(now);
         self.host.network.resolve(now, &mut self.core);
+        self.answer_scrapes(now);
         self.waiters.expire(now, &self.core, &mut self.clients);
 
         let Some(leave_by) = &mut self.leave_by else { return Ok(()) };
@@ -307,6 +312,7 @@ impl<'a> Life<'a> {
                 Effect::Resumed => {
                     self.host.supervisor.serving();
                     self.announce_all_names(now());
+                    self.agreement.announce(now(), &mut self.core);
                 }
                 Effect::Done(command, result) => {
                     if let Err(why) = &result {
@@ -319,6 +325,9 @@ impl<'a> Life<'a> {
                     Message { body: Body::Session(Session::Persistent(it)), .. },
                 ) => {
                     self.handle_letter(node, it);
+                }
+                Effect::Peer(node, message) if Agreement::concerns(&message) => {
+                    self.agreement.hear(node, &message);
                 }
                 Effect::Peer(node, message) => self.hear_peer(now(), node, message),
                 Effect::Excluded(why) => return Err(End::Excluded(why)),

@@ -1,9 +1,10 @@
 //! The daemon: a thin shell of sockets, files, signals and a clock around [`crate::core`].
 //!
 //! `host` has what lasts as long as the process. `life` has what lasts as long as one incarnation,
-//! and is the event loop. Nothing in that loop blocks: the shared storage, the resolver, systemd
-//! and the log each have a thread.
+//! and is the event loop. Nothing in that loop blocks: the shared storage, the resolver, systemd,
+//! the log and the metrics have threads of their own.
 
+mod check;
 mod clients;
 mod commands;
 pub(crate) mod files;
@@ -14,8 +15,10 @@ mod life;
 mod log;
 mod map;
 mod meter;
+mod metrics;
 mod network;
 mod persistent;
+mod plugins;
 mod poller;
 mod report;
 mod session;
@@ -28,10 +31,13 @@ use std::process::ExitCode;
 use anyhow::Result;
 use ltdb::shared::SharedStore;
 
+pub use self::check::Check;
 use self::host::Host;
 use self::life::{End, Life};
 use self::log::Log;
 use crate::config::Config;
+
+const CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
 
 type Core = crate::core::Core<SharedStore>;
 
@@ -39,7 +45,7 @@ type Core = crate::core::Core<SharedStore>;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The configuration file
-    #[arg(short, long, value_name = "PATH", default_value = "/etc/ctdbd/ctdbd.toml")]
+    #[arg(short, long, value_name = "PATH", default_value = CONFIG)]
     config: PathBuf,
     /// Stop when standard input, a pipe, ends without having sent a byte
     #[arg(long, hide = true)]

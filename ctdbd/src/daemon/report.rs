@@ -46,6 +46,7 @@ impl Life<'_> {
             ltdb: self.ltdb.to_string_lossy().into(),
             ramdisk: self.core.store().is_ramdisk(),
             incidents: incidents.collect(),
+            disagreements: self.agreement.disagreements(),
             trouble: status.trouble.or(self.clients.trouble().map(Into::into)),
         }
     }

@@ -56,7 +56,7 @@ impl Args {
         context.show(
             &json!({ "vnnmap": map, "key_file": key, "nodes": nodes.len() }),
             format_args!(
-                "Created the map and the key. Copy the key to every node, keeping its mode 600.\n\
+                "Created the map and the key. Copy the key to every node, for the daemon alone to read.\n\
                  Then start ctdbd on each, with its own number in /etc/ctdbd/ctdbd.toml:\n\n  \
                  node = 0\n  vnnmap = {}\n  key_file = {}\n  persistent_dir = \"/var/lib/ctdbd\"",
                 toml::Value::from(&*map),

@@ -26,7 +26,7 @@ mod words;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::context::Context;
 use self::exit::Exit;
@@ -123,6 +123,11 @@ impl Command {
             Self::BenchClient => bench::serve::<bench::Ctdb>().map(|()| Exit::Done),
         }
     }
+}
+
+/// The definition of the command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Cli::command()
 }
 
 /// The whole of the `ctdb` program.

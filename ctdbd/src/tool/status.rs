@@ -29,6 +29,9 @@ fn describe(status: &Status) -> String {
     for incident in &status.incidents {
         fact("Incident", format!("{} ago: {}", age(incident.ago_s), incident.message));
     }
+    for disagreement in &status.disagreements {
+        fact("Disagreement", disagreement.clone());
+    }
     if let Some(trouble) = &status.trouble {
         fact("Trouble", trouble.clone());
     }

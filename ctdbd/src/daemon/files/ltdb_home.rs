@@ -34,12 +34,7 @@ impl LtdbHome {
     pub fn claim(config: &Config, group: Option<Gid>) -> Result<Self> {
         let path = Self::path(config);
         let failed = || format!("cannot make the LTDB's directory {path:?} (under `ltdb_dir`)");
-        let mode = config.ltdb_dir.metadata().with_context(failed)?.mode();
-        ensure!(
-            mode & libc::S_IWOTH == 0 || mode & libc::S_ISVTX != 0,
-            "any user could replace an LTDB in {:?}; run `chmod +t` on it",
-            config.ltdb_dir
-        );
+        super::ensure_guarded(&config.ltdb_dir, "an LTDB").with_context(failed)?;
         match DirBuilder::new().mode(0o700).create(&path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => created.with_context(failed)?,

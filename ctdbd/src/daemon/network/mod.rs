@@ -40,9 +40,20 @@ pub struct Endpoint {
 
 impl Endpoint {
     /// Binds the address of `me`. This blocks while a name is looked up.
-    ///
-    /// An administrator's edit counts at once, since the node's old address may be gone.
     pub fn bind(me: NodeId, snapshot: &Snapshot) -> Result<Self> {
+        let (address, found) = Self::resolve(me, snapshot)?;
+        Ok(Self { socket: bind(&found, me, &address)?, address })
+    }
+
+    /// The address of `me`, once it proves to be this machine's. Its port is left alone.
+    pub fn check(me: NodeId, snapshot: &Snapshot) -> Result<Address> {
+        let (address, mut found) = Self::resolve(me, snapshot)?;
+        found.iter_mut().for_each(|candidate| candidate.set_port(0));
+        bind(&found, me, &address).map(|_| address)
+    }
+
+    /// An administrator's edit counts at once, since the node's old address may be gone.
+    fn resolve(me: NodeId, snapshot: &Snapshot) -> Result<(Address, Vec<SocketAddr>)> {
         let edited = snapshot.edited.as_ref().ok().filter(|nodes| nodes.contains_key(&me));
         let nodes = edited.unwrap_or(&snapshot.map.nodes);
         let address = nodes.get(&me).cloned().ok_or_else(|| match &snapshot.edited {
@@ -54,8 +65,8 @@ impl Endpoint {
         // Where names have addresses of both families, every node must choose the same.
         let v6 = nodes.values().any(|address| address.host.contains(':'));
         found.sort_by_key(|ip| ip.is_ipv6() != v6);
-        let found: Vec<_> = found.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect();
-        Ok(Self { socket: bind(&found, me, &address)?, address })
+        let found = found.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect();
+        Ok((address, found))
     }
 }
 

@@ -1,0 +1,27 @@
+/*
+ * A condition for the daemon to load, or for a client to give to ctdb_set_conditional().
+ *
+ * A record's value is one byte, its quota. Each piece is one byte, a share of that.
+ *
+ *     cc -shared -fPIC -o quota.so quota.c $(pkg-config --cflags ctdb)
+ */
+#include <ctdb.h>
+
+static unsigned amount(ctdb_data data)
+{
+    return data.len == 1 ? *(const unsigned char *)data.ptr : 0;
+}
+
+int within_quota(const ctdb_view *record, ctdb_data data, size_t *obstacle, void *private_data)
+{
+    unsigned total = amount(data);
+
+    (void)private_data; /* The daemon passes NULL. */
+    if (data.len != 1)
+        return CTDB_MALFORMED;
+    for (size_t i = 0; i < record->piece_count; i++) {
+        total += amount(record->pieces[i].data);
+        *obstacle = i;
+    }
+    return total <= amount(record->value) ? CTDB_ADMIT : CTDB_REFUSE;
+}

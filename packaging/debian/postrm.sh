@@ -1,0 +1,10 @@
+#!/bin/sh
+# Even a purge keeps the user, who owns files on the shared storage, and the key and any data.
+set -eu
+
+if [ "$1" = purge ]; then
+    rmdir /run/ctdbd /var/lib/ctdbd 2>/dev/null || true
+fi
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || true
+fi

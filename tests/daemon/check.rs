@@ -1,0 +1,74 @@
+//! `ctdbd check`.
+
+use std::fs;
+use std::process::Command;
+
+use ctdb_tests::{TestCluster, cluster, program};
+use ctdbd::config::{Config, Plugin};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
+use crate::laid_out;
+
+/// Whether node 0 passes with these changes to its settings, and the lines that are not "ok".
+fn check(cluster: &TestCluster, tweak: impl FnOnce(&mut Config)) -> (bool, Vec<String>) {
+    let (mut config, path) = (cluster.config(0).clone(), cluster.dir().join("checked.toml"));
+    tweak(&mut config);
+    fs::write(&path, config.to_toml().unwrap()).unwrap();
+    let mut command = Command::new(program!("ctdbd"));
+    let output = command.args(["check", "--config"]).arg(path).output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    assert!(text.starts_with("ok "), "{text}");
+    let findings = text.lines().filter(|line| !line.starts_with("ok ")).map(String::from);
+    (output.status.success(), findings.collect())
+}
+
+#[test]
+fn a_sound_node_passes_and_is_left_as_it_was() {
+    let stopped = laid_out(2);
+    assert_eq!(check(&stopped, |_| ()), (true, vec![]));
+    assert!(!stopped.dir().join("vnnmap.d").exists() && !stopped.config(0).pid_file.exists());
+
+    let running = cluster!(1);
+    assert_eq!(check(&running, |_| ()), (true, vec![]));
+    assert!(running.status(0).unwrap().serving);
+}
+
+#[test]
+fn every_fault_is_reported_in_one_run() {
+    let cluster = laid_out(1);
+    let missing = cluster.dir().join("missing");
+    let (passed, findings) = check(&cluster, |config| {
+        config.key_file = missing.clone();
+        config.group = Some("no such group".into());
+        config.node = ctdb_protocol::NodeId::new(5).unwrap();
+        config.socket = cluster.vnnmap().into();
+        config.pid_file = cluster.vnnmap().join("pid");
+        config.ltdb_dir = missing.clone();
+        config.conditions = vec![Plugin::new("test", 1, &missing, "f")];
+    });
+    let causes = [
+        "cannot read the cluster key",
+        "there is no group",
+        "node 5 is not in the VNN map",
+        "is not a socket",
+        "there is no directory",
+        "there is no directory",
+        "cannot load condition 1",
+    ];
+    assert!(!passed && findings.len() == causes.len(), "{findings:#?}");
+    for (finding, cause) in findings.iter().zip(causes) {
+        assert!(finding.starts_with("ERROR") && finding.contains(cause), "{finding}");
+    }
+}
+
+#[test]
+fn an_ltdb_on_a_disk_is_a_warning() {
+    let disk = env!("CARGO_TARGET_TMPDIR");
+    if statfs(disk).unwrap().filesystem_type() == TMPFS_MAGIC {
+        return eprintln!("skipped, because the build directory is on a ramdisk");
+    }
+    let (passed, findings) = check(&laid_out(1), |config| config.ltdb_dir = disk.into());
+    assert!(
+        passed && findings[0].starts_with("WARNING") && findings[0].contains("not on a ramdisk")
+    );
+}

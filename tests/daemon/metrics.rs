@@ -1,0 +1,72 @@
+//! The metrics endpoint.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use ctdb_tests::{DEADLINE, TestCluster, cluster, eventually};
+use libctdb::Client;
+
+/// A node with metrics on a free port, and their address.
+fn node_with_metrics() -> (TestCluster, String) {
+    let cluster = cluster!(1, |config| config.metrics = "127.0.0.1:0".parse().ok());
+    cluster.wait_log(0, "/metrics");
+    let log = cluster.log(0);
+    let address = log.split_once("http://").unwrap().1.split_once('/').unwrap().0;
+    (cluster, address.to_owned())
+}
+
+fn send(address: &str, request: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(DEADLINE)).unwrap();
+    stream.write_all(request.as_bytes()).unwrap();
+    stream
+}
+
+fn response(mut stream: TcpStream) -> String {
+    let mut text = String::new();
+    stream.read_to_string(&mut text).unwrap();
+    text
+}
+
+fn metric(address: &str, name: &str) -> u64 {
+    let page = response(send(address, "GET /metrics HTTP/1.1\r\nHost: node\r\n\r\n"));
+    assert!(page.starts_with("HTTP/1.1 200 ") && page.ends_with("# EOF\n"), "{page}");
+    let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    value.unwrap_or_else(|| panic!("{name} is not in {page}")).parse().unwrap()
+}
+
+#[test]
+fn metrics_count_what_clients_do_by_the_bypass() {
+    let (cluster, address) = node_with_metrics();
+    let [db, by_socket] = [true, false].map(|bypass| {
+        let client = Client::builder().socket(cluster.socket(0)).bypass(bypass).connect();
+        client.unwrap().attach("test").unwrap()
+    });
+    by_socket.store(b"key", b"one").unwrap();
+    let before = metric(&address, "ctdb_bypass_reads_total");
+    let start = db.client().stats().bypass;
+    eventually(DEADLINE, || db.fetch(b"key").is_ok() && db.client().stats().bypass == start + 20);
+    assert!(metric(&address, "ctdb_bypass_reads_total") >= before + 20);
+    let timed = metric(&address, "ctdb_request_seconds_count");
+    assert!(timed > 0);
+    assert_eq!(metric(&address, r#"ctdb_request_seconds_bucket{le="+Inf"}"#), timed);
+    assert_eq!(metric(&address, "ctdb_serving"), 1);
+    assert_eq!(metric(&address, "ctdb_databases"), 1);
+}
+
+#[test]
+fn bad_and_stalled_requests_are_refused_and_keep_nobody_out() {
+    let (cluster, address) = node_with_metrics();
+    for (request, status) in [
+        ("GET / HTTP/1.1\r\n\r\n", "404"),
+        ("POST /metrics HTTP/1.1\r\n\r\n", "405"),
+        ("\x16\x03\x01\r\n\r\n", "400"),
+        (&format!("{:a<8192}", "GET /"), "431"),
+    ] {
+        assert_eq!(&response(send(&address, request))[9..12], status);
+    }
+    let stalled = [(); 5].map(|()| send(&address, "GET /met"));
+    assert!(cluster.status(0).unwrap().serving);
+    assert_eq!(metric(&address, "ctdb_nodes_ok"), 1);
+    assert!(stalled.map(response).iter().all(|text| text.starts_with("HTTP/1.1 408 ")));
+}
