@@ -10,6 +10,7 @@ use clap::value_parser;
 use ctdbd::tool::bench::{Job, Limit, NETBENCH, Workload};
 use ctdbd::tool::output;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tempfile::TempDir;
 
 use crate::build;
 use crate::report::{Metric, Results};
@@ -23,7 +24,7 @@ pub struct Options {
     pub rounds: u32,
     /// How long a workload runs, in milliseconds
     #[arg(long, value_name = "MS", default_value_t = 1000, value_parser = value_parser!(u64).range(10..=600_000))]
-    millis: u64,
+    pub millis: u64,
     /// Use no more records than this, for a short trial
     #[arg(long, value_name = "N", default_value_t = 10_000_000, value_parser = value_parser!(u64).range(1..))]
     max_records: u64,
@@ -31,7 +32,12 @@ pub struct Options {
     #[arg(long, value_name = "NAMES", value_delimiter = ',', hide_possible_values = true)]
     workloads: Vec<Workload>,
     /// Which systems to run
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', default_value = "ours,samba,redis")]
+    #[arg(
+        long,
+        value_name = "NAMES",
+        value_delimiter = ',',
+        default_value = "ours,samba,redis,etcd"
+    )]
     systems: Vec<Driver>,
     /// The ctdbd to measure, in place of a fresh build
     #[arg(long, value_name = "PATH")]
@@ -40,7 +46,7 @@ pub struct Options {
 
 pub struct Session {
     pub options: Options,
-    daemon: PathBuf,
+    pub daemon: PathBuf,
     interrupted: Arc<AtomicBool>,
     section: Section,
     results: Results,
@@ -129,12 +135,30 @@ impl Session {
         }
     }
 
+    /// Lets `work` use a fresh directory on a disk.
+    pub fn on_disk(
+        &mut self,
+        system: System,
+        work: impl FnOnce(&mut Self, &TempDir) -> Result<()>,
+    ) {
+        if !self.is_interrupted() {
+            let dir = TempDir::with_prefix_in("ctdb-bench-", "/var/tmp").map_err(Into::into);
+            if let Err(error) = dir.and_then(|dir| work(self, &dir)) {
+                self.fail(format!("{system} did not start: {error:#}"));
+            }
+        }
+    }
+
     /// Takes one measurement. If it fails, that is noted and the run goes on.
     pub fn take(&mut self, case: &str, cluster: &Cluster, how: impl FnOnce() -> Result<Samples>) {
+        self.take_of(case, cluster.system, how);
+    }
+
+    pub fn take_of(&mut self, case: &str, system: System, how: impl FnOnce() -> Result<Samples>) {
         if self.is_interrupted() {
             return;
         }
-        let (section, system) = (self.section, cluster.system);
+        let section = self.section;
         match how() {
             Ok(samples) => {
                 let first = samples.first().map(|&(metric, value)| metric.show(value));

@@ -98,6 +98,7 @@ fn after_a_full_restart_a_stale_node_says_whom_it_waits_for() {
     for error in [db.fetch(b"key").unwrap_err(), db.store(b"key", b"x").unwrap_err()] {
         assert!(matches!(error, Error::Unavailable(why) if why.contains("waiting for node 0")));
     }
+    expect(&cluster, 1, &["status"], 0, "waiting for node 0");
     connect(&cluster, 1).attach("temporary").unwrap().store(b"key", b"works").unwrap();
     cluster.up().unwrap();
     assert_eq!(get(&db, "key").unwrap(), "new");

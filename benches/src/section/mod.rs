@@ -2,6 +2,7 @@
 
 mod alone;
 mod compared;
+mod persistent;
 
 use std::fmt;
 
@@ -9,7 +10,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use crate::session::Session;
-use crate::system::System::{self, MigrateAfter, NoPolling, Ours, Redis, Samba};
+use crate::system::System::{self, Etcd, MigrateAfter, NoPolling, Ours, Redis, Samba};
 
 /// The size of a cluster, unless a case is about that.
 const NODES: usize = 3;
@@ -24,6 +25,7 @@ pub enum Section {
     Idle,
     Placement,
     Growth,
+    Persistent,
     All,
 }
 
@@ -46,6 +48,7 @@ impl Section {
                 MigrateAfter(4),
                 MigrateAfter(16),
             ],
+            Self::Persistent => &[Ours, Etcd],
             Self::Growth | Self::All => &[Ours],
         }
     }
@@ -59,6 +62,7 @@ impl Section {
             Self::Idle => compared::idle(session),
             Self::Placement => alone::placement(session),
             Self::Growth => alone::growth(session),
+            Self::Persistent => persistent::run(session),
             Self::All => unreachable!("it is expanded first"),
         }
     }

@@ -1,5 +1,6 @@
 //! The databases that are measured: how each is started, and how a client drives it.
 
+pub mod etcd;
 mod ours;
 mod redis;
 mod samba;
@@ -31,6 +32,7 @@ pub enum System {
     MigrateAfter(u32),
     Samba,
     Redis,
+    Etcd,
 }
 
 /// The kinds of client.
@@ -39,6 +41,7 @@ pub enum Driver {
     Ours,
     Samba,
     Redis,
+    Etcd,
 }
 
 impl System {
@@ -47,6 +50,7 @@ impl System {
             Self::Ours | Self::NoPolling | Self::MigrateAfter(_) => Driver::Ours,
             Self::Samba => Driver::Samba,
             Self::Redis => Driver::Redis,
+            Self::Etcd => Driver::Etcd,
         }
     }
 }
@@ -59,6 +63,7 @@ impl fmt::Display for System {
             Self::MigrateAfter(count) => write!(f, "migrate_after = {count}"),
             Self::Samba => f.write_str("samba"),
             Self::Redis => f.write_str("redis"),
+            Self::Etcd => f.write_str("etcd"),
         }
     }
 }
@@ -70,6 +75,7 @@ impl Driver {
             Self::Ours => bench::serve::<bench::Ctdb>(),
             Self::Samba => bench::serve::<samba::Client>(),
             Self::Redis => bench::serve::<redis::Client>(),
+            Self::Etcd => bail!("etcd's clients are threads"),
         }
     }
 
@@ -79,6 +85,7 @@ impl Driver {
             Self::Ours => None,
             Self::Samba => Some(("ctdb", samba::DAEMON)),
             Self::Redis => Some(("redis-server", redis::SERVER)),
+            Self::Etcd => Some(("etcd-server", etcd::SERVER)),
         }
     }
 }
@@ -116,6 +123,7 @@ impl Cluster {
             Driver::Ours => Box::new(ours::start(system, dir.path(), nodes, our_daemon)?),
             Driver::Samba => Box::new(samba::Cluster::start(dir.path(), nodes)?),
             Driver::Redis => Box::new(redis::Redis::start(dir.path(), nodes)?),
+            Driver::Etcd => bail!("etcd is measured on a disk"),
         };
         Ok(Self { system, daemons, dir })
     }

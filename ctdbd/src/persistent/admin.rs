@@ -43,6 +43,16 @@ pub fn standing(client: &Client) -> Result<Standing> {
     report(client, &Ask::Status)
 }
 
+/// What keeps that copy from serving until an operator acts, if it has data and answers promptly.
+pub fn trouble(client: &Client) -> Option<String> {
+    let answer = client.persistent(DbId(0), &Ask::Status, Duration::from_secs(1)).ok()?;
+    let Body::Session(Session::Persistent(bytes)) = answer else { return None };
+    let Answer::Report { json } = Answer::from_bytes(bytes).ok()? else { return None };
+    let standing: Standing = serde_json::from_slice(&json).ok()?;
+    let has_data = standing.transaction > 0 || standing.state == "damaged";
+    standing.trouble.filter(|_| standing.stuck && has_data)
+}
+
 /// Waits until the state of that copy is as `wanted`. It goes on for as long as the copy grows.
 pub fn wait_for(client: &Client, wanted: impl Fn(&Standing) -> bool) -> Result<Standing> {
     let (mut since, mut transaction) = (Instant::now(), 0);

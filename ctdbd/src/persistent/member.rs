@@ -285,7 +285,7 @@ impl Member {
                 }
                 self.give_up(post);
             }
-            Phase::Active(_) if !self.current => match volume.absorb(supply, None) {
+            Phase::Active(_) if !self.current => match volume.catch_up(supply, self.discards) {
                 Progress::Some => self.pull_at = Some(post.now),
                 Progress::None => self.pull_at = Some(post.now + PAUSE),
                 Progress::Done => {

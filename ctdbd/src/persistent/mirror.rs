@@ -93,7 +93,7 @@ impl Mirror {
             {
                 Progress::None
             }
-            supply => volume.absorb(supply, None),
+            supply => volume.catch_up(supply, self.discards),
         };
         match progress {
             Progress::Some => self.pull_at = now,

@@ -173,7 +173,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 let remedy = "start a node with a sound copy, or put one in `persistent_dir`";
                 ("damaged", format!("{why}; {remedy}"), true)
             }
-            (Condition::Damaged(why), _) => ("damaged", format!("{why}; fetching a copy"), false),
+            (Condition::Damaged(why), _) if limbo.is_none() => {
+                ("damaged", format!("{why}; fetching a copy"), false)
+            }
             _ if limbo.is_some() && !discards => {
                 let remedy = "its data is kept; save it with `ctdb db backup`, and then let the \
                               cluster's replace it with `ctdb persistent discard`";

@@ -83,6 +83,10 @@ impl Daemon {
         Self { wait, ..self }
     }
 
+    pub fn persistent_trouble(&self) -> Option<String> {
+        crate::persistent::admin::trouble(&self.client)
+    }
+
     pub fn admin<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         let changes = request.is_privileged();
         let wait = if changes { RECOVERY_WAIT + self.wait } else { self.wait };

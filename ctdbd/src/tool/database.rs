@@ -142,7 +142,10 @@ impl Args {
                 return Ok(id);
             }
         }
-        let why = format!("there is no database {}; `ctdb databases` lists them", Quoted(&self.db));
+        let why = format!(
+            "there is no database {}; `ctdb databases` lists them. For persistent ones see `ctdb db`",
+            Quoted(&self.db)
+        );
         Err(Coded(Exit::NotFound, why).into())
     }
 }

@@ -9,7 +9,9 @@ use super::{Context, Exit};
 use crate::admin::{NodeStatus, Recovery, Request, Status};
 
 pub fn run(context: &Context) -> Result<Exit> {
-    let status: Status = context.admin(&Request::Status)?;
+    let daemon = context.connect()?;
+    let mut status: Status = daemon.admin(&Request::Status)?;
+    status.trouble = status.trouble.or_else(|| daemon.persistent_trouble());
     context.show(&status, describe(&status))?;
     Ok(if status.serving { Exit::Done } else { Exit::Unavailable })
 }

@@ -2,6 +2,7 @@
 //!
 //! - [`world`] runs real cores and the real bypass on virtual time. Scenario tests drive it by hand.
 //! - [`chaos`] drives it with the cluster, workload and faults that a seed draws.
+//! - [`persistent`] adds persistent databases, on disks that lose what was not synced.
 //! - [`history`] judges what clients saw. It knows nothing of the rest, so real clients can feed it.
 //!
 //! A broken promise is a panic.
@@ -11,6 +12,7 @@
 pub mod chaos;
 pub mod growth;
 pub mod history;
+pub mod persistent;
 pub mod trace;
 pub mod world;
 

@@ -96,6 +96,20 @@ impl<F: Files, T: Tables> Volume<F, T> {
         self.heed(supply).unwrap_or(Supply::Later)
     }
 
+    /// Takes a slice for a copy outside the group. One of another lineage that is damaged cannot be
+    /// compared, so it is replaced only if an operator has `confirmed` that.
+    pub fn catch_up(&mut self, supply: Supply, confirmed: bool) -> Progress {
+        let own = self.ledger.as_ref().map_or(0, |ledger| ledger.lineage);
+        match (&supply, &self.condition) {
+            (Supply::Checkpoint { lineage, .. }, Condition::Damaged(_))
+                if !confirmed && ![0, *lineage].contains(&own) =>
+            {
+                Progress::Diverged("it is damaged, and follows another history".into())
+            }
+            _ => self.absorb(supply, None),
+        }
+    }
+
     /// Takes a slice in. With a `target`, the log is to end exactly there, committed or not.
     pub fn absorb(&mut self, supply: Supply, target: Option<Position>) -> Progress {
         let progress = match supply {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ctdb_protocol::message::Message;
-use ctdb_protocol::{ClientId, Incarnation, Peer, Time};
+use ctdb_protocol::{ClientId, Incarnation, NodeId, Peer, Time};
 use ctdbd::core::{Command, Effect};
 use ctdbd::link::ClusterKey;
 use ctdbd::storage::Snapshot;
@@ -50,6 +50,8 @@ pub(super) struct Life {
     pub has_served: bool,
     /// The commands that it has yet to answer.
     pub commands: Vec<Command>,
+    /// The session messages from other nodes that nobody has taken.
+    letters: Vec<(NodeId, Message)>,
 }
 
 pub(super) enum Input {
@@ -90,8 +92,8 @@ impl Sim {
         let (store, settings) = (MemoryStore::new(self.setup.shards), self.setup.settings.clone());
         let now = self.nodes[node].read_clock(self.now);
         let core = Core::new(peer, store, &KEY, settings, self.random.u64(..), now);
-        let (sight, commands) = (Sight::default(), Vec::new());
-        self.lives.push(Life { node, peer, core, sight, has_served: false, commands });
+        let (sight, commands, letters) = (Sight::default(), Vec::new(), Vec::new());
+        self.lives.push(Life { node, peer, core, sight, has_served: false, commands, letters });
         self.nodes[node].life = Some(life);
         self.volumes[self.nodes[node].volume].locks.insert(peer.node);
         self.flush(life);
@@ -135,6 +137,29 @@ impl Sim {
             self.lives[life].commands.push(command);
             self.agenda.plan(self.now + SOCKET, Event::Input(life, Input::Command(command)));
         }
+    }
+
+    /// The incarnation that runs on `node`.
+    pub fn peer(&self, node: usize) -> Peer {
+        self.lives[self.life_of(node)].peer
+    }
+
+    /// What the clock of `node` reads.
+    pub fn time(&self, node: usize) -> Time {
+        self.nodes[node].read_clock(self.now)
+    }
+
+    /// Has the daemon on `node` send a session message.
+    pub fn send_letter(&mut self, node: usize, to: NodeId, message: Message) {
+        let life = self.life_of(node);
+        self.lives[life].core.send(to, message);
+        self.flush(life);
+    }
+
+    /// The session messages that it has received.
+    pub fn take_letters(&mut self, node: usize) -> Vec<(NodeId, Message)> {
+        let life = self.life_of(node);
+        std::mem::take(&mut self.lives[life].letters)
     }
 
     /// Changes how shared storage treats `node`.
@@ -254,7 +279,8 @@ impl Sim {
                 self.lives[life].commands.retain(|&other| other != command);
                 self.verdicts.push((command, result));
             }
-            Effect::Nodes(_) | Effect::Peer(..) => {}
+            Effect::Nodes(_) => {}
+            Effect::Peer(from, message) => self.lives[life].letters.push((from, message)),
             Effect::Excluded(why) => return Some(End::Excluded(why)),
             Effect::Left => {
                 // It also says this when it gives up: unannounced, dropped, or after waiting in vain.

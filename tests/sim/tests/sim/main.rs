@@ -3,6 +3,7 @@
 mod checker;
 mod locks;
 mod membership;
+mod persistent;
 mod records;
 mod recovery;
 mod seeds;

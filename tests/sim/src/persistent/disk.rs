@@ -1,0 +1,185 @@
+//! A disk that loses what was not synced, and the tables that readers see.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::ops::Bound::{Excluded, Unbounded};
+use std::rc::Rc;
+
+use ctdb_protocol::persistent::Location;
+use ctdb_protocol::{DbId, Incarnation, KeyHash, Time};
+use ctdbd::persistent::disk::{Files, Tables};
+use fastrand::Rng;
+use ltdb::persistent::{Changes, Visit};
+
+const SECTOR: usize = 512;
+
+/// One machine's disk and shared memory.
+#[derive(Default)]
+pub struct Hardware {
+    files: BTreeMap<String, File>,
+    /// The process dies after this many more changes to the disk.
+    pub fuse: Option<u32>,
+    /// Whether files cannot grow.
+    pub is_full: bool,
+    pub syncs: u32,
+    pub tables: BTreeMap<DbId, BTreeMap<Vec<u8>, Vec<u8>>>,
+    pub held: BTreeSet<Option<KeyHash>>,
+    pub current: Option<Incarnation>,
+    pub lease: (Incarnation, Time),
+}
+
+#[derive(Default)]
+struct File {
+    cached: Vec<u8>,
+    /// None until it is first synced.
+    lasting: Option<Vec<u8>>,
+}
+
+impl Hardware {
+    /// Each sector, each file's length, and each new file is as it was last synced, or as it is now.
+    pub fn lose_power(&mut self, random: &mut Rng) {
+        self.files.retain(|_, file| file.lasting.is_some() || random.bool());
+        for File { cached, lasting } in self.files.values_mut() {
+            let mut left = lasting.take().unwrap_or_default();
+            if random.bool() {
+                left.resize(cached.len(), 0);
+            }
+            let odds = random.u8(..=4);
+            for (old, new) in left.chunks_mut(SECTOR).zip(cached.chunks(SECTOR)) {
+                let len = old.len().min(new.len());
+                if random.u8(..4) < odds {
+                    old[..len].copy_from_slice(&new[..len]);
+                }
+            }
+            (*cached, *lasting) = (left.clone(), Some(left));
+        }
+    }
+
+    fn burn(&mut self) -> io::Result<&mut Self> {
+        self.fuse = self.fuse.map(|left| left.saturating_sub(1));
+        if self.fuse == Some(0) { Err(io::Error::other("the process is dead")) } else { Ok(self) }
+    }
+
+    fn file(&mut self, name: &str) -> io::Result<&mut File> {
+        self.files.get_mut(name).ok_or(ErrorKind::NotFound.into())
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Shared(pub Rc<RefCell<Hardware>>);
+
+impl Files for Shared {
+    fn list(&mut self) -> io::Result<Vec<String>> {
+        Ok(self.0.borrow().files.keys().cloned().collect())
+    }
+
+    fn read(&mut self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut disk = self.0.borrow_mut();
+        let rest = disk.file(name)?.cached.get(offset as usize..).unwrap_or_default();
+        Ok(rest[..len.min(rest.len())].into())
+    }
+
+    fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut disk = self.0.borrow_mut();
+        let (is_full, end) = (disk.is_full, offset as usize + bytes.len());
+        let file = &mut disk.burn()?.files.entry(name.into()).or_default().cached;
+        if end > file.len() {
+            if is_full {
+                return Err(ErrorKind::StorageFull.into());
+            }
+            file.resize(end, 0);
+        }
+        file[offset as usize..end].copy_from_slice(bytes);
+        Ok(())
+    }
+
+    fn truncate(&mut self, name: &str, len: u64) -> io::Result<()> {
+        let mut disk = self.0.borrow_mut();
+        disk.burn()?.files.entry(name.into()).or_default().cached.truncate(len as usize);
+        Ok(())
+    }
+
+    fn sync(&mut self, name: &str) -> io::Result<()> {
+        let mut disk = self.0.borrow_mut();
+        disk.syncs += 1;
+        let file = disk.burn()?.file(name)?;
+        file.lasting = Some(file.cached.clone());
+        Ok(())
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        let mut disk = self.0.borrow_mut();
+        let mut file = disk.burn()?.files.remove(from).ok_or(ErrorKind::NotFound)?;
+        file.lasting.get_or_insert_default();
+        disk.files.insert(to.into(), file);
+        Ok(())
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        self.0.borrow_mut().burn().map(|disk| drop(disk.files.remove(name)))
+    }
+
+    fn check_room(&mut self, _: usize) -> io::Result<()> {
+        if self.0.borrow().is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+    }
+}
+
+impl Tables for Shared {
+    fn clear(&mut self) {
+        self.0.borrow_mut().tables.clear();
+    }
+
+    fn admit(&mut self, db: DbId, _: &[u32]) -> io::Result<()> {
+        self.0.borrow_mut().tables.entry(db).or_default();
+        Ok(())
+    }
+
+    fn remove(&mut self, db: DbId, heir: Option<DbId>) {
+        let tables = &mut self.0.borrow_mut().tables;
+        let table = tables.remove(&db);
+        tables.extend(heir.zip(table));
+    }
+
+    fn get(&self, db: DbId, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.0.borrow().tables[&db].get(name).cloned())
+    }
+
+    fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()> {
+        let machine = self.0.borrow();
+        let mut entries = machine.tables[&db].range::<[u8], _>((Excluded(after), Unbounded));
+        let _ = entries.try_for_each(|(name, entry)| visit(name, entry));
+        Ok(())
+    }
+
+    fn write(&mut self, db: DbId, changes: &Changes) -> io::Result<()> {
+        let mut machine = self.0.borrow_mut();
+        let table = machine.tables.get_mut(&db).expect("it was admitted");
+        for (name, entry) in changes {
+            table.remove(name);
+            table.extend(entry.clone().map(|entry| (name.clone(), entry)));
+        }
+        Ok(())
+    }
+
+    fn locate(&self, _: DbId) -> Option<Location> {
+        None
+    }
+
+    fn hold(&mut self, key: Option<KeyHash>) {
+        self.0.borrow_mut().held.insert(key);
+    }
+
+    fn release(&mut self) {
+        self.0.borrow_mut().held.clear();
+    }
+
+    fn set_current(&mut self, life: Option<Incarnation>) {
+        self.0.borrow_mut().current = life;
+    }
+
+    fn lease(&self, life: Incarnation) -> Time {
+        let (of, lease) = self.0.borrow().lease;
+        if of == life { lease } else { Time::ZERO }
+    }
+}
