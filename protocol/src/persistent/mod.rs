@@ -1,5 +1,5 @@
 //! What clients and daemons say about persistent databases, in
-//! [`Session::Persistent`](crate::message::Session::Persistent). See `docs/persistent.md`.
+//! [`Session::Persistent`]. See `docs/persistent.md`.
 
 mod codec;
 mod rights;
