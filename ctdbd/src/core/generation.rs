@@ -8,6 +8,7 @@ use ltdb::Store;
 use super::collect::Collector;
 use super::membership::{Notice, Progress};
 use super::recovery::Recovery;
+use super::site::Site;
 use super::walk::Pace;
 use super::{Core, Effect, PastRecovery};
 
@@ -43,10 +44,13 @@ impl<S: Store> Core<S> {
         }
     }
 
-    /// A large record on a slow link is progress too, so what the links have delivered counts.
+    /// A large record on a slow link is progress too, so the delivery of its steps counts.
+    /// Other traffic does not, or it would hide a stall.
     pub(super) fn progress(&self) -> Option<Progress> {
         let recovery = self.recovery.as_ref()?;
-        let delivered = self.site.roster.nodes().iter().map(|node| self.site.links.delivered(node));
+        let Site { roster, links, steps_end, .. } = &self.site;
+        let delivered =
+            roster.nodes().iter().map(|node| links.delivered(node).min(steps_end[node.index()]));
         let count = recovery.steps.wrapping_add(delivered.sum::<u64>() as u32);
         Some(Progress { count, awaited: recovery.awaited(), finished: recovery.recovered })
     }

@@ -94,6 +94,7 @@ impl<S: Store> Core<S> {
             view: View::default(),
             roster: Roster::default(),
             frozen: true,
+            steps_end: [0; _],
             placement: Placement::new(settings.locations),
             loopback: VecDeque::new(),
             effects: VecDeque::new(),

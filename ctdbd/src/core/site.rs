@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use ctdb_protocol::limits::MAX_NODES;
 use ctdb_protocol::message::{Body, Failure, Message, Reply, Status};
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{DbId, Image, NodeId, Peer, Time, Vnn};
@@ -29,6 +30,8 @@ pub struct Site<S> {
     pub roster: Roster,
     /// Whether a recovery is under way, or the first one is yet to come.
     pub frozen: bool,
+    /// For each node, where in the stream to it this node's last step of a recovery ends.
+    pub steps_end: [u64; MAX_NODES],
     pub placement: Placement,
     /// Messages to this node itself. They concern the record at hand, and are handled before the
     /// daemon leaves its shard.
@@ -82,6 +85,10 @@ impl<S: Store> Site<S> {
         if let Some(member) = self.roster.member(node).filter(|_| node != self.me.node) {
             let message = Message { db, dest: member.vnn, src: self.newest_vnn(), reqid, body };
             self.links.send(member.peer, |out| message.encode(out));
+            if matches!(message.body, Body::Recovery(_)) {
+                let backlog = self.links.backlog(node) as u64;
+                self.steps_end[node.index()] = self.links.delivered(node) + backlog;
+            }
         }
     }
 

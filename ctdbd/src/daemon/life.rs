@@ -209,13 +209,8 @@ impl<'a> Life<'a> {
                 }
                 answer => answer.map_err(|error| error.to_string()),
             };
-            let failure = answer.as_ref().err().cloned();
             self.core.handle_storage(now(), answer);
-            // The core leaves even if the storage fails it, but that is no success.
-            self.carry_out_effects().map_err(|end| match (end, failure) {
-                (End::Stopped, Some(why)) => without_handover(&why),
-                (end, _) => end,
-            })?;
+            self.carry_out_effects()?;
         }
         Ok(())
     }

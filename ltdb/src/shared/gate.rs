@@ -11,7 +11,7 @@
 
 use std::cell::UnsafeCell;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::time::Duration;
 
@@ -162,7 +162,7 @@ impl Lane {
     #[inline]
     fn decide(&self, state: u64) -> bool {
         let decided = |holder| (holder & STATE == INSIDE).then_some(holder & !STATE | state);
-        self.holder.fetch_update(AcqRel, Acquire, decided).is_ok()
+        self.holder.fetch_update(SeqCst, SeqCst, decided).is_ok()
     }
 }
 

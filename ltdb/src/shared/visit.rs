@@ -194,7 +194,7 @@ impl Latched<'_> {
 
     /// Makes a change that the slot [takes](Self::takes). It fails if the client was expelled.
     #[inline(always)]
-    pub fn rewrite(self, rewrite: &Rewrite) -> Result<(), Miss> {
+    pub fn rewrite(mut self, rewrite: &Rewrite) -> Result<(), Miss> {
         let (Visit { venue, lane, .. }, Some((_, place))) = (self.visit, self.held) else {
             return Err(Miss::Socket);
         };
@@ -204,7 +204,9 @@ impl Latched<'_> {
         unsafe { lane.undo.arm(place.offset, slot, rewrite.overwritten()) };
         rewrite.apply(slot);
         if !lane.finish() {
-            // The note stays, for the daemon to patch its copy with.
+            // The note stays, for the daemon to patch its copy with. So does the latch, or the next
+            // client would build on a change that does not count.
+            self.held = None;
             return Err(Miss::Socket);
         }
         lane.undo.disarm();

@@ -58,7 +58,8 @@ pub enum Notice {
 struct Wishes {
     recover: bool,
     reload: bool,
-    leave: bool,
+    /// Since when.
+    leave: Option<Time>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -174,7 +175,7 @@ impl Membership {
     pub fn handle_command(&mut self, command: Command, now: Time) {
         match command {
             Command::Leave if !self.is_member => self.stop(Effect::Left),
-            Command::Leave => self.wishes.leave = true,
+            Command::Leave => self.wishes.leave = self.wishes.leave.or(Some(now)),
             _ if !self.is_member => self.refuse(command, "this node is not a member yet"),
             Command::Recover => self.wishes.recover = true,
             Command::Reload => self.reload_asked = true,

@@ -109,7 +109,7 @@ impl Membership {
         let leaves = |peer: Peer| {
             !nodes.contains_key(&peer.node)
                 || roster.members.iter().any(|member| member.peer == peer && member.leaving)
-                || peer == self.me && self.wishes.leave
+                || peer == self.me && self.wishes.leave.is_some()
         };
         let joiners = self.joiners(&company, nodes, now).into_iter().map(|contact| contact.peer);
         let joiners = joiners.filter(|peer| running.contains(peer.node)).map(|peer| (peer, false));

@@ -15,6 +15,8 @@ use crate::storage::Snapshot;
 
 /// How long a node that held up a recovery stays out. It doubles each time, up to 64 times this.
 const BAN: Duration = Duration::from_secs(10);
+/// How long a node that is to leave keeps trying storage that fails.
+const LEAVE_RETRIES: Duration = Duration::from_secs(3);
 
 impl Membership {
     /// Reads the map now, unless a request to shared storage is out already.
@@ -51,9 +53,11 @@ impl Membership {
             let Wishes { recover, reload, leave } = std::mem::take(&mut self.wishes);
             let wished = [(recover, Command::Recover), (reload, Command::Reload)];
             wished.into_iter().filter(|wish| wish.0).for_each(|wish| self.refuse(wish.1, why));
+            self.wishes.leave = leave;
             // A handover that has begun needs no storage.
-            if leave && !self.is_leaving() {
-                self.stop(Effect::Left);
+            if leave.is_some_and(|since| now >= since + LEAVE_RETRIES) && !self.is_leaving() {
+                let why = format!("stopping without having handed the records over: {why}");
+                self.stop(Effect::Fatal(why));
             }
         }
         self.report(outcome.err());
@@ -79,7 +83,7 @@ impl Membership {
         if is_newer && (self.is_member || is_ours) {
             if stored.includes(self.me) && !self.would_rejoin(stored) {
                 self.adopt(snapshot.map.clone(), now);
-            } else if self.is_leaving() || self.wishes.leave {
+            } else if self.is_leaving() || self.wishes.leave.is_some() {
                 self.stop(Effect::Left);
             } else {
                 let Roster { generation, cause, .. } = stored;
@@ -124,7 +128,7 @@ impl Membership {
         let settled = company.covers(self.needed(progress.is_some()));
         self.grounds(progress, now).or_else(|| match self.wishes {
             _ if !settled => None,
-            Wishes { leave: true, .. } => Some(format!("node {} left", self.me.node)),
+            Wishes { leave: Some(_), .. } => Some(format!("node {} left", self.me.node)),
             Wishes { reload: true, .. } => Some("the node list changed".into()),
             _ if !self.map.nodes.contains_key(&self.me.node) => {
                 Some(format!("node {} was removed", self.me.node))
@@ -137,6 +141,9 @@ impl Membership {
 
     fn publish(&mut self, proposal: Proposal, nodes: Nodes, now: Time) -> Result<(), String> {
         if proposal.members.iter().all(|&(_, leaving)| leaving) {
+            if self.wishes.leave.is_some() {
+                self.stop(Effect::Left);
+            }
             return Err("no running node would be left in the cluster".into());
         }
         let (base, nonce) = (self.map.roster.clone(), self.random.u64(1..));

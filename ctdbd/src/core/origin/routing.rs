@@ -170,8 +170,7 @@ impl Origin {
                 (call.begun, again) = (false, true);
             }
             (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
-                let why =
-                    "a node was lost, and the piece is gone: removed, or replaced before that";
+                let why = "the piece went during a recovery: removed, or replaced before that";
                 reply = match call.absence {
                     Absence::Replaced => reply,
                     Absence::Unknown => Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)),

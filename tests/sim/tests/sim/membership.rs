@@ -180,3 +180,27 @@ fn a_handover_that_has_begun_outlasts_a_failure_of_the_storage() {
     assert_eq!(sim.read(0, 0).0, Some(value));
     sim.finish();
 }
+
+#[test]
+fn a_node_that_is_to_leave_outlasts_a_short_failure_of_the_storage() {
+    let mut sim = Sim::serving(2);
+    let client = owner(&mut sim, 1, 0);
+    let value = sim.must(client, 0, Action::Store);
+    sim.set_access(1, Access::Failing);
+    sim.command(1, Command::Leave);
+    assert!(!sim.run_until(secs(1), |sim| !sim.serves(1)));
+    sim.set_access(1, Access::Prompt);
+    sim.expect_cluster(&[0]);
+    assert_eq!(sim.read(0, 0).0, Some(value));
+    sim.finish();
+}
+
+#[test]
+fn a_node_that_cannot_hand_over_says_so_as_it_stops() {
+    let mut sim = Sim::serving(2);
+    sim.set_access(1, Access::Failing);
+    sim.command(1, Command::Leave);
+    sim.expect("node 1 stops", |sim| !sim.is_up(1));
+    let [(1, End::Fatal(why))] = &sim.ends[..] else { panic!("{:?}", sim.ends) };
+    assert!(why.contains("without having handed the records over"), "{why}");
+}
