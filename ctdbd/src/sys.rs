@@ -22,6 +22,8 @@ use nix::unistd::{Pid, getpid, getppid};
 const SLOT: usize = (64 << 10) + 64;
 /// The most datagrams that [`send_batch`] sends.
 pub const SEND_BATCH: usize = 32;
+// SAFETY: a header is integers and raw pointers, for which zero is valid.
+const NO_HEADER: libc::mmsghdr = unsafe { mem::zeroed() };
 
 /// Up to `N` packets, received by one system call. Pages that no packet reaches cost no memory.
 pub struct Batch<const N: usize> {
@@ -43,8 +45,9 @@ impl<const N: usize> Batch<N> {
             iov_base: bytes.wrapping_add(i * SLOT).cast(),
             iov_len: SLOT,
         });
-        let mut headers = slots.each_mut().map(header);
-        for (i, header) in headers.iter_mut().enumerate() {
+        let mut headers = [NO_HEADER; N];
+        for (i, (header, slot)) in headers.iter_mut().zip(&mut slots).enumerate() {
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (slot, 1);
             header.msg_hdr.msg_name = sources.wrapping_add(i).cast();
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
         }
@@ -52,7 +55,9 @@ impl<const N: usize> Batch<N> {
         // SAFETY: each of the N headers points at its own slot and source, with their true sizes.
         let count =
             unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), N as _, flags, ptr::null_mut()) };
-        self.lengths = headers.map(|header| header.msg_len as usize);
+        for (length, header) in self.lengths.iter_mut().zip(&headers) {
+            *length = header.msg_len as usize;
+        }
         match Errno::result(count) {
             Err(Errno::EAGAIN) => Ok(0),
             count => Ok(count? as usize),
@@ -81,12 +86,12 @@ pub fn send_batch(
     datagrams: &[(SockaddrStorage, Range<usize>)],
 ) -> nix::Result<usize> {
     let count = datagrams.len().min(SEND_BATCH);
-    let mut slots: [_; SEND_BATCH] = array::from_fn(|i| {
-        let datagram = datagrams.get(i).map_or(&[][..], |(_, range)| &bytes[range.clone()]);
-        libc::iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() }
-    });
-    let mut headers = slots.each_mut().map(header);
-    for (header, (to, _)) in headers.iter_mut().zip(datagrams) {
+    let mut slots = [libc::iovec { iov_base: ptr::null_mut(), iov_len: 0 }; SEND_BATCH];
+    let mut headers = [NO_HEADER; SEND_BATCH];
+    for ((header, slot), (to, range)) in headers.iter_mut().zip(&mut slots).zip(datagrams) {
+        let datagram = &bytes[range.clone()];
+        (slot.iov_base, slot.iov_len) = (datagram.as_ptr().cast_mut().cast(), datagram.len());
+        (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (slot, 1);
         header.msg_hdr.msg_name = to.as_ptr().cast_mut().cast();
         header.msg_hdr.msg_namelen = to.len();
     }
@@ -94,14 +99,6 @@ pub fn send_batch(
     // SAFETY: the first `count` headers point at borrowed bytes and addresses, which are only read.
     let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count as _, flags) };
     Ok(Errno::result(sent)? as usize)
-}
-
-fn header(slot: &mut libc::iovec) -> libc::mmsghdr {
-    // SAFETY: a header is integers and raw pointers, for which zero is valid.
-    let mut header: libc::mmsghdr = unsafe { mem::zeroed() };
-    header.msg_hdr.msg_iov = slot;
-    header.msg_hdr.msg_iovlen = 1;
-    header
 }
 
 /// The supplementary groups that the other end of a Unix socket had when it connected.

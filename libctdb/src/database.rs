@@ -7,6 +7,7 @@ use std::time::Duration;
 use arc_swap::Guard;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ConditionId, DbId, Rsn};
+use ltdb::Key;
 
 use crate::link::{Ask, Link};
 use crate::task::Task;
@@ -92,7 +93,7 @@ impl Database {
     /// Reads a record into the buffers of another, which spares large ones an allocation.
     /// After an error, what `record` holds is unspecified.
     pub fn fetch_into(&self, key: &[u8], record: &mut Record) -> Result<()> {
-        self.call(self.ask(key, Op::Fetch { after: None }), record).map(drop)
+        self.call(self.ask(key, Op::Fetch { after: None }), record)
     }
 
     /// Reads a record once its [`rsn`](Record::rsn) is no longer `seen`, or fails with
@@ -127,9 +128,15 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn fetch_locked(&self, key: &[u8]) -> Result<LockedRecord> {
-        let mut record = Record::default();
-        let (link, ticket) = self.call(self.ask_lock(key), &mut record)?;
-        Ok(LockedRecord::new(link, self.id, key, ticket, record))
+        let (ask, mut record) = (self.ask_lock(key), Record::default());
+        ask.check_limits()?;
+        let link = self.client.0.link.load();
+        let (link, ticket) = match link.bypass_if_ready(&ask, &mut record) {
+            Ok(Ok(())) => (link, ask.ticket),
+            Ok(Err(error)) => return Err(error),
+            Err(miss) => self.call_daemon(Task::after(miss, ask), &mut record)?,
+        };
+        Ok(LockedRecord::new(link, ask.key, ticket, record))
     }
 
     /// Replaces a record, its pieces included, with `value`.
@@ -140,7 +147,7 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn store(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.call(self.ask(key, Op::Store { value }), &mut Record::default()).map(drop)
+        self.call(self.ask(key, Op::Store { value }), &mut Record::default())
     }
 
     /// Deletes a record, its pieces included. It is no error if there is none.
@@ -152,7 +159,7 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn delete(&self, key: &[u8]) -> Result<()> {
-        self.call(self.ask(key, Op::Delete), &mut Record::default()).map(drop)
+        self.call(self.ask(key, Op::Delete), &mut Record::default())
     }
 
     /// Commits a transaction on a persistent database, and returns its number, which is the
@@ -182,7 +189,7 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn append(&self, key: &[u8], condition: Condition, data: &[u8]) -> Result<()> {
-        self.call(self.ask_append(key, condition, data), &mut Record::default()).map(drop)
+        self.call(self.ask_append(key, condition, data), &mut Record::default())
     }
 
     /// Removes the oldest piece that this client appended with `condition` and `data`, or fails
@@ -194,7 +201,7 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn remove(&self, key: &[u8], condition: Condition, data: &[u8]) -> Result<()> {
-        self.call(self.ask_remove(key, condition, data), &mut Record::default()).map(drop)
+        self.call(self.ask_remove(key, condition, data), &mut Record::default())
     }
 
     /// Defines a [`Condition::custom`] for this client's appends to this database.
@@ -235,9 +242,8 @@ impl Database {
         let named = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
         let ticket = if named { per_thread::ticket() } else { 0 };
         Ask {
-            db: self.id,
+            key: Key::new(self.id, key),
             is_persistent: self.is_persistent,
-            key,
             op,
             ticket,
             timeout_ms: self.timeout_ms,
@@ -265,24 +271,21 @@ impl Database {
         self.ask(key, Op::Remove { condition: by.0, data, piece: None })
     }
 
-    /// Carries an operation out, and returns the link and the ticket that it ended with.
     #[inline(always)]
-    fn call(&self, ask: Ask<'_>, record: &mut Record) -> Result<(Guard<Arc<Link>>, u32)> {
+    fn call(&self, ask: Ask<'_>, record: &mut Record) -> Result<()> {
         ask.check_limits()?;
-        let link = self.client.0.ready_link()?;
-        match link.bypass(&ask, record) {
-            Ok(result) => result.map(|()| (link, ask.ticket)),
-            Err(_) => self.call_daemon(link, Task::new(&ask), record),
+        let link = self.client.0.link.load();
+        match link.bypass_if_ready(&ask, record) {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(error)) => Err(error),
+            Err(miss) => self.call_daemon(Task::after(miss, ask), record).map(drop),
         }
     }
 
+    /// Carries a task out, and returns the link and the ticket that it ended with.
     #[inline(never)]
-    fn call_daemon(
-        &self,
-        mut link: Guard<Arc<Link>>,
-        mut task: Task,
-        record: &mut Record,
-    ) -> Result<(Guard<Arc<Link>>, u32)> {
+    fn call_daemon(&self, mut task: Task, record: &mut Record) -> Result<(Guard<Arc<Link>>, u32)> {
+        let mut link = self.client.0.ready_link()?;
         let claims = matches!(task.whole().op, Op::FetchLocked { .. } | Op::Append { .. });
         loop {
             if self.is_persistent && matches!(task.whole().op, Op::Fetch { after: None }) {

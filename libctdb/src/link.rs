@@ -27,9 +27,8 @@ const REMEMBER_LACK: Duration = Duration::from_secs(60);
 /// An operation on a record, as the caller gave it.
 #[derive(Clone, Copy)]
 pub(crate) struct Ask<'a> {
-    pub db: DbId,
+    pub key: Key<'a>,
     pub is_persistent: bool,
-    pub key: &'a [u8],
     pub op: Op<&'a [u8]>,
     pub ticket: u32,
     pub timeout_ms: u32,
@@ -46,8 +45,8 @@ impl Ask<'_> {
             | Op::Remove { data, .. } => data,
             _ => &[],
         };
-        if self.key.len() > MAX_KEY {
-            return Err(too_large("key", self.key.len(), MAX_KEY));
+        if self.key.bytes.len() > MAX_KEY {
+            return Err(too_large("key", self.key.bytes.len(), MAX_KEY));
         }
         if data.len() > MAX_RECORD {
             return Err(too_large("record", data.len(), MAX_RECORD));
@@ -68,6 +67,8 @@ pub(crate) enum Miss {
     Locked,
     /// It takes the daemon.
     Daemon,
+    /// The link was not ready.
+    Untried,
 }
 
 /// What [`crate::Stats`] reports.
@@ -141,48 +142,54 @@ impl Link {
         self.ready.load(Ordering::Acquire) && self.connection.is_open()
     }
 
+    /// As [`Self::bypass`], for a call that has yet to start.
+    #[inline(always)]
+    pub fn bypass_if_ready(&self, ask: &Ask<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
+        if self.is_ready() { self.bypass(ask, record) } else { Err(Miss::Untried) }
+    }
+
     /// Carries `ask` out in shared memory. What it reads goes to `record`.
     #[inline(always)]
     pub fn bypass(&self, ask: &Ask<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
         if ask.is_persistent {
-            return self.read_copy(
-                ask.db,
-                ask.key,
-                matches!(ask.op, Op::Fetch { after: None }),
-                record,
-            );
+            let is_fetch = matches!(ask.op, Op::Fetch { after: None });
+            let found = is_fetch && self.read_copy(ask.key.db, ask.key.bytes, record);
+            return if found { Ok(Ok(())) } else { Err(Miss::Daemon) };
         }
         let bypass = self.bypass.as_ref().ok_or(Miss::Daemon)?;
-        let Ask { db, op, ticket, .. } = *ask;
-        let call = Call { db, client: self.client, ticket, op, in_doubt: None };
-        let look = |verdict: Verdict<'_>| match verdict {
-            Verdict::Read(image) => {
-                record.fill(image);
-                Ok(Ok(()))
-            }
-            Verdict::Done(_) => Ok(Ok(())),
-            _ => setback(verdict, ask.timeout_ms, ask.wait_ms).map(Err),
-        };
-        let result = bypass
-            .run(&Key::new(db, ask.key), &call, &*self.conditions, look)
-            .unwrap_or(Err(Miss::Daemon))?;
-        self.counters.bypass.add_one();
-        Ok(result)
+        let Ask { key, op, ticket, timeout_ms, wait_ms, .. } = *ask;
+        let call = Call { db: key.db, client: self.client, ticket, op, in_doubt: None };
+        // An error is large, and a copy of one stalls the CPU. So it takes no part in a success.
+        let mut failure = Err(Miss::Daemon);
+        let succeeded = bypass.run(
+            &key,
+            &call,
+            &*self.conditions,
+            #[inline(always)]
+            |verdict| {
+                match verdict {
+                    Verdict::Read(image) => record.fill(image),
+                    Verdict::Done(_) => {}
+                    Verdict::Blocked(blocker) => failure = blocked(blocker, timeout_ms, wait_ms),
+                    Verdict::Refused(status, why) => failure = refused(status, why),
+                }
+                matches!(verdict, Verdict::Read(_) | Verdict::Done(_))
+            },
+        );
+        if succeeded.ok_or(Miss::Daemon)? {
+            self.counters.bypass.add_one();
+            return Ok(Ok(()));
+        }
+        failure.inspect(|_| self.counters.bypass.add_one()).map(Err)
     }
 
     #[inline(never)]
-    fn read_copy(
-        &self,
-        db: DbId,
-        key: &[u8],
-        is_fetch: bool,
-        record: &mut Record,
-    ) -> Result<Result<()>, Miss> {
-        if !(is_fetch && self.copies.as_ref().is_some_and(|it| it.fetch(db, key, record))) {
-            return Err(Miss::Daemon);
+    fn read_copy(&self, db: DbId, key: &[u8], record: &mut Record) -> bool {
+        let found = self.copies.as_ref().is_some_and(|it| it.fetch(db, key, record));
+        if found {
+            self.counters.bypass.add_one();
         }
-        self.counters.bypass.add_one();
-        Ok(Ok(()))
+        found
     }
 
     /// Opens the bypass to a persistent database, if need be. It may wait for the daemon.
@@ -212,24 +219,27 @@ impl Link {
     }
 }
 
-/// The error that a verdict comes to, unless the daemon can do better.
-#[inline(never)]
-fn setback(verdict: Verdict<'_>, timeout_ms: u32, wait_ms: u32) -> Result<Error, Miss> {
-    match verdict {
-        Verdict::Blocked(Blocker::Lock(_)) if timeout_ms > 0 => Err(Miss::Locked),
-        Verdict::Blocked(Blocker::Lock(lock)) => {
+/// The error that an obstacle comes to, unless the daemon can wait for it to go.
+#[cold]
+fn blocked(blocker: Blocker<'_>, timeout_ms: u32, wait_ms: u32) -> Result<Error, Miss> {
+    match blocker {
+        Blocker::Lock(_) if timeout_ms > 0 => Err(Miss::Locked),
+        Blocker::Lock(lock) => {
             Ok(Error::Timeout(format!("the record is locked by {}", lock.client)))
         }
-        Verdict::Blocked(Blocker::Conflict(obstacle)) if wait_ms == 0 => {
+        Blocker::Conflict(obstacle) if wait_ms == 0 => {
             Ok(Error::Conflict(Conflict::new(obstacle.map(Piece::new))))
         }
-        Verdict::Blocked(Blocker::Unchanged) if wait_ms == 0 => {
+        Blocker::Unchanged if wait_ms == 0 => {
             Ok(Error::Timeout("the record has not changed".into()))
-        }
-        // The daemon may have the condition as a plug-in.
-        Verdict::Refused(status, why) if status != Status::UNKNOWN_CONDITION => {
-            Ok(Error::from_status(status, why))
         }
         _ => Err(Miss::Daemon),
     }
+}
+
+/// The error that a refusal comes to. The daemon may have an unknown condition as a plug-in.
+#[cold]
+fn refused(status: Status, why: &str) -> Result<Error, Miss> {
+    let is_final = status != Status::UNKNOWN_CONDITION;
+    is_final.then(|| Error::from_status(status, why)).ok_or(Miss::Daemon)
 }

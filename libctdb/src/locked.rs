@@ -5,10 +5,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use arc_swap::Guard;
-use ctdb_protocol::DbId;
 use ctdb_protocol::message::Op;
+use ctdb_protocol::{DbId, KeyHash};
+use ltdb::Key;
 
-use crate::link::{Ask, Link};
+use crate::link::{Ask, Link, Miss};
 use crate::task::Task;
 use crate::transport::{NoAnswer, Recipient};
 use crate::{Error, Record, Result};
@@ -22,6 +23,7 @@ pub struct LockedRecord {
     record: Record,
     link: Guard<Arc<Link>>,
     db: DbId,
+    hash: KeyHash,
     ticket: u32,
     on_drop: OnDrop,
 }
@@ -38,13 +40,12 @@ impl LockedRecord {
     #[inline]
     pub(crate) fn new(
         link: Guard<Arc<Link>>,
-        db: DbId,
-        key: &[u8],
+        Key { db, bytes, hash }: Key<'_>,
         ticket: u32,
         mut record: Record,
     ) -> Self {
-        record.set_key(key);
-        Self { record, link, db, ticket, on_drop: OnDrop::Unlock }
+        record.set_key(bytes);
+        Self { record, link, db, hash, ticket, on_drop: OnDrop::Unlock }
     }
 
     /// Replaces the record, its pieces included, with `value`, and unlocks it.
@@ -90,11 +91,10 @@ impl LockedRecord {
 
     #[inline(always)]
     pub(crate) fn ask<'a>(&'a self, op: Op<&'a [u8]>) -> Ask<'a> {
-        let Self { db, ticket, .. } = *self;
+        let Self { db, hash, ticket, .. } = *self;
         Ask {
-            db,
+            key: Key { db, bytes: self.record.key(), hash },
             is_persistent: false,
-            key: self.record.key(),
             op,
             ticket,
             timeout_ms: 0,
@@ -102,21 +102,25 @@ impl LockedRecord {
         }
     }
 
+    /// After an edit, the record's bytes are its value.
     fn store_own_value(&mut self) -> Result<()> {
-        self.ask(Op::StoreUnlock { value: self.record.value() }).check_limits()?;
+        let op = Op::StoreUnlock { value: Some(self.record.bytes()) };
+        self.ask(op).check_limits()?;
         self.on_drop = OnDrop::Nothing;
-        self.release(Op::StoreUnlock { value: self.record.value() })
+        self.release(op)
     }
 
     #[inline(always)]
     fn release(&self, op: Op<&[u8]>) -> Result<()> {
         let ask = self.ask(op);
-        if self.link.connection.is_open()
-            && let Ok(result) = self.link.bypass(&ask, &mut Record::default())
-        {
-            return result;
+        if !self.link.connection.is_open() {
+            return self.release_by_daemon(Task::after(Miss::Untried, ask));
         }
-        self.release_by_daemon(Task::new(&ask))
+        match self.link.bypass(&ask, &mut Record::default()) {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(error)) => Err(error),
+            Err(miss) => self.release_by_daemon(Task::after(miss, ask)),
+        }
     }
 
     #[inline(never)]

@@ -82,7 +82,7 @@ impl Record {
         self.contents().rsn
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fill(&mut self, image: Image<&[u8]>) {
         let contents = self.contents_mut();
         contents.rsn = image.rsn.0;

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
 use ctdb_protocol::{DbId, Rsn, persistent};
+use ltdb::Key;
 use ltdb::condition::Judgement;
 
 use crate::link::{Ask, Link, Miss};
@@ -37,6 +38,8 @@ pub(crate) struct Task {
     stage: Stage,
     restarts: u32,
     cancelled: bool,
+    /// Whether the bypass has just missed, and would only miss again.
+    missed: bool,
 }
 
 enum Stage {
@@ -53,9 +56,9 @@ enum Stage {
 impl Task {
     pub fn new(ask: &Ask<'_>) -> Self {
         Self {
-            db: ask.db,
+            db: ask.key.db,
             is_persistent: ask.is_persistent,
-            key: Bytes::copy_from_slice(ask.key),
+            key: Bytes::copy_from_slice(ask.key.bytes),
             ticket: if ask.op.unlocks() { ask.ticket } else { per_thread::ticket() },
             record: Record::default(),
             op: ask.op.map(|data| Bytes::copy_from_slice(data)),
@@ -64,20 +67,30 @@ impl Task {
             stage: Stage::Whole,
             restarts: 0,
             cancelled: false,
+            missed: false,
         }
+    }
+
+    /// A task for what the bypass has not done. Only a copy of `ask` leaves the fast path.
+    #[inline(always)]
+    pub fn after(miss: Miss, ask: Ask<'_>) -> Self {
+        let missed = miss == Miss::Daemon && !ask.is_persistent;
+        Self { missed, ..Self::new(&Ask { op: ask.op.map(|data| *data), ..ask }) }
     }
 
     /// The operation as the caller gave it, with the ticket that it has now.
     pub fn whole(&self) -> Ask<'_> {
         let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
         let op = self.op.map(|data| &data[..]);
-        Ask { db, is_persistent, key: &self.key, op, ticket, timeout_ms, wait_ms: 0 }
+        Ask { key: Key::new(db, &self.key), is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
     }
 
     /// Runs to the end on this thread, unless a request gets no answer.
     pub fn run(&mut self, link: &Link) -> Result<Result<()>, NoAnswer> {
         loop {
-            if let Some(result) = self.bypass(link, LOCK_RETRIES) {
+            if !std::mem::take(&mut self.missed)
+                && let Some(result) = self.bypass(link, LOCK_RETRIES)
+            {
                 return Ok(result);
             }
             let deadline = self.submit(link, Recipient::Thread)?;
@@ -94,7 +107,14 @@ impl Task {
             let (op, wait_ms) = self.step();
             let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
             let op = op.map(|data| &data[..]);
-            let ask = Ask { db, is_persistent, key: &self.key, op, ticket, timeout_ms, wait_ms };
+            let ask = Ask {
+                key: Key::new(db, &self.key),
+                is_persistent,
+                op,
+                ticket,
+                timeout_ms,
+                wait_ms,
+            };
             match link.bypass(&ask, &mut self.record) {
                 Ok(step) => {
                     if let Some(result) = self.advance(link, step) {

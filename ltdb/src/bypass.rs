@@ -22,7 +22,7 @@ pub struct View {
 
 impl View {
     /// The record, if this node is its DMASTER. An LMASTER owns every key that it has no entry for.
-    #[inline]
+    #[inline(always)]
     pub fn owned<'r>(&self, key: &Key, stored: Option<Record<'r>>) -> Option<Record<'r>> {
         match stored {
             Some(record) => (record.header.dmaster == self.vnn).then_some(record),
@@ -73,7 +73,7 @@ pub fn bypass<'c, 'r>(
     Some(step)
 }
 
-#[inline]
+#[inline(always)]
 fn read_copy<'c, 'r>(copy: Record<'r>, call: &Call) -> Option<Step<'c, 'r>> {
     let mut header = copy.header;
     if !header.flags.has(Flags::READ_COPY) || !matches!(call.op, Op::Fetch { after: None }) {

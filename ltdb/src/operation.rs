@@ -101,7 +101,10 @@ fn attempt<'c, 'r>(
         }
         Op::StoreUnlock { value } => {
             require_lock(&header, call, now)?;
-            Ok(replace(freed, value).unwrap_or_else(|refusal| unlock(freed, refusal)))
+            if is_too_large(value) {
+                return Ok(unlock(freed, TOO_LARGE));
+            }
+            replace(freed, value)
         }
         Op::Store { value } => {
             await_guard(&header, now)?;
@@ -148,7 +151,7 @@ fn attempt<'c, 'r>(
 }
 
 /// The oldest piece of `owner` that a remove of `data` means, and where it lies in the packed list.
-#[inline]
+#[inline(always)]
 pub fn find_piece<'r>(
     record: &Record<'r>,
     owner: ClientId,
@@ -168,12 +171,12 @@ pub fn find_piece<'r>(
     })
 }
 
-#[inline]
+#[inline(always)]
 fn await_change(header: &Header, after: Option<Rsn>) -> Result<(), Verdict<'static>> {
     if after == Some(header.rsn) { Err(Verdict::Blocked(Blocker::Unchanged)) } else { Ok(()) }
 }
 
-#[inline]
+#[inline(always)]
 fn await_guard(header: &Header, now: Time) -> Result<(), Verdict<'static>> {
     match header.guard {
         Guard::Locked(lock) if now < lock.deadline => Err(Verdict::Blocked(Blocker::Lock(lock))),
@@ -182,7 +185,7 @@ fn await_guard(header: &Header, now: Time) -> Result<(), Verdict<'static>> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn require_lock(header: &Header, call: &Call, now: Time) -> Result<(), Verdict<'static>> {
     match header.guard {
         Guard::Locked(Lock { client, ticket, deadline })
@@ -194,7 +197,7 @@ fn require_lock(header: &Header, call: &Call, now: Time) -> Result<(), Verdict<'
     }
 }
 
-#[inline]
+#[inline(always)]
 fn admit<'r>(
     record: &Record<'r>,
     db: DbId,
@@ -214,7 +217,7 @@ fn admit<'r>(
 
 const TOO_LARGE: Verdict = Verdict::Refused(Status::TOO_LARGE, "a record holds at most 16 MiB");
 
-#[inline]
+#[inline(always)]
 fn append<'c, 'r>(
     record: &Record,
     header: Header,
@@ -234,15 +237,20 @@ fn append<'c, 'r>(
     Ok(edit(header, Edit::Append(piece)))
 }
 
-#[inline]
+#[inline(always)]
+fn is_too_large(value: Option<&[u8]>) -> bool {
+    value.is_some_and(|value| value.len() > MAX_RECORD)
+}
+
+#[inline(always)]
 fn replace<'c, 'r>(header: Header, value: Option<&'c [u8]>) -> Result<Step<'c, 'r>, Verdict<'r>> {
-    if value.is_some_and(|value| value.len() > MAX_RECORD) {
+    if is_too_large(value) {
         return Err(TOO_LARGE);
     }
     Ok(edit(Header { base: header.rsn.next(), ..header }, Edit::Replace { value, pieces: &[] }))
 }
 
-#[inline]
+#[inline(always)]
 fn edit<'c, 'r>(mut header: Header, edit: Edit<'c>) -> Step<'c, 'r> {
     header.rsn = header.rsn.next();
     header.flags.set(Flags::IDLE, false);
@@ -251,6 +259,7 @@ fn edit<'c, 'r>(mut header: Header, edit: Edit<'c>) -> Step<'c, 'r> {
 }
 
 /// A call that was to release a lock does so even when the rest of it fails.
+#[inline(always)]
 fn unlock<'c>(freed: Header, verdict: Verdict<'_>) -> Step<'c, '_> {
     Step { change: Change::Header(freed), verdict }
 }

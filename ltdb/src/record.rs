@@ -18,7 +18,7 @@ pub struct Key<'a> {
 
 impl<'a> Key<'a> {
     /// The record called `bytes` in `db`.
-    #[inline]
+    #[inline(always)]
     pub fn new(db: DbId, bytes: &'a [u8]) -> Self {
         Self { db, bytes, hash: KeyHash::of(db, bytes) }
     }

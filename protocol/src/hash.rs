@@ -17,7 +17,7 @@ pub struct KeyHash(pub u64);
 
 impl KeyHash {
     /// Hashes `key`.
-    #[inline]
+    #[inline(always)]
     pub fn of(db: DbId, key: &[u8]) -> Self {
         let mut fx = FxHasher64::default();
         fx.write_u64(db.0);

@@ -218,7 +218,7 @@ fn outcome(link: &Arc<Link>, ask: &Ask<'_>, record: Record) -> Outcome {
         Op::Fetch { .. } => Outcome::Record(record),
         Op::FetchLocked { .. } => {
             let link = Guard::from_inner(link.clone());
-            let mut locked = LockedRecord::new(link, ask.db, ask.key, ask.ticket, record);
+            let mut locked = LockedRecord::new(link, ask.key, ask.ticket, record);
             locked.set_on_drop(OnDrop::UnlockAndGo);
             Outcome::Locked(locked)
         }

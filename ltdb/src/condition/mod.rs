@@ -41,7 +41,7 @@ impl Conditions for BuiltIn {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn judge(
     record: &Record,
     db: DbId,

@@ -101,6 +101,7 @@ impl Bypass {
         conditions: &(impl Conditions + ?Sized),
         look: &mut impl FnMut(Verdict<'_>) -> R,
     ) -> Result<R, Miss> {
+        venue.epoch.control.memo.prefetch(key.hash);
         let visit = Visit::begin(venue, self.client, &self.usual_lane)?;
         let latched = visit.latch(key)?;
         let stored = latched.record();
@@ -116,7 +117,8 @@ impl Bypass {
             return self.commit(&visit, key, &{ *call }, conditions, look);
         }
         let (result, holdings) = (look(verdict), Holdings::of(call, &old, &change, &verdict));
-        self.enact(key, &rewrite, holdings, || latched.rewrite(&rewrite)).map(|()| result)
+        self.announce(key, &rewrite, holdings)?;
+        self.conclude(holdings, latched.rewrite(&rewrite)).map(|()| result)
     }
 
     /// Starts over with the whole shard, for a change that needs a new slot.
@@ -142,7 +144,8 @@ impl Bypass {
         };
         let holdings = Holdings::of(call, &old, &change, &verdict);
         let entry = entry::build(key, &old, &rewrite, rewrite.ample_size());
-        self.enact(key, &rewrite, holdings, || secluded.commit(key, &entry)).map(|()| result)
+        self.announce(key, &rewrite, holdings)?;
+        self.conclude(holdings, secluded.commit(key, &entry)).map(|()| result)
     }
 
     /// The caller has hold of the record, so the operation takes effect at this reading of the clock.
@@ -160,26 +163,25 @@ impl Bypass {
         bypass(&self.view(), now(), key, stored, call, conditions).ok_or(Miss::Socket)
     }
 
-    /// Calls `write`, and keeps the seat's count from being too low at any moment.
+    /// Comes before a write, and keeps the seat's count from being too low at any moment.
     ///
     /// The count goes up inside the shard. So either a dismissal comes first and nothing is taken,
     /// or the daemon learns of the taking, and cannot enter to clear it up until it is complete.
     #[inline(always)]
-    fn enact(
-        &self,
-        key: &Key,
-        rewrite: &Rewrite,
-        Holdings { takes, releases }: Holdings,
-        write: impl FnOnce() -> Result<(), Miss>,
-    ) -> Result<(), Miss> {
-        if takes && !self.seat().count(self.tenancy, 1) {
+    fn announce(&self, key: &Key, rewrite: &Rewrite, holdings: Holdings) -> Result<(), Miss> {
+        if holdings.takes && !self.seat().count(self.tenancy, 1) {
             return Err(Miss::Socket);
         }
         if rewrite.leaves_vacant() {
             self.node.shards[key.shard(self.shards.len())].note_garbage();
         }
-        let outcome = write();
-        let one_less = if outcome.is_ok() { releases } else { takes };
+        Ok(())
+    }
+
+    /// Corrects the count once the `outcome` of the write is known.
+    #[inline(always)]
+    fn conclude(&self, holdings: Holdings, outcome: Result<(), Miss>) -> Result<(), Miss> {
+        let one_less = if outcome.is_ok() { holdings.releases } else { holdings.takes };
         if one_less {
             self.seat().count(self.tenancy, -1);
         }

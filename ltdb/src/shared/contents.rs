@@ -8,9 +8,11 @@
 use std::collections::BTreeMap;
 use std::mem;
 use std::ops::{Bound, ControlFlow};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{self, Name};
 use super::epoch::{Epoch, Purpose};
+use super::leaf::Gap;
 use super::pages::{Extent, Place, Reader, Writer};
 use super::slot::{self, Rewrite};
 use crate::{Change, Cursor, Key, Record};
@@ -26,6 +28,9 @@ pub struct Tree {
     /// The last key that was searched for, and its entry. The core reads a record, then changes it.
     last: Option<Option<Place>>,
     last_name: Vec<u8>,
+    /// The leaf and the gap, if that entry was just put in one. The memo does not know of it yet,
+    /// so it may still change its size.
+    last_gap: Option<(Place, Gap)>,
 }
 
 /// The changes since the last commit.
@@ -40,7 +45,7 @@ impl Tree {
     pub fn new(epoch: Epoch) -> Self {
         // SAFETY: it is used only from inside, and is refreshed before each use.
         let reader = unsafe { Reader::new(&epoch.pages) };
-        Self { epoch, reader, batch: None, last: None, last_name: Vec::new() }
+        Self { epoch, reader, batch: None, last: None, last_name: Vec::new(), last_gap: None }
     }
 
     fn find(&mut self, key: &Key) -> Option<Place> {
@@ -58,7 +63,7 @@ impl Tree {
         self.last_name.clear();
         self.last_name.extend_from_slice(&key.db.0.to_be_bytes());
         self.last_name.extend_from_slice(key.bytes);
-        self.last = Some(found);
+        (self.last, self.last_gap) = (Some(found), None);
         found
     }
 
@@ -98,8 +103,31 @@ impl Tree {
         &mut batch.writer
     }
 
+    /// Stores the entry that was last searched for, if it is new and its leaf has room.
+    fn slip_in(&mut self, name: &[u8], entry: &[u8]) -> Option<()> {
+        let old = self.last.filter(|_| self.batch.is_none() && self.last_name == name)?;
+        let pages = &self.epoch.pages;
+        let (leaf, gap) = if old.is_some() {
+            self.last_gap?
+        } else {
+            let (leaf, next) = self.reader.leaf_after(name)?;
+            // SAFETY: we are alone in the shard, with no transaction open.
+            (leaf, Gap::new(unsafe { pages.bytes(leaf) }, next)?)
+        };
+        // SAFETY: the same, and the borrow of `self` rules out any other of the map.
+        let within = gap.fill(unsafe { pages.bytes_mut(leaf) }, name, entry)?;
+        let place = Place { offset: leaf.offset + within.offset, ..within };
+        (self.last, self.last_gap) = (Some(Some(place)), Some((leaf, gap)));
+        self.epoch.control.uncounted.fetch_add(old.is_none().into(), Relaxed);
+        self.epoch.account(name, old.map(|old| old.len), Some(entry.len()));
+        Some(())
+    }
+
     /// Replaces or removes the entry called `name`, which has `old` bytes, if there is room.
     fn store(&mut self, name: &[u8], old: Option<usize>, entry: Option<&[u8]>) -> bool {
+        if entry.and_then(|entry| self.slip_in(name, entry)).is_some() {
+            return true;
+        }
         let new = entry.map(<[u8]>::len);
         let purpose = if new < old { Purpose::Shrink } else { Purpose::Finish };
         if !self.make_room(new.unwrap_or(0), purpose) {
@@ -177,7 +205,8 @@ impl Contents {
 
     /// How many records there are. One that is on the heap as well as in the file counts twice.
     pub fn records(&self) -> usize {
-        let in_file = self.tree.as_ref().map_or(0, |tree| tree.epoch.pages.extent().entries);
+        let in_file =
+            self.tree.as_ref().map_or(0, |Tree { epoch, .. }| epoch.entries(&epoch.pages.extent()));
         let on_heap = self.spill.values().flatten().count();
         (in_file + on_heap).saturating_sub(self.spill.len() - on_heap)
     }

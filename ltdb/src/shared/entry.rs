@@ -52,7 +52,7 @@ fn is_long(key: &Key) -> bool {
 }
 
 /// Whether `name` spells `key` out in full.
-#[inline]
+#[inline(always)]
 pub fn spells(name: &[u8], key: &Key) -> bool {
     let Some((db, bytes)) = name.split_first_chunk() else { return false };
     u64::from_be_bytes(*db) == key.db.0 && bytes == key.bytes && !is_long(key)

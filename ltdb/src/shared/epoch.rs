@@ -5,15 +5,15 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use ctdb_protocol::ClientId;
 
 use super::Error;
 use super::entry::{self, Name};
 use super::files::{self, Directory, Mapped, Shareable};
-use super::gate::{Gate, Keeper, LANES, Lane};
+use super::gate::{Gate, Keeper, LANES, Lane, Undo};
 use super::memo::Memo;
 use super::pages::{Extent, Pages, Place, Reader, Writer};
 use crate::Key;
@@ -32,7 +32,11 @@ pub struct Control {
     live: AtomicU64,
     /// The most that `live` has been.
     peak: AtomicU64,
-    memo: Memo,
+    /// How many entries were added with no transaction, and so are missing from LMDB's count.
+    pub uncounted: AtomicUsize,
+    pub memo: Memo,
+    /// One for each lane. They lie apart, so that all that a read needs is on one page.
+    pub notes: [Undo; LANES],
 }
 
 // SAFETY: it is `repr(C)`, and made of atomic integers and cells of bytes.
@@ -117,7 +121,7 @@ impl Epoch {
     ///
     /// As for [`Writer::new`].
     pub unsafe fn write(&self, extent: &Extent) -> Writer {
-        self.control.memo.forget(extent.entries);
+        self.control.memo.forget(self.entries(extent));
         // SAFETY: the caller vouches for it.
         unsafe { Writer::new(&self.pages) }
     }
@@ -136,6 +140,11 @@ impl Epoch {
         needed <= allocated
             || needed <= self.pages.size
                 && grow(needed.next_multiple_of(GROWTH).min(self.pages.size))
+    }
+
+    /// How many entries there are in the state that `extent` describes.
+    pub fn entries(&self, extent: &Extent) -> usize {
+        extent.counted.wrapping_add(self.control.uncounted.load(Relaxed))
     }
 
     pub fn allocated(&self) -> usize {
@@ -171,15 +180,15 @@ impl Epoch {
                 continue;
             }
             inside = true;
-            let latch = lane.latch.load(Relaxed) as usize;
+            let (latch, undo) = (lane.latch.load(Relaxed) as usize, &self.control.notes[index]);
             if latch != 0 {
                 // SAFETY: the dead client was let in, so no transaction begins until it is out.
                 unsafe { Reader::new(&self.pages) }.after(&[]).expect("it had found a record");
-                if let Some((offset, len)) = lane.undo.slot().filter(|_| lane.expel()) {
+                if let Some((offset, len)) = undo.slot().filter(|_| lane.expel()) {
                     // SAFETY: the client is dead, and its latch is still on the slot.
-                    unsafe { lane.undo.restore(self.pages.bytes_mut(Place { offset, len })) };
+                    unsafe { undo.restore(self.pages.bytes_mut(Place { offset, len })) };
                 }
-                lane.undo.disarm();
+                undo.disarm();
                 // It may have died just before it got the latch, or just after it let go.
                 let _ = self.pages.latch(latch).compare_exchange(mark(index), 0, Release, Relaxed);
                 lane.latch.store(0, Relaxed);

@@ -112,7 +112,6 @@ pub struct Lane {
     stays: Tally,
     pub reads: Tally,
     pub writes: Tally,
-    pub undo: Undo,
 }
 
 /// Identifies one operation of one client.
@@ -183,7 +182,7 @@ impl Tally {
 }
 
 /// What a slot held before the change that is being made to it.
-#[repr(C)]
+#[repr(C, align(128))]
 pub struct Undo {
     /// The slot's offset. Zero while there is nothing to undo.
     slot: AtomicU64,

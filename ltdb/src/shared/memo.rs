@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use ctdb_protocol::KeyHash;
 
-use super::Geometry;
+use super::{Geometry, pages};
 
 const BUCKETS: usize = 2048;
 const WAYS: usize = 4;
@@ -39,6 +39,12 @@ impl Memo {
         let mut hints = self.bucket(hash).iter().map(|hint| hint.load(Relaxed));
         let hint = hints.find(|hint| hint >> OFFSET_BITS == label)?;
         (hint != 0).then_some((hint & ((1 << OFFSET_BITS) - 1)) as usize)
+    }
+
+    /// Gets [`Self::recall`]'s cache line on its way. This needs no lane.
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        pages::prefetch(self.bucket(hash));
     }
 
     pub fn remember(&self, hash: KeyHash, node: usize) {

@@ -5,7 +5,7 @@
 //!
 //! | Layer | Modules |
 //! |---|---|
-//! | Bytes | `slot` (a record), `entry` (a slot under its key), `pages` (LMDB), `files` |
+//! | Bytes | `slot` (a record), `entry` (a slot under its key), `pages` and `leaf` (LMDB), `files` |
 //! | Shared state | `node` (view and seats), `gate` (who is in a shard), `memo`, `epoch` |
 //! | The client | `visit`, `client` |
 //! | The daemon | `contents`, `retirement`, `shard`, `daemon` |
@@ -17,6 +17,7 @@ mod entry;
 mod epoch;
 mod files;
 mod gate;
+mod leaf;
 mod memo;
 mod node;
 mod pages;
@@ -44,7 +45,7 @@ pub const SEATS: usize = 4096;
 pub const PATIENCE: Duration = Duration::from_millis(250);
 
 /// The clock of leases and locks. It keeps running while the machine is suspended.
-#[inline]
+#[inline(always)]
 pub fn now() -> Time {
     let time = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has CLOCK_BOOTTIME");
     Time(time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64)

@@ -36,7 +36,7 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::Error;
 
-const NODE_HEAD: usize = 8;
+pub const NODE_HEAD: usize = 8;
 /// Every map size is a multiple of this, and so of any system's page size.
 const MAP_UNIT: usize = 64 << 10;
 
@@ -50,7 +50,8 @@ pub struct Place {
 /// The state of the environment at its last commit, in bytes where not a count.
 #[derive(Clone, Copy, Debug)]
 pub struct Extent {
-    pub entries: usize,
+    /// LMDB's count of the entries. See [`super::epoch::Epoch::entries`].
+    pub counted: usize,
     /// The end of the last page that was ever used.
     pub end: usize,
     /// The pages that the tree has now.
@@ -112,7 +113,7 @@ impl Pages {
         let info = self.env.info().expect("an open environment has statistics");
         let tree = stat.branch_pages() + stat.leaf_pages() + stat.overflow_pages();
         Extent {
-            entries: stat.entries(),
+            counted: stat.entries(),
             end: (info.last_pgno() + 1) * self.page_size,
             tree: tree * self.page_size,
             path: 3 * (stat.depth() as usize + 1) * self.page_size,
@@ -125,7 +126,7 @@ impl Pages {
         !self.base.load(Relaxed).is_null()
     }
 
-    #[inline]
+    #[inline(always)]
     fn address(&self, place: Place) -> *mut u8 {
         let base = self.base.load(Relaxed);
         let inside = place.offset <= self.size && place.len <= self.size - place.offset;
@@ -138,7 +139,7 @@ impl Pages {
     /// # Safety
     ///
     /// Nobody changes them while they are borrowed.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn bytes(&self, place: Place) -> &[u8] {
         // SAFETY: `address` keeps it inside the map, and the caller vouches for the rest.
         unsafe { slice::from_raw_parts(self.address(place), place.len) }
@@ -172,15 +173,9 @@ impl Pages {
 
     /// Asks for the cache lines after the one at `offset`, so that a small record arrives all at once.
     #[inline(always)]
-    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
     pub fn prefetch(&self, offset: usize) {
-        #[cfg(target_arch = "x86_64")]
-        for line in 1..4 {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            let address = self.base.load(Relaxed).wrapping_add(offset + 64 * line);
-            // SAFETY: it is only a hint, which is harmless at any address.
-            unsafe { _mm_prefetch(address.cast(), _MM_HINT_T0) };
-        }
+        let node = self.base.load(Relaxed).wrapping_add(offset);
+        (1..4).for_each(|line| prefetch(node.wrapping_add(64 * line)));
     }
 
     /// The name and the entry in the node at `offset`.
@@ -189,7 +184,7 @@ impl Pages {
     ///
     /// No write transaction has begun since [`Reader::find`] reported the node, and none begins
     /// while the name is borrowed.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn node(&self, offset: usize) -> (&[u8], Place) {
         // SAFETY: only a transaction changes a node's head.
         let head = unsafe { self.bytes(Place { offset, len: NODE_HEAD }) };
@@ -219,6 +214,17 @@ impl Pages {
         // SAFETY: the environment is open.
         check(unsafe { ffi::mdb_txn_begin(self.env.env(), null_mut(), flags, &mut txn) });
         txn
+    }
+}
+
+/// Asks for the cache line at `address`, and does not wait for it.
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is only a hint, which is harmless at any address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
 }
 
@@ -297,6 +303,15 @@ impl Reader {
         }
         let found = self.get(name, ffi::MDB_SET_RANGE)?;
         if self.name(found.0) == name { self.advance() } else { Some(found) }
+    }
+
+    /// For a `name` that is not there: the leaf that has the next name, and that node's offset in
+    /// it. If no name follows, it is the last leaf.
+    pub fn leaf_after(&mut self, name: &[u8]) -> Option<(Place, Option<usize>)> {
+        let next = self.get(name, ffi::MDB_SET_RANGE);
+        let node = next.or_else(|| self.get(&[], ffi::MDB_LAST))?.0.offset - NODE_HEAD;
+        let len = self.pages.page_size;
+        Some((Place { offset: node - node % len, len }, next.map(|_| node % len)))
     }
 
     /// The next name and entry.

@@ -54,7 +54,7 @@ impl Retirement {
             // An expelled client may be running again. It writes its note before its change, and
             // we read them the other way round, so we never see the change without the note.
             fence(Acquire);
-            for undo in self.expelled.iter().map(|&lane| &self.epoch.control.lanes[lane].undo) {
+            for undo in self.expelled.iter().map(|&lane| &self.epoch.control.notes[lane]) {
                 if let Some((_, len)) = undo.slot().filter(|slot| slot.0 == place.offset + LATCH) {
                     // SAFETY: the lane's holder is expelled, and its note names a slot.
                     unsafe { undo.restore(&mut entry[LATCH..][..len]) };

@@ -205,7 +205,8 @@ impl Shard {
 
     pub fn add_usage(&self, usage: &mut Usage) {
         let copying = self.retirement.as_ref().map(|old| &old.epoch);
-        let records = copying.map_or(self.contents.records(), |old| old.pages.extent().entries);
+        let records =
+            copying.map_or(self.contents.records(), |old| old.entries(&old.pages.extent()));
         usage.records += records as u64;
         let whole = self.epoch().into_iter().chain(copying);
         let sizes = whole.map(|epoch| epoch.allocated() + size_of::<Control>());

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use byteorder::{ByteOrder, LE};
-use ctdb_protocol::{ClientId, NodeSet, Rsn, Time, Vnn};
+use ctdb_protocol::{ClientId, NodeSet, Piece, Rsn, Time, Vnn};
 
 use crate::{Change, Edit, Flags, Guard, Header, Lock, Record};
 
@@ -72,29 +72,44 @@ pub fn read(slot: &[u8]) -> Record<'_> {
 /// A change to one record, measured against that record.
 #[derive(Debug)]
 pub struct Rewrite<'a> {
-    header: &'a Header,
-    edit: Option<&'a Edit<'a>>,
+    header: Header,
+    edit: Option<Patch<'a>>,
     value_len: Option<usize>,
     pieces_len: usize,
     /// Where the contents ended before.
     old_end: usize,
 }
 
+/// An [`Edit`] by value. A reference to it would keep the whole change out of registers.
+#[derive(Clone, Copy, Debug)]
+enum Patch<'a> {
+    Replace { value: &'a [u8], pieces: &'a [u8] },
+    Pieces(&'a [u8]),
+    Append(Piece<'a>),
+    Cut { start: usize, end: usize },
+}
+
 impl<'a> Rewrite<'a> {
     /// What `change` does to `old`, unless that is nothing, or to drop it.
     #[inline(always)]
     pub fn new(old: &Record, change: &'a Change<'a>) -> Option<Self> {
-        let (header, edit) = match change {
+        let held = old.pieces.len();
+        let (header, edit, value, pieces_len) = match *change {
             Change::None | Change::Remove => return None,
-            Change::Header(header) => (header, None),
-            Change::Edit(header, edit) => (header, Some(edit)),
-        };
-        let (value, pieces_len) = match edit {
-            None => (old.value, old.pieces.len()),
-            Some(Edit::Replace { value, pieces }) => (*value, pieces.len()),
-            Some(Edit::Pieces(pieces)) => (old.value, pieces.len()),
-            Some(Edit::Append(piece)) => (old.value, old.pieces.len() + piece.packed_len()),
-            Some(Edit::Cut(cut)) => (old.value, old.pieces.len() - cut.len()),
+            Change::Header(header) => (header, None, old.value, held),
+            Change::Edit(header, Edit::Replace { value, pieces }) => {
+                let patch = Patch::Replace { value: value.unwrap_or_default(), pieces };
+                (header, Some(patch), value, pieces.len())
+            }
+            Change::Edit(header, Edit::Pieces(ref pieces)) => {
+                (header, Some(Patch::Pieces(pieces)), old.value, pieces.len())
+            }
+            Change::Edit(header, Edit::Append(piece)) => {
+                (header, Some(Patch::Append(piece)), old.value, held + piece.packed_len())
+            }
+            Change::Edit(header, Edit::Cut(Range { start, end })) => {
+                (header, Some(Patch::Cut { start, end }), old.value, held - (end - start))
+            }
         };
         let old_end = HEAD + old.image().packed_len();
         Some(Self { header, edit, value_len: value.map(<[u8]>::len), pieces_len, old_end })
@@ -116,7 +131,7 @@ impl<'a> Rewrite<'a> {
     }
 
     /// The smallest slot that holds the result.
-    #[inline]
+    #[inline(always)]
     pub fn least_size(&self) -> usize {
         self.end() + if matches!(self.header.guard, Guard::Free) { 0 } else { GUARD }
     }
@@ -133,20 +148,20 @@ impl<'a> Rewrite<'a> {
     }
 
     /// Whether the result fits a slot of `size`, and does not leave most of a large one empty.
-    #[inline]
+    #[inline(always)]
     pub fn suits(&self, size: usize) -> bool {
         let least = self.least_size();
         least <= size && (self.edit.is_none() || size <= 4 * least + 1024)
     }
 
     /// What [`Self::apply`] destroys of the old contents, beside any in the place of the guard.
-    #[inline]
+    #[inline(always)]
     pub fn overwritten(&self) -> Range<usize> {
         let start = match self.edit {
-            None | Some(Edit::Append(_)) => self.old_end,
-            Some(Edit::Replace { .. }) => HEAD,
-            Some(Edit::Pieces(_)) => self.pieces_start(),
-            Some(Edit::Cut(cut)) => self.pieces_start() + cut.start,
+            None | Some(Patch::Append(_)) => self.old_end,
+            Some(Patch::Replace { .. }) => HEAD,
+            Some(Patch::Pieces(_)) => self.pieces_start(),
+            Some(Patch::Cut { start, .. }) => self.pieces_start() + start,
         };
         start..self.end().min(self.old_end)
     }
@@ -163,17 +178,17 @@ impl<'a> Rewrite<'a> {
         let pieces_start = self.pieces_start();
         match self.edit {
             None => {}
-            Some(Edit::Replace { value, pieces }) => {
-                write(slot, HEAD, value.unwrap_or_default());
+            Some(Patch::Replace { value, pieces }) => {
+                write(slot, HEAD, value);
                 write(slot, pieces_start, pieces);
             }
-            Some(Edit::Pieces(pieces)) => write(slot, pieces_start, pieces),
-            Some(Edit::Append(piece)) => {
+            Some(Patch::Pieces(pieces)) => write(slot, pieces_start, pieces),
+            Some(Patch::Append(piece)) => {
                 write(slot, self.old_end, &piece.head());
                 write(slot, self.end() - piece.data.len(), piece.data);
             }
-            Some(Edit::Cut(cut)) => {
-                slot.copy_within(pieces_start + cut.end..self.old_end, pieces_start + cut.start);
+            Some(Patch::Cut { start, end }) => {
+                slot.copy_within(pieces_start + end..self.old_end, pieces_start + start);
             }
         }
     }
@@ -182,7 +197,7 @@ impl<'a> Rewrite<'a> {
     pub fn build(&self, old: &Record, size: usize, buffer: &mut Vec<u8>) {
         let start = buffer.len();
         buffer.resize(start + HEAD, 0);
-        if !matches!(self.edit, Some(Edit::Replace { .. })) {
+        if !matches!(self.edit, Some(Patch::Replace { .. })) {
             buffer.extend_from_slice(old.value.unwrap_or_default());
             buffer.extend_from_slice(old.pieces);
         }

@@ -195,13 +195,14 @@ impl Latched<'_> {
     /// Makes a change that the slot [takes](Self::takes). It fails if the client was expelled.
     #[inline(always)]
     pub fn rewrite(mut self, rewrite: &Rewrite) -> Result<(), Miss> {
-        let (Visit { venue, lane, .. }, Some((_, place))) = (self.visit, self.held) else {
+        let (Visit { venue, lane, index }, Some((_, place))) = (self.visit, self.held) else {
             return Err(Miss::Socket);
         };
         // SAFETY: we have the latch.
         let slot = unsafe { venue.epoch.pages.bytes_mut(place) };
-        // SAFETY: we hold the lane.
-        unsafe { lane.undo.arm(place.offset, slot, rewrite.overwritten()) };
+        let undo = &venue.epoch.control.notes[*index];
+        // SAFETY: we hold the note's lane.
+        unsafe { undo.arm(place.offset, slot, rewrite.overwritten()) };
         rewrite.apply(slot);
         if !lane.finish() {
             // The note stays, for the daemon to patch its copy with. So does the latch, or the next
@@ -209,7 +210,7 @@ impl Latched<'_> {
             self.held = None;
             return Err(Miss::Socket);
         }
-        lane.undo.disarm();
+        undo.disarm();
         lane.writes.add();
         Ok(())
     }

@@ -17,6 +17,8 @@ struct Pair {
     client: Client,
     keys: Vec<Vec<u8>>,
     rng: Rng,
+    /// Each value or piece has at most one of these sizes.
+    sizes: &'static [usize],
     /// How often the bypass missed where the model's would have hit.
     misses: usize,
 }
@@ -30,11 +32,12 @@ impl Pair {
             .flat_map(|len| [1, 2].map(|last| [vec![0; len - 1], vec![last]].concat()));
         let keys = (0..150).map(|n| format!("key {n}").into_bytes()).chain(edges).chain([vec![]]);
         let (client, model) = (real.client(), MemoryStore::new(geometry.shards));
-        Self { real, model, client, keys: keys.collect(), rng: Rng::with_seed(seed), misses: 0 }
+        let (rng, sizes) = (Rng::with_seed(seed), &[0, 30, 30, 200, 200, 3000, 20_000, 100_000]);
+        Self { real, model, client, keys: keys.collect(), rng, sizes, misses: 0 }
     }
 
     fn bytes(&mut self) -> Vec<u8> {
-        let most = [0, 30, 30, 200, 200, 3000, 20_000, 100_000][self.rng.usize(..8)];
+        let most = self.sizes[self.rng.usize(..self.sizes.len())];
         let mut bytes = vec![0; self.rng.usize(..=most)];
         self.rng.fill(&mut bytes);
         bytes
@@ -200,4 +203,37 @@ fn a_store_that_is_too_small_still_behaves_like_the_model() {
         pair.run(5000);
         assert!(pair.misses > 0, "seed {seed} never filled the store");
     }
+}
+
+#[test]
+fn small_records_that_the_daemon_adds_and_resizes_inside_a_leaf_stay_in_order() {
+    let mut pair = Pair::new(0, Geometry { shards: 1, shard_bytes: 256 << 20 });
+    pair.sizes = &[0, 30, 200, 1100];
+    for round in 0..6000u32 {
+        // Names that come last, and names that fall anywhere.
+        let number = if round % 3 == 0 { u32::MAX / 2 + round } else { pair.rng.u32(..1 << 30) };
+        let name = [&b"new"[..], &number.to_be_bytes()].concat();
+        pair.real.enter(0);
+        for _ in 0..pair.rng.u8(1..4) {
+            let (header, value) = (pair.header(), pair.bytes());
+            let change = Change::Edit(header, Edit::Replace { value: Some(&value), pieces: &[] });
+            pair.real.store.apply(&key(&name), change.clone());
+            pair.model.poke(&key(&name), change);
+        }
+        pair.real.store.leave();
+        pair.keys.push(name);
+        pair.client_step();
+        if round % 10 == 0 {
+            pair.daemon_step();
+        }
+    }
+    pair.scan_step();
+    assert_eq!(pair.real.store.usage().records, pair.model.records().count() as u64);
+    for name in &pair.keys {
+        pair.real.enter(0);
+        assert_eq!(pair.real.store.get(&key(name)), pair.model.peek(&key(name)));
+        pair.real.store.apply(&key(name), Change::Remove);
+    }
+    pair.real.store.leave();
+    assert_eq!(pair.real.store.usage().records, 0);
 }

@@ -6,7 +6,7 @@
 
 use ctdb_protocol::message::{Body, Op, Reply};
 use ctdb_protocol::{Image, Vnn};
-use ltdb::{Change, Flags, Header, Key, Store};
+use ltdb::{Change, Flags, Header, Key, Record, Store};
 
 use super::visitor::Visitor;
 use crate::core::name::Name;
@@ -15,6 +15,28 @@ use crate::core::site::Site;
 
 /// The REQID of a handover that nobody asked for.
 const UNASKED: u32 = 0;
+
+/// What the first piece of a small record counts beyond one access. Its remove is sure to follow,
+/// and nobody else is at work on the record, so a move saves a round trip.
+const FIRST_PIECE_BONUS: u16 = 2;
+/// A value up to this size adds next to nothing to the cost of a handover.
+const SMALL_VALUE: usize = 1024;
+
+/// What decides whether a record moves.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub header: Header,
+    is_new: bool,
+    /// Whether it is small, and has no pieces.
+    is_unused: bool,
+}
+
+impl Standing {
+    pub fn of(record: &Record, is_new: bool) -> Self {
+        let is_small = record.value.is_none_or(|value| value.len() <= SMALL_VALUE);
+        Self { header: record.header, is_new, is_unused: is_small && record.pieces.is_empty() }
+    }
+}
 
 /// Where to send a request for a record that this node does not own.
 ///
@@ -37,8 +59,7 @@ pub(super) fn redirect<S: Store>(
 pub(super) fn is_due<S: Store>(
     site: &mut Site<S>,
     key: &Key,
-    header: &Header,
-    is_new: bool,
+    Standing { header, is_new, is_unused }: Standing,
     visitor: &Visitor,
 ) -> bool {
     let (op, route) = (&visitor.request.op, visitor.request.route);
@@ -49,9 +70,10 @@ pub(super) fn is_due<S: Store>(
         let creates = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
         return creates && site.store.has_room(key.bytes.len());
     }
-    let mut counted = *header;
+    let mut counted = header;
     visitor.count(&mut counted, site.view.vnn);
-    counted.lacount > site.settings.migrate_after
+    let bonus = if is_unused && matches!(op, Op::Append { .. }) { FIRST_PIECE_BONUS } else { 0 };
+    counted.lacount.saturating_add(bonus) > site.settings.migrate_after
         && route.hops < CHASE
         && header.guard.is_free(site.now)
         && !header.flags.has(Flags::ATTENDED)

@@ -15,6 +15,7 @@ use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
 use ctdb_protocol::{ClientId, FastMap, NodeSet, Time, Vnn};
 use ltdb::{Change, Flags, Store};
 
+use self::handover::Standing;
 use self::visitor::{Attempt, Visitor};
 use super::name::Name;
 use super::site::Site;
@@ -58,9 +59,9 @@ impl Owner {
             let redirect = handover::redirect(site, &key, hint, request.route.hops);
             return site.reply(src, name.db, reqid, redirect);
         };
-        let header = record.header;
+        let standing = Standing::of(&record, is_new);
         let visitor = Visitor::new(src, reqid, request, site.now);
-        if handover::is_due(site, &key, &header, is_new, &visitor) {
+        if handover::is_due(site, &key, standing, &visitor) {
             return handover::give_up(site, name, src, reqid);
         }
 
@@ -69,7 +70,7 @@ impl Owner {
         match visitor.attempt(site, name, true) {
             Attempt::Answered { changed } => {
                 let deleted = changed && matches!(visitor.request.op, Op::Delete);
-                if changed && header.flags.has(Flags::ATTENDED) {
+                if changed && standing.header.flags.has(Flags::ATTENDED) {
                     self.wake(site, name);
                 } else if deleted && src != site.view.vnn {
                     handover::give_back(site, name);

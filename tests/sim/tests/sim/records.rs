@@ -189,3 +189,16 @@ fn a_reply_to_a_node_that_has_restarted_is_ignored() {
     assert_eq!(sim.outcome(fetch), None);
     sim.finish();
 }
+
+#[test]
+fn a_first_piece_moves_its_record_and_a_second_leaves_it_there() {
+    let mut sim = cluster(3, 2);
+    let maker = owner(&mut sim, 0, 0);
+    sim.must(maker, 0, Action::Store);
+    for node in [1, 2] {
+        let client = sim.connect(node);
+        sim.must(client, 0, Action::Append(ALWAYS));
+        assert_eq!(sim.dmaster(0), Some(1));
+    }
+    sim.finish();
+}
