@@ -105,6 +105,41 @@ fn after_a_full_restart_a_stale_node_says_whom_it_waits_for() {
 }
 
 #[test]
+fn a_node_that_has_never_had_a_database_does_not_take_its_name_for_temporary() {
+    let mut cluster = cluster!(2);
+    settle(&cluster);
+    cluster.stop(1).unwrap();
+    create(&cluster).store(b"key", b"value").unwrap();
+    cluster.down().unwrap();
+    for has_new_disk in [false, true] {
+        if has_new_disk {
+            fs::remove_dir_all(directory(&cluster, 1)).unwrap();
+        }
+        cluster.start(1).unwrap();
+        cluster.wait_serving(&[1]).unwrap();
+        let db = attach(&cluster, 1);
+        for error in [db.fetch(b"key").unwrap_err(), db.store(b"key", b"x").unwrap_err()] {
+            assert!(matches!(error, Error::Unavailable(why) if why.contains("waiting for node 0")));
+        }
+        cluster.stop(1).unwrap();
+    }
+}
+
+#[test]
+fn a_node_that_a_force_has_left_out_does_not_serve_alone() {
+    let mut cluster = with_stale_node();
+    expect(&cluster, 1, &["persistent", "force", "--yes"], 0, "current");
+    attach(&cluster, 1).store(b"key", b"forced").unwrap();
+    cluster.stop(1).unwrap();
+    cluster.start(0).unwrap();
+    cluster.wait_serving(&[0]).unwrap();
+    assert_eq!(wait_until(&cluster, 0, |it| it.stuck || it.serving).waiting_for, [1]);
+    cluster.up().unwrap();
+    wait_until(&cluster, 0, |it| it.state == "limbo");
+    assert_eq!(get(&attach(&cluster, 1), "key").unwrap(), "forced");
+}
+
+#[test]
 fn a_node_with_a_new_disk_does_not_stand_in_for_its_old_one() {
     let mut cluster = with_stale_node();
     fs::remove_dir_all(directory(&cluster, 0)).unwrap();

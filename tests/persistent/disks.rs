@@ -78,6 +78,56 @@ fn a_damaged_record_is_never_returned_and_its_copy_is_rebuilt() {
 }
 
 #[test]
+fn a_record_with_a_damaged_key_does_not_look_missing() {
+    let cluster = cluster!(1);
+    let db = create(&cluster);
+    db.store(b"precious", b"value").unwrap();
+    damage(&file(&cluster, 0, "copy-"), "precious");
+    assert_eq!(get(&db, "precious").unwrap(), "value");
+}
+
+#[test]
+fn a_copy_that_is_cut_short_is_rebuilt() {
+    let cluster = cluster!(1);
+    create(&cluster).store(b"key", b"value").unwrap();
+    let client = Client::builder().socket(cluster.socket(0)).bypass(false).connect().unwrap();
+    fs::File::create(file(&cluster, 0, "copy-")).unwrap();
+    assert_eq!(get(&client.attach(DB).unwrap(), "key").unwrap(), "value");
+    assert!(standing(&cluster, 0).incident.unwrap().contains("cut short"));
+}
+
+#[test]
+fn a_log_that_is_lost_after_a_clean_stop_is_missed() {
+    let mut cluster = cluster!(1);
+    create(&cluster).store(b"key", b"value").unwrap();
+    cluster.down().unwrap();
+    fs::remove_file(file(&cluster, 0, "log-")).unwrap();
+    cluster.up().unwrap();
+    assert_eq!(wait_until(&cluster, 0, |it| it.stuck || it.serving).state, "damaged");
+}
+
+#[test]
+fn a_hung_disk_is_named_and_costs_no_client_its_locks() {
+    let cluster = cluster!(1);
+    let db = create(&cluster);
+    let locks = db.client().attach("locks").unwrap();
+    let locked = locks.with_lock_timeout(10 * DEADLINE).fetch_locked(b"key").unwrap();
+    // The sweep opens this to read it, and so waits for a writer that never comes.
+    let checkpoint = file(&cluster, 0, "checkpoint");
+    fs::remove_file(&checkpoint).unwrap();
+    nix::unistd::mkfifo(&checkpoint, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    std::thread::scope(|scope| {
+        let sweep = scope.spawn(|| admin::verify(db.client()));
+        wait_until(&cluster, 0, |it| it.state == "stalled");
+        expect(&cluster, 0, &["persistent", "status"], 3, "for its disk");
+        let error = db.store(b"key", b"value").unwrap_err();
+        assert!(matches!(error, Error::OutcomeUnknown(why) if why.contains("node 0 has waited")));
+        assert!(sweep.join().unwrap().is_err());
+    });
+    locked.unlock().unwrap();
+}
+
+#[test]
 fn the_sweep_finds_and_repairs_damage_in_each_kind_of_file() {
     let mut cluster = cluster!(3);
     let db = create(&cluster);

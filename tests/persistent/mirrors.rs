@@ -88,6 +88,7 @@ fn a_mirror_with_another_key_gets_nothing() {
     let standing = wait_until(&mirror, 0, |it| it.mirror.as_ref().unwrap().error.is_some());
     assert!(standing.mirror.unwrap().error.unwrap().contains("mirror key"));
     assert!(!standing.serving && standing.databases.is_empty());
+    assert!(connect(&mirror, 0).attach(DB).unwrap().is_persistent());
 }
 
 #[test]

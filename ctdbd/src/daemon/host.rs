@@ -80,7 +80,9 @@ impl Host {
         let metrics = config.metrics.map(Metrics::serve).transpose()?;
         let home = LtdbHome::claim(&config, group)?;
         let (board, waker) = (home.board(), poller.waker.clone());
-        let persistent = Persistent::start(&config, &key, &board, group.map(Gid::as_raw), waker)?;
+        let mut persistent =
+            Persistent::start(&config, &key, &board, group.map(Gid::as_raw), waker)?;
+        persistent.names.learn(&storage.marks()?.names);
         let listener = Listener::bind(&config.socket, group)?;
         poller.watcher.watch(&listener, Source::Listener)?;
         let nodes = snapshot.map.nodes;

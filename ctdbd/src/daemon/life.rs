@@ -19,13 +19,12 @@ use super::commands::Waiters;
 use super::host::Host;
 use super::hot::HotKeys;
 use super::inquiries::Inquiries;
-use super::map::Job;
+use super::map::{Answer, Job};
 use super::meter::Meter;
 use super::plugins::Agreement;
 use super::poller::Source;
 use super::session::Databases;
 use crate::core::{Command, Effect, Settings, State};
-use crate::persistent::Event;
 use crate::storage::StorageError;
 
 /// The longest time between two rounds of chores.
@@ -201,13 +200,19 @@ impl<'a> Life<'a> {
         self.host.network.resolve(now(), &mut self.core);
         while let Some(answer) = self.host.map.poll() {
             let answer = match answer {
-                // Another cluster, or another daemon in this node's name, may be serving.
-                Err(
-                    error @ (StorageError::Replaced { .. } | StorageError::AlreadyRunning { .. }),
-                ) => {
-                    return Err(End::Failed(error.into()));
+                Answer::Marked(subject, result) => {
+                    self.marked(subject, result);
+                    continue;
                 }
-                answer => answer.map_err(|error| error.to_string()),
+                Answer::Map(Ok((snapshot, marks))) => {
+                    self.heed_marks(marks);
+                    Ok(snapshot)
+                }
+                // Another cluster, or another daemon in this node's name, may be serving.
+                Answer::Map(Err(
+                    error @ (StorageError::Replaced { .. } | StorageError::AlreadyRunning { .. }),
+                )) => return Err(End::Failed(error.into())),
+                Answer::Map(Err(error)) => Err(error.to_string()),
             };
             self.core.handle_storage(now(), answer);
             self.carry_out_effects()?;
@@ -232,7 +237,7 @@ impl<'a> Life<'a> {
                     self.meter.forget(client);
                     self.core.handle_disconnect(now, client);
                 }
-                Some(Input::Forsook(client)) => self.host.persistent.tell(Event::Gone(client)),
+                Some(Input::Forsook(client)) => self.host.persistent.forget(client),
                 Some(Input::Died(client)) => {
                     self.core.store_mut().died(client);
                     self.maintain_at = now;
@@ -272,6 +277,8 @@ impl<'a> Life<'a> {
         self.meter.tick();
         self.hot_keys.tick(now);
         self.expire_questions(now);
+        self.expire_claims(now);
+        self.stand_in_for_replica(now);
         self.host.supervisor.tick(now);
         self.host.network.resolve(now, &mut self.core);
         self.answer_scrapes(now);

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use super::disk::Fault;
 use super::format::{Database, FRAME_HEAD, Frame, Item, SnapshotCheck};
-use super::report::{Standing, Verified};
+use super::report::{STALLED, Standing, Verified};
 
 /// The longest wait for an answer, and for that of a sweep.
 const WAIT: Duration = Duration::from_secs(60);
@@ -50,7 +50,7 @@ pub fn trouble(client: &Client) -> Option<String> {
     let Answer::Report { json } = Answer::from_bytes(bytes).ok()? else { return None };
     let standing: Standing = serde_json::from_slice(&json).ok()?;
     let has_data = standing.transaction > 0 || standing.state == "damaged";
-    standing.trouble.filter(|_| standing.stuck && has_data)
+    standing.trouble.filter(|_| standing.stuck && has_data || standing.state == STALLED)
 }
 
 /// Waits until the state of that copy is as `wanted`. It goes on for as long as the copy grows.

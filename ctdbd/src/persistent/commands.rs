@@ -5,7 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_protocol::limits::{MAX_DB_NAME, MAX_KEY, MAX_RECORD};
 use ctdb_protocol::message::{Body, Failure, Status};
-use ctdb_protocol::persistent::{Answer, Ask, Change, MAX_TRANSACTION, Rights, Step, Wire};
+use ctdb_protocol::persistent::{
+    Answer, Ask, Change, MAX_STEPS, MAX_TRANSACTION, Rights, Step, Wire,
+};
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{DbId, NodeSet};
 
@@ -55,6 +57,10 @@ pub fn check(asker: Asker, ask: &Ask) -> Result<(), Failure> {
             )))
         }
         Ask::Commit { change: change @ Change::Write { steps } } => {
+            if steps.len() > MAX_STEPS {
+                let why = format!("a transaction has up to {MAX_STEPS} steps; split it");
+                return Err(Failure::new(Status::TOO_LARGE, why));
+            }
             for step in steps {
                 too_large("key", step.key().len(), MAX_KEY)?;
                 if let Step::Set { value: Some(value), .. } = step {
@@ -76,11 +82,11 @@ impl<F: Files, T: Tables> Replica<F, T> {
         match ask {
             Ask::Fetch { key, after, wait_ms } => {
                 let until = now + Duration::from_millis(wait_ms.into());
-                self.desk
-                    .read(now, asker, Some(key), after.map(|seen| (seen, until)))
+                self.reads
+                    .add(now, asker, Some(key), after.map(|seen| (seen, until)))
                     .map(|()| None)
             }
-            Ask::Locate => self.desk.read(now, asker, None, None).map(|()| None),
+            Ask::Locate => self.reads.add(now, asker, None, None).map(|()| None),
             Ask::Commit { change: Change::Verify } => self.verify(asker).map(|()| None),
             Ask::Commit { change } => self.write(asker, change).map(|_| None),
             Ask::Status => Ok(Some(report::body(&self.standing(asker.user)))),
@@ -122,18 +128,27 @@ impl<F: Files, T: Tables> Replica<F, T> {
             let why = "this node is a read-only mirror; write to a member of the cluster";
             return Err(Failure::new(Status::DENIED, why));
         }
-        // Rights are judged when it is applied. This only keeps strangers out of the log.
-        let db = if let Change::Draft { target } = change { target } else { asker.db };
-        if !asker.user.is_admin && self.serves() && !self.volume.is_in_doubt(db, None) {
-            let database = self.volume.state.authorize(db, asker.user, Rights::NONE)?;
-            if Rights::READ.covers(database.rights(asker.user))
-                && !matches!(&change,
-                Change::Write { steps } if !steps.iter().any(|it| matches!(it, Step::Set { .. })))
-            {
-                self.volume.state.authorize(db, asker.user, Rights::CHANGE)?;
-            }
+        if !asker.user.is_admin && self.serves() && !self.volume.is_in_doubt(asker.db, None) {
+            self.screen(asker, &change)?;
         }
         self.desk.write(&self.post, asker, change)
+    }
+
+    /// Keeps what is sure to be denied out of the log. Rights are judged again when it is applied.
+    fn screen(&self, Asker { db, user, .. }: Asker, change: &Change) -> Result<(), Failure> {
+        let may = |db, needed| self.volume.state.authorize(db, user, needed).map(drop);
+        match change {
+            Change::Write { steps } if steps.is_empty() => may(db, Rights::READ),
+            Change::Write { steps } => steps.iter().try_for_each(|step| match step {
+                Step::Set { value: Some(_), .. } => {
+                    may(db, Rights::CREATE).or_else(|_| may(db, Rights::CHANGE))
+                }
+                Step::Set { value: None, .. } => may(db, Rights::DELETE),
+                Step::Expect { .. } | Step::ExpectVersion { .. } => may(db, Rights::READ),
+            }),
+            Change::Draft { target } => may(*target, Rights::ADMINISTER),
+            _ => may(db, Rights::ADMINISTER),
+        }
     }
 
     fn verify(&mut self, asker: Asker) -> Result<(), Failure> {
@@ -157,6 +172,10 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let purpose = Purpose::Backup(asker.client);
         if first {
             if self.limbo().0.is_some() && self.volume.is_ready() {
+                // An administrator of the node may save a database that the last entry creates.
+                if !asker.user.is_admin {
+                    self.volume.state.authorize(asker.db, asker.user, Rights::ADMINISTER)?;
+                }
                 // The last entry may be what sets this copy apart, and so what is to be saved.
                 self.volume.commit();
             } else {

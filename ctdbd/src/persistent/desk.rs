@@ -1,21 +1,19 @@
-//! The local clients' reads and transactions, from their arrival to their answers.
+//! The local clients' transactions, from their arrival to their answers.
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use ctdb_protocol::message::{Body, Failure, Reply, Status};
-use ctdb_protocol::persistent::{Answer, Change, PATIENCE, Rights, Wire};
-use ctdb_protocol::{ClientId, Image, Rsn, Time};
+use ctdb_protocol::persistent::{Change, PATIENCE, Wire};
+use ctdb_protocol::{Rsn, Time};
 
 use super::Asker;
-use super::disk::{Files, Tables};
 use super::format::{Origin, Transaction};
 use super::message::Note;
 use super::post::Post;
-use super::volume::{Outcome, Volume};
+use super::volume::Outcome;
 
 /// The most transactions, and the most reads, that wait on one node.
-const MAX_WAITING: usize = 8192;
+pub const MAX_WAITING: usize = 8192;
 /// The most bytes in those transactions.
 const MAX_BYTES: usize = 64 << 20;
 
@@ -26,7 +24,6 @@ pub struct Desk {
     bytes: usize,
     /// The writes from this serial on have not gone to the master.
     unsent: u64,
-    reads: Vec<Read>,
 }
 
 struct Write {
@@ -37,16 +34,7 @@ struct Write {
     deadline: Time,
 }
 
-struct Read {
-    asker: Asker,
-    /// None asks where the bypass finds the database.
-    key: Option<Bytes>,
-    /// The version that must pass, and until when to wait for that.
-    after: Option<(u64, Time)>,
-    deadline: Time,
-}
-
-fn overflow() -> Failure {
+pub fn overflow() -> Failure {
     Failure::new(Status::OVERFLOW, "too many requests wait for persistent databases; ask again")
 }
 
@@ -63,29 +51,6 @@ impl Desk {
         self.writes.insert(serial, Write { asker: Some(asker), transaction, bytes, deadline });
         (self.serial, self.bytes) = (serial + 1, self.bytes + bytes);
         Ok(serial)
-    }
-
-    pub fn read(
-        &mut self,
-        now: Time,
-        asker: Asker,
-        key: Option<Bytes>,
-        after: Option<(u64, Time)>,
-    ) -> Result<(), Failure> {
-        if self.reads.len() == MAX_WAITING {
-            return Err(overflow());
-        }
-        let deadline = after.map_or(now, |(_, until)| until) + PATIENCE;
-        self.reads.push(Read { asker, key, after, deadline });
-        Ok(())
-    }
-
-    /// Withdraws a client's read, or all of them.
-    pub fn cancel(&mut self, post: &mut Post, client: ClientId, reqid: Option<u32>) {
-        let is_meant = |it: Asker| it.client == client && reqid.is_none_or(|id| id == it.reqid);
-        for read in self.reads.extract_if(.., |read| is_meant(read.asker)) {
-            post.answer(read.asker, Err(Status::CANCELLED.into()));
-        }
     }
 
     /// Sends the master what it has not had in this round.
@@ -122,22 +87,9 @@ impl Desk {
         });
     }
 
-    /// Answers the reads that can be. The copy is current, and the node has its lease.
-    pub fn serve<F: Files, T: Tables>(&mut self, post: &mut Post, volume: &mut Volume<F, T>) {
-        self.reads.retain(|read| {
-            let is_settled =
-                volume.is_ready() && !volume.is_in_doubt(read.asker.db, read.key.as_deref());
-            let answer = is_settled.then(|| read.answer(post.now, volume)).flatten();
-            answer.map(|answer| post.answer(read.asker, answer)).is_none()
-        });
-    }
-
     /// Ends the requests that have waited too long, or if `all` those too that need not wait.
     pub fn expire(&mut self, post: &mut Post, all: bool, why: &str) {
         let (now, unavailable) = (post.now, || Err(Failure::new(Status::UNAVAILABLE, why)));
-        for read in self.reads.extract_if(.., |read| all || now >= read.deadline) {
-            post.answer(read.asker, unavailable());
-        }
         self.writes.retain(|&serial, write| {
             let is_sent = serial < self.unsent;
             if let Some(asker) = write.asker.take_if(|_| all || now >= write.deadline) {
@@ -156,35 +108,6 @@ impl Desk {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.reads.is_empty() && self.writes.is_empty()
-    }
-}
-
-impl Read {
-    fn answer<F: Files, T: Tables>(
-        &self,
-        now: Time,
-        volume: &mut Volume<F, T>,
-    ) -> Option<Result<Body, Failure>> {
-        let Asker { db, user, .. } = self.asker;
-        if let Err(failure) = volume.state.authorize(db, user, Rights::READ) {
-            return Some(Err(failure));
-        }
-        let Some(key) = &self.key else {
-            let located =
-                volume.state.tables.locate(db).map(|location| Answer::Located { location });
-            return Some(Ok(located.unwrap_or(Answer::Done).body()));
-        };
-        let found = volume.heed(volume.state.fetch(db, key))?;
-        let (rsn, value) =
-            found.map_or((Rsn(0), None), |(version, value)| (Rsn(version), Some(value)));
-        match self.after {
-            Some((seen, until)) if seen == rsn.0 => (now >= until)
-                .then(|| Err(Failure::new(Status::TIMEOUT, "the record has not changed"))),
-            _ => {
-                let image = Image { rsn, base: rsn, value, pieces: Bytes::new() };
-                Some(Ok(Body::Reply(Reply::Fetched { image, lent: false })))
-            }
-        }
+        self.writes.is_empty()
     }
 }

@@ -49,8 +49,11 @@ pub trait Tables {
     /// Removes a table. If there is an `heir`, the entries replace those of that table.
     fn remove(&mut self, db: DbId, heir: Option<DbId>);
 
-    /// The entry called `name`.
-    fn get(&self, db: DbId, name: &[u8]) -> io::Result<Option<Vec<u8>>>;
+    /// Fails if a table is unsafe to look at. This comes before a series of [`Self::get`].
+    fn check(&self, db: DbId) -> io::Result<()>;
+
+    /// Up to `limit` bytes of the entry called `name`.
+    fn get(&self, db: DbId, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>>;
 
     /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
     fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()>;

@@ -2,13 +2,14 @@
 //!
 //! There is no quorum, so it takes one of two proofs. A member that is still `current` has been in
 //! every generation since its last commit, so no term has passed it by. Or else all who were to
-//! record the newest term are here, and a later term would have needed one of them.
+//! record the newest term are here, and a later term would have needed one of them. Only a
+//! forced term needs none, so the shared storage names the members of each.
 
 use std::collections::BTreeMap;
 
 use ctdb_protocol::{NodeId, NodeSet};
 
-use super::format::{Ledger, Position, Term};
+use super::format::{Forced, Ledger, Position, Term, VERSION};
 use super::message::{Note, Plan, Report};
 
 /// A term's number starts from its generation's, so that two masters never pick the same one.
@@ -70,21 +71,28 @@ impl Election<'_> {
             report.head == Some(target)
                 || report.head.is_some() && goes_on && ledger.lineage == lineage && is_close
         });
+        let last = self.forced().map(|forced| forced.term).fold(newest.number, u64::max);
         let term = Term {
-            number: (newest.number + 1).max(self.generation << ROUND_BITS),
+            number: (last + 1).max(self.generation << ROUND_BITS),
             lineage: if goes_on { lineage } else { self.random },
             members: self.ledgers().map(|(node, _, ledger)| (node, ledger.id)).collect(),
         };
-        Note::Plan { plan: Plan { term, group, target, source, refusal: None } }
+        let version = self.reports.values().map(|report| report.version).fold(VERSION, u32::min);
+        Note::Plan { plan: Plan { term, group, target, source, refusal: None, version } }
     }
 
     /// Who may know of a term after `newest`, and is not here with the disk that would show it.
     fn absent(&self, newest: &Term) -> NodeSet {
-        if newest.number == 0 {
-            return self.listed - self.nodes(|_, _| true);
-        }
         let is_here = |member| self.ledgers().any(|(node, _, ledger)| (node, ledger.id) == member);
-        newest.members.iter().filter(|&&member| !is_here(member)).map(|member| member.0).collect()
+        let forced = self.forced().filter(|it| it.term > newest.number);
+        let needed = newest.members.iter().copied().chain(forced.map(|it| (it.node, it.ledger)));
+        let unheard = self.listed - self.nodes(|_, _| true);
+        let unheard = unheard.iter().filter(|_| newest.number == 0);
+        needed.filter(|&member| !is_here(member)).map(|member| member.0).chain(unheard).collect()
+    }
+
+    fn forced(&self) -> impl Iterator<Item = &Forced> {
+        self.reports.values().flat_map(|report| &report.forced)
     }
 
     fn ledgers(&self) -> impl Iterator<Item = (NodeId, &Report, &Ledger)> {

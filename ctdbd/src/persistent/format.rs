@@ -129,6 +129,20 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// A member of a term that an operator has forced. It is marked on the shared storage, since
+    /// the nodes that were left out have no other way to learn of that term.
+    #[derive(Copy)]
+    pub struct Forced {
+        /// The term's number.
+        pub term: u64,
+        /// The member.
+        pub node: NodeId,
+        /// Its ledger's id.
+        pub ledger: u64,
+    }
+}
+
+wire_struct! {
     /// What a node knows of its copy's standing.
     #[derive(Default)]
     pub struct Ledger {

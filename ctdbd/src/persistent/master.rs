@@ -4,17 +4,21 @@
 //! and the transactions that arrive meanwhile share the next one.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use ctdb_protocol::persistent::Wire;
-use ctdb_protocol::{NodeId, NodeSet};
+use ctdb_protocol::{NodeId, NodeSet, Time};
 
+use super::Output;
 use super::election::Election;
-use super::format::{Entry, Position, Sealed, Transaction};
-use super::message::{Note, Report};
+use super::format::{Entry, Forced, Position, Sealed, Transaction};
+use super::message::{Note, Plan, Report};
 use super::post::Post;
 
 /// An entry takes no further transaction that would make it larger than this, in bytes.
 const MAX_ENTRY: usize = 1 << 20;
+/// How often the members are told whom the master waits for.
+const SLOW: Duration = Duration::from_secs(1);
 
 pub struct Master {
     round: u64,
@@ -24,12 +28,16 @@ pub struct Master {
     force: bool,
     /// The last commit, and why the entry after it is to be aborted.
     refusal: Option<(Position, String)>,
+    /// When it last asked something of the members, or told them whom it waits for.
+    since: Time,
     random: fastrand::Rng,
 }
 
 enum Phase {
     Calling(BTreeMap<NodeId, Report>),
     Waiting,
+    /// The plan is forced, and waits until the shared storage says so.
+    Marking(Plan),
     Leading(Lead),
 }
 
@@ -47,7 +55,8 @@ struct Lead {
 impl Master {
     pub fn new(listed: NodeSet, seed: u64, post: &mut Post) -> Self {
         let (phase, random) = (Phase::Waiting, fastrand::Rng::with_seed(seed));
-        let mut master = Self { round: 0, phase, listed, force: false, refusal: None, random };
+        let mut master =
+            Self { round: 0, phase, listed, force: false, refusal: None, since: post.now, random };
         master.call(post);
         master
     }
@@ -100,14 +109,43 @@ impl Master {
         }
         if let Some(sealed) = lead.next_entry() {
             (lead.proposed, lead.awaited) = (Some(sealed.position()), lead.group);
+            self.since = post.now;
             let frame = sealed.frame.bytes().clone();
             post.multicast(lead.group, self.round, Note::Prepare { frame });
         }
         true
     }
 
+    /// Tells the other members who holds them up, so that their errors can name that node.
+    pub fn tick(&mut self, post: &mut Post) {
+        let nodes = match &self.phase {
+            Phase::Calling(reports) => post.members - reports.keys().copied().collect(),
+            Phase::Leading(lead) => lead.awaited,
+            Phase::Waiting | Phase::Marking(_) => NodeSet::EMPTY,
+        };
+        if !nodes.is_empty() && post.now >= self.since + SLOW {
+            self.since = post.now;
+            post.multicast(post.members - nodes, self.round, Note::Slow { nodes });
+        }
+    }
+
+    /// Hears whether the shared storage has taken the marks of the forced `term`.
+    pub fn marked(&mut self, post: &mut Post, term: u64, result: Result<(), String>) {
+        match (&self.phase, result) {
+            (Phase::Marking(plan), Ok(())) if plan.term.number == term => {
+                self.propose(post, plan.clone());
+            }
+            (Phase::Marking(plan), Err(why)) if plan.term.number == term => {
+                let why = format!("{why}; repair that, and run `ctdb persistent force` again");
+                self.wait(post, Note::Wait { why, nodes: NodeSet::EMPTY, brief: false });
+            }
+            _ => {}
+        }
+    }
+
     fn call(&mut self, post: &mut Post) {
-        self.round += 1;
+        self.force |= matches!(self.phase, Phase::Marking(_));
+        (self.round, self.since) = (self.round + 1, post.now);
         self.phase = Phase::Calling(BTreeMap::new());
         post.multicast(post.members, self.round, Note::Call);
     }
@@ -115,15 +153,28 @@ impl Master {
     fn elect(&mut self, post: &mut Post, reports: &BTreeMap<NodeId, Report>) {
         let (generation, listed, force) = (post.generation, self.listed, self.force);
         let random = self.random.u64(1..);
-        let mut verdict = Election { reports, generation, listed, force, random }.decide();
+        let verdict = Election { reports, generation, listed, force, random }.decide();
         self.force &= matches!(verdict, Note::Wait { brief: true, .. });
-        let Note::Plan { plan } = &mut verdict else {
-            (self.phase, self.refusal) = (Phase::Waiting, None);
-            return post.multicast(post.members, self.round, verdict);
-        };
+        let Note::Plan { mut plan } = verdict else { return self.wait(post, verdict) };
         if let Some((committed, why)) = self.refusal.clone().filter(|_| !force) {
             (plan.target, plan.refusal) = (committed, Some(why));
         }
+        if !force {
+            return self.propose(post, plan);
+        }
+        let term = plan.term.number;
+        let marks = plan.term.members.iter().map(|&(node, ledger)| Forced { term, node, ledger });
+        post.outputs.push_back(Output::Mark(term, marks.collect()));
+        self.phase = Phase::Marking(plan);
+    }
+
+    fn wait(&mut self, post: &mut Post, verdict: Note) {
+        (self.phase, self.refusal) = (Phase::Waiting, None);
+        post.multicast(post.members, self.round, verdict);
+    }
+
+    fn propose(&mut self, post: &mut Post, plan: Plan) {
+        self.since = post.now;
         self.phase = Phase::Leading(Lead {
             group: plan.group,
             committed: None,
@@ -131,7 +182,7 @@ impl Master {
             awaited: plan.term.members.iter().map(|member| member.0).collect(),
             queue: VecDeque::new(),
         });
-        post.multicast(post.members, self.round, verdict);
+        post.multicast(post.members, self.round, Note::Plan { plan });
     }
 }
 

@@ -6,7 +6,7 @@ use ctdb_protocol::persistent::Change;
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use super::disk::{Fault, Files, Tables};
-use super::format::{Origin, Sealed};
+use super::format::{Forced, Origin, Sealed, VERSION};
 use super::message::{Note, Plan, Report};
 use super::post::Post;
 use super::volume::{Condition, Progress, Supply, Volume};
@@ -24,6 +24,10 @@ pub struct Member {
     pub limbo: Option<String>,
     /// An operator has confirmed that the copy is to be replaced.
     pub discards: bool,
+    /// What this node has seen on the shared storage of terms that were forced.
+    pub forced: Vec<Forced>,
+    /// Whom the master has said that it waits for, unless it has gone on since.
+    pub awaited: Option<NodeSet>,
     near: bool,
     apart: bool,
     /// The tail is to be synced and acknowledged.
@@ -67,6 +71,7 @@ impl Member {
     /// A new generation begins.
     pub fn adjourn(&mut self) {
         (self.round, self.phase, self.owes_ack, self.pull_at) = (0, Phase::Called, false, None);
+        self.awaited = None;
     }
 
     /// Whether the master takes this node's transactions.
@@ -82,6 +87,9 @@ impl Member {
         note: Note,
     ) {
         self.observe(post, volume);
+        if matches!(note, Note::Plan { .. } | Note::Commit) {
+            self.awaited = None;
+        }
         match note {
             Note::Call => {
                 self.adjourn();
@@ -99,6 +107,7 @@ impl Member {
                 }
                 self.phase = Phase::Waiting { why, nodes, brief };
             }
+            Note::Slow { nodes } => self.awaited = Some(nodes),
             Note::Plan { plan } => self.follow(post, volume, plan),
             Note::Commit => self.commit(post, volume),
             Note::Prepare { mut frame } if self.is_active() => {
@@ -185,6 +194,8 @@ impl Member {
             current: self.current,
             near: self.near,
             apart: self.apart,
+            version: VERSION,
+            forced: self.forced.clone(),
         }
     }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use ctdb_protocol::{DbId, NodeId, NodeSet, wire_enum, wire_struct};
 
-use super::format::{Ledger, Position, Term, Transaction};
+use super::format::{Forced, Ledger, Position, Term, Transaction};
 use super::volume::{Pull, Supply};
 
 wire_enum! {
@@ -53,6 +53,8 @@ wire_enum! {
         Finding { serial: u64, finding: Finding } = 13,
         /// In any round: the receiver's copy differs from most, and is to be replaced.
         Condemn = 14,
+        /// The master has been waiting for these members for a while.
+        Slow { nodes: NodeSet } = 15,
     }
 }
 
@@ -71,6 +73,10 @@ wire_struct! {
         pub near: bool,
         /// It has failed to catch up.
         pub apart: bool,
+        /// The newest format that its release can apply.
+        pub version: u32,
+        /// What it has seen on the shared storage of terms that were forced.
+        pub forced: Vec<Forced>,
     }
 }
 
@@ -87,6 +93,8 @@ wire_struct! {
         pub source: NodeId,
         /// Why the entry after the target is aborted, if a member has refused it.
         pub refusal: Option<String>,
+        /// The newest format that all members can apply. No entry of the term may need a later one.
+        pub version: u32,
     }
 }
 

@@ -26,6 +26,8 @@ pub struct Mirror {
     pub newest: u64,
     /// When it was last known to have all that the cluster had, and how old that knowledge was.
     fresh: Option<(Time, Duration)>,
+    /// The same of the peer that put it in limbo, until the copy is up to date again.
+    witness: Option<(Time, Duration)>,
     /// The peer that answered last, or why the last one did not.
     pub contact: Option<Result<String, String>>,
     /// Since when a request is out.
@@ -86,7 +88,10 @@ impl Mirror {
         self.newest = if is_member { newest } else { self.newest.max(newest) };
         // Another mirror may be behind, or may follow a history that the cluster has given up.
         let is_news = is_member || self.lag(now).is_none_or(|lag| age < lag);
+        // One that knows less than the witness would take this copy back to such a history.
+        let is_outdated = self.witness.is_some_and(|(at, old)| age > now - at + old);
         let progress = match supply {
+            _ if is_outdated => Progress::None,
             Supply::Behind { .. } if !is_member => Progress::None,
             Supply::Diverged { .. } | Supply::Kin { .. }
                 if !is_news || age > STALE && self.serves =>
@@ -99,7 +104,7 @@ impl Mirror {
             Progress::Some => self.pull_at = now,
             Progress::None => self.moves_on = true,
             Progress::Done => {
-                self.limbo = None;
+                (self.limbo, self.witness) = (None, None);
                 if self.lag(now).is_none_or(|lag| now - asked + age < lag) {
                     self.fresh = Some((asked, age));
                 }
@@ -108,6 +113,7 @@ impl Mirror {
                 if self.limbo.replace(why.clone()).is_none() {
                     tracing::error!("this mirror is in limbo: {why}");
                 }
+                self.witness.get_or_insert((asked, age));
                 self.moves_on = true;
             }
         }

@@ -5,7 +5,8 @@
 //! - `volume` is this node's copy, `format` what it stores, and `disk` what it stores that on.
 //! - `master` starts terms by an `election` and commits entries, and `member` follows it.
 //! - `mirror` follows a cluster from outside instead.
-//! - `commands` sorts the clients' requests, `desk` holds those that wait, and `audit` is the sweep.
+//! - `commands` sorts the clients' requests, `desk` and `reads` hold those that wait, and `audit`
+//!   is the sweep.
 //! - `admin` is the other end of the socket: what the tool does, backup and restore included.
 
 pub mod admin;
@@ -20,13 +21,14 @@ mod member;
 mod message;
 mod mirror;
 mod post;
+mod reads;
 pub mod report;
 mod volume;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Failure, Message, Status};
+use ctdb_protocol::message::{Body, Failure, Status};
 use ctdb_protocol::persistent::Ask;
 use ctdb_protocol::{ClientId, DbId, NodeId, NodeSet, Peer, Time};
 
@@ -34,17 +36,20 @@ use self::audit::{Audit, Sweep};
 pub use self::commands::check;
 use self::desk::Desk;
 use self::disk::{Fault, Files, Tables};
-use self::format::User;
+use self::format::{Forced, User};
 use self::master::Master;
 use self::member::{Member, News, Phase};
 pub use self::message::{Feed, Letter, Note};
 use self::mirror::Mirror;
 use self::post::Post;
-pub use self::volume::Pull;
+use self::reads::Reads;
+pub use self::volume::{Pull, remembered_names};
 use self::volume::{Purpose, Supply, Volume};
 
 /// The time between looks at everything that has no alarm of its own.
 const TICK: Duration = Duration::from_millis(100);
+/// The time between notes in the ledger of how long the log is. Each takes two syncs.
+const FLOOR_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What can be tuned. Nodes need not agree on any of it.
 #[derive(Clone, Copy, Debug)]
@@ -68,6 +73,8 @@ pub struct Asker {
     pub db: DbId,
     /// Its REQID.
     pub reqid: u32,
+    /// Tells the request from others with that REQID.
+    pub ticket: u64,
 }
 
 /// What can happen to a replica.
@@ -84,6 +91,10 @@ pub enum Event {
         /// The nodes in the VNN map.
         listed: NodeSet,
     },
+    /// The shared storage has these marks. This comes before a generation that was read with them.
+    Forced(Vec<Forced>),
+    /// The answer to the [`Output::Mark`] of this term.
+    Marked(u64, Result<(), String>),
     /// A [`Letter::Replica`] has come.
     Note {
         /// The sender.
@@ -109,11 +120,13 @@ pub enum Event {
 #[derive(Debug)]
 pub enum Output {
     /// Send this to a client.
-    Reply(ClientId, Message),
+    Reply(Asker, Body),
     /// Send this [`Letter`] to a member.
     Send(NodeId, Bytes),
     /// These databases are persistent.
     Names(Vec<DbId>),
+    /// Mark the members of this term on the shared storage.
+    Mark(u64, Vec<Forced>),
     /// Ask one of this mirror's peers.
     Pull {
         /// For what.
@@ -135,11 +148,13 @@ pub struct Replica<F, T> {
     member: Member,
     mirror: Option<Mirror>,
     desk: Desk,
+    reads: Reads,
     audit: Option<Audit>,
     sweeps: Vec<Sweep>,
     /// The names as last given out.
     names: Vec<DbId>,
     next_tick: Time,
+    next_floor: Time,
     random: fastrand::Rng,
 }
 
@@ -150,22 +165,19 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let volume = Volume::open(files, tables, settings, random.u64(1..));
         Self {
             post: Post::new(me, now),
-            names: volume.names().to_vec(),
+            names: Vec::new(),
             volume,
             master: None,
             member: Member::default(),
             mirror: settings.is_mirror.then(Mirror::default),
             desk: Desk::default(),
+            reads: Reads::default(),
             audit: None,
             sweeps: Vec::new(),
             next_tick: now,
+            next_floor: now,
             random,
         }
-    }
-
-    /// The databases that it knows to be persistent.
-    pub fn names(&self) -> &[DbId] {
-        &self.names
     }
 
     /// The life of the node that its outputs belong to.
@@ -181,7 +193,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.volume.set_current(None);
                 self.volume.state.snapshots.retain(|&purpose, _| purpose == Purpose::Checkpoint);
                 (self.post, self.member) = (Post::new(me, now), Member::default());
-                (self.master, self.desk, self.audit, self.sweeps) = Default::default();
+                (self.master, self.desk, self.reads, self.audit, self.sweeps) = Default::default();
                 self.mirror.iter_mut().for_each(|mirror| mirror.serves = false);
             }
             Event::Generation { .. } if self.mirror.is_some() => {}
@@ -194,6 +206,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.master =
                     leads.then(|| Master::new(listed, self.random.u64(..), &mut self.post));
             }
+            Event::Forced(forced) => self.member.forced = forced,
+            Event::Marked(term, result) => {
+                if let Some(master) = &mut self.master {
+                    master.marked(&mut self.post, term, result);
+                }
+            }
             Event::Note { from, generation, round, note } => {
                 if generation == self.post.generation && self.mirror.is_none() {
                     self.deliver(from, round, note);
@@ -204,9 +222,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
                     self.post.answer(asker, answer);
                 }
             }
-            Event::Cancel(client, reqid) => self.desk.cancel(&mut self.post, client, Some(reqid)),
+            Event::Cancel(client, reqid) => self.reads.cancel(&mut self.post, client, Some(reqid)),
             Event::Gone(client) => {
-                self.desk.cancel(&mut self.post, client, None);
+                self.reads.cancel(&mut self.post, client, None);
                 self.volume.state.snapshots.remove(&Purpose::Backup(client));
             }
             Event::Fed(answer) => {
@@ -237,6 +255,11 @@ impl<F: Files, T: Tables> Replica<F, T> {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.expire(false);
+            self.master.iter_mut().for_each(|master| master.tick(&mut self.post));
+        }
+        if now >= self.next_floor {
+            self.next_floor = now + FLOOR_INTERVAL;
+            self.volume.raise_floor();
         }
         if self.volume.is_pressed() && self.volume.work(now) {
             return true;
@@ -257,7 +280,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
         worked |= !self.post.loopback.is_empty();
         self.settle();
-        worked
+        worked || self.reads.is_behind()
+    }
+
+    /// The last call before the process ends, if there is time for one. It may wait for the disk.
+    pub fn stop(&mut self) {
+        self.volume.raise_floor();
     }
 
     /// When to call [`Self::work`] if nothing happens. Call it too when the node starts to serve.
@@ -267,12 +295,16 @@ impl<F: Files, T: Tables> Replica<F, T> {
 
     /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.post.outputs.pop_front()
+        let output = self.post.outputs.pop_front();
+        if output.is_none() {
+            self.reads.spent = 0;
+        }
+        output
     }
 
     /// Whether no client's request waits.
     pub fn is_idle(&self) -> bool {
-        self.desk.is_idle() && self.sweeps.is_empty()
+        self.desk.is_idle() && self.reads.is_idle() && self.sweeps.is_empty()
     }
 
     fn has_lease(&self) -> bool {
@@ -336,6 +368,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         for news in std::mem::take(&mut self.member.news) {
             match news {
                 News::Joined { refusal } => {
+                    self.reads.restart();
                     self.desk
                         .restart(post, refusal.map(|why| Failure::new(Status::NO_MEMORY, why)));
                 }
@@ -361,9 +394,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
             self.deliver(self.post.me.node, round, note);
         }
         if self.serves() {
-            self.desk.serve(&mut self.post, &mut self.volume);
-        } else if self.hindrance().is_some_and(|hindrance| hindrance.lasts) {
-            self.expire(true);
+            self.reads.serve(&mut self.post, &mut self.volume);
+        } else {
+            self.reads.restart();
+            if self.hindrance().is_some_and(|hindrance| hindrance.lasts) {
+                self.expire(true);
+            }
         }
         self.sweeps.retain(|sweep| {
             (sweep.committed.is_some() || self.desk.holds(sweep.serial))
@@ -377,10 +413,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
     }
 
     fn expire(&mut self, all: bool) {
-        if !self.desk.is_idle() {
-            let slow = "a member's disk does not finish the commit; see the daemons' logs";
-            let why = self.hindrance().map_or(slow.into(), |hindrance| hindrance.why);
+        if !(self.desk.is_idle() && self.reads.is_idle()) {
+            let slow =
+                || format!("a commit is stuck: {}; check its disk, or stop it", self.holdup());
+            let why = self.hindrance().map_or_else(slow, |hindrance| hindrance.why);
             self.desk.expire(&mut self.post, all, &why);
+            self.reads.expire(&mut self.post, all, &why);
         }
     }
 }

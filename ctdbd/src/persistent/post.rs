@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use ctdb_protocol::message::{Body, Failure, Message, Reply};
+use ctdb_protocol::message::{Body, Failure, Reply};
 use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{NodeId, NodeSet, Peer, Time};
 
@@ -50,7 +50,6 @@ impl Post {
 
     pub fn answer(&mut self, asker: Asker, answer: Result<Body, Failure>) {
         let body = answer.unwrap_or_else(|failure| Body::Reply(Reply::Error(failure)));
-        self.outputs
-            .push_back(Output::Reply(asker.client, Message::local(asker.db, asker.reqid, body)));
+        self.outputs.push_back(Output::Reply(asker, body));
     }
 }

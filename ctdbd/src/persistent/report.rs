@@ -11,13 +11,17 @@ use super::format::{self, User};
 use super::member::Phase;
 use super::volume::Condition;
 
+/// The [`Standing::state`] of a copy whose disk does not answer.
+pub const STALLED: &str = "stalled";
+
 /// The state of a node's copy.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Standing {
     /// The node.
     pub node: u8,
-    /// `current`, `mirror`, `loading`, `catching-up`, `waiting`, `limbo`, `damaged` or `failed`.
+    /// `current`, `mirror`, `loading`, `catching-up`, `waiting`, `limbo`, `damaged`, `failed` or
+    /// `stalled`.
     pub state: String,
     /// Whether the copy can be read.
     pub serving: bool,
@@ -29,6 +33,8 @@ pub struct Standing {
     pub waiting_for: Vec<u8>,
     /// The nodes whose disks each commit reaches.
     pub copies: Vec<u8>,
+    /// The newest format that all members can apply, if a term has started.
+    pub format: Option<u32>,
     /// The last transaction that it has applied.
     pub transaction: u64,
     /// The last transaction in its checkpoint.
@@ -41,6 +47,18 @@ pub struct Standing {
     pub mirror: Option<Lag>,
     /// The databases on which the asker has some right.
     pub databases: Vec<Database>,
+}
+
+impl Standing {
+    /// All that is known of a copy whose disk does not answer.
+    pub fn stalled(node: NodeId, why: &str) -> Self {
+        Self {
+            node: node.get(),
+            state: STALLED.into(),
+            trouble: Some(why.into()),
+            ..Self::default()
+        }
+    }
 }
 
 /// How far behind a mirror is.
@@ -95,7 +113,8 @@ pub struct Checked {
     pub damage: Option<String>,
 }
 
-pub(super) fn body(report: &impl Serialize) -> Body {
+/// A report as the answer to a request.
+pub fn body(report: &impl Serialize) -> Body {
     Answer::Report { json: serde_json::to_vec(report).expect("it is plain data").into() }.body()
 }
 
@@ -130,9 +149,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
     pub fn standing(&self, user: User) -> Standing {
         let (volume, hindrance) = (&self.volume, self.hindrance());
         let numbers = |nodes: NodeSet| nodes.iter().map(NodeId::get).collect();
-        let (waiting_for, copies) = match &self.member.phase {
-            Phase::Waiting { nodes, .. } => (*nodes, NodeSet::EMPTY),
-            Phase::Active(plan) => (NodeSet::EMPTY, plan.group),
+        let (waiting_for, copies, format) = match &self.member.phase {
+            Phase::Waiting { nodes, .. } => (*nodes, NodeSet::EMPTY, None),
+            Phase::Active(plan) => (NodeSet::EMPTY, plan.group, Some(plan.version)),
             _ => Default::default(),
         };
         let transaction = volume.state.applied.number;
@@ -146,6 +165,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             trouble: hindrance.map(|it| it.why),
             waiting_for: numbers(waiting_for),
             copies: numbers(copies),
+            format,
             transaction,
             checkpoint: volume.base.position.number,
             log_start: volume.log.first(),
@@ -157,6 +177,14 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 error: mirror.contact.clone().and_then(Result::err),
             }),
             databases: volume.state.catalog.values().filter(visible).map(Database::from).collect(),
+        }
+    }
+
+    /// Names the nodes that a round or a commit waits for. A master that says nothing is itself one.
+    pub(super) fn holdup(&self) -> String {
+        match self.member.awaited.or(self.post.members.first().map(NodeSet::only)) {
+            Some(nodes) => format!("{nodes} has yet to answer"),
+            None => "this node is not a member yet".into(),
         }
     }
 
@@ -187,7 +215,10 @@ impl<F: Files, T: Tables> Replica<F, T> {
             (_, Phase::Active(plan)) => {
                 ("catching-up", format!("it is catching up with node {}", plan.source), false)
             }
-            _ => ("waiting", "the members are comparing their copies".into(), false),
+            _ => {
+                let why = format!("the members are comparing their copies, and {}", self.holdup());
+                ("waiting", why, false)
+            }
         };
         let why = format!("the persistent copy on node {node} does not serve: {why}");
         Some(Hindrance { state, why, lasts })

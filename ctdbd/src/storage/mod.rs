@@ -9,6 +9,7 @@ mod error;
 mod files;
 mod lock;
 mod map_file;
+mod marks;
 #[cfg(test)]
 mod tests;
 
@@ -25,6 +26,7 @@ pub use self::error::StorageError;
 use self::files::{Draft, step};
 use self::lock::{NodeLock, Standing};
 use self::map_file::MapFile;
+pub use self::marks::Marks;
 
 type Result<T, E = StorageError> = std::result::Result<T, E>;
 

@@ -71,7 +71,8 @@ impl Reader {
         if self.is_retired() {
             return None;
         }
-        let found = Tree::new(&self.map, len.min(MAX_FILE))?.get(root as u32, name, entry);
+        let found =
+            Tree::new(&self.map, len.min(MAX_FILE))?.get(root as u32, name, usize::MAX, entry);
         fence(Acquire);
         found.filter(|_| load(slot.root) == root && !self.is_retired())
     }

@@ -1,5 +1,6 @@
 //! A record as LMDB holds it, and the checksum that everything persistent uses.
 
+use ctdb_protocol::{DbId, KeyHash};
 use ring::digest::{Context, SHA256, digest};
 
 /// LMDB's names have at most 511 bytes, so a longer key goes by its hash.
@@ -28,6 +29,33 @@ pub fn name(key: &[u8]) -> Vec<u8> {
     }
 }
 
+/// The start of an entry. It has a quick check of its own, which covers the entry's name too, so
+/// it can be trusted without a look at the value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Head {
+    /// The number of the transaction that stored the record.
+    pub version: u64,
+    /// The length of its value.
+    pub len: u32,
+}
+
+impl Head {
+    /// Its size in an entry.
+    pub const SIZE: usize = 20;
+
+    /// Reads the head of the entry under `name`, unless either is damaged.
+    pub fn unpack(name: &[u8], entry: &[u8]) -> Option<Self> {
+        let (version, rest) = entry.split_first_chunk()?;
+        let (len, rest) = rest.split_first_chunk()?;
+        let head = Self { version: u64::from_be_bytes(*version), len: u32::from_be_bytes(*len) };
+        (head.check(name) == u64::from_be_bytes(*rest.first_chunk()?)).then_some(head)
+    }
+
+    fn check(self, name: &[u8]) -> u64 {
+        KeyHash::of(DbId(self.version), name).0 ^ u64::from(self.len)
+    }
+}
+
 /// A record that has passed its check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stored<'a> {
@@ -47,17 +75,25 @@ impl<'a> Stored<'a> {
         Self { key, value, version, checksum: record_checksum(key, value) }
     }
 
-    /// The entry to keep under the key's [`name`].
-    pub fn pack(&self) -> Vec<u8> {
+    /// The entry to keep under `name`, which is the key's [`name`].
+    pub fn pack(&self, name: &[u8]) -> Vec<u8> {
         let key = if self.key.len() > LONGEST_PLAIN { self.key } else { &[] };
-        let (version, check) = (self.version, self.checksum ^ self.version);
-        let key_len = (key.len() as u16).to_be_bytes();
-        [&version.to_be_bytes()[..], &check.to_be_bytes(), &key_len, key, self.value].concat()
+        let head = Head { version: self.version, len: self.value.len() as u32 };
+        [
+            &head.version.to_be_bytes()[..],
+            &head.len.to_be_bytes(),
+            &head.check(name).to_be_bytes(),
+            &self.checksum.to_be_bytes(),
+            &(key.len() as u16).to_be_bytes(),
+            key,
+            self.value,
+        ]
+        .concat()
     }
 
     /// Reads the entry under `name`, unless it is damaged.
     pub fn unpack(name: &'a [u8], entry: &'a [u8]) -> Option<Self> {
-        let (version, rest) = entry.split_first_chunk()?;
+        let (head, rest) = (Head::unpack(name, entry)?, &entry[Head::SIZE..]);
         let (check, rest) = rest.split_first_chunk()?;
         let (key_len, rest) = rest.split_first_chunk()?;
         let (long_key, value) = rest.split_at_checked(u16::from_be_bytes(*key_len).into())?;
@@ -66,7 +102,7 @@ impl<'a> Stored<'a> {
             _ if self::name(long_key) == name => long_key,
             _ => return None,
         };
-        let stored = Self::new(key, value, u64::from_be_bytes(*version));
-        (stored.checksum ^ stored.version == u64::from_be_bytes(*check)).then_some(stored)
+        let stored = Self::new(key, value, head.version);
+        (stored.checksum == u64::from_be_bytes(*check)).then_some(stored)
     }
 }

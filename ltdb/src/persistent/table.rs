@@ -113,20 +113,31 @@ impl Table {
         }
     }
 
-    /// The entry called `name`.
-    pub fn get(&self, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
+    /// Fails if somebody has cut the file short, since a look at the lost pages would raise SIGBUS.
+    /// [`Self::get`] leaves this to its caller, who can do it once for many entries.
+    pub fn check(&self) -> io::Result<()> {
+        if self.file.metadata()?.len() >= self.len as u64 {
+            return Ok(());
+        }
+        Err(io::Error::new(ErrorKind::InvalidData, format!("{:?} is cut short", self.path)))
+    }
+
+    /// Up to `limit` bytes of the entry called `name`.
+    pub fn get(&self, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
         let mut entry = Vec::new();
-        let found = self.tree()?.get(self.root, name, &mut entry).ok_or_else(|| self.damaged())?;
-        Ok(found.then_some(entry))
+        let found = self.tree()?.get(self.root, name, limit, &mut entry);
+        Ok(found.ok_or_else(|| self.damaged())?.then_some(entry))
     }
 
     /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
     pub fn scan(&self, after: &[u8], visit: &mut Visit) -> io::Result<()> {
+        self.check()?;
         self.tree()?.scan(self.root, after, visit).ok_or_else(|| self.damaged())
     }
 
     /// Makes all the changes in one commit, and shows it to the readers.
     pub fn write(&mut self, changes: &Changes) -> io::Result<()> {
+        self.check()?;
         let commit = || {
             let db = self.env.open_db(None)?;
             let mut txn = self.env.begin_rw_txn()?;
@@ -188,5 +199,59 @@ fn from_lmdb(error: lmdb::Error) -> io::Error {
     match error {
         lmdb::Error::Other(errno) => io::Error::from_raw_os_error(errno),
         error => io::Error::other(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+    use crate::persistent::stored::{self, Stored};
+
+    const RECORDS: usize = 300;
+
+    fn key(n: usize) -> Vec<u8> {
+        format!("key-{n:04}").into()
+    }
+
+    /// Has the even keys, on several leaves.
+    fn table(directory: &Path) -> Table {
+        let board = Arc::new(BoardFile::create(&directory.join("board"), None).unwrap());
+        let mut table = Table::create(directory, &board, Readers::default()).unwrap();
+        let entries = (0..RECORDS).step_by(2).map(key).map(|key| {
+            let name = stored::name(&key);
+            let entry = Stored::new(&key, &[7; 200], 1).pack(&name);
+            (name, Some(entry))
+        });
+        table.write(&entries.collect()).unwrap();
+        table
+    }
+
+    #[test]
+    fn a_damaged_name_in_a_leaf_or_a_branch_never_makes_a_record_look_missing() {
+        let directory = tempfile::tempdir().unwrap();
+        let table = table(directory.path());
+        let is_found = |n| table.get(&stored::name(&key(n)), 0).map(|entry| entry.is_some());
+        assert!((0..RECORDS).all(|n| is_found(n).unwrap() == (n % 2 == 0)));
+        let bytes = fs::read(&table.path).unwrap();
+        for at in (0..bytes.len()).filter(|&at| bytes[at..].starts_with(b"key-")) {
+            for (at, wrong) in [(at, b'a'), (at, b'z'), (at + 7, b'1')] {
+                table.file.write_all_at(&[wrong], at as u64).unwrap();
+                assert!((0..RECORDS).step_by(2).all(|n| is_found(n).unwrap_or(true)), "at {at}");
+                table.file.write_all_at(&[bytes[at]], at as u64).unwrap();
+            }
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_cut_short_is_not_touched() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut table = table(directory.path());
+        table.file.set_len(0).unwrap();
+        let scanned = table.scan(&[], &mut |_, _| ControlFlow::Continue(()));
+        for result in [scanned, table.check(), table.write(&Changes::new())] {
+            assert_eq!(result.unwrap_err().kind(), ErrorKind::InvalidData);
+        }
     }
 }

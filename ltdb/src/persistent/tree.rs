@@ -5,6 +5,7 @@
 
 use std::ops::ControlFlow;
 
+use super::stored::Head;
 use super::sys::Map;
 
 const PAGE_HEAD: usize = 16;
@@ -32,6 +33,7 @@ pub struct Tree<'a> {
     pub page_size: usize,
 }
 
+#[derive(Clone, Copy)]
 struct Page {
     start: usize,
     is_leaf: bool,
@@ -44,6 +46,13 @@ struct Node {
     flags: usize,
     name: usize,
     name_len: usize,
+}
+
+/// A side of the gap in which a missing name would be.
+#[derive(Clone, Copy)]
+enum Side {
+    Before,
+    After,
 }
 
 impl<'a> Tree<'a> {
@@ -61,23 +70,61 @@ impl<'a> Tree<'a> {
         Some(meta(0)?.max(meta(self.page_size)?))
     }
 
-    /// Copies the entry called `name` to `entry`, and says whether there is one.
-    pub fn get(&self, root: u32, name: &[u8], entry: &mut Vec<u8>) -> Option<bool> {
+    /// Copies up to `limit` bytes of the entry called `name` to `entry`, and says whether there is
+    /// one. A damaged name misleads the search, so a miss counts only between two sound ones.
+    pub fn get(&self, root: u32, name: &[u8], limit: usize, entry: &mut Vec<u8>) -> Option<bool> {
         if root == NO_ROOT {
             return Some(false);
         }
-        let mut number = root as usize;
+        // The nodes that lead to the entries on either side of the path so far.
+        let (mut number, mut before, mut after) = (root as usize, None, None);
         for _ in 0..MAX_DEPTH {
             let page = self.page(number)?;
-            let Some(index) = self.count_up_to(&page, name)?.checked_sub(1) else {
-                return Some(false);
-            };
-            let node = self.node(&page, index)?;
-            if page.is_leaf {
-                let found = self.name(&node, &mut [0; MAX_NAME])? == name;
-                return if found { self.entry(&node, entry).map(|()| true) } else { Some(false) };
+            let passed = self.count_up_to(&page, name)?;
+            if passed < page.nodes {
+                after = Some((page, passed));
             }
-            number = node.number;
+            if !page.is_leaf {
+                before = passed.checked_sub(2).map(|index| (page, index)).or(before);
+                number = self.node(&page, passed - 1)?.number;
+                continue;
+            }
+            if let Some(index) = passed.checked_sub(1) {
+                let node = self.node(&page, index)?;
+                if self.name(&node, &mut [0; MAX_NAME])? == name {
+                    return self.entry(&node, limit, entry).map(|()| true);
+                }
+                before = Some((page, index));
+            }
+            for (side, place) in [(Side::Before, before), (Side::After, after)] {
+                if let Some((page, index)) = place {
+                    self.check_neighbour(name, side, page, index)?;
+                }
+            }
+            return Some(false);
+        }
+        None
+    }
+
+    /// Checks that the entry nearest to `name` at or below a node is sound, and on its `side`.
+    fn check_neighbour(&self, name: &[u8], side: Side, mut page: Page, index: usize) -> Option<()> {
+        let mut node = self.node(&page, index)?;
+        for _ in 0..MAX_DEPTH {
+            if page.is_leaf {
+                let (mut buffer, mut head) = ([0; MAX_NAME], [0; Head::SIZE]);
+                let found = self.name(&node, &mut buffer)?;
+                self.copy(self.entry_start(&node)?, &mut head)?;
+                Head::unpack(found, &head)?;
+                return match side {
+                    Side::Before => (found < name).then_some(()),
+                    Side::After => (found > name).then_some(()),
+                };
+            }
+            page = self.page(node.number)?;
+            node = match side {
+                Side::Before => self.node(&page, page.nodes - 1)?,
+                Side::After => self.node(&page, 0)?,
+            };
         }
         None
     }
@@ -104,7 +151,7 @@ impl<'a> Tree<'a> {
             let node = self.node(&page, index)?;
             let flow = if page.is_leaf {
                 let name = self.name(&node, &mut name).filter(|name| **name > **last)?;
-                self.entry(&node, &mut entry)?;
+                self.entry(&node, usize::MAX, &mut entry)?;
                 name.clone_into(last);
                 visit(name, &entry)
             } else {
@@ -122,7 +169,8 @@ impl<'a> Tree<'a> {
         let (mut low, mut high) = (usize::from(!page.is_leaf), page.nodes);
         let mut buffer = [0; MAX_NAME];
         while low < high {
-            let middle = low.midpoint(high);
+            // LMDB tries the same names, so damage that would mislead a write shows here first.
+            let middle = low.midpoint(high - 1);
             if self.name(&self.node(page, middle)?, &mut buffer)? <= name {
                 low = middle + 1;
             } else {
@@ -155,17 +203,21 @@ impl<'a> Tree<'a> {
         self.copy(node.name, name).map(|()| &*name)
     }
 
-    fn entry(&self, node: &Node, entry: &mut Vec<u8>) -> Option<()> {
-        let mut start = node.name + node.name_len;
-        if node.flags & OVERFLOWS != 0 {
-            let page = usize::from_ne_bytes(self.array(start)?);
-            start = page.checked_mul(self.page_size)?.checked_add(PAGE_HEAD)?;
-        }
+    fn entry(&self, node: &Node, limit: usize, entry: &mut Vec<u8>) -> Option<()> {
         if node.number > ctdb_protocol::limits::MAX_MESSAGE {
             return None;
         }
-        entry.resize(node.number, 0);
-        self.copy(start, entry)
+        entry.resize(node.number.min(limit), 0);
+        self.copy(self.entry_start(node)?, entry)
+    }
+
+    fn entry_start(&self, node: &Node) -> Option<usize> {
+        let start = node.name + node.name_len;
+        if node.flags & OVERFLOWS == 0 {
+            return Some(start);
+        }
+        let page = usize::from_ne_bytes(self.array(start)?);
+        page.checked_mul(self.page_size)?.checked_add(PAGE_HEAD)
     }
 
     #[inline]

@@ -16,6 +16,8 @@ use crate::{DbId, wire_enum, wire_struct};
 
 /// The largest transaction, in encoded bytes. It fits the largest record.
 pub const MAX_TRANSACTION: usize = MAX_RECORD + (1 << 20);
+/// The most steps in a transaction.
+pub const MAX_STEPS: usize = 1 << 16;
 /// The most persistent databases in a cluster, those being restored included.
 pub const MAX_DATABASES: usize = 128;
 /// The most users with rights of their own on one database.

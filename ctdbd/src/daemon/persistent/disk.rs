@@ -52,14 +52,19 @@ impl Directory {
             }
             locked => locked.with_context(failed)?,
         }
+        Ok(Self(Some(Open { path: path.into(), handle, files: BTreeMap::new() })))
+    }
+
+    /// Makes the directory itself last, and removes an earlier daemon's tables.
+    pub fn tidy(&self) {
+        let Some(Open { path, .. }) = &self.0 else { return };
         File::open(path.join("..")).and_then(|parent| parent.sync_all()).ok();
-        for entry in fs::read_dir(path).with_context(failed)? {
-            let path = entry.with_context(failed)?.path();
-            if Table::is_file(&path) {
-                fs::remove_file(path).with_context(failed)?;
+        let paths = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
+        for path in paths.filter(|path| Table::is_file(path)) {
+            if let Err(error) = fs::remove_file(&path) {
+                tracing::warn!("cannot remove {path:?}, which is no longer used: {error}");
             }
         }
-        Ok(Self(Some(Open { path: path.into(), handle, files: BTreeMap::new() })))
     }
 
     /// Does something to the file `name`, and names it in any error.
@@ -192,8 +197,12 @@ impl Tables for Copies {
         self.tables.extend(heir.zip(table));
     }
 
-    fn get(&self, db: DbId, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        self.tables[&db].get(name)
+    fn check(&self, db: DbId) -> io::Result<()> {
+        self.tables[&db].check()
+    }
+
+    fn get(&self, db: DbId, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
+        self.tables[&db].get(name, limit)
     }
 
     fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()> {

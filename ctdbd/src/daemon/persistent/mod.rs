@@ -2,50 +2,59 @@
 //!
 //! The loop only passes messages on and shows the lease. It never waits for that thread.
 
+mod creation;
 mod disk;
 mod keeper;
 mod mirroring;
 mod names;
+mod pending;
 mod relay;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use ctdb_protocol::{Incarnation, Peer, Time};
+use ctdb_protocol::persistent::Ask;
+use ctdb_protocol::{ClientId, Incarnation, Peer, Time};
 use ltdb::persistent::BoardFile;
 use ltdb::shared::now;
 use mio::Waker;
 
 use self::disk::{Copies, Directory};
-use self::keeper::{Job, Keeper};
+use self::keeper::{Batch, Gauges, Job, Keeper};
 use self::names::Names;
+use self::pending::Pending;
 use super::files;
 use crate::config::Config;
 use crate::link::ClusterKey;
-use crate::persistent::{Event, Output, Replica, Settings};
+use crate::persistent::format::Forced;
+use crate::persistent::{Asker, Event, Replica, Settings, remembered_names};
 
 /// The most that clients' requests may weigh while the thread has yet to take them, in bytes.
 const MAX_LOAD: usize = 128 << 20;
+/// How long a daemon that stops waits for the thread's last write.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
 /// The loop's side of the persistent databases. It lasts as long as the process.
 pub struct Persistent {
     pub names: Names,
     board: Arc<BoardFile>,
     jobs: Sender<Job>,
-    load: Arc<AtomicUsize>,
-    outputs: Receiver<(Incarnation, Output)>,
+    gauges: Arc<Gauges>,
+    pending: Pending,
+    outputs: Receiver<Batch>,
     /// What the replica was last told.
     life: Incarnation,
     generation: u64,
+    forced: Vec<Forced>,
     lease: Time,
 }
 
 impl Persistent {
-    /// Reads the ledger, and leaves the rest of the disk's work to the thread.
+    /// Reads the ledger, and leaves all syncs and the rest of the disk's work to the thread.
     pub fn start(
         config: &Config,
         cluster_key: &ClusterKey,
@@ -55,7 +64,7 @@ impl Persistent {
     ) -> Result<Self> {
         let directory = config.persistent_dir.as_deref();
         let (is_mirror, is_kept) = (!config.mirror_peers.is_empty(), directory.is_some());
-        let files = Directory::claim(directory)?;
+        let mut files = Directory::claim(directory)?;
         let board =
             BoardFile::create(board, group).with_context(|| format!("cannot create {board:?}"))?;
         let (board, (jobs, inbox)) = (Arc::new(board), mpsc::channel());
@@ -80,17 +89,19 @@ impl Persistent {
         }
 
         let directory = directory.map(Path::to_owned).unwrap_or_default();
-        let tables = Copies { directory, board: board.clone(), group, tables: Default::default() };
         let settings = Settings { log_bytes: config.log_kib << 10, is_mirror, is_kept };
         let me = Peer { node: config.node, incarnation: Incarnation(0) };
-        let replica = Replica::new(me, files, tables, settings, super::life::random(), now());
-        let mut names = Names::default();
-        names.own = replica.names().to_vec();
-        names.learn(replica.names());
-        let load = Arc::<AtomicUsize>::default();
-        let outputs = Keeper { replica, jobs: inbox, load: load.clone(), waker, pulls }.spawn()?;
-        let (life, generation, lease) = Default::default();
-        Ok(Self { names, board, jobs, load, outputs, life, generation, lease })
+        let mut names = Names::new(is_mirror);
+        names.learn(&remembered_names(&mut files));
+        let (gauges, shown) = (Arc::<Gauges>::default(), board.clone());
+        let outputs =
+            Keeper { jobs: inbox, gauges: gauges.clone(), waker, pulls }.spawn(move || {
+                files.tidy();
+                let tables = Copies { directory, board: shown, group, tables: Default::default() };
+                Replica::new(me, files, tables, settings, super::life::random(), now())
+            })?;
+        let (pending, life, generation, forced, lease) = Default::default();
+        Ok(Self { names, board, jobs, gauges, pending, outputs, life, generation, forced, lease })
     }
 
     /// The node starts a new life.
@@ -98,19 +109,27 @@ impl Persistent {
         self.board.begin(me.incarnation);
         (self.life, self.generation, self.lease) = (me.incarnation, 0, Time::ZERO);
         self.names.claims.clear();
+        self.pending.clear();
         self.tell(Event::Life(me));
     }
 
-    pub fn tell(&self, event: Event) {
+    /// A client that the replica has heard from is gone.
+    pub fn forget(&mut self, client: ClientId) {
+        self.pending.forget(client);
+        self.tell(Event::Gone(client));
+    }
+
+    fn tell(&self, event: Event) {
         self.submit(Job::Event(event, 0));
     }
 
     /// Passes a client's request on, unless too many wait.
-    fn offer(&self, event: Event, weight: usize) -> bool {
-        let has_room = self.load.load(Relaxed) + weight <= MAX_LOAD;
+    fn offer(&mut self, asker: Asker, ask: Ask, weight: usize) -> bool {
+        let has_room = self.gauges.load.load(Relaxed) + weight <= MAX_LOAD;
         if has_room {
-            self.load.fetch_add(weight, Relaxed);
-            self.submit(Job::Event(event, weight));
+            self.gauges.load.fetch_add(weight, Relaxed);
+            self.pending.add(now(), asker, &ask);
+            self.submit(Job::Event(Event::Ask(asker, ask), weight));
         }
         has_room
     }
@@ -131,5 +150,10 @@ impl Persistent {
 impl Drop for Persistent {
     fn drop(&mut self) {
         self.board.set_lease(Time::ZERO);
+        // The thread must not wait for its outputs to be taken.
+        self.outputs = mpsc::channel().1;
+        let (done, is_done) = mpsc::channel();
+        self.submit(Job::Stop(done));
+        is_done.recv_timeout(LAST_WORDS).ok();
     }
 }

@@ -1,18 +1,24 @@
 //! What the event loop passes to and from the replica.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use ctdb_protocol::message::{Body, Failure, Message, Reply, Request, Session, Status};
-use ctdb_protocol::persistent::{Ask, Change, MAX_DATABASES, Wire};
-use ctdb_protocol::text::Quoted;
+use ctdb_protocol::persistent::{Ask, Change, Wire};
 use ctdb_protocol::{ClientId, DbId, NodeId, NodeSet, Time};
 use ltdb::shared::now;
 
-use super::names::Claim;
+use super::pending::{self, Kind};
 use crate::daemon::life::Life;
+use crate::daemon::map::Subject;
 use crate::daemon::session::invalid;
 use crate::persistent::format::User;
-use crate::persistent::{self, Asker, Event, Letter, Output};
+use crate::persistent::report::{self, Standing};
+use crate::persistent::{Asker, Event, Letter, Output};
+use crate::storage::Marks;
 
+/// A replica that has been in one step for this long is stalled.
+const STALL: Duration = Duration::from_secs(5);
 /// What a request weighs beside its bytes.
 const OVERHEAD: usize = 1024;
 
@@ -33,9 +39,9 @@ impl Life<'_> {
     pub fn ask_replica(&mut self, client: ClientId, Message { db, reqid, body, .. }: Message) {
         let admin_group = self.host.admin_group;
         let Some(connection) = self.clients.get(client) else { return };
-        connection.is_persistent = true;
         let user = User { id: connection.uid(), is_admin: connection.is_admin(admin_group) };
-        let asker = Asker { client, user, db, reqid };
+        let asker =
+            Asker { client, user, db, reqid, ticket: self.host.persistent.pending.ticket() };
         let (weight, ask) = match body {
             Body::Request(Request { key, op, wait_ms, .. }) => {
                 let mut weight = key.len();
@@ -47,7 +53,12 @@ impl Life<'_> {
                     |why| invalid(format!("the daemon cannot read this request: {why}"));
                 (bytes.len(), Ask::from_bytes(bytes).map_err(unreadable))
             }
-            _ => return self.host.persistent.tell(Event::Cancel(client, reqid)),
+            _ => {
+                if self.host.persistent.pending.cancel(client, reqid) {
+                    self.host.persistent.tell(Event::Cancel(client, reqid));
+                }
+                return;
+            }
         };
         let taken = ask.and_then(|ask| match ask {
             Ask::Commit { change: Change::Create { .. } }
@@ -82,19 +93,53 @@ impl Life<'_> {
 
     /// Carries out what the replica has asked for.
     pub fn hear_replica(&mut self) {
-        while let Ok((life, output)) = self.host.persistent.outputs.try_recv() {
-            match output {
-                Output::Names(names) => {
-                    self.learn(&names);
-                    self.host.persistent.names.own.clone_from(&names);
-                    self.post(self.members(), &Letter::Names { names });
+        while let Ok((life, outputs)) = self.host.persistent.outputs.try_recv() {
+            let is_current = life == self.host.persistent.life;
+            for output in outputs {
+                match output {
+                    Output::Names(names) => self.publish_names(names),
+                    _ if !is_current => {}
+                    Output::Reply(asker, body) => {
+                        if self.host.persistent.pending.remove(asker) {
+                            self.reply(asker, body);
+                        }
+                    }
+                    Output::Send(node, bytes) => self.core.send(node, envelope(bytes)),
+                    Output::Mark(term, forced) => {
+                        self.mark(Subject::Term(term), Marks { names: Vec::new(), forced });
+                    }
+                    Output::Pull { .. } => unreachable!("the keeper takes it to a peer"),
                 }
-                _ if life != self.host.persistent.life => {}
-                Output::Reply(client, message) => self.clients.answer(client, &message),
-                Output::Send(node, bytes) => self.core.send(node, envelope(bytes)),
-                Output::Pull { .. } => unreachable!("the keeper takes it to a peer"),
             }
         }
+    }
+
+    /// Answers what a stalled replica would have answered by now.
+    pub fn stand_in_for_replica(&mut self, now: Time) {
+        let (node, silence) = (self.host.config.node, self.host.persistent.gauges.silence(now));
+        if silence < STALL {
+            return;
+        }
+        let why = format!(
+            "the persistent copy on node {node} has waited {} s for its disk; check that disk, or \
+             stop that node",
+            silence.as_secs()
+        );
+        for pending::Request { asker, kind, .. } in self.host.persistent.pending.expire(now) {
+            match kind {
+                Kind::Status => self.reply(asker, report::body(&Standing::stalled(node, &why))),
+                Kind::Read => self.refuse(asker, Failure::new(Status::UNAVAILABLE, &why)),
+                Kind::Change => self.refuse(asker, Failure::new(Status::OUTCOME_UNKNOWN, &why)),
+            }
+        }
+    }
+
+    fn publish_names(&mut self, names: Vec<DbId>) {
+        self.learn(&names);
+        self.host.persistent.names.own.clone_from(&names);
+        self.post(self.members(), &Letter::Names { names: names.clone() });
+        // The shared storage may be newer than the databases.
+        self.mark(Subject::Known, Marks { names, forced: Vec::new() });
     }
 
     #[cold]
@@ -111,94 +156,34 @@ impl Life<'_> {
         if !names.is_empty() {
             self.post(members, &Letter::Names { names });
         }
-        for claim in &mut self.host.persistent.names.claims {
-            claim.awaited = members;
-        }
-        let claimed: Vec<_> =
-            self.host.persistent.names.claims.iter().map(|it| it.asker.db).collect();
-        claimed.into_iter().for_each(|db| self.canvass(db));
+        self.canvass_again(members);
     }
 
-    fn offer(&mut self, asker: Asker, ask: Ask, weight: usize) -> Result<(), Failure> {
-        let why = "too many requests wait for this node's disk; ask again later";
-        let is_taken = self.host.persistent.offer(Event::Ask(asker, ask), weight + OVERHEAD);
-        if is_taken { Ok(()) } else { Err(Failure::new(Status::OVERFLOW, why)) }
-    }
-
-    fn claim(&mut self, asker: Asker, ask: Ask) -> Result<(), Failure> {
-        persistent::check(asker, &ask)?;
-        let (awaited, claims) = (self.members(), &mut self.host.persistent.names.claims);
-        if self.host.persistent.generation == 0 || !awaited.contains(self.host.config.node) {
-            return Err(Failure::new(
-                Status::UNAVAILABLE,
-                "this node is not a member; see `ctdb status`",
-            ));
+    pub(super) fn offer(&mut self, asker: Asker, ask: Ask, weight: usize) -> Result<(), Failure> {
+        if !self.host.persistent.offer(asker, ask, weight + OVERHEAD) {
+            let why = "too many requests wait for this node's disk; ask again later";
+            return Err(Failure::new(Status::OVERFLOW, why));
         }
-        if claims.len() == MAX_DATABASES {
-            return Err(Failure::new(Status::OVERFLOW, "too many creations wait; ask again later"));
+        if let Some(connection) = self.clients.get(asker.client) {
+            connection.is_persistent = true;
         }
-        claims.push(Claim { asker, ask, awaited, taken: NodeSet::EMPTY });
-        self.canvass(asker.db);
         Ok(())
     }
 
-    fn canvass(&mut self, db: DbId) {
-        self.post(self.members(), &Letter::Claim { db });
-        let taken = self.reserve(db);
-        self.count(db, self.host.config.node, taken);
-    }
-
-    /// Says whether the name is taken by a temporary database, and reserves it if not.
-    fn reserve(&mut self, db: DbId) -> bool {
-        let taken = self.databases.contains(db);
-        if !taken {
-            self.host.persistent.names.reserve(db, now());
-        }
-        taken
-    }
-
-    fn count(&mut self, db: DbId, node: NodeId, taken: bool) {
-        for Claim { asker, ask, taken, .. } in self.host.persistent.names.count(db, node, taken) {
-            let offered = match &ask {
-                Ask::Commit { change: Change::Create { name } } if !taken.is_empty() => {
-                    self.host.persistent.names.release(asker.db);
-                    self.post(self.members(), &Letter::Release { db: asker.db });
-                    Err(invalid(format!(
-                        "{} has been used as a temporary database on {taken}, and a name is one or \
-                         the other; choose another, or restart the daemon there first",
-                        Quoted(name)
-                    )))
-                }
-                _ => self.offer(asker, ask, 0),
-            };
-            if let Err(failure) = offered {
-                self.refuse(asker, failure);
-            }
-        }
-    }
-
-    /// A client may have attached one of these as temporary before this node joined. It finds out
-    /// when it connects again.
-    fn learn(&mut self, names: &[DbId]) {
-        self.host.persistent.names.learn(names);
-        for name in names.iter().filter_map(|&db| self.databases.remove(db)) {
-            let why = format!("{} was attached as temporary, and is persistent", Quoted(&name));
-            self.host.note_incident(format!("{why}, so all clients must connect again"));
-            self.clients.expel_all(&why);
-        }
-    }
-
-    fn members(&self) -> NodeSet {
+    pub(super) fn members(&self) -> NodeSet {
         self.core.status(now()).roster.staying()
     }
 
-    fn post(&mut self, nodes: NodeSet, letter: &Letter) {
+    pub(super) fn post(&mut self, nodes: NodeSet, letter: &Letter) {
         let bytes = letter.to_bytes();
         nodes.iter().for_each(|node| self.core.send(node, envelope(bytes.clone())));
     }
 
-    fn refuse(&mut self, asker: Asker, failure: Failure) {
-        let body = Body::Reply(Reply::Error(failure));
+    pub(super) fn refuse(&mut self, asker: Asker, failure: Failure) {
+        self.reply(asker, Body::Reply(Reply::Error(failure)));
+    }
+
+    fn reply(&mut self, asker: Asker, body: Body) {
         self.clients.answer(asker.client, &Message::local(asker.db, asker.reqid, body));
     }
 }

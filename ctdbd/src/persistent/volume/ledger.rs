@@ -10,10 +10,10 @@ const NAME: &str = "ledger";
 const DRAFT: &str = "ledger.new";
 const PAGE: usize = 4096;
 
-/// Reads the ledger, or starts one with this `id`.
-pub fn open(files: &mut impl Files, id: u64) -> Result<Ledger, Fault> {
-    if files.list()?.iter().any(|name| name == NAME) {
-        let mut newest = None::<Ledger>;
+/// Reads the ledger, if there is a sound one, and writes nothing.
+pub fn read(files: &mut impl Files) -> Result<Option<Ledger>, Fault> {
+    let mut newest = None::<Ledger>;
+    if exists(files)? {
         for offset in [0, PAGE as u64] {
             match parse(files.read(NAME, offset, PAGE)?.into()) {
                 Ok(found) => newest = newest.into_iter().chain([found]).max_by_key(|it| it.edition),
@@ -21,9 +21,16 @@ pub fn open(files: &mut impl Files, id: u64) -> Result<Ledger, Fault> {
                 Err(fault) => return Err(fault.of(NAME)),
             }
         }
-        if let Some(mut ledger) = newest {
-            return save(files, &mut ledger).map(|()| ledger);
-        }
+    }
+    Ok(newest)
+}
+
+/// Reads the ledger and makes it last, or starts one with this `id`.
+pub fn open(files: &mut impl Files, id: u64) -> Result<Ledger, Fault> {
+    if let Some(mut ledger) = read(files)? {
+        return save(files, &mut ledger).map(|()| ledger);
+    }
+    if exists(files)? {
         tracing::warn!("the file {NAME:?} is damaged, so this copy's standing is unknown");
     }
     let ledger = Ledger { id, ..Ledger::default() };
@@ -43,6 +50,10 @@ pub fn save(files: &mut impl Files, ledger: &mut Ledger) -> Result<(), Fault> {
         files.sync(NAME)?;
     }
     Ok(())
+}
+
+fn exists(files: &mut impl Files) -> Result<bool, Fault> {
+    Ok(files.list()?.iter().any(|name| name == NAME))
 }
 
 fn page(ledger: &Ledger) -> Vec<u8> {

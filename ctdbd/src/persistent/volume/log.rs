@@ -96,9 +96,21 @@ impl Log {
         Ok(contents)
     }
 
-    /// Clears away what a crash has torn, and makes the rest last.
-    pub fn reopen(&mut self, files: &mut impl Files) -> Result<(), Fault> {
-        let Some(last) = self.segments.last_mut() else { return self.roll(files) };
+    /// Clears away what a crash has torn, and makes the rest last. The transactions up to `floor`
+    /// are known to be on the disk.
+    pub fn reopen(&mut self, files: &mut impl Files, floor: u64) -> Result<(), Fault> {
+        let Some(last) = self.segments.last() else { return self.roll(files) };
+        // After a sync has failed, the kernel may show bytes that no later sync will write.
+        if let Some(&(_, start)) = last.index.iter().find(|(after, _)| after.number >= floor) {
+            let (bytes, _) = read_frames(files, &last.name, start..last.end, usize::MAX)?;
+            files.write(&last.name, start, &bytes)?;
+        }
+        self.cut(files)
+    }
+
+    /// Removes all that follows the last entry, and syncs.
+    fn cut(&mut self, files: &mut impl Files) -> Result<(), Fault> {
+        let last = self.last();
         last.padded = last.end;
         files.truncate(&last.name, last.end)?;
         self.unsynced = true;
@@ -147,7 +159,7 @@ impl Log {
         let (previous, offset) = last.index.pop().expect("a file starts after a committed entry");
         last.end = offset;
         self.head = previous;
-        self.reopen(files)
+        self.cut(files)
     }
 
     pub fn sync(&mut self, files: &mut impl Files) -> Result<(), Fault> {

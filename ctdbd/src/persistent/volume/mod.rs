@@ -121,7 +121,8 @@ impl<F: Files, T: Tables> Volume<F, T> {
     /// An error says why the disk has no room for it.
     pub fn prepare(&mut self, sealed: Sealed) -> Result<(), String> {
         assert!(self.tail.is_none());
-        let room = self.files.check_room(sealed.frame.bytes().len()).map_err(Fault::from);
+        let room = self.state.room_for(std::slice::from_ref(&sealed));
+        let room = self.files.check_room(room).map_err(Fault::from);
         match room.and_then(|()| self.log.append(&mut self.files, &sealed)) {
             Ok(()) => self.hold(sealed),
             Err(Fault::Full(why)) => return Err(why),
@@ -176,6 +177,15 @@ impl<F: Files, T: Tables> Volume<F, T> {
             })
         });
         self.require(recorded)
+    }
+
+    /// Notes in the ledger how long the log is, so that a loss of its end cannot pass unnoticed.
+    pub fn raise_floor(&mut self) {
+        let floor = self.state.applied.number;
+        if self.is_ready() && self.ledger.as_ref().is_some_and(|ledger| ledger.floor < floor) {
+            let raised = self.amend(|ledger| ledger.floor = floor);
+            self.require(raised);
+        }
     }
 
     /// Does a slice of loading or of a checkpoint, and says whether it did.
@@ -301,7 +311,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
                 "the log ends at transaction {head}, before {floor}"
             )));
         }
-        self.log.reopen(&mut self.files)?;
+        self.log.reopen(&mut self.files, floor)?;
         self.note_names()?;
         match tail {
             Some(tail) => self.hold(tail),
@@ -412,6 +422,11 @@ impl<F: Files, T: Tables> Volume<F, T> {
             Draft::discard(&mut self.files);
         }
     }
+}
+
+/// The persistent databases that the ledger in `files` remembers. It writes and syncs nothing.
+pub fn remembered_names(files: &mut impl Files) -> Vec<DbId> {
+    ledger::read(files).ok().flatten().map(|ledger| ledger.names).unwrap_or_default()
 }
 
 /// Reads and checks whole frames from the start of `range`: at least one, and about `budget` bytes.

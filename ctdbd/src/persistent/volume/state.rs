@@ -10,8 +10,8 @@ use ctdb_protocol::message::{Failure, Status};
 use ctdb_protocol::persistent::{Change, Grant, MAX_DATABASES, MAX_GRANTS, Rights, Step};
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{ClientId, DbId};
-use ltdb::persistent::Changes;
-use ltdb::persistent::stored::{self, Stored};
+use ltdb::persistent::stored::{self, Head, Stored};
+use ltdb::persistent::{Changes, MAX_FILE};
 
 use super::snapshot::Snapshot;
 use crate::persistent::disk::{Fault, Tables};
@@ -20,6 +20,11 @@ use crate::persistent::format::{Database, Item, Origin, Position, Sealed, Transa
 /// A backup or an audit that must remember more old records than this is given up, and a
 /// checkpoint goes ahead of all other work. In bytes.
 pub const MAX_BURDEN: usize = 64 << 20;
+
+/// The most that a database's records may [`weigh`].
+const MAX_SIZE: u64 = 8 << 30;
+// LMDB's pages may be three quarters empty, and it needs free ones too.
+const _: () = assert!(8 * MAX_SIZE <= MAX_FILE as u64);
 
 /// Who reads a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,23 +59,35 @@ pub struct State<T> {
     /// The last entry that is applied.
     pub applied: Position,
     pub snapshots: BTreeMap<Purpose, Snapshot>,
+    /// What each database's records [`weigh`].
+    sizes: BTreeMap<DbId, u64>,
     /// What is applied, and not yet in the tables.
     unshown: BTreeMap<DbId, Changes>,
 }
 
 pub fn unpack<'a>(name: &'a [u8], entry: &'a [u8]) -> Result<Stored<'a>, Fault> {
-    Stored::unpack(name, entry).ok_or_else(|| Fault::Tables("a record fails its checksum".into()))
+    Stored::unpack(name, entry).ok_or_else(damaged)
+}
+
+fn damaged() -> Fault {
+    Fault::Tables("a record fails its checksum".into())
+}
+
+/// What a record counts for in its database's size.
+fn weigh(key: &[u8], value_len: usize) -> u64 {
+    const OVERHEAD: usize = 64;
+    (OVERHEAD + key.len() + value_len) as u64
 }
 
 impl<T: Tables> State<T> {
     pub fn new(tables: T) -> Self {
-        let (catalog, snapshots, unshown) = Default::default();
-        Self { tables, catalog, applied: Position::default(), snapshots, unshown }
+        let (catalog, snapshots, sizes, unshown) = Default::default();
+        Self { tables, catalog, applied: Position::default(), snapshots, sizes, unshown }
     }
 
     pub fn clear(&mut self) {
         self.tables.clear();
-        (self.catalog, self.applied, self.snapshots, self.unshown) = Default::default();
+        (self.catalog, self.applied, self.snapshots, self.sizes, self.unshown) = Default::default();
     }
 
     /// Takes in an item of a snapshot. Its records belong to `db`.
@@ -79,11 +96,12 @@ impl<T: Tables> State<T> {
             Item::Header { position, .. } => self.applied = position,
             Item::Database { database } => self.insert(database)?,
             Item::Records { records } => {
+                let size: u64 = records.iter().map(|it| weigh(&it.key, it.value.len())).sum();
+                *self.sizes.entry(db).or_default() += size;
                 let entries = records.iter().map(|it| {
-                    (
-                        stored::name(&it.key),
-                        Some(Stored::new(&it.key, &it.value, it.version).pack()),
-                    )
+                    let name = stored::name(&it.key);
+                    let entry = Stored::new(&it.key, &it.value, it.version).pack(&name);
+                    (name, Some(entry))
                 });
                 self.tables.write(db, &entries.collect())?;
             }
@@ -122,9 +140,26 @@ impl<T: Tables> State<T> {
     /// A record's version and value.
     pub fn fetch(&self, db: DbId, key: &[u8]) -> Result<Option<(u64, Bytes)>, Fault> {
         let name = stored::name(key);
-        let Some(entry) = self.entry(db, &name)? else { return Ok(None) };
+        let Some(entry) = self.entry(db, &name, usize::MAX)? else { return Ok(None) };
         let Stored { version, value, .. } = unpack(&name, &entry)?;
         Ok(Some((version, Bytes::copy_from_slice(value))))
+    }
+
+    /// A record's version and length, at a cost that does not depend on that length.
+    pub fn head(&self, db: DbId, key: &[u8]) -> Result<Option<Head>, Fault> {
+        let name = stored::name(key);
+        let entry = self.entry(db, &name, Head::SIZE)?;
+        entry.map(|entry| Head::unpack(&name, &entry).ok_or_else(damaged)).transpose()
+    }
+
+    /// How much of the disk it may take to log and apply these entries.
+    pub fn room_for(&self, entries: &[Sealed]) -> usize {
+        let logged: usize = entries.iter().map(|sealed| sealed.frame.bytes().len()).sum();
+        // A change of readers copies the table, in which a record may take twice its weight.
+        let copied = (entries.iter().flat_map(|sealed| &sealed.entry.transactions))
+            .filter(|it| matches!(it.change, Change::Grant { .. } | Change::Adopt { .. }))
+            .map(|it| 2 * (self.size(it.db) as usize + logged));
+        logged + copied.max().unwrap_or(0)
     }
 
     /// The database, if `user` has the `needed` rights on it.
@@ -172,12 +207,19 @@ impl<T: Tables> State<T> {
         match *change {
             Change::Write { ref steps } => self.write(db, user, steps, number),
             Change::Create { ref name } => {
+                // A client chooses its draft's id, and must not keep a name from being used.
+                if self.catalog.get(&db).is_some_and(|it| it.target.is_some()) {
+                    self.remove(db, None)?;
+                }
                 self.create(Database { id: db, name: name.clone(), ..Database::default() })
             }
             Change::Grant { grant } => self.grant(db, user, grant),
             Change::Draft { target } => {
                 if self.permit(target, user, Rights::ADMINISTER)?.target.is_some() {
                     return refuse(Status::INVALID, "a draft cannot be restored".into());
+                }
+                if self.catalog.contains_key(&db) {
+                    return refuse(Status::INVALID, "the draft's id is in use".into());
                 }
                 if let Some(old) = self.catalog.values().find(|it| it.target == Some(target)) {
                     self.remove(old.id, None)?;
@@ -193,20 +235,35 @@ impl<T: Tables> State<T> {
         self.authorize(db, user, needed).map_err(Stop::Refused)
     }
 
+    fn size(&self, db: DbId) -> u64 {
+        self.sizes.get(&db).copied().unwrap_or(0)
+    }
+
+    /// To judge a step costs no more than the step's own size, however large the record is.
     fn write(&mut self, db: DbId, user: User, steps: &[Step], number: u64) -> Result<(), Stop> {
         self.permit(db, user, Rights::NONE)?;
-        let mut unmet = None;
+        self.tables.check(db)?;
+        // For each key that is set, what its record weighs before and after.
+        let (mut unmet, mut weights) = (None, BTreeMap::new());
         for (step, place) in steps.iter().zip(1..) {
-            let found = self.fetch(db, step.key())?;
-            let (needed, holds) = match (step, found) {
-                (Step::Set { value: None, .. }, _) => (Rights::DELETE, true),
-                (Step::Set { .. }, Some(_)) => (Rights::CHANGE, true),
-                (Step::Set { .. }, None) => (Rights::CREATE, true),
-                (Step::Expect { value, .. }, found) => {
-                    (Rights::READ, *value == found.map(|it| it.1))
+            let found = self.head(db, step.key())?;
+            let found_len = found.map(|head| head.len as usize);
+            let (needed, holds) = match step {
+                Step::Set { key, value } => {
+                    let lens = [found_len, value.as_ref().map(Bytes::len)];
+                    weights.insert(key, lens.map(|len| len.map_or(0, |len| weigh(key, len))));
+                    match lens {
+                        [_, None] => (Rights::DELETE, true),
+                        [Some(_), _] => (Rights::CHANGE, true),
+                        [None, _] => (Rights::CREATE, true),
+                    }
                 }
-                (Step::ExpectVersion { version, .. }, found) => {
-                    (Rights::READ, *version == found.map_or(0, |it| it.0))
+                Step::Expect { key, value } => {
+                    let fits = value.as_ref().map(Bytes::len) == found_len;
+                    (Rights::READ, fits && *value == self.fetch(db, key)?.map(|it| it.1))
+                }
+                Step::ExpectVersion { version, .. } => {
+                    (Rights::READ, *version == found.map_or(0, |head| head.version))
                 }
             };
             self.permit(db, user, needed)?;
@@ -217,6 +274,12 @@ impl<T: Tables> State<T> {
             let why = format!("the precondition in step {place}, on {}, is not met", Quoted(&key));
             return refuse(Status::UNMET, why);
         }
+        let size = weights.values().fold(self.size(db), |size, [old, new]| size + new - old);
+        if size > MAX_SIZE {
+            let why = format!("a database holds up to {} GiB; delete some records", MAX_SIZE >> 30);
+            return refuse(Status::TOO_LARGE, why);
+        }
+        self.sizes.insert(db, size);
         for step in steps {
             if let Step::Set { key, value } = step {
                 self.set(db, key, value.as_ref().map(|value| Stored::new(key, value, number)))?;
@@ -227,7 +290,7 @@ impl<T: Tables> State<T> {
 
     fn set(&mut self, db: DbId, key: &[u8], new: Option<Stored>) -> Result<(), Fault> {
         let name = stored::name(key);
-        let old = self.entry(db, &name)?;
+        let old = self.entry(db, &name, usize::MAX)?;
         let database = self.catalog.get_mut(&db).expect("the write was permitted");
         if let Some(old) = &old {
             database.checksum = database.checksum.wrapping_sub(unpack(&name, old)?.checksum);
@@ -238,14 +301,15 @@ impl<T: Tables> State<T> {
             database.records = database.records.wrapping_add(1);
         }
         self.snapshots.values_mut().for_each(|it| it.preserve(db, &name, old.as_deref()));
-        self.unshown.entry(db).or_default().insert(name, new.map(|new| new.pack()));
+        let entry = new.map(|new| new.pack(&name));
+        self.unshown.entry(db).or_default().insert(name, entry);
         Ok(())
     }
 
-    fn entry(&self, db: DbId, name: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+    fn entry(&self, db: DbId, name: &[u8], limit: usize) -> Result<Option<Vec<u8>>, Fault> {
         match self.unshown.get(&db).and_then(|changes| changes.get(name)) {
-            Some(entry) => Ok(entry.clone()),
-            None => Ok(self.tables.get(db, name)?),
+            Some(entry) => Ok(entry.as_ref().map(|entry| entry[..limit.min(entry.len())].into())),
+            None => Ok(self.tables.get(db, name, limit)?),
         }
     }
 
@@ -299,7 +363,12 @@ impl<T: Tables> State<T> {
         self.show()?;
         self.snapshots.retain(|_, it| !it.needs(db) && !heir.is_some_and(|heir| it.needs(heir)));
         self.catalog.remove(&db);
+        let size = self.sizes.remove(&db).unwrap_or(0);
+        self.sizes.extend(heir.map(|heir| (heir, size)));
         self.tables.remove(db, heir);
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -161,7 +161,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
             self.retract()?;
         }
         let known = usize::from(self.tail.take().is_some());
-        self.files.check_room(fresh.iter().map(|sealed| sealed.frame.bytes().len()).sum())?;
+        self.files.check_room(self.state.room_for(&fresh))?;
         fresh[known..].iter().try_for_each(|sealed| self.log.append(&mut self.files, sealed))?;
         self.log.sync(&mut self.files)?;
 

@@ -16,7 +16,7 @@ use super::exit::Usage;
 use super::output::{span, table};
 use super::{Context, Exit};
 use crate::persistent::admin;
-use crate::persistent::report::{Standing, Verified};
+use crate::persistent::report::{STALLED, Standing, Verified};
 
 /// Look after this node's copy of the persistent databases
 #[derive(Debug, clap::Args)]
@@ -67,7 +67,7 @@ impl Args {
             }
             Action::Force { yes } => {
                 confirm(yes, "this loses whatever only the missing nodes have", Ask::Force)?;
-                admin::wait_for(&client, |it| it.state != "waiting")?;
+                admin::wait_for(&client, |it| !["waiting", STALLED].contains(&&*it.state))?;
             }
             Action::Discard { yes } => {
                 confirm(yes, "this loses whatever only this node has", Ask::Discard)?;
@@ -82,8 +82,10 @@ fn show(context: &Context, standing: &Standing) -> Result<Exit> {
     let mut facts = Vec::new();
     let mut fact = |name: &str, text: String| facts.push(vec![format!("{name}:"), text]);
     fact("State", standing.state.clone());
-    fact("Transaction", transaction.to_string());
-    fact("Checkpoint", format!("at {checkpoint}, with the log from {log_start} on"));
+    if standing.state != STALLED {
+        fact("Transaction", transaction.to_string());
+        fact("Checkpoint", format!("at {checkpoint}, with the log from {log_start} on"));
+    }
     if !standing.copies.is_empty() {
         let nodes: Vec<_> = standing.copies.iter().map(u8::to_string).collect();
         fact("Current nodes", nodes.join(", "));

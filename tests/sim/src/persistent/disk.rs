@@ -22,7 +22,13 @@ pub struct Hardware {
     pub fuse: Option<u32>,
     /// Whether files cannot grow.
     pub is_full: bool,
+    /// The most bytes that it says there is room for.
+    pub room: Option<usize>,
+    /// Whether the next sync of a log fails, and forgets what it had to write, as Linux does.
+    pub fails_sync: bool,
     pub syncs: u32,
+    /// The bytes that were copied out of the tables.
+    pub copied: usize,
     pub tables: BTreeMap<DbId, BTreeMap<Vec<u8>, Vec<u8>>>,
     pub held: BTreeSet<Option<KeyHash>>,
     pub current: Option<Incarnation>,
@@ -34,24 +40,22 @@ struct File {
     cached: Vec<u8>,
     /// None until it is first synced.
     lasting: Option<Vec<u8>>,
+    /// The sectors that the next sync writes.
+    dirty: BTreeSet<usize>,
 }
 
 impl Hardware {
     /// Each sector, each file's length, and each new file is as it was last synced, or as it is now.
     pub fn lose_power(&mut self, random: &mut Rng) {
         self.files.retain(|_, file| file.lasting.is_some() || random.bool());
-        for File { cached, lasting } in self.files.values_mut() {
+        for File { cached, lasting, dirty } in self.files.values_mut() {
             let mut left = lasting.take().unwrap_or_default();
             if random.bool() {
                 left.resize(cached.len(), 0);
             }
             let odds = random.u8(..=4);
-            for (old, new) in left.chunks_mut(SECTOR).zip(cached.chunks(SECTOR)) {
-                let len = old.len().min(new.len());
-                if random.u8(..4) < odds {
-                    old[..len].copy_from_slice(&new[..len]);
-                }
-            }
+            let written = std::mem::take(dirty).into_iter().filter(|_| random.u8(..4) < odds);
+            write_back(written, cached, &mut left);
             (*cached, *lasting) = (left.clone(), Some(left));
         }
     }
@@ -63,6 +67,14 @@ impl Hardware {
 
     fn file(&mut self, name: &str) -> io::Result<&mut File> {
         self.files.get_mut(name).ok_or(ErrorKind::NotFound.into())
+    }
+}
+
+fn write_back(sectors: impl IntoIterator<Item = usize>, cached: &[u8], lasting: &mut [u8]) {
+    let len = cached.len().min(lasting.len());
+    for start in sectors.into_iter().map(|sector| sector * SECTOR).filter(|&start| start < len) {
+        let range = start..len.min(start + SECTOR);
+        lasting[range.clone()].copy_from_slice(&cached[range]);
     }
 }
 
@@ -83,14 +95,16 @@ impl Files for Shared {
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut disk = self.0.borrow_mut();
         let (is_full, end) = (disk.is_full, offset as usize + bytes.len());
-        let file = &mut disk.burn()?.files.entry(name.into()).or_default().cached;
-        if end > file.len() {
+        let File { cached, dirty, .. } = disk.burn()?.files.entry(name.into()).or_default();
+        let start = cached.len().min(offset as usize);
+        if end > cached.len() {
             if is_full {
                 return Err(ErrorKind::StorageFull.into());
             }
-            file.resize(end, 0);
+            cached.resize(end, 0);
         }
-        file[offset as usize..end].copy_from_slice(bytes);
+        cached[offset as usize..end].copy_from_slice(bytes);
+        dirty.extend(start / SECTOR..end.div_ceil(SECTOR));
         Ok(())
     }
 
@@ -103,8 +117,15 @@ impl Files for Shared {
     fn sync(&mut self, name: &str) -> io::Result<()> {
         let mut disk = self.0.borrow_mut();
         disk.syncs += 1;
-        let file = disk.burn()?.file(name)?;
-        file.lasting = Some(file.cached.clone());
+        let fails = name.starts_with("log-") && std::mem::take(&mut disk.fails_sync);
+        let File { cached, lasting, dirty } = disk.burn()?.file(name)?;
+        let dirty = std::mem::take(dirty);
+        if fails {
+            return Err(io::Error::other("the sync has failed"));
+        }
+        let lasting = lasting.get_or_insert_default();
+        lasting.resize(cached.len(), 0);
+        write_back(dirty, cached, lasting);
         Ok(())
     }
 
@@ -120,8 +141,10 @@ impl Files for Shared {
         self.0.borrow_mut().burn().map(|disk| drop(disk.files.remove(name)))
     }
 
-    fn check_room(&mut self, _: usize) -> io::Result<()> {
-        if self.0.borrow().is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+    fn check_room(&mut self, bytes: usize) -> io::Result<()> {
+        let disk = self.0.borrow();
+        let is_short = disk.is_full || disk.room.is_some_and(|room| room < bytes);
+        if is_short { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 }
 
@@ -141,8 +164,15 @@ impl Tables for Shared {
         tables.extend(heir.zip(table));
     }
 
-    fn get(&self, db: DbId, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.0.borrow().tables[&db].get(name).cloned())
+    fn check(&self, _: DbId) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn get(&self, db: DbId, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
+        let mut machine = self.0.borrow_mut();
+        let entry = machine.tables[&db].get(name).map(|it| it[..limit.min(it.len())].to_vec());
+        machine.copied += entry.as_ref().map_or(0, Vec::len);
+        Ok(entry)
     }
 
     fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()> {

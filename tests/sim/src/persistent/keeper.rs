@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use bytes::Bytes;
 use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{DbId, NodeId, Peer, Time};
@@ -67,7 +68,9 @@ impl Keeper {
         }
         for (_, output) in process.outbox.drain(..).filter(|(life, _)| *life == me) {
             match output {
-                Output::Reply(_, message) => replies.push(message),
+                Output::Reply(asker, body) => {
+                    replies.push(Message::local(asker.db, asker.reqid, body));
+                }
                 Output::Send(to, bytes) => {
                     let body = Body::Session(Session::Persistent(bytes));
                     sim.send_letter(node, to, Message::local(DbId(0), 0, body));
@@ -118,6 +121,10 @@ impl Process {
 
 fn event((from, message): (NodeId, Message)) -> Event {
     let Body::Session(Session::Persistent(bytes)) = message.body else { panic!("{message:?}") };
+    note(from, bytes)
+}
+
+pub fn note(from: NodeId, bytes: Bytes) -> Event {
     let Ok(Letter::Replica { generation, round, note }) = Letter::from_bytes(bytes) else {
         panic!("replicas send only notes")
     };

@@ -5,6 +5,8 @@
 
 mod disk;
 mod keeper;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -88,7 +90,7 @@ pub fn run(seed: u64) -> Tally {
 impl Run {
     fn disturb(&mut self) {
         let (node, all) = (self.random.usize(..self.keepers.len()), self.sim.all());
-        match self.random.u8(..14) {
+        match self.random.u8(..15) {
             0 => self.crash(node),
             1 | 2 => self.keepers[node].hardware.0.borrow_mut().fuse = Some(self.random.u32(1..20)),
             3 => {
@@ -111,6 +113,7 @@ impl Run {
                 self.sim.command(node, pick(&mut self.random, &[Command::Leave, Command::Recover]))
             }
             8 => self.sim.start(node),
+            9 => self.keepers[node].hardware.0.borrow_mut().fails_sync = true,
             _ => self.mend(),
         }
     }
@@ -150,7 +153,7 @@ impl Run {
     fn ask(&mut self, node: usize, request: Request, ask: Ask) {
         if let Some(process) = &mut self.keepers[node].process {
             let reqid = self.requests.len() as u32;
-            let asker = Asker { client: ClientId(0), user: ROOT, db: self.db, reqid };
+            let asker = Asker { client: ClientId(0), user: ROOT, db: self.db, reqid, ticket: 0 };
             process.inbox.push_back(Event::Ask(asker, ask));
             self.requests.push(request);
         }
@@ -188,8 +191,10 @@ impl Run {
                 self.seen = self.seen.max(image.rsn.0);
                 self.tally.fetches += 1;
             }
+            // A copy that serves has no excuse.
             (Request::Fetch(_), Body::Reply(Reply::Error(failure)))
-                if failure.status == Status::UNAVAILABLE => {}
+                if failure.status == Status::UNAVAILABLE
+                    && failure.message.contains("does not serve") => {}
             (Request::Create, Body::Reply(Reply::Stored(_))) => {}
             (_, body) => panic!("request {reqid} got {body:?}"),
         }
@@ -223,7 +228,9 @@ impl Run {
         let deadline = self.sim.now() + secs(60);
         self.sim.weather.loss = 0;
         loop {
-            self.keepers.iter().for_each(|keeper| keeper.hardware.0.borrow_mut().fuse = None);
+            for mut hardware in self.keepers.iter().map(|keeper| keeper.hardware.0.borrow_mut()) {
+                (hardware.fuse, hardware.fails_sync) = (None, false);
+            }
             self.mend();
             self.pass(ms(200));
             let replicas =

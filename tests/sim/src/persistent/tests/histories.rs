@@ -1,0 +1,83 @@
+//! Copies that have gone different ways, and what members agree on.
+
+use ctdbd::persistent::format::VERSION;
+
+use super::*;
+
+#[test]
+fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
+    let mut rig = Rig::of(1);
+    rig.commit(put("key", "old")).unwrap();
+    // Mirror 2 hears only from mirror 1.
+    for (node, peers) in [(1, vec![0, 2]), (2, vec![1])] {
+        rig.nodes.push(Node { peers, ..Node::default() });
+        rig.start(node);
+    }
+    rig.pass(secs(1));
+    assert_eq!(rig.get(2, "key"), "old");
+
+    rig.nodes[0] = Node::default();
+    rig.pass(ms(200));
+    rig.restart(&[0]);
+    rig.commit(Change::Create { name: NAME.into() }).unwrap();
+    rig.commit(put("key", "new")).unwrap();
+    rig.pass(secs(3));
+    let stays_in = |rig: &mut Rig, state| {
+        for _ in 0..40 {
+            assert_eq!(rig.standing(1).state, state);
+            rig.pass(ms(25));
+        }
+    };
+    stays_in(&mut rig, "limbo");
+    rig.nodes[0].replica = None;
+    rig.call(1, ROOT, Ask::Discard).unwrap();
+    stays_in(&mut rig, "waiting");
+
+    rig.restart(&[0]);
+    rig.pass(secs(1));
+    assert_eq!(rig.get(1, "key"), "new");
+    assert_eq!(rig.standing(2).state, "limbo");
+    rig.call(2, ROOT, Ask::Discard).unwrap();
+    rig.pass(secs(1));
+    assert_eq!(rig.get(2, "key"), "new");
+}
+
+#[test]
+fn a_stranger_cannot_have_a_copy_in_limbo_commit_its_last_entry() {
+    let mut rig = Rig::of(2);
+    rig.nodes[1].replica = None;
+    rig.ask(0, ROOT, DbId::of(NAME), Ask::Commit { change: put("key", "in doubt") });
+    rig.settle();
+    rig.nodes[0].replica = None;
+    rig.restart(&[1]);
+    rig.call(1, ROOT, Ask::Force).unwrap();
+    rig.start(0);
+    rig.regroup(&[0, 1]);
+    assert_eq!(rig.standing(0).state, "limbo");
+
+    let denied = rig.call(0, STRANGER, Ask::Export { first: true });
+    assert_eq!((denied.unwrap_err().status, rig.standing(0).transaction), (Status::DENIED, 1));
+    rig.call(0, ROOT, Ask::Export { first: true }).unwrap();
+    assert_eq!(rig.standing(0).transaction, 2);
+}
+
+#[test]
+fn a_draft_keeps_no_name_from_being_created() {
+    let (mut rig, wanted) = (Rig::of(1), DbId::of("wanted"));
+    rig.commit(grant(Rights::ADMINISTER)).unwrap();
+    let (draft, create) =
+        (Change::Draft { target: DbId::of(NAME) }, Change::Create { name: "wanted".into() });
+    let changes = [(STRANGER, draft), (STRANGER, put("key", "planted")), (ROOT, create)];
+    for (user, change) in changes {
+        let reqid = rig.ask(0, user, wanted, Ask::Commit { change });
+        rig.settle();
+        rig.answer(reqid).unwrap();
+    }
+    let databases = rig.standing(0).databases;
+    assert!(databases.iter().any(|it| it.name == "wanted" && it.records == 0));
+}
+
+#[test]
+fn members_learn_the_format_that_they_all_can_apply() {
+    assert_eq!(Rig::of(2).standing(1).format, Some(VERSION));
+}
