@@ -746,7 +746,7 @@ enum ctdb_status ctdb_transaction_delete(struct ctdb_transaction *transaction,
                                          struct ctdb_data key);
 
 /**
- * Puts all the changes on every member's disk, or fails with CTDB_ERR_UNMET and makes none.
+ * Puts all the changes on every current copy's disk, or fails with CTDB_ERR_UNMET and makes none.
  * `rsn`, which may be NULL, gets the RSN of the records that it stored.
  */
 enum ctdb_status ctdb_commit(const struct ctdb_db *db,

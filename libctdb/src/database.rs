@@ -163,7 +163,8 @@ impl Database {
     }
 
     /// Commits a transaction on a persistent database, and returns its number, which is the
-    /// [`rsn`](Record::rsn) of the records that it stored. By then it is on every member's disk.
+    /// [`rsn`](Record::rsn) of the records that it stored. By then it is on the disk of every
+    /// member whose copy is current.
     ///
     /// It fails with [`Error::Unmet`], and changes nothing, if a precondition does not hold.
     pub fn commit(&self, transaction: &Transaction) -> Result<u64> {

@@ -96,7 +96,7 @@ pub extern "C" fn ctdb_transaction_delete(
     add(transaction, |it| Ok(it.delete(key.get("key")?)))
 }
 
-/// Puts all the changes on every member's disk, or fails with CTDB_ERR_UNMET and makes none.
+/// Puts all the changes on every current copy's disk, or fails with CTDB_ERR_UNMET and makes none.
 /// `rsn`, which may be NULL, gets the RSN of the records that it stored.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_commit(
