@@ -4,8 +4,10 @@ use ctdbd::tool::output::table;
 
 use super::Metric::{self, Core, OpsPerS, Ramdisk, Resident, Time, Worst};
 use super::{Results, times};
-use crate::section::Section::{self, Failover, Growth, Idle, Memory, Recovery, Throughput};
-use crate::system::System::{self, Ours, Samba};
+use crate::section::Section::{
+    self, Failover, Growth, Idle, Memory, Persistent, Recovery, Throughput,
+};
+use crate::system::System::{self, Etcd, Ours, Samba};
 
 use self::Goal::{AtLeast, AtMost};
 
@@ -32,6 +34,10 @@ fn targets() -> Vec<Target> {
     };
     let scales = |name: &str, section, metric, large, small, goal| {
         Target(name.into(), section, metric, (large, Ours), Some((small, Ours)), goal)
+    };
+    let beats_etcd = |case, ratio| {
+        let name = format!("{case}: ops/s, ours to etcd's");
+        Target(name, Persistent, OpsPerS, (case, Ours), Some((case, Etcd)), AtLeast(ratio))
     };
     let idle = |name: &str, metric, most| {
         Target(name.into(), Idle, metric, ("a daemon", Ours), None, AtMost(most))
@@ -73,6 +79,18 @@ fn targets() -> Vec<Target> {
             "local-write: two clients to one",
             "local-write, clients: 2",
             "local-write, clients: 1",
+        ),
+        beats_etcd("commits, 1 client", 1.0),
+        beats_etcd("commits, 32 clients", 1.0),
+        beats_etcd("reads, 1 client", 50.0),
+        beats_etcd("reads, 32 clients", 50.0),
+        scales(
+            "catch-up: time, with ten times the records",
+            Persistent,
+            Time,
+            "catch-up, 1000000 records",
+            "catch-up, 100000 records",
+            AtMost(10.0),
         ),
     ]
 }

@@ -149,6 +149,7 @@ fn session() -> impl Strategy<Value = Session> {
         Just(Session::Attached),
         bytes().prop_map(Session::Admin),
         bytes().prop_map(Session::AdminReply),
+        bytes().prop_map(Session::Persistent),
     ]
 }
 

@@ -78,7 +78,7 @@ fn setup(random: &mut Rng) -> Setup {
     let mut setup = Setup::of(pick(random, &[1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 5, 6, 7]));
     (setup.seed, setup.shards) = (random.u64(..), pick(random, &[1, 2, 8]));
     let settings = &mut setup.settings;
-    settings.migrate_after = pick(random, &[0, 0, 1, 2, 2, 5, u16::MAX]);
+    settings.migrate_after = pick(random, &[0, 0, 1, 2, 3, 5, u16::MAX]);
     settings.read_copies = random.u8(..4) > 0;
     settings.collect = pick(random, &[Duration::ZERO, ms(50), ms(250)]);
     settings.max_datagram = pick(random, &[512, 1452, 9000]);

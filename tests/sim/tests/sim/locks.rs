@@ -4,7 +4,7 @@ use ctdb_sim::history::{Action, Outcome};
 use ctdb_sim::world::{Ask, MUTEX, Name, Sim};
 use ctdb_sim::{ms, secs};
 
-use crate::{cluster, owner};
+use crate::{STAYS, cluster, owner};
 
 #[test]
 fn a_store_under_a_lock_that_expired_before_the_record_moved_is_refused() {
@@ -94,7 +94,7 @@ fn waiters_on_many_nodes_are_granted_in_order() {
 
 #[test]
 fn a_waiter_gets_a_dead_nodes_mutex_while_the_survivors_mutexes_stand() {
-    let mut sim = Sim::serving(3);
+    let mut sim = cluster(3, STAYS);
     let (doomed, waiter) = (owner(&mut sim, 2, 0), sim.connect(0));
     sim.must(doomed, 0, Action::Append(MUTEX));
     sim.must(doomed, 1, Action::Store);

@@ -11,6 +11,9 @@ mod seeds;
 use ctdb_sim::history::Action;
 use ctdb_sim::world::{Ask, Client, Setup, Sim};
 
+/// A `migrate_after` with which one append or store from elsewhere does not move a record.
+const STAYS: u16 = 3;
+
 /// A serving cluster whose records migrate after so many requests, and are collected promptly.
 fn cluster(nodes: usize, migrate_after: u16) -> Sim {
     let mut setup = Setup::of(nodes);

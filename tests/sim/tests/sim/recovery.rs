@@ -7,7 +7,7 @@ use ctdb_sim::world::{ALWAYS, Ask, End, MUTEX, Name, Sim};
 use ctdb_sim::{ms, secs, us};
 use ctdbd::core::{Command, State};
 
-use crate::{at_each_step, cluster, owner};
+use crate::{STAYS, at_each_step, cluster, owner};
 
 #[test]
 fn a_write_by_bypass_between_two_recoveries_is_read_everywhere() {
@@ -26,7 +26,7 @@ fn a_write_by_bypass_between_two_recoveries_is_read_everywhere() {
 /// Does `harm` to the master at each step of a recovery that it has begun.
 fn another_finishes_the_recovery(harm: impl Fn(&mut Sim)) {
     let begin = || {
-        let mut sim = cluster(3, 2);
+        let mut sim = cluster(3, STAYS);
         let (_, client) = (owner(&mut sim, 0, 0), sim.connect(1));
         let value = sim.must(client, 0, Action::Store);
         let piece = sim.must(client, 0, Action::Append(MUTEX));
@@ -112,7 +112,7 @@ fn a_node_that_answers_heartbeats_but_never_recovers_is_excluded_after_a_few_tri
 fn a_request_whose_dmaster_dies_at_any_step_is_done_once() {
     for action in [Action::Store, Action::Delete, Action::Append(ALWAYS)] {
         let begin = || {
-            let mut sim = cluster(3, 2);
+            let mut sim = cluster(3, STAYS);
             let (first, client) = (owner(&mut sim, 2, 0), sim.connect(1));
             sim.must(first, 0, Action::Store);
             let id = sim.begin(client, 0, action);
@@ -134,7 +134,7 @@ fn a_request_whose_dmaster_dies_at_any_step_is_done_once() {
 
 #[test]
 fn a_remove_whose_piece_goes_in_a_recovery_succeeds_though_a_store_overtakes_it() {
-    let mut sim = cluster(3, 2);
+    let mut sim = cluster(3, STAYS);
     let key = sim.key_of(0);
     let (_, holder) = (owner(&mut sim, 2, key), sim.connect(1));
     let piece = sim.must(holder, key, Action::Append(MUTEX));
@@ -154,7 +154,7 @@ fn a_remove_whose_piece_goes_in_a_recovery_succeeds_though_a_store_overtakes_it(
 
 #[test]
 fn an_lmaster_keeps_no_piece_of_an_offer_that_came_before_the_claim() {
-    let mut sim = cluster(3, 2);
+    let mut sim = cluster(3, STAYS);
     let key = sim.key_of(0);
     let (_, holder) = (owner(&mut sim, 1, key), sim.connect(2));
     let piece = sim.must(holder, key, Action::Append(MUTEX));
@@ -169,7 +169,7 @@ fn an_lmaster_keeps_no_piece_of_an_offer_that_came_before_the_claim() {
 
 /// A client on node 1 has had `action` carried out on node 2, which cannot tell it so.
 fn unanswered(action: Action) -> (Sim, usize, u64) {
-    let mut sim = cluster(3, 2);
+    let mut sim = cluster(3, STAYS);
     let key = sim.key_of(2);
     let (first, client) = (sim.connect(2), sim.connect(1));
     sim.must(first, key, Action::Store);
