@@ -1,7 +1,7 @@
 //! `ctdbd check`: what would keep the daemon from starting, found without changing anything.
 
 use std::net::{SocketAddr, TcpListener};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -61,9 +61,7 @@ impl Check {
                 report("socket", socket(&config.socket));
                 report("pid file", runtime_file(&config.pid_file));
                 report("LTDB", ltdb(&config.ltdb_dir));
-                if let Some(dir) = &config.persistent_dir {
-                    report("persistent", writable(nearest(dir)).map(|()| Fine(format!("{dir:?}"))));
-                }
+                report("persistent", persistent(&config));
                 if let Some(path) = &config.mirror_key_file {
                     report("mirror key", files::read_key(path).map(|_| Fine(format!("{path:?}"))));
                 }
@@ -140,6 +138,23 @@ fn ltdb(dir: &Path) -> Result<Finding> {
     }
     let free = (found.blocks_available() * found.block_size() as u64) >> 20;
     Ok(Fine(format!("{dir:?} is on a ramdisk, with {free} MiB free")))
+}
+
+fn persistent(config: &Config) -> Result<Finding> {
+    let Some(dir) = &config.persistent_dir else {
+        let mirrors = config.mirror_listen.is_some() || !config.mirror_peers.is_empty();
+        ensure!(!mirrors, "mirroring needs a `persistent_dir`; set one");
+        return Ok(Fine("off, since `persistent_dir` is not set".into()));
+    };
+    writable(nearest(dir))?;
+    if let Ok(found) = dir.metadata() {
+        ensure!(
+            found.uid() == geteuid().as_raw(),
+            "{dir:?} belongs to another user; give it to the daemon's user, and check as that user"
+        );
+        ensure!(found.mode() & 0o022 == 0, "other users can write {dir:?}; run `chmod go-w` on it");
+    }
+    Ok(Fine(format!("{dir:?}")))
 }
 
 /// Leaves the port alone, which a running daemon has.
