@@ -4,12 +4,14 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
+use ctdb_protocol::text::Quoted;
 use libctdb::{Builder, Client, Error};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::exit::Usage;
 use super::{Exit, output};
 use crate::admin::{RECOVERY_WAIT, Request};
 use crate::inquiry::Question;
@@ -85,6 +87,17 @@ impl Daemon {
 
     pub fn persistent_trouble(&self) -> Option<String> {
         crate::persistent::admin::trouble(&self.client)
+    }
+
+    /// Fails if `db` is persistent, which a search of the LTDBs would take for missing.
+    pub fn refuse_persistent(&self, db: &str) -> Result<()> {
+        let standing = crate::persistent::admin::standing(&self.client).unwrap_or_default();
+        let why = format!(
+            "{} is persistent, and this command is for temporary databases; see `ctdb db`",
+            Quoted(db)
+        );
+        ensure!(standing.databases.iter().all(|it| it.name != db), Usage(why));
+        Ok(())
     }
 
     pub fn admin<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {

@@ -11,6 +11,7 @@ use libctdb::{Event, Operation, Queue};
 use serde::Serialize;
 use serde_json::json;
 
+use super::context::Daemon;
 use super::exit::Coded;
 use super::output::{self, table};
 use super::survey::Survey;
@@ -82,7 +83,7 @@ impl Args {
     pub fn dump(self, context: &Context) -> Result<Exit> {
         let daemon = context.connect()?;
         let survey = Survey::start(&daemon)?;
-        survey.each_record(self.find(&survey)?, true, |records| {
+        survey.each_record(self.find(&daemon, &survey)?, true, |records| {
             let mut lines = String::new();
             for (key, contents) in records {
                 let contents = match contents {
@@ -110,7 +111,7 @@ impl Args {
     pub fn wipe(self, context: &Context) -> Result<Exit> {
         let daemon = context.connect()?;
         let survey = Survey::start(&daemon)?;
-        let id = self.find(&survey)?;
+        let id = self.find(&daemon, &survey)?;
         daemon.admin::<()>(&Request::Wipe { db: self.db.clone() })?;
 
         let client = context.client().connect()?;
@@ -129,7 +130,7 @@ impl Args {
     }
 
     /// A misspelt name must not pass for an empty database.
-    fn find(&self, survey: &Survey) -> Result<DbId> {
+    fn find(&self, daemon: &Daemon, survey: &Survey) -> Result<DbId> {
         let id = DbId::of(&self.db);
         if survey.names()?.contains_key(&id.0) {
             return Ok(id);
@@ -142,6 +143,7 @@ impl Args {
                 return Ok(id);
             }
         }
+        daemon.refuse_persistent(&self.db)?;
         let why = format!(
             "there is no database {}; `ctdb databases` lists them. For persistent ones see `ctdb db`",
             Quoted(&self.db)

@@ -57,7 +57,7 @@ enum Command {
     #[command(visible_alias = "statistics")]
     Stats(health::Member),
     Top(top::Args),
-    /// List the cluster's databases, with their sizes
+    /// List the temporary databases, with their sizes. `ctdb db list` has the persistent ones
     #[command(visible_alias = "getdbmap")]
     Databases,
     /// Print every record of a database, wherever it is

@@ -89,7 +89,11 @@ impl Name {
 
     pub fn locate(self, context: &Context) -> Result<Exit> {
         let (key, daemon) = (Blob(self.key()?), context.connect()?);
-        let location = Survey::start(&daemon)?.locate(DbId::of(&self.db), &key)?;
+        let (survey, id) = (Survey::start(&daemon)?, DbId::of(&self.db));
+        let location = survey.locate(id, &key)?;
+        if !location.exists && !survey.names()?.contains_key(&id.0) {
+            daemon.refuse_persistent(&self.db)?;
+        }
         context.show(&location, describe(&location))?;
         Ok(if location.exists { Exit::Done } else { Exit::NotFound })
     }
