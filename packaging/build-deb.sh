@@ -28,7 +28,7 @@ strip --strip-unneeded "$root$libdir/libctdb.so.$version"
 strip --strip-debug --remove-section=.llvmbc --remove-section=.llvmcmd "$root$libdir/libctdb.a"
 install -D -m 644 -t "$root/lib/systemd/system" packaging/ctdbd.service
 install -d "$root/etc/ctdbd"
-sed 's/^#group = /group = /' ctdbd.toml.example >"$root/etc/ctdbd/ctdbd.toml"
+sed -E 's/^#(group|persistent_dir) = /\1 = /' ctdbd.toml.example >"$root/etc/ctdbd/ctdbd.toml"
 
 "$target/release/ctdb-packaging" "$root/usr/share"
 gzip -9n "$root"/usr/share/man/man1/*
