@@ -1,6 +1,7 @@
 //! `ctdbd check`.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use ctdb_tests::{TestCluster, cluster, program};
@@ -59,6 +60,16 @@ fn every_fault_is_reported_in_one_run() {
     for (finding, cause) in findings.iter().zip(causes) {
         assert!(finding.starts_with("ERROR") && finding.contains(cause), "{finding}");
     }
+}
+
+#[test]
+fn a_persistent_dir_that_others_can_write_is_an_error() {
+    let cluster = laid_out(1);
+    let open = cluster.dir().join("open");
+    fs::create_dir(&open).unwrap();
+    fs::set_permissions(&open, fs::Permissions::from_mode(0o777)).unwrap();
+    let (passed, findings) = check(&cluster, |config| config.persistent_dir = Some(open));
+    assert!(!passed && findings[0].contains("other users can write"), "{findings:?}");
 }
 
 #[test]

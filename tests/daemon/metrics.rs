@@ -9,10 +9,13 @@ use libctdb::Client;
 /// A node with metrics on a free port, and their address.
 fn node_with_metrics() -> (TestCluster, String) {
     let cluster = cluster!(1, |config| config.metrics = "127.0.0.1:0".parse().ok());
+    let address = address_of(&cluster);
+    (cluster, address)
+}
+
+fn address_of(cluster: &TestCluster) -> String {
     cluster.wait_log(0, "/metrics");
-    let log = cluster.log(0);
-    let address = log.split_once("http://").unwrap().1.split_once('/').unwrap().0;
-    (cluster, address.to_owned())
+    cluster.log(0).split_once("http://").unwrap().1.split_once('/').unwrap().0.to_owned()
 }
 
 fn send(address: &str, request: &str) -> TcpStream {
@@ -52,6 +55,16 @@ fn metrics_count_what_clients_do_by_the_bypass() {
     assert_eq!(metric(&address, r#"ctdb_request_seconds_bucket{le="+Inf"}"#), timed);
     assert_eq!(metric(&address, "ctdb_serving"), 1);
     assert_eq!(metric(&address, "ctdb_databases"), 1);
+}
+
+#[test]
+fn metrics_tell_whether_the_persistent_copy_serves() {
+    let (_with_copy, address) = node_with_metrics();
+    eventually(DEADLINE, || metric(&address, "ctdb_persistent_serving") == 1);
+    let cluster = cluster!(1, |config| {
+        (config.metrics, config.persistent_dir) = ("127.0.0.1:0".parse().ok(), None);
+    });
+    assert_eq!(metric(&address_of(&cluster), "ctdb_persistent_serving"), 0);
 }
 
 #[test]

@@ -152,3 +152,12 @@ fn the_tool_and_its_shell_commit_transactions() {
     assert_eq!(words, ["ok", "ok", "ok", "conflict", "not-found", "ok", "ok"]);
     expect(&cluster, 0, &["db", "list", "--json"], 0, "\"records\":1,");
 }
+
+#[test]
+fn commands_for_temporary_databases_do_not_call_a_persistent_one_missing() {
+    let cluster = cluster!(1);
+    create(&cluster).store(b"alice", b"1").unwrap();
+    for command in [&["locate", DB, "alice"][..], &["dump", DB], &["wipe", DB]] {
+        expect(&cluster, 0, command, 2, "is persistent");
+    }
+}

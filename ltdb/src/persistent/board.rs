@@ -81,7 +81,7 @@ impl Board {
 
     /// Until when the copy may be read.
     #[inline]
-    pub(super) fn readable_until(&self) -> Time {
+    pub fn readable_until(&self) -> Time {
         // In this order, a lease never pairs with a copy that was current only before it.
         let words = self.0.words();
         let (lease, life) = (load(&words[LEASE]), load(&words[LIFE]));

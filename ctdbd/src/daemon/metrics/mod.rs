@@ -68,6 +68,7 @@ impl Life<'_> {
         for scrape in waiting.try_iter().take(THREADS) {
             let sample = Sample {
                 status: self.status(now),
+                persistent_serving: self.host.persistent.serves(now),
                 core: self.core.counters(),
                 link: self.core.links().stats(),
                 store: self.core.store().usage(),

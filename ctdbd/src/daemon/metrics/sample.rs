@@ -17,6 +17,7 @@ use crate::link;
 /// One node's figures at one moment.
 pub struct Sample {
     pub status: Status,
+    pub persistent_serving: bool,
     pub core: Counters,
     pub link: link::Stats,
     pub store: Usage,
@@ -58,7 +59,8 @@ impl Sample {
         let healthy = status.nodes.iter().filter(|node| node.state == "ok").count();
         vec![
             ("serving", status.serving.into(), "1 if this node answers requests"),
-            ("trouble", status.trouble.is_some().into(), "1 if `ctdb status` reports trouble"),
+            ("trouble", status.trouble.is_some().into(), "1 if storage or clients are in trouble"),
+            ("persistent_serving", self.persistent_serving.into(), "1 if the persistent copy serves"),
             ("generation", status.generation, "The newest generation that this node knows"),
             ("nodes", status.nodes.len() as u64, "Nodes in the VNN map"),
             ("nodes_ok", healthy as u64, "Members in contact, this node included"),

@@ -113,6 +113,11 @@ impl Persistent {
         self.tell(Event::Life(me));
     }
 
+    /// Whether this node's copy answers reads.
+    pub fn serves(&self, now: Time) -> bool {
+        now < self.board.readable_until()
+    }
+
     /// A client that the replica has heard from is gone.
     pub fn forget(&mut self, client: ClientId) {
         self.pending.forget(client);

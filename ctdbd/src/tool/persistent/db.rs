@@ -137,10 +137,8 @@ impl Args {
 fn tell(context: &Context, verb: &str, saved: &format::Database) -> Result<Exit> {
     let saved = report::Database::from(saved);
     let report::Database { name, records, checksum, .. } = &saved;
-    context.show(
-        &saved,
-        format!("{verb} {records} records of {}, with checksum {checksum}.", Quoted(name)),
-    )
+    context
+        .show(&saved, format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name)))
 }
 
 fn list(databases: &[report::Database]) -> String {
