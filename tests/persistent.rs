@@ -6,6 +6,8 @@ mod backups;
 mod crashes;
 #[path = "persistent/disks.rs"]
 mod disks;
+#[path = "persistent/marks.rs"]
+mod marks;
 #[path = "persistent/mirrors.rs"]
 mod mirrors;
 #[path = "persistent/records.rs"]

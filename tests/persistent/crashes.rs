@@ -78,7 +78,7 @@ fn a_node_that_was_away_catches_up_from_the_log_or_else_by_a_full_copy() {
 }
 
 /// Node 1 has "old", node 0 has "new", and only node 1 runs.
-fn with_stale_node() -> TestCluster {
+pub fn with_stale_node() -> TestCluster {
     let mut cluster = cluster!(2);
     let db = create(&cluster);
     db.store(b"key", b"old").unwrap();

@@ -21,7 +21,7 @@ use super::poller::{Poller, Source};
 use super::supervisor::Supervisor;
 use crate::config::Config;
 use crate::link::{ClusterKey, DATAGRAM_SIZES};
-use crate::storage::Storage;
+use crate::storage::{Marks, Storage};
 
 /// The most incidents that the status shows.
 const MAX_INCIDENTS: usize = 16;
@@ -82,6 +82,10 @@ impl Host {
         let (board, waker) = (home.board(), poller.waker.clone());
         let mut persistent =
             Persistent::start(&config, &key, &board, group.map(Gid::as_raw), waker)?;
+        // The mark outlasts the evidence, which goes once the generation has grown past the ledger.
+        if persistent.reached > snapshot.map.roster.generation {
+            storage.mark(&Marks { rewound: Some(persistent.reached), ..Marks::default() })?;
+        }
         persistent.names.learn(&storage.marks()?.names);
         let listener = Listener::bind(&config.socket, group)?;
         poller.watcher.watch(&listener, Source::Listener)?;

@@ -15,7 +15,6 @@ use super::audit::{Audit, Sweep};
 use super::disk::{Files, Tables};
 use super::format::{Item, Origin};
 use super::member::Phase;
-use super::message::Note;
 use super::volume::Purpose;
 use super::{Asker, Replica, report};
 
@@ -98,7 +97,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             }
             Ask::Force if matches!(self.member.phase, Phase::Waiting { .. }) => {
                 tracing::warn!("{} ends the wait for other nodes' persistent copies", asker.client);
-                self.post.tell_master(self.member.round, Note::Nudge { force: true });
+                self.member.force(&mut self.post);
                 Ok(Some(Answer::Done.body()))
             }
             Ask::Force => {

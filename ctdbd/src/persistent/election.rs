@@ -4,16 +4,16 @@
 //! every generation since its last commit, so no term has passed it by. Or else all who were to
 //! record the newest term are here, and a later term would have needed one of them. Only a
 //! forced term needs none, so the shared storage names the members of each.
+//!
+//! Which term is the newest rests on generations that only grow. So none starts on a map that has
+//! gone back, not even by force.
 
 use std::collections::BTreeMap;
 
 use ctdb_protocol::{NodeId, NodeSet};
 
-use super::format::{Forced, Ledger, Position, Term, VERSION};
+use super::format::{Forced, Ledger, Position, ROUND_BITS, Term, VERSION};
 use super::message::{Note, Plan, Report};
-
-/// A term's number starts from its generation's, so that two masters never pick the same one.
-const ROUND_BITS: u32 = 24;
 
 pub struct Election<'a> {
     pub reports: &'a BTreeMap<NodeId, Report>,
@@ -35,6 +35,13 @@ impl Election<'_> {
             let why = "no member can keep persistent databases; see `ctdb persistent status`";
             return wait(why.into(), NodeSet::EMPTY, false);
         };
+        let last = self.forced().map(|forced| forced.term).fold(newest.number, u64::max);
+        if last >> ROUND_BITS > self.generation || self.reports.values().any(|it| it.rewound) {
+            let why = "the VNN map has gone back behind a generation that a copy has seen, so \
+                       nothing shows which copy is the newest; stop every daemon, run `ctdb init \
+                       --afresh` on the map, and start them again";
+            return wait(why.into(), NodeSet::EMPTY, false);
+        }
         let witness = self.ledgers().find(|(_, report, _)| report.current);
         let lineage = witness.map_or(newest.lineage, |(.., ledger)| ledger.lineage);
         let kin = || self.ledgers().filter(|(.., ledger)| ledger.lineage == lineage);
@@ -71,7 +78,6 @@ impl Election<'_> {
             report.head == Some(target)
                 || report.head.is_some() && goes_on && ledger.lineage == lineage && is_close
         });
-        let last = self.forced().map(|forced| forced.term).fold(newest.number, u64::max);
         let term = Term {
             number: (last + 1).max(self.generation << ROUND_BITS),
             lineage: if goes_on { lineage } else { self.random },

@@ -15,6 +15,9 @@ use super::disk::Fault;
 pub const VERSION: u32 = 1;
 /// The size of a frame's magic, length and checksum.
 pub const FRAME_HEAD: usize = 16;
+/// A term's number is its generation's and then this many bits, so terms are in the order of time
+/// and two masters never pick the same one.
+pub const ROUND_BITS: u32 = 32;
 const MAGIC: [u8; 4] = *b"CTDB";
 
 wire_struct! {

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use ctdb_protocol::persistent::Wire;
+use ctdb_protocol::persistent::{PATIENCE, Wire};
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use super::Output;
@@ -25,7 +25,8 @@ pub struct Master {
     phase: Phase,
     /// The nodes in the VNN map.
     listed: NodeSet,
-    force: bool,
+    /// Until when an operator's `force` counts. Any later, and the operator may have seen it fail.
+    force_until: Time,
     /// The last commit, and why the entry after it is to be aborted.
     refusal: Option<(Position, String)>,
     /// When it last asked something of the members, or told them whom it waits for.
@@ -55,8 +56,15 @@ struct Lead {
 impl Master {
     pub fn new(listed: NodeSet, seed: u64, post: &mut Post) -> Self {
         let (phase, random) = (Phase::Waiting, fastrand::Rng::with_seed(seed));
-        let mut master =
-            Self { round: 0, phase, listed, force: false, refusal: None, since: post.now, random };
+        let mut master = Self {
+            round: 0,
+            phase,
+            listed,
+            force_until: Time::ZERO,
+            refusal: None,
+            since: post.now,
+            random,
+        };
         master.call(post);
         master
     }
@@ -65,7 +73,9 @@ impl Master {
         match (note, &mut self.phase) {
             _ if round != self.round => {}
             (Note::Nudge { force }, _) => {
-                self.force |= force;
+                if force {
+                    self.force_until = post.now + PATIENCE;
+                }
                 self.call(post);
             }
             (Note::Report { report }, Phase::Calling(reports)) => {
@@ -118,6 +128,7 @@ impl Master {
 
     /// Tells the other members who holds them up, so that their errors can name that node.
     pub fn tick(&mut self, post: &mut Post) {
+        self.expire_force(post);
         let nodes = match &self.phase {
             Phase::Calling(reports) => post.members - reports.keys().copied().collect(),
             Phase::Leading(lead) => lead.awaited,
@@ -131,30 +142,41 @@ impl Master {
 
     /// Hears whether the shared storage has taken the marks of the forced `term`.
     pub fn marked(&mut self, post: &mut Post, term: u64, result: Result<(), String>) {
+        self.expire_force(post);
         match (&self.phase, result) {
             (Phase::Marking(plan), Ok(())) if plan.term.number == term => {
                 self.propose(post, plan.clone());
             }
             (Phase::Marking(plan), Err(why)) if plan.term.number == term => {
-                let why = format!("{why}; repair that, and run `ctdb persistent force` again");
-                self.wait(post, Note::Wait { why, nodes: NodeSet::EMPTY, brief: false });
+                self.fail_force(post, &why);
             }
             _ => {}
         }
     }
 
+    fn expire_force(&mut self, post: &mut Post) {
+        if matches!(self.phase, Phase::Marking(_)) && post.now >= self.force_until {
+            let why = format!("the shared storage does not answer node {}", post.me.node);
+            self.fail_force(post, &why);
+        }
+    }
+
+    fn fail_force(&mut self, post: &mut Post, why: &str) {
+        let why = format!("{why}; repair that, and run `ctdb persistent force` again");
+        self.wait(post, Note::Wait { why, nodes: NodeSet::EMPTY, brief: false });
+    }
+
     fn call(&mut self, post: &mut Post) {
-        self.force |= matches!(self.phase, Phase::Marking(_));
         (self.round, self.since) = (self.round + 1, post.now);
         self.phase = Phase::Calling(BTreeMap::new());
         post.multicast(post.members, self.round, Note::Call);
     }
 
     fn elect(&mut self, post: &mut Post, reports: &BTreeMap<NodeId, Report>) {
-        let (generation, listed, force) = (post.generation, self.listed, self.force);
+        let (generation, listed, force) =
+            (post.generation, self.listed, post.now < self.force_until);
         let random = self.random.u64(1..);
         let verdict = Election { reports, generation, listed, force, random }.decide();
-        self.force &= matches!(verdict, Note::Wait { brief: true, .. });
         let Note::Plan { mut plan } = verdict else { return self.wait(post, verdict) };
         if let Some((committed, why)) = self.refusal.clone().filter(|_| !force) {
             (plan.target, plan.refusal) = (committed, Some(why));
@@ -166,15 +188,21 @@ impl Master {
         let marks = plan.term.members.iter().map(|&(node, ledger)| Forced { term, node, ledger });
         post.outputs.push_back(Output::Mark(term, marks.collect()));
         self.phase = Phase::Marking(plan);
+        let why = "the shared storage has yet to record the force".into();
+        let note = Note::Wait { why, nodes: NodeSet::EMPTY, brief: true };
+        post.multicast(post.members, self.round, note);
     }
 
     fn wait(&mut self, post: &mut Post, verdict: Note) {
+        if matches!(verdict, Note::Wait { brief: false, .. }) {
+            self.force_until = Time::ZERO;
+        }
         (self.phase, self.refusal) = (Phase::Waiting, None);
         post.multicast(post.members, self.round, verdict);
     }
 
     fn propose(&mut self, post: &mut Post, plan: Plan) {
-        self.since = post.now;
+        (self.since, self.force_until) = (post.now, Time::ZERO);
         self.phase = Phase::Leading(Lead {
             group: plan.group,
             committed: None,

@@ -26,6 +26,8 @@ pub struct Member {
     pub discards: bool,
     /// What this node has seen on the shared storage of terms that were forced.
     pub forced: Vec<Forced>,
+    /// The shared storage says that the map has gone back.
+    pub rewound: bool,
     /// Whom the master has said that it waits for, unless it has gone on since.
     pub awaited: Option<NodeSet>,
     near: bool,
@@ -68,6 +70,12 @@ pub enum News {
 }
 
 impl Member {
+    /// A new life of the node begins. The marks stay, since only a change to them is told.
+    pub fn start_again(&mut self) {
+        let forced = std::mem::take(&mut self.forced);
+        *self = Self { forced, rewound: self.rewound, ..Self::default() };
+    }
+
     /// A new generation begins.
     pub fn adjourn(&mut self) {
         (self.round, self.phase, self.owes_ack, self.pull_at) = (0, Phase::Called, false, None);
@@ -104,6 +112,9 @@ impl Member {
             Note::Wait { why, nodes, brief } => {
                 if !brief && volume.ledger.as_ref().is_some_and(|ledger| ledger.term.number > 0) {
                     tracing::warn!("persistent databases do not serve: {why}");
+                }
+                if !brief {
+                    self.lapse(volume);
                 }
                 self.phase = Phase::Waiting { why, nodes, brief };
             }
@@ -145,6 +156,12 @@ impl Member {
             return true;
         }
         false
+    }
+
+    /// Asks the master to end the wait. If this member waits again, the force has failed.
+    pub fn force(&mut self, post: &mut Post) {
+        self.phase = Phase::Called;
+        post.tell_master(self.round, Note::Nudge { force: true });
     }
 
     /// Gives up a copy that is in limbo.
@@ -196,6 +213,7 @@ impl Member {
             apart: self.apart,
             version: VERSION,
             forced: self.forced.clone(),
+            rewound: self.rewound,
         }
     }
 
@@ -290,6 +308,10 @@ impl Member {
                 {
                     return self.align(post, volume);
                 }
+                // The others must not wait for room here.
+                if matches!(progress, Some(Progress::Full)) {
+                    self.lapse(volume);
+                }
                 // A source that has failed asks for a new round by itself.
                 if !self.current {
                     (self.near, self.apart) = (false, true);
@@ -298,7 +320,7 @@ impl Member {
             }
             Phase::Active(_) if !self.current => match volume.catch_up(supply, self.discards) {
                 Progress::Some => self.pull_at = Some(post.now),
-                Progress::None => self.pull_at = Some(post.now + PAUSE),
+                Progress::None | Progress::Full => self.pull_at = Some(post.now + PAUSE),
                 Progress::Done => {
                     (self.near, self.apart, self.limbo) = (true, false, None);
                     self.give_up(post);

@@ -1,4 +1,6 @@
 //! What replicas say to each other.
+//!
+//! A field that a later release adds goes last, as an [`Added`](ctdb_protocol::persistent::Added).
 
 use bytes::Bytes;
 use ctdb_protocol::{DbId, NodeId, NodeSet, wire_enum, wire_struct};
@@ -77,6 +79,8 @@ wire_struct! {
         pub version: u32,
         /// What it has seen on the shared storage of terms that were forced.
         pub forced: Vec<Forced>,
+        /// The shared storage says that the map has gone back.
+        pub rewound: bool,
     }
 }
 
@@ -121,5 +125,41 @@ wire_struct! {
         pub age_ms: u64,
         /// Whether the sender is a member of the cluster.
         pub is_member: bool,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ctdb_protocol::persistent::{Added, Wire};
+
+    use super::*;
+
+    wire_struct! {
+        struct LaterFinding {
+            pub number: u64,
+            pub checksum: u64,
+            pub damage: Option<String>,
+            pub extra: Added<u32>,
+        }
+    }
+
+    wire_enum! {
+        enum LaterNote {
+            Finding { serial: u64, finding: LaterFinding, more: Added<bool> } = 13,
+        }
+    }
+
+    #[test]
+    fn releases_before_and_after_an_added_field_read_each_other() {
+        let finding = Finding { number: 1, checksum: 2, damage: None };
+        let earlier = Note::Finding { serial: 3, finding };
+        let later = |extra, more| LaterNote::Finding {
+            serial: 3,
+            finding: LaterFinding { number: 1, checksum: 2, damage: None, extra: Added(extra) },
+            more: Added(more),
+        };
+        assert_eq!(LaterNote::from_bytes(earlier.to_bytes()).unwrap(), later(0, false));
+        assert_eq!(LaterNote::from_bytes(later(4, true).to_bytes()).unwrap(), later(4, true));
+        assert_eq!(Note::from_bytes(later(4, true).to_bytes()).unwrap(), earlier);
     }
 }

@@ -12,6 +12,8 @@ use super::volume::{Progress, Supply, Volume};
 
 /// The time between requests while there is nothing new.
 const POLL: Duration = Duration::from_millis(50);
+/// The same while the disk has no room for what is new.
+const WHILE_FULL: Duration = Duration::from_secs(1);
 /// A peer that has not been up to date for this long is left for the next.
 const STALE: Duration = Duration::from_secs(2);
 
@@ -103,6 +105,7 @@ impl Mirror {
         match progress {
             Progress::Some => self.pull_at = now,
             Progress::None => self.moves_on = true,
+            Progress::Full => self.pull_at = now + WHILE_FULL,
             Progress::Done => {
                 (self.limbo, self.witness) = (None, None);
                 if self.lag(now).is_none_or(|lag| now - asked + age < lag) {

@@ -43,7 +43,7 @@ pub use self::message::{Feed, Letter, Note};
 use self::mirror::Mirror;
 use self::post::Post;
 use self::reads::Reads;
-pub use self::volume::{Pull, remembered_names};
+pub use self::volume::{Pull, remembered};
 use self::volume::{Purpose, Supply, Volume};
 
 /// The time between looks at everything that has no alarm of its own.
@@ -92,7 +92,12 @@ pub enum Event {
         listed: NodeSet,
     },
     /// The shared storage has these marks. This comes before a generation that was read with them.
-    Forced(Vec<Forced>),
+    Marks {
+        /// The members of the terms that were forced.
+        forced: Vec<Forced>,
+        /// Whether the map has gone back behind some node's ledger.
+        rewound: bool,
+    },
     /// The answer to the [`Output::Mark`] of this term.
     Marked(u64, Result<(), String>),
     /// A [`Letter::Replica`] has come.
@@ -192,7 +197,8 @@ impl<F: Files, T: Tables> Replica<F, T> {
             Event::Life(me) => {
                 self.volume.set_current(None);
                 self.volume.state.snapshots.retain(|&purpose, _| purpose == Purpose::Checkpoint);
-                (self.post, self.member) = (Post::new(me, now), Member::default());
+                self.post = Post::new(me, now);
+                self.member.start_again();
                 (self.master, self.desk, self.reads, self.audit, self.sweeps) = Default::default();
                 self.mirror.iter_mut().for_each(|mirror| mirror.serves = false);
             }
@@ -206,7 +212,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.master =
                     leads.then(|| Master::new(listed, self.random.u64(..), &mut self.post));
             }
-            Event::Forced(forced) => self.member.forced = forced,
+            Event::Marks { forced, rewound } => {
+                (self.member.forced, self.member.rewound) = (forced, rewound);
+            }
             Event::Marked(term, result) => {
                 if let Some(master) = &mut self.master {
                     master.marked(&mut self.post, term, result);

@@ -8,7 +8,8 @@
 //! 2. Claims are removed oldest first. So if N+1 is missing and N is *then* still there, N+1 had
 //!    not been made yet. That holds however stale a listing of the directory is.
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use ctdb_protocol::vnnmap::{Roster, VnnMap};
@@ -39,6 +40,14 @@ impl Claims {
 
     pub(super) fn dir(&self) -> &Path {
         &self.dir
+    }
+
+    /// Makes the directory, unless it is there.
+    pub(super) fn create_dir(&self) -> Result<()> {
+        files::step("create", &self.dir, |dir| match fs::create_dir(dir) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            other => other,
+        })
     }
 
     /// The map that was the newest at some moment during this call, if any was ever published.
@@ -101,7 +110,7 @@ pub(super) fn same(a: &Roster, b: &Roster) -> bool {
 }
 
 /// The generations that have claims among these file names, oldest first.
-fn claimed(names: &[String]) -> Vec<u64> {
+pub(super) fn claimed(names: &[String]) -> Vec<u64> {
     let mut found: Vec<_> =
         names.iter().filter_map(|name| name.strip_prefix(CLAIM)?.parse().ok()).collect();
     found.sort_unstable();

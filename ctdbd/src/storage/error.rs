@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use ctdb_protocol::NodeId;
 use ctdb_protocol::vnnmap::MapError;
+use ctdb_protocol::{NodeId, NodeSet};
 
 /// Why the VNN map could not be read or published.
 ///
@@ -47,11 +47,18 @@ pub enum StorageError {
         /// The other daemon's pid and host, safe to show.
         holder: String,
     },
+    /// Daemons run on a map that was to be started afresh.
+    #[error("{path:?} is in use by {nodes}; stop every daemon first")]
+    InUse {
+        /// The map.
+        path: PathBuf,
+        /// Those that hold their locks.
+        nodes: NodeSet,
+    },
     /// Published generations are gone, and with them the proof that their members are dead.
     #[error(
         "{0:?} has lost generations that were published, so a cluster may still be running on \
-         them; put it back, or stop every daemon, remove it, and delete the \"generation\" and \
-         \"member\" lines from the map"
+         them; put it back, or stop every daemon and run `ctdb init --afresh` on the map"
     )]
     Incomplete(PathBuf),
     /// The storage does not hold our generation. A second cluster can form on it, so stop serving.

@@ -54,6 +54,15 @@ impl NodeLock {
         Ok(Self { file, path })
     }
 
+    /// Fails unless `names`, which were just listed, are of the directory that has this lock.
+    pub(super) fn check_among(&self, names: &[String]) -> Result<()> {
+        let is_listed = names.iter().any(|name| self.path.ends_with(name));
+        if is_listed && self.standing()? != Standing::Displaced {
+            return Ok(());
+        }
+        Err(StorageError::io("find this node's lock", &self.path, Errno::ENOENT))
+    }
+
     pub(super) fn standing(&self) -> Result<Standing> {
         let Some(found) = optional(files::open(&self.path))? else {
             return Ok(Standing::Displaced);

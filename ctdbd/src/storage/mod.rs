@@ -3,6 +3,7 @@
 //! Every call blocks for as long as the storage does, so the daemon makes them on a worker thread.
 //! The filesystem needs atomic link and rename, and fcntl locks. `docs/vnnmap.md` lists the files.
 
+mod afresh;
 mod claims;
 mod edit;
 mod error;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 use ctdb_protocol::vnnmap::{Nodes, Roster, VnnMap};
 use ctdb_protocol::{NodeId, NodeSet};
 
+pub use self::afresh::start_afresh;
 use self::claims::{Claims, same};
 pub use self::edit::edit_map;
 pub use self::error::StorageError;
@@ -97,10 +99,7 @@ impl Storage {
             return Err(StorageError::Incomplete(claims.dir().to_owned()));
         }
         let seen = newest.map_or(file, Ok)?;
-        step("create", claims.dir(), |dir| match fs::create_dir(dir) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            other => other,
-        })?;
+        claims.create_dir()?;
         let lock = NodeLock::take(claims.dir(), me)?;
         Ok(Self { path, claims, me, lock, seen })
     }

@@ -15,7 +15,7 @@ use super::exit::Usage;
 use super::{Context, Exit};
 use crate::config::Config;
 use crate::link::ClusterKey;
-use crate::storage::Storage;
+use crate::storage::{Storage, start_afresh};
 
 /// Create a new cluster's VNN map and its key. Nothing is overwritten
 #[derive(Debug, clap::Args)]
@@ -23,15 +23,25 @@ pub struct Args {
     /// Where the map goes, on storage that every node shares
     map: PathBuf,
     /// Each node's HOST or HOST:PORT, from node 0 on
-    #[arg(required = true, value_name = "ADDRESS")]
+    #[arg(required_unless_present = "afresh", value_name = "ADDRESS")]
     addresses: Vec<Address>,
     /// Where the key goes
     #[arg(long, value_name = "PATH", default_value_os_t = Config::new(NodeId::default(), "").key_file)]
     key_file: PathBuf,
+    /// Instead, let an existing map go on after damage or loss. Stop every daemon first
+    #[arg(long, conflicts_with_all = ["addresses", "key_file"])]
+    afresh: bool,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Exit> {
+        if self.afresh {
+            let generation = start_afresh(&self.map)?;
+            return context.show(
+                &json!({ "generation": generation }),
+                format_args!("The map goes on from generation {generation}. Start the daemons."),
+            );
+        }
         let (map, key) = (std::path::absolute(self.map)?, std::path::absolute(self.key_file)?);
         let nodes = number(self.addresses)?;
         for (what, path) in [("VNN map", &map), ("cluster key", &key)] {

@@ -2,7 +2,7 @@
 //!
 //! Numbers are big-endian. Bytes, text and lists have a 32-bit count in front. A struct is its
 //! length and its fields, and a variant is a tag, its length and its fields. A reader skips what
-//! follows the fields that it knows.
+//! follows the fields that it knows, and a field that a later release appends is an [`Added`].
 
 use bytes::Bytes;
 
@@ -183,6 +183,21 @@ impl<T: Wire> Wire for Option<T> {
 
     fn take(from: &mut Reader) -> Result<Self, DecodeError> {
         bool::take(from)?.then(|| T::take(from)).transpose()
+    }
+}
+
+/// A field that earlier releases do not write, and that then reads as its default. Only others of
+/// its kind may follow it in its struct or variant.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Added<T>(pub T);
+
+impl<T: Wire + Default> Wire for Added<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.put(out);
+    }
+
+    fn take(from: &mut Reader) -> Result<Self, DecodeError> {
+        from.trailing(T::take).map(Self)
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub use self::codec::{Wire, sized};
+pub use self::codec::{Added, Wire, sized};
 pub use self::rights::Rights;
 use crate::limits::MAX_RECORD;
 use crate::message::{Body, Op, Session};

@@ -15,12 +15,13 @@ use crate::storage::Marks;
 
 impl Life<'_> {
     /// Takes the marks that were read with the map, before the core acts on that.
-    pub fn heed_marks(&mut self, Marks { names, forced }: Marks) {
+    pub fn heed_marks(&mut self, Marks { names, forced, rewound }: Marks) {
         self.learn(&names);
-        let persistent = &mut self.host.persistent;
-        if persistent.forced != forced {
-            persistent.forced.clone_from(&forced);
-            persistent.tell(Event::Forced(forced));
+        let (persistent, marks) = (&mut self.host.persistent, (forced, rewound.is_some()));
+        if persistent.marks != marks {
+            persistent.marks.clone_from(&marks);
+            let (forced, rewound) = marks;
+            persistent.tell(Event::Marks { forced, rewound });
         }
     }
 
@@ -42,16 +43,16 @@ impl Life<'_> {
         }
     }
 
-    /// Refuses the creations that have waited too long.
+    /// Refuses the creations that have waited too long, and goes on with those behind them.
     pub fn expire_claims(&mut self, now: Time) {
-        let claims = &mut self.host.persistent.names.claims;
-        let late: Vec<_> = claims.extract_if(.., |claim| now >= claim.deadline).collect();
+        let (late, still_claimed) = self.host.persistent.names.expire(now);
         for Claim { asker, awaited, .. } in late {
             let who =
                 if awaited.is_empty() { "the shared storage".into() } else { awaited.to_string() };
             let why = format!("nothing was created, since {who} has yet to answer");
             self.refuse(asker, Failure::new(Status::UNAVAILABLE, why));
         }
+        still_claimed.into_iter().for_each(|db| self.canvass(db));
     }
 
     pub(super) fn mark(&mut self, subject: Subject, marks: Marks) {
@@ -121,7 +122,7 @@ impl Life<'_> {
             // Even if the creation fails, since the mark may stay.
             self.learn(&[db]);
             self.post(self.members(), &Letter::Names { names: vec![db] });
-            return self.mark(Subject::Creation(db), Marks { names: vec![db], forced: Vec::new() });
+            return self.mark(Subject::Creation(db), Marks { names: vec![db], ..Marks::default() });
         }
         self.host.persistent.names.release(db);
         self.post(self.members(), &Letter::Release { db });

@@ -30,8 +30,8 @@ use self::pending::Pending;
 use super::files;
 use crate::config::Config;
 use crate::link::ClusterKey;
-use crate::persistent::format::Forced;
-use crate::persistent::{Asker, Event, Replica, Settings, remembered_names};
+use crate::persistent::format::{Forced, ROUND_BITS};
+use crate::persistent::{Asker, Event, Replica, Settings, remembered};
 
 /// The most that clients' requests may weigh while the thread has yet to take them, in bytes.
 const MAX_LOAD: usize = 128 << 20;
@@ -41,6 +41,8 @@ const LAST_WORDS: Duration = Duration::from_secs(2);
 /// The loop's side of the persistent databases. It lasts as long as the process.
 pub struct Persistent {
     pub names: Names,
+    /// The generation of the ledger's term when the daemon started. A mirror's is zero.
+    pub reached: u64,
     board: Arc<BoardFile>,
     jobs: Sender<Job>,
     gauges: Arc<Gauges>,
@@ -49,7 +51,7 @@ pub struct Persistent {
     /// What the replica was last told.
     life: Incarnation,
     generation: u64,
-    forced: Vec<Forced>,
+    marks: (Vec<Forced>, bool),
     lease: Time,
 }
 
@@ -92,7 +94,9 @@ impl Persistent {
         let settings = Settings { log_bytes: config.log_kib << 10, is_mirror, is_kept };
         let me = Peer { node: config.node, incarnation: Incarnation(0) };
         let mut names = Names::new(is_mirror);
-        names.learn(&remembered_names(&mut files));
+        let ledger = remembered(&mut files);
+        names.learn(&ledger.names);
+        let reached = if is_mirror { 0 } else { ledger.term.number >> ROUND_BITS };
         let (gauges, shown) = (Arc::<Gauges>::default(), board.clone());
         let outputs =
             Keeper { jobs: inbox, gauges: gauges.clone(), waker, pulls }.spawn(move || {
@@ -100,8 +104,20 @@ impl Persistent {
                 let tables = Copies { directory, board: shown, group, tables: Default::default() };
                 Replica::new(me, files, tables, settings, super::life::random(), now())
             })?;
-        let (pending, life, generation, forced, lease) = Default::default();
-        Ok(Self { names, board, jobs, gauges, pending, outputs, life, generation, forced, lease })
+        let (pending, life, generation, marks, lease) = Default::default();
+        Ok(Self {
+            names,
+            reached,
+            board,
+            jobs,
+            gauges,
+            pending,
+            outputs,
+            life,
+            generation,
+            marks,
+            lease,
+        })
     }
 
     /// The node starts a new life.

@@ -22,8 +22,6 @@ pub struct Names {
     is_mirror: bool,
     /// Those that this node's copy, the shared storage or another member has told of.
     known: FastSet<DbId>,
-    /// What this node's own copy has.
-    pub own: Vec<DbId>,
     reserved: FastMap<DbId, Time>,
     pub claims: Vec<Claim>,
 }
@@ -40,8 +38,8 @@ pub struct Claim {
 
 impl Names {
     pub fn new(is_mirror: bool) -> Self {
-        let (known, own, reserved, claims) = Default::default();
-        Self { is_mirror, known, own, reserved, claims }
+        let (known, reserved, claims) = Default::default();
+        Self { is_mirror, known, reserved, claims }
     }
 
     /// Whether requests for `db` are the replica's.
@@ -88,10 +86,43 @@ impl Names {
         (was_awaited && claim.awaited.is_empty()).then_some(claim.taken)
     }
 
+    /// Ends the claims that are late, and returns them with those of their names that are still
+    /// claimed. The members' answers went to a late claim, so they must be asked again.
+    pub fn expire(&mut self, now: Time) -> (Vec<Claim>, FastSet<DbId>) {
+        let late: Vec<_> = self.claims.extract_if(.., |claim| now >= claim.deadline).collect();
+        let is_claimed = |db: &DbId| self.claims.iter().any(|claim| claim.asker.db == *db);
+        let still_claimed = late.iter().map(|claim| claim.asker.db).filter(is_claimed).collect();
+        (late, still_claimed)
+    }
+
     /// Ends the claims to `db`, if the first has all its answers. It speaks for the others.
     pub fn conclude(&mut self, db: DbId) -> Vec<Claim> {
         let first = self.claims.iter().find(|claim| claim.asker.db == db);
         let is_over = first.is_some_and(|claim| claim.awaited.is_empty());
         self.claims.extract_if(.., |claim| is_over && claim.asker.db == db).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ctdb_protocol::ClientId;
+
+    use super::*;
+    use crate::persistent::format::User;
+
+    #[test]
+    fn a_second_claim_is_canvassed_again_when_the_first_expires() {
+        let (mut names, node) = (Names::new(false), NodeId::default());
+        let (twice, once, user) = (DbId(1), DbId(2), User { id: 0, is_admin: true });
+        for (db, deadline) in [(twice, Time(1)), (once, Time(1)), (twice, Time(2))] {
+            let asker = Asker { client: ClientId(0), user, db, reqid: 0, ticket: 0 };
+            let (awaited, taken) = (NodeSet::only(node), NodeSet::EMPTY);
+            names.claims.push(Claim { asker, ask: Ask::Locate, awaited, taken, deadline });
+            names.count(db, node, false);
+        }
+        let (late, still_claimed) = names.expire(Time(1));
+        assert_eq!((late.len(), Vec::from_iter(still_claimed)), (2, vec![twice]));
+        assert_eq!(names.count(twice, node, false), Some(NodeSet::EMPTY));
+        assert_eq!(names.conclude(twice).len(), 1);
     }
 }

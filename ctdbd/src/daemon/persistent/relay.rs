@@ -106,7 +106,7 @@ impl Life<'_> {
                     }
                     Output::Send(node, bytes) => self.core.send(node, envelope(bytes)),
                     Output::Mark(term, forced) => {
-                        self.mark(Subject::Term(term), Marks { names: Vec::new(), forced });
+                        self.mark(Subject::Term(term), Marks { forced, ..Marks::default() });
                     }
                     Output::Pull { .. } => unreachable!("the keeper takes it to a peer"),
                 }
@@ -136,10 +136,9 @@ impl Life<'_> {
 
     fn publish_names(&mut self, names: Vec<DbId>) {
         self.learn(&names);
-        self.host.persistent.names.own.clone_from(&names);
         self.post(self.members(), &Letter::Names { names: names.clone() });
         // The shared storage may be newer than the databases.
-        self.mark(Subject::Known, Marks { names, forced: Vec::new() });
+        self.mark(Subject::Known, Marks { names, ..Marks::default() });
     }
 
     #[cold]
@@ -152,7 +151,8 @@ impl Life<'_> {
         persistent.generation = generation;
         persistent.tell(Event::Generation { generation, members, listed });
         // These go ahead of the recovery's last message, so no member serves before it has them.
-        let names = persistent.names.own.clone();
+        // They include any name whose mark has failed, which only the running members know.
+        let names = persistent.names.all();
         if !names.is_empty() {
             self.post(members, &Letter::Names { names });
         }

@@ -424,9 +424,9 @@ impl<F: Files, T: Tables> Volume<F, T> {
     }
 }
 
-/// The persistent databases that the ledger in `files` remembers. It writes and syncs nothing.
-pub fn remembered_names(files: &mut impl Files) -> Vec<DbId> {
-    ledger::read(files).ok().flatten().map(|ledger| ledger.names).unwrap_or_default()
+/// The ledger in `files`, or a blank one. It writes and syncs nothing.
+pub fn remembered(files: &mut impl Files) -> Ledger {
+    ledger::read(files).ok().flatten().unwrap_or_default()
 }
 
 /// Reads and checks whole frames from the start of `range`: at least one, and about `budget` bytes.

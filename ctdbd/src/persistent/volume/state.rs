@@ -79,6 +79,12 @@ fn weigh(key: &[u8], value_len: usize) -> u64 {
     (OVERHEAD + key.len() + value_len) as u64
 }
 
+/// The users who may open a database's table.
+fn readers(database: &Database) -> Vec<u32> {
+    let readers = database.grants.iter().filter(|grant| grant.rights.covers(Rights::READ));
+    readers.filter(|_| database.target.is_none()).map(|grant| grant.user).collect()
+}
+
 impl<T: Tables> State<T> {
     pub fn new(tables: T) -> Self {
         let (catalog, snapshots, sizes, unshown) = Default::default();
@@ -156,8 +162,20 @@ impl<T: Tables> State<T> {
     pub fn room_for(&self, entries: &[Sealed]) -> usize {
         let logged: usize = entries.iter().map(|sealed| sealed.frame.bytes().len()).sum();
         // A change of readers copies the table, in which a record may take twice its weight.
+        let mut rights_may_change = false;
         let copied = (entries.iter().flat_map(|sealed| &sealed.entry.transactions))
-            .filter(|it| matches!(it.change, Change::Grant { .. } | Change::Adopt { .. }))
+            .filter(|&&Transaction { user, db, ref change, .. }| match *change {
+                Change::Grant { grant } => {
+                    // After one grant that is allowed, any other may be.
+                    rights_may_change |=
+                        user.is_admin || self.authorize(db, user, Rights::ADMINISTER).is_ok();
+                    let reads =
+                        self.catalog.get(&db).is_some_and(|it| readers(it).contains(&grant.user));
+                    rights_may_change && reads != grant.rights.covers(Rights::READ)
+                }
+                Change::Adopt { .. } => true,
+                _ => false,
+            })
             .map(|it| 2 * (self.size(it.db) as usize + logged));
         logged + copied.max().unwrap_or(0)
     }
@@ -352,9 +370,7 @@ impl<T: Tables> State<T> {
 
     fn insert(&mut self, database: Database) -> Result<(), Fault> {
         self.show()?;
-        let readers = database.grants.iter().filter(|grant| grant.rights.covers(Rights::READ));
-        let readers = readers.filter(|_| database.target.is_none()).map(|grant| grant.user);
-        self.tables.admit(database.id, &readers.collect::<Vec<_>>())?;
+        self.tables.admit(database.id, &readers(&database))?;
         self.catalog.insert(database.id, database);
         Ok(())
     }

@@ -52,6 +52,8 @@ pub enum Progress {
     Done,
     /// The other copy has nothing to give just now.
     None,
+    /// This disk has no room for it, and the copy is as it was.
+    Full,
     Diverged(String),
 }
 
@@ -157,11 +159,13 @@ impl<F: Files, T: Tables> Volume<F, T> {
         let Some(first) = fresh.first() else {
             return Ok(if at.number >= last { Progress::Done } else { Progress::None });
         };
+        if let Err(error) = self.files.check_room(self.state.room_for(&fresh)) {
+            return self.put_off(error.into());
+        }
         if first.position() != self.log.head {
             self.retract()?;
         }
         let known = usize::from(self.tail.take().is_some());
-        self.files.check_room(self.state.room_for(&fresh))?;
         fresh[known..].iter().try_for_each(|sealed| self.log.append(&mut self.files, sealed))?;
         self.log.sync(&mut self.files)?;
 
@@ -183,7 +187,14 @@ impl<F: Files, T: Tables> Volume<F, T> {
     ) -> Result<Progress, Fault> {
         self.abandon_checkpoint();
         let mut draft = match self.incoming.take() {
-            _ if offset == 0 => Draft::start(&mut self.files)?,
+            _ if offset == 0 => {
+                Draft::discard(&mut self.files);
+                let room = self.files.check_room(base.len as usize).map_err(Fault::from);
+                match room.and_then(|()| Draft::start(&mut self.files)) {
+                    Ok(draft) => draft,
+                    Err(fault) => return self.put_off(fault),
+                }
+            }
             Some((of, draft)) if (of, draft.len) == (base, offset) => draft,
             _ => return Ok(Progress::Some),
         };
@@ -194,11 +205,21 @@ impl<F: Files, T: Tables> Volume<F, T> {
                 Ok(false) => {}
                 Ok(true) => return self.replace(draft, lineage).map(|()| Progress::Some),
                 Err(Fault::Files(_)) => return Ok(Progress::None),
-                Err(fault) => return Err(fault),
+                Err(fault) => {
+                    Draft::discard(&mut self.files);
+                    return self.put_off(fault);
+                }
             }
         }
         self.incoming = Some((base, draft));
         Ok(Progress::Some)
+    }
+
+    /// Judges a fault that has left the copy untouched. To rebuild it would make no room.
+    fn put_off(&mut self, fault: Fault) -> Result<Progress, Fault> {
+        let Fault::Full(why) = fault else { return Err(fault) };
+        self.note(format!("there is no room to catch up ({why}); free some"));
+        Ok(Progress::Full)
     }
 
     /// The old copy stays until the new one is whole. A crash in here leaves a copy that is behind

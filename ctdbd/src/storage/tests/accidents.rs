@@ -164,3 +164,51 @@ fn read_only_storage_can_be_read_and_says_why_it_cannot_be_written() {
         assert_says(error, &["vnnmap.d", "writable"]);
     }
 }
+
+#[test]
+fn a_directory_that_is_missing_or_another_is_not_one_without_marks() {
+    let (site, zero, _) = running();
+    let (old, away) = (site.root.path().join("old"), site.root.path().join("away"));
+    let marks = Marks { names: vec![ctdb_protocol::DbId(7)], ..Marks::default() };
+    copy_dir(&site.claims(), &old);
+    zero.mark(&marks).unwrap();
+    fs::rename(site.claims(), &away).unwrap();
+    let accidents: [&dyn Fn(); 3] =
+        [&|| (), &|| fs::create_dir(site.claims()).unwrap(), &|| copy_dir(&old, &site.claims())];
+    for accident in accidents {
+        accident();
+        assert_says(zero.marks().unwrap_err(), &["node-0", "is mounted"]);
+        assert!(zero.mark(&marks).is_err());
+        fs::remove_dir_all(site.claims()).ok();
+    }
+    fs::rename(away, site.claims()).unwrap();
+    assert_eq!(zero.marks().unwrap(), marks);
+}
+
+#[test]
+fn a_fresh_start_keeps_the_marks_and_goes_above_every_trace_of_a_generation() {
+    use crate::persistent::format::{Forced, ROUND_BITS};
+    let (site, zero, map) = running();
+    let forced = vec![Forced { term: 5_000_000 << ROUND_BITS, node: node(0), ledger: 1 }];
+    let kept = Marks { forced, ..Marks::default() };
+    zero.mark(&kept).unwrap();
+    assert_says(start_afresh(&site.path).unwrap_err(), &["node 0", "stop every"]);
+    drop(zero);
+    let goes_above = |last: u64| {
+        assert!(start_afresh(&site.path).unwrap() > last);
+        let mut one = site.open(1);
+        let next = advance(&mut one);
+        assert!(next.roster.generation > last && next.nodes == map.nodes && next == site.file());
+        (one, next.roster.generation)
+    };
+
+    fs::write(site.claims().join("generation-2"), "damaged").unwrap();
+    let (one, _) = goes_above(5_000_000);
+    one.mark(&Marks { rewound: Some(9_000_000), ..Marks::default() }).unwrap();
+    drop(one);
+    let (one, last) = goes_above(9_000_000);
+    assert_eq!(one.marks().unwrap(), kept);
+    drop(one);
+    fs::remove_dir_all(site.claims()).unwrap();
+    goes_above(last);
+}

@@ -67,7 +67,6 @@ impl Args {
             }
             Action::Force { yes } => {
                 confirm(yes, "this loses whatever only the missing nodes have", Ask::Force)?;
-                admin::wait_for(&client, |it| !["waiting", STALLED].contains(&&*it.state))?;
             }
             Action::Discard { yes } => {
                 confirm(yes, "this loses whatever only this node has", Ask::Discard)?;

@@ -56,3 +56,69 @@ fn what_a_failed_sync_has_left_in_the_cache_is_written_again() {
     rig.restart(&[0]);
     assert_eq!(rig.get(0, "second"), "acknowledged");
 }
+
+#[test]
+fn a_grant_that_changes_no_reader_needs_no_room_for_a_copy() {
+    let mut rig = Rig::of(1);
+    rig.commit(put("key", vec![1; 100_000])).unwrap();
+    rig.commit(grant(Rights::READ)).unwrap();
+    rig.nodes[0].disk.0.borrow_mut().room = Some(50_000);
+    rig.commit(grant(Rights::READ | Rights::CHANGE)).unwrap();
+    assert_eq!(rig.commit(grant(Rights::CHANGE)).unwrap_err().status, Status::NO_MEMORY);
+
+    // A node that does not serve yet cannot keep a stranger's grant out of the log.
+    rig.start(0);
+    let change = grant(Rights::NONE);
+    let reqid = rig.ask(0, STRANGER, DbId::of(NAME), Ask::Commit { change });
+    rig.regroup(&[0]);
+    assert_eq!(rig.answer(reqid).unwrap_err().status, Status::DENIED);
+}
+
+#[test]
+fn a_mirror_with_no_room_to_catch_up_serves_what_it_has() {
+    for by_checkpoint in [false, true] {
+        let mut rig = Rig::of(1);
+        rig.commit(put("large", vec![1; 100_000])).unwrap();
+        rig.commit(put("key", "old")).unwrap();
+        rig.nodes.push(Node { peers: vec![0], ..Node::default() });
+        rig.start(1);
+        rig.pass(secs(1));
+        rig.nodes[1].disk.0.borrow_mut().room = Some(50_000);
+        rig.commit(grant(Rights::READ)).unwrap();
+        rig.commit(put("key", "new")).unwrap();
+        if by_checkpoint {
+            rig.call(0, ROOT, Ask::Checkpoint).unwrap();
+        }
+        for _ in 0..50 {
+            rig.pass(ms(100));
+            assert_eq!(rig.get(1, "key"), "old");
+        }
+        assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+        rig.nodes[1].disk.0.borrow_mut().room = None;
+        rig.pass(secs(2));
+        assert_eq!(rig.get(1, "key"), "new");
+    }
+}
+
+#[test]
+fn a_member_with_no_room_to_catch_up_keeps_its_copy_and_holds_nobody_up() {
+    let mut rig = Rig::of(2);
+    rig.commit(put("large", vec![1; 100_000])).unwrap();
+    // Its refusal is lost with the generation, so it is in the group that finishes the entry.
+    rig.nodes[1].disk.0.borrow_mut().room = Some(50_000);
+    rig.nodes[1].hangs = true;
+    rig.ask(0, ROOT, DbId::of(NAME), Ask::Commit { change: grant(Rights::READ) });
+    rig.settle();
+    rig.nodes[1].hangs = false;
+    rig.regroup(&[0, 1]);
+    rig.commit(put("key", "new")).unwrap();
+    for _ in 0..50 {
+        rig.pass(ms(100));
+        let Standing { state, transaction, incident, .. } = rig.standing(1);
+        assert_eq!((&*state, transaction), ("catching-up", 2));
+        assert!(incident.unwrap().contains("no room to catch up"));
+    }
+    rig.nodes[1].disk.0.borrow_mut().room = None;
+    rig.pass(secs(1));
+    assert_eq!(rig.get(1, "key"), "new");
+}

@@ -1,6 +1,7 @@
 //! Scenarios that each pin down one fault, on replicas that are joined by hand.
 
 mod disks;
+mod forces;
 mod histories;
 mod reads;
 
@@ -32,6 +33,8 @@ struct Rig {
     /// Counts generations, requests and starts.
     serial: u32,
     answers: BTreeMap<u32, Body>,
+    /// While the shared storage hangs, the terms that wait for their marks.
+    unmarked: Option<Vec<u64>>,
 }
 
 #[derive(Default)]
@@ -151,7 +154,10 @@ impl Rig {
             match output {
                 Output::Reply(asker, body) => drop(self.answers.insert(asker.reqid, body)),
                 Output::Send(to, bytes) => self.tell(to.get().into(), note(id(node), bytes)),
-                Output::Mark(term, _) => self.tell(node, Event::Marked(term, Ok(()))),
+                Output::Mark(term, _) => match &mut self.unmarked {
+                    Some(terms) => terms.push(term),
+                    None => self.tell(node, Event::Marked(term, Ok(()))),
+                },
                 Output::Pull { pull, next_peer } => {
                     self.nodes[node].peers.rotate_left(next_peer.into());
                     let peer = self.nodes[node].peers[0];

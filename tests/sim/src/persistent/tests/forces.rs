@@ -1,0 +1,79 @@
+//! Forces that take too long, and what the shared storage has to say.
+
+use ctdb_protocol::persistent::PATIENCE;
+use ctdbd::persistent::format::{Forced, ROUND_BITS};
+
+use super::*;
+
+/// Nodes 0 and 1 wait for node 2.
+fn waiting() -> Rig {
+    let mut rig = Rig::of(3);
+    rig.nodes[2].replica = None;
+    rig.restart(&[0, 1]);
+    rig
+}
+
+#[track_caller]
+fn assert_waits(rig: &mut Rig, node: usize, is_stuck: bool, cause: &str) {
+    let Standing { stuck, trouble, .. } = rig.standing(node);
+    assert!(stuck == is_stuck && trouble.as_ref().unwrap().contains(cause), "{trouble:?}");
+}
+
+#[test]
+fn a_force_that_the_storage_holds_up_says_so_and_fails_for_good() {
+    let mut rig = waiting();
+    rig.unmarked = Some(Vec::new());
+    rig.call(1, ROOT, Ask::Force).unwrap();
+    assert_waits(&mut rig, 1, false, "shared storage");
+    rig.pass(PATIENCE + secs(1));
+    assert_waits(&mut rig, 1, true, "shared storage does not answer");
+
+    let term = rig.unmarked.take().unwrap()[0];
+    rig.tell(0, Event::Marked(term, Ok(())));
+    rig.settle();
+    assert_waits(&mut rig, 1, true, "force` again");
+    rig.call(1, ROOT, Ask::Force).unwrap();
+    assert!(rig.standing(1).serving);
+}
+
+#[test]
+fn a_force_that_a_member_holds_up_does_not_take_effect_later() {
+    let mut rig = waiting();
+    rig.nodes[1].hangs = true;
+    rig.call(0, ROOT, Ask::Force).unwrap();
+    rig.pass(PATIENCE + secs(1));
+    rig.nodes[1].hangs = false;
+    rig.settle();
+    assert_waits(&mut rig, 0, true, "waiting for node 2");
+}
+
+#[test]
+fn no_term_starts_in_a_generation_that_is_behind_a_ledger() {
+    let mut rig = Rig::of(2);
+    rig.commit(put("key", "kept")).unwrap();
+    let members = NodeSet::from_iter([id(0), id(1)]);
+    for node in [0, 1] {
+        rig.start(node);
+        rig.tell(node, Event::Generation { generation: 1, members, listed: members });
+    }
+    rig.settle();
+    assert_waits(&mut rig, 1, true, "--afresh");
+    rig.call(1, ROOT, Ask::Force).unwrap();
+    assert_waits(&mut rig, 1, true, "--afresh");
+    rig.restart(&[0, 1]);
+    assert_eq!(rig.get(1, "key"), "kept");
+
+    rig.tell(1, Event::Marks { forced: Vec::new(), rewound: true });
+    rig.regroup(&[0, 1]);
+    assert_waits(&mut rig, 0, true, "--afresh");
+}
+
+#[test]
+fn a_node_remembers_a_force_in_its_next_life() {
+    let mut rig = Rig::of(1);
+    let forced = Forced { term: u64::from(rig.serial) << ROUND_BITS, node: id(1), ledger: 1 };
+    rig.tell(0, Event::Marks { forced: vec![forced], rewound: false });
+    rig.tell(0, Event::Life(Peer { node: id(0), incarnation: LIFE }));
+    rig.regroup(&[0]);
+    assert_waits(&mut rig, 0, true, "waiting for node 1");
+}
