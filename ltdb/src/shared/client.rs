@@ -104,21 +104,40 @@ impl Bypass {
         venue.epoch.control.memo.prefetch(key.hash);
         let visit = Visit::begin(venue, self.client, &self.usual_lane)?;
         let latched = visit.latch(key)?;
-        let stored = latched.record();
-        let Step { change, verdict } = self.decide(key, stored, call, conditions)?;
-        let old = stored.unwrap_or_default();
+        // With only a copy of `call` let out, each caller gets code for its one operation.
+        let Some(old) = latched.record() else {
+            return self.attempt_on_nothing(&visit, key, &{ *call }, conditions, look);
+        };
+        let Step { change, verdict } = self.decide(key, Some(old), call, conditions)?;
         let Some(rewrite) = Rewrite::new(&old, &change) else {
             let result = look(verdict);
             return visit.finish_read().map(|()| result);
         };
         if !latched.takes(&rewrite) {
             drop(latched);
-            // With only a copy of `call` let out, each caller gets code for its one operation.
             return self.commit(&visit, key, &{ *call }, conditions, look);
         }
         let (result, holdings) = (look(verdict), Holdings::of(call, &old, &change, &verdict));
         self.announce(key, &rewrite, holdings)?;
         self.conclude(holdings, latched.rewrite(&rewrite)).map(|()| result)
+    }
+
+    /// The rest of an attempt that has found no record.
+    #[inline(never)]
+    fn attempt_on_nothing<R>(
+        &self,
+        visit: &Visit,
+        key: &Key,
+        call: &Call,
+        conditions: &(impl Conditions + ?Sized),
+        look: &mut impl FnMut(Verdict<'_>) -> R,
+    ) -> Result<R, Miss> {
+        let Step { change, verdict } = self.decide(key, None, call, conditions)?;
+        if change != Change::None {
+            return self.commit(visit, key, call, conditions, look);
+        }
+        let result = look(verdict);
+        visit.finish_read().map(|()| result)
     }
 
     /// Starts over with the whole shard, for a change that needs a new slot.
