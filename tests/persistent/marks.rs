@@ -1,7 +1,7 @@
 //! Shared storage that is lost, is started afresh, or takes no mark.
 
 use ctdb_tests::cluster;
-use ctdbd::storage::{Storage, read_map};
+use ctdbd::storage::read_map;
 
 use super::crashes::with_stale_node;
 use super::*;
@@ -33,7 +33,11 @@ fn a_new_map_serves_no_old_copy_until_it_is_started_afresh() {
     let lost = read_map(cluster.vnnmap()).unwrap().map;
     fs::remove_dir_all(cluster.dir().join("vnnmap.d")).unwrap();
     fs::remove_file(cluster.vnnmap()).unwrap();
-    Storage::create(cluster.vnnmap(), &lost.nodes).unwrap();
+    let (map, [zero, one]) =
+        (cluster.vnnmap(), [0, 1].map(|n| lost.nodes.values().nth(n).unwrap()));
+    let init = ["init", "--keep-key", map.to_str().unwrap(), &zero.to_string(), &one.to_string()];
+    expect(&cluster, 0, &init, 0, "Created the map.");
+    assert_eq!(read_map(cluster.vnnmap()).unwrap().map.nodes, lost.nodes);
 
     assert!(start_alone(&mut cluster, 1).trouble.unwrap().contains("ctdb init --afresh"));
     connect(&cluster, 1).attach("temporary").unwrap().store(b"key", b"works").unwrap();

@@ -106,6 +106,6 @@ fn init_makes_a_map_and_a_private_key_and_overwrites_neither() {
     assert_eq!(key.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
     init(&map, &other, "[::1]").fails(1, "exists already");
-    init(&other, &key, "[::1]").fails(1, "exists already");
+    init(&other, &key, "[::1]").fails(1, "--keep-key");
     assert!(contents() == before && !other.exists());
 }

@@ -173,8 +173,9 @@ impl Master {
     }
 
     fn elect(&mut self, post: &mut Post, reports: &BTreeMap<NodeId, Report>) {
-        let (generation, listed, force) =
-            (post.generation, self.listed, post.now < self.force_until);
+        let (generation, listed) = (post.generation, self.listed);
+        // The nudge may have been long on its way, which only its sender can tell.
+        let force = post.now < self.force_until && reports.values().any(|report| report.force.0);
         let random = self.random.u64(1..);
         let verdict = Election { reports, generation, listed, force, random }.decide();
         let Note::Plan { mut plan } = verdict else { return self.wait(post, verdict) };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ctdb_protocol::persistent::Change;
+use ctdb_protocol::persistent::{Added, Change, PATIENCE};
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use super::disk::{Fault, Files, Tables};
@@ -30,6 +30,8 @@ pub struct Member {
     pub rewound: bool,
     /// Whom the master has said that it waits for, unless it has gone on since.
     pub awaited: Option<NodeSet>,
+    /// Until when the `force` that an operator has asked of this node counts.
+    force_until: Time,
     near: bool,
     apart: bool,
     /// The tail is to be synced and acknowledged.
@@ -102,7 +104,7 @@ impl Member {
             Note::Call => {
                 self.adjourn();
                 self.round = round;
-                post.tell_master(round, Note::Report { report: self.report(volume) });
+                post.tell_master(round, Note::Report { report: self.report(post.now, volume) });
             }
             // The asker may have heard the master's call before this node has.
             Note::Pull { pull } => {
@@ -114,13 +116,17 @@ impl Member {
                     tracing::warn!("persistent databases do not serve: {why}");
                 }
                 if !brief {
+                    self.force_until = Time::ZERO;
                     self.lapse(volume);
                 }
                 self.phase = Phase::Waiting { why, nodes, brief };
             }
             Note::Slow { nodes } => self.awaited = Some(nodes),
             Note::Plan { plan } => self.follow(post, volume, plan),
-            Note::Commit => self.commit(post, volume),
+            Note::Commit => {
+                self.force_until = Time::ZERO;
+                self.commit(post, volume);
+            }
             Note::Prepare { mut frame } if self.is_active() => {
                 match Sealed::split(&mut frame).map(|sealed| volume.prepare(sealed)) {
                     Ok(Ok(())) => self.owes_ack = true,
@@ -160,8 +166,13 @@ impl Member {
 
     /// Asks the master to end the wait. If this member waits again, the force has failed.
     pub fn force(&mut self, post: &mut Post) {
-        self.phase = Phase::Called;
+        (self.phase, self.force_until) = (Phase::Called, post.now + PATIENCE);
         post.tell_master(self.round, Note::Nudge { force: true });
+    }
+
+    /// Whether this node's `force` has yet to start a term, fail or lapse.
+    pub fn is_forcing(&self, now: Time) -> bool {
+        now < self.force_until
     }
 
     /// Gives up a copy that is in limbo.
@@ -203,7 +214,7 @@ impl Member {
         }
     }
 
-    fn report<F: Files, T: Tables>(&self, volume: &Volume<F, T>) -> Report {
+    fn report<F: Files, T: Tables>(&self, now: Time, volume: &Volume<F, T>) -> Report {
         Report {
             ledger: volume.ledger.clone(),
             head: volume.is_ready().then_some(volume.log.head),
@@ -214,6 +225,7 @@ impl Member {
             version: VERSION,
             forced: self.forced.clone(),
             rewound: self.rewound,
+            force: Added(self.is_forcing(now)),
         }
     }
 

@@ -1,8 +1,9 @@
 //! What replicas say to each other.
 //!
-//! A field that a later release adds goes last, as an [`Added`](ctdb_protocol::persistent::Added).
+//! A field that a later release adds goes last, as an [`Added`].
 
 use bytes::Bytes;
+use ctdb_protocol::persistent::Added;
 use ctdb_protocol::{DbId, NodeId, NodeSet, wire_enum, wire_struct};
 
 use super::format::{Forced, Ledger, Position, Term, Transaction};
@@ -81,6 +82,8 @@ wire_struct! {
         pub forced: Vec<Forced>,
         /// The shared storage says that the map has gone back.
         pub rewound: bool,
+        /// An operator has asked it for a force, and still waits for the outcome.
+        pub force: Added<bool>,
     }
 }
 
@@ -130,7 +133,7 @@ wire_struct! {
 
 #[cfg(test)]
 mod tests {
-    use ctdb_protocol::persistent::{Added, Wire};
+    use ctdb_protocol::persistent::Wire;
 
     use super::*;
 

@@ -197,7 +197,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let (state, why, lasts) = match (&self.volume.condition, &self.member.phase) {
             (Condition::Loading(_), _) => ("loading", "it is being read from disk".into(), false),
             (Condition::Failed(why), _) => ("failed", why.clone(), self.volume.is_resting()),
-            (Condition::Damaged(why), Phase::Waiting { .. }) => {
+            (Condition::Damaged(why), Phase::Waiting { brief: false, .. }) => {
                 let remedy = "start a node with a sound copy, or put one in `persistent_dir`";
                 ("damaged", format!("{why}; {remedy}"), true)
             }
@@ -207,7 +207,8 @@ impl<F: Files, T: Tables> Replica<F, T> {
             _ if limbo.is_some() && !discards => {
                 let remedy = "its data is kept; save it with `ctdb db backup`, and then let the \
                               cluster's replace it with `ctdb persistent discard`";
-                ("limbo", format!("{}; {remedy}", limbo.unwrap_or_default()), true)
+                let lasts = !self.member.is_forcing(self.post.now);
+                ("limbo", format!("{}; {remedy}", limbo.unwrap_or_default()), lasts)
             }
             _ if self.is_current() => ("waiting", "the node does not serve".into(), false),
             _ if self.mirror.is_some() => ("waiting", "it has yet to reach a peer".into(), false),

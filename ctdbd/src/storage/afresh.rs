@@ -45,10 +45,17 @@ pub fn start_afresh(path: impl AsRef<Path>) -> Result<u64> {
         roster: Roster { generation, nonce, cause, members: Vec::new() },
     };
 
-    claims.create_dir()?;
+    // Root may be running this, and the daemons must be able to use what it makes.
+    if !files::exists(claims.dir())? {
+        claims.create_dir()?;
+        files::share_like(claims.dir(), &path)?;
+    }
     claims.draft(generation, &next.to_string())?.link(&claims.path(generation))?;
     files::sync(claims.dir())?;
     claims.prune(generation)?;
+    for made in files::list(claims.dir())?.iter().filter(|name| !names.contains(name)) {
+        files::share_like(&claims.dir().join(made), &path)?;
+    }
     map_file::refresh(&path, &claims, &file.map.nodes, &next)?;
     marks::clear_rewound(claims.dir())?;
     files::sync(claims.dir())?;

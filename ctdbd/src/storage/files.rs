@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use ctdb_protocol::vnnmap::MAX_MAP_BYTES;
-use nix::libc::O_NONBLOCK;
+use nix::libc::{O_NOFOLLOW, O_NONBLOCK, S_ISGID};
 use tempfile::TempPath;
 
 use super::{Result, StorageError};
@@ -72,6 +72,26 @@ pub(super) fn sync(dir: &Path) -> Result<()> {
         // Some network filesystems change directories synchronously, and have no such call.
         Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
         other => other,
+    })
+}
+
+/// Opens a new file or directory to those who can use the file `model`, whatever the umask is.
+/// It gets that file's mode and, if we may, its owner.
+pub(super) fn share_like(path: &Path, model: &Path) -> Result<()> {
+    let model = step("examine", model, |model| fs::metadata(model))?;
+    step("set the mode of", path, |path| {
+        // Root must not follow a link that the daemons' user has put here.
+        let file =
+            OpenOptions::new().read(true).custom_flags(O_NOFOLLOW | O_NONBLOCK).open(path)?;
+        let (found, mut mode) = (file.metadata()?, model.mode() & 0o666);
+        if found.is_dir() {
+            let searchable = (mode & 0o044) >> 2;
+            mode |= 0o700 | searchable | (found.mode() & S_ISGID);
+        }
+        for (user, group) in [(None, Some(model.gid())), (Some(model.uid()), None)] {
+            std::os::unix::fs::fchown(&file, user, group).ok();
+        }
+        file.set_permissions(Permissions::from_mode(mode))
     })
 }
 

@@ -28,8 +28,11 @@ pub struct Args {
     /// Where the key goes
     #[arg(long, value_name = "PATH", default_value_os_t = Config::new(NodeId::default(), "").key_file)]
     key_file: PathBuf,
+    /// Make only the map, for a cluster that has lost it and still has its key
+    #[arg(long, conflicts_with = "key_file")]
+    keep_key: bool,
     /// Instead, let an existing map go on after damage or loss. Stop every daemon first
-    #[arg(long, conflicts_with_all = ["addresses", "key_file"])]
+    #[arg(long, conflicts_with_all = ["addresses", "key_file", "keep_key"])]
     afresh: bool,
 }
 
@@ -44,17 +47,27 @@ impl Args {
         }
         let (map, key) = (std::path::absolute(self.map)?, std::path::absolute(self.key_file)?);
         let nodes = number(self.addresses)?;
-        for (what, path) in [("VNN map", &map), ("cluster key", &key)] {
-            ensure!(
-                path.symlink_metadata().is_err(),
-                "{path:?} exists already, and a cluster may be using it; \
-                 remove it, or choose another path for the {what}"
-            );
-        }
+        ensure!(
+            map.symlink_metadata().is_err(),
+            "{map:?} exists already, and a cluster may be using it; \
+             remove it, or choose another path for the VNN map"
+        );
+        ensure!(
+            self.keep_key || key.symlink_metadata().is_err(),
+            "{key:?} exists already, and a cluster may be using it; add --keep-key if that \
+             cluster has lost its map, or choose another path for a new cluster's key"
+        );
         // The map's directory is not made here: if it is missing, so may the mount be.
         let dir = map.parent().unwrap_or(&map);
         ensure!(dir.is_dir(), "there is no directory {dir:?}; make it, on the shared storage");
 
+        if self.keep_key {
+            Storage::create(&map, &nodes)?;
+            return context.show(
+                &json!({ "vnnmap": map.to_string_lossy(), "nodes": nodes.len() }),
+                format_args!("Created the map. Give it to the daemons' user, and start them."),
+            );
+        }
         write_key(&key).with_context(|| {
             format!("cannot create the cluster key {key:?} (--key-file chooses another place)")
         })?;

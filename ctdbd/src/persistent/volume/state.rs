@@ -180,6 +180,13 @@ impl<T: Tables> State<T> {
         logged + copied.max().unwrap_or(0)
     }
 
+    /// How much more of the disk it may take to store a checkpoint of `len` bytes, and then to load
+    /// it in place of these tables.
+    pub fn room_for_checkpoint(&self, len: u64) -> usize {
+        let present: u64 = self.sizes.values().sum();
+        len.saturating_add(len.saturating_mul(2).saturating_sub(present)) as usize
+    }
+
     /// The database, if `user` has the `needed` rights on it.
     pub fn authorize(&self, db: DbId, user: User, needed: Rights) -> Result<&Database, Failure> {
         let Some(database) = self.catalog.get(&db) else {

@@ -52,7 +52,7 @@ pub enum Progress {
     Done,
     /// The other copy has nothing to give just now.
     None,
-    /// This disk has no room for it, and the copy is as it was.
+    /// This disk has no room for all of it. The copy is sound, and keeps what did fit.
     Full,
     Diverged(String),
 }
@@ -166,7 +166,18 @@ impl<F: Files, T: Tables> Volume<F, T> {
             self.retract()?;
         }
         let known = usize::from(self.tail.take().is_some());
-        fresh[known..].iter().try_for_each(|sealed| self.log.append(&mut self.files, sealed))?;
+        // A quota shows only when a write fails.
+        let mut shortage = None;
+        for index in known..fresh.len() {
+            match self.log.append(&mut self.files, &fresh[index]) {
+                Err(fault @ Fault::Full(_)) => {
+                    shortage = Some(fault);
+                    fresh.truncate(index);
+                    break;
+                }
+                appended => appended?,
+            }
+        }
         self.log.sync(&mut self.files)?;
 
         let tail = fresh.pop_if(|sealed| sealed.position().number > committed);
@@ -174,6 +185,9 @@ impl<F: Files, T: Tables> Volume<F, T> {
         match tail {
             Some(tail) => self.hold(tail),
             None => self.seal()?,
+        }
+        if let Some(fault) = shortage {
+            return self.put_off(fault);
         }
         Ok(if at.number >= last { Progress::Done } else { Progress::Some })
     }
@@ -189,7 +203,8 @@ impl<F: Files, T: Tables> Volume<F, T> {
         let mut draft = match self.incoming.take() {
             _ if offset == 0 => {
                 Draft::discard(&mut self.files);
-                let room = self.files.check_room(base.len as usize).map_err(Fault::from);
+                let room = self.state.room_for_checkpoint(base.len);
+                let room = self.files.check_room(room).map_err(Fault::from);
                 match room.and_then(|()| Draft::start(&mut self.files)) {
                     Ok(draft) => draft,
                     Err(fault) => return self.put_off(fault),
@@ -215,7 +230,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
         Ok(Progress::Some)
     }
 
-    /// Judges a fault that has left the copy untouched. To rebuild it would make no room.
+    /// Judges a fault that has left the copy sound. To rebuild it would make no room.
     fn put_off(&mut self, fault: Fault) -> Result<Progress, Fault> {
         let Fault::Full(why) = fault else { return Err(fault) };
         self.note(format!("there is no room to catch up ({why}); free some"));

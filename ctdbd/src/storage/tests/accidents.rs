@@ -1,6 +1,6 @@
 //! Files are deleted, replaced or out of reach while the cluster runs.
 
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use nix::errno::Errno;
 
@@ -211,4 +211,22 @@ fn a_fresh_start_keeps_the_marks_and_goes_above_every_trace_of_a_generation() {
     drop(one);
     fs::remove_dir_all(site.claims()).unwrap();
     goes_above(last);
+}
+
+#[test]
+fn what_a_fresh_start_makes_belongs_to_the_owner_of_the_map() {
+    let site = Site::new();
+    // Only root can give the map away. For others, this tests the modes alone.
+    std::os::unix::fs::chown(&site.path, Some(65534), Some(65534)).ok();
+    fs::set_permissions(&site.path, fs::Permissions::from_mode(0o660)).unwrap();
+    let access = |path: &Path| {
+        let found = path.metadata().unwrap();
+        (found.uid(), found.gid(), found.mode() & 0o777)
+    };
+    let (user, group, _) = access(&site.path);
+    let claim = format!("generation-{}", start_afresh(&site.path).unwrap());
+    assert_eq!(access(&site.claims()), (user, group, 0o770));
+    for file in [site.claims().join(claim), site.claims().join("pruned"), site.path.clone()] {
+        assert_eq!(access(&file), (user, group, 0o660), "{file:?}");
+    }
 }

@@ -22,6 +22,8 @@ pub struct Hardware {
     pub fuse: Option<u32>,
     /// Whether files cannot grow.
     pub is_full: bool,
+    /// Whether files cannot grow, though it says that there is room.
+    pub is_over_quota: bool,
     /// The most bytes that it says there is room for.
     pub room: Option<usize>,
     /// Whether the next sync of a log fails, and forgets what it had to write, as Linux does.
@@ -94,7 +96,7 @@ impl Files for Shared {
 
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut disk = self.0.borrow_mut();
-        let (is_full, end) = (disk.is_full, offset as usize + bytes.len());
+        let (is_full, end) = (disk.is_full || disk.is_over_quota, offset as usize + bytes.len());
         let File { cached, dirty, .. } = disk.burn()?.files.entry(name.into()).or_default();
         let start = cached.len().min(offset as usize);
         if end > cached.len() {

@@ -122,3 +122,53 @@ fn a_member_with_no_room_to_catch_up_keeps_its_copy_and_holds_nobody_up() {
     rig.pass(secs(1));
     assert_eq!(rig.get(1, "key"), "new");
 }
+
+/// Node 1 is a mirror of node 0, and has "old" under "key".
+fn mirrored() -> Rig {
+    let mut rig = Rig::of(1);
+    rig.commit(put("key", "old")).unwrap();
+    rig.nodes.push(Node { peers: vec![0], ..Node::default() });
+    rig.start(1);
+    rig.pass(secs(2));
+    rig
+}
+
+#[test]
+fn a_copy_is_not_given_up_for_a_checkpoint_that_there_is_no_room_to_load() {
+    let mut rig = mirrored();
+    rig.nodes[1].disk.0.borrow_mut().room = Some(150_000);
+    rig.commit(put("large", vec![1; 100_000])).unwrap();
+    rig.commit(put("key", "new")).unwrap();
+    rig.call(0, ROOT, Ask::Checkpoint).unwrap();
+    rig.pass(secs(2));
+    assert_eq!(rig.get(1, "key"), "old");
+    assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+    rig.nodes[1].disk.0.borrow_mut().room = Some(350_000);
+    rig.pass(secs(2));
+    assert_eq!(rig.get(1, "key"), "new");
+}
+
+#[test]
+fn a_copy_that_meets_a_quota_keeps_the_entries_that_fit() {
+    let mut rig = mirrored();
+    rig.nodes[1].disk.0.borrow_mut().is_over_quota = true;
+    // The first fits in the zeroes at the end of the log.
+    for change in [put("key", "fits"), put("large", vec![1; 100_000]), put("key", "new")] {
+        rig.commit(change).unwrap();
+    }
+    rig.pass(secs(1));
+    for _ in 0..50 {
+        rig.pass(ms(100));
+        assert_eq!(rig.get(1, "key"), "fits");
+    }
+    assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+    rig.nodes[1].disk.0.borrow_mut().is_over_quota = false;
+    rig.pass(secs(2));
+    assert_eq!(rig.get(1, "key"), "new");
+
+    rig.nodes[1].disk.0.borrow_mut().lose_power(&mut fastrand::Rng::with_seed(0));
+    rig.nodes[0].replica = None;
+    rig.start(1);
+    rig.pass(secs(1));
+    assert_eq!(rig.get(1, "key"), "new");
+}

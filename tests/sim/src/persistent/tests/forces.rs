@@ -48,6 +48,62 @@ fn a_force_that_a_member_holds_up_does_not_take_effect_later() {
 }
 
 #[test]
+fn a_force_that_reaches_the_master_late_has_no_effect() {
+    let mut rig = waiting();
+    rig.nodes[1].hangs = true;
+    rig.ask(1, ROOT, DbId::of(NAME), Ask::Force);
+    rig.pass(PATIENCE + secs(1));
+    rig.nodes[1].hangs = false;
+    rig.settle();
+    assert_waits(&mut rig, 1, true, "waiting for node 2");
+}
+
+/// Forces on a node that is stuck in `state`. The tool gives up if it sees that again.
+fn assert_force_unsticks(rig: &mut Rig, node: usize, state: &str) {
+    let is_stuck = |rig: &mut Rig| rig.standing(node).stuck;
+    for marked in [Err("it is read-only".into()), Ok(())] {
+        assert!(is_stuck(rig) && rig.standing(node).state == state);
+        rig.unmarked = Some(Vec::new());
+        rig.call(node, ROOT, Ask::Force).unwrap();
+        assert!(!is_stuck(rig));
+        let (term, fails) = (rig.unmarked.take().unwrap()[0], marked.is_err());
+        rig.tell(0, Event::Marked(term, marked));
+        assert!(fails || !is_stuck(rig));
+        rig.pass(secs(1));
+    }
+    assert!(rig.standing(0).serving);
+}
+
+#[test]
+fn a_damaged_copy_is_not_stuck_while_its_force_is_under_way() {
+    let mut rig = waiting();
+    rig.nodes[1].disk.write("checkpoint", 0, b"damage").unwrap();
+    rig.restart(&[0, 1]);
+    assert_force_unsticks(&mut rig, 1, "damaged");
+    // A damaged copy cannot be compared with the new lineage.
+    assert_waits(&mut rig, 1, true, "persistent discard");
+    rig.call(1, ROOT, Ask::Discard).unwrap();
+    rig.pass(secs(1));
+    assert!(rig.standing(1).serving);
+}
+
+#[test]
+fn a_copy_in_limbo_is_not_stuck_while_its_force_is_under_way() {
+    let mut rig = Rig::of(2);
+    rig.nodes[1].replica = None;
+    rig.regroup(&[0]);
+    rig.commit(put("key", "left out")).unwrap();
+    rig.nodes[0].replica = None;
+    rig.restart(&[1]);
+    rig.call(1, ROOT, Ask::Force).unwrap();
+    rig.start(0);
+    rig.regroup(&[0, 1]);
+    rig.nodes[1].replica = None;
+    rig.regroup(&[0]);
+    assert_force_unsticks(&mut rig, 0, "limbo");
+}
+
+#[test]
 fn no_term_starts_in_a_generation_that_is_behind_a_ledger() {
     let mut rig = Rig::of(2);
     rig.commit(put("key", "kept")).unwrap();
