@@ -30,7 +30,7 @@ fn a_backup_is_of_one_moment_while_writes_go_on() {
     });
     db.commit(Transaction::new().store(b"later", b"").delete(b"key7")).unwrap();
     let other = attach(&cluster, 1);
-    expect(&cluster, 0, &["db", "restore", DB, path.to_str().unwrap()], 0, "20002 records");
+    expect(&cluster, 0, &["db", "restore", DB, path.to_str().unwrap()], 0, "Records: 20002.");
     assert_eq!(get(&other, "a"), get(&other, "z"));
     assert!(get(&other, "later").is_none() && get(&other, "key7").is_some());
     expect(&cluster, 0, &["db", "backup", DB, path.to_str().unwrap()], 1, "exists already");
@@ -76,7 +76,7 @@ fn a_backup_of_version_1_is_restored() {
         0,
         &["db", "restore", DB, fixture("users.backup").to_str().unwrap()],
         0,
-        "4 rec",
+        "Records: 4.",
     );
     assert_holds_the_fixture(&cluster);
 }

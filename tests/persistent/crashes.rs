@@ -162,7 +162,7 @@ fn a_diverged_node_keeps_its_data_in_limbo_until_an_operator_confirms() {
     attach(&cluster, 1).store(b"other", b"the others serve").unwrap();
 
     let saved = cluster.dir().join("limbo.backup");
-    expect(&cluster, 0, &["db", "backup", DB, saved.to_str().unwrap()], 0, "1 records");
+    expect(&cluster, 0, &["db", "backup", DB, saved.to_str().unwrap()], 0, "Records: 1.");
     expect(&cluster, 1, &["persistent", "discard", "--yes"], 2, "not in limbo");
     expect(&cluster, 0, &["persistent", "discard", "--yes"], 0, "current");
     assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "forced");
