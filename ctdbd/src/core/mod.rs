@@ -24,7 +24,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Status as Code, Upkeep};
+use ctdb_protocol::message::{Body, Failure, Message, Reply, Request, Status as Code, Upkeep};
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::wire::LATER_REQUESTS;
 use ctdb_protocol::{ClientId, DbId, FastMap, Heartbeat, NodeId, NodeSet, Peer, Time};
@@ -271,10 +271,9 @@ impl<S: Store> Core<S> {
         (site.roster.generation, if site.frozen { Time::ZERO } else { site.view.lease })
     }
 
-    /// Who waits at this node for a record, in order, and to do what.
-    pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<(ClientId, Op)> {
-        let name = Name::new(db, key);
-        self.traffic.owner.waiters(&name).map(|(client, op)| (client, op.clone())).collect()
+    /// The requests that wait at this node for a record, in order.
+    pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<Request> {
+        self.traffic.owner.waiters(&Name::new(db, key)).cloned().collect()
     }
 
     /// Whether no request, waiter, release or recovery is under way.

@@ -85,6 +85,9 @@ impl Membership {
                 self.adopt(snapshot.map.clone(), now);
             } else if self.is_leaving() || self.wishes.leave.is_some() {
                 self.stop(Effect::Left);
+            } else if stored.includes(self.me) {
+                let why = "it missed a generation before it first served, and must join again";
+                self.stop(Effect::Excluded(why.into()));
             } else {
                 let Roster { generation, cause, .. } = stored;
                 self.stop(Effect::Excluded(format!("generation {generation} began: {cause}")));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Failure, Op, Request, Route, Status};
-use ctdb_protocol::{ClientId, Peer, Rsn, Time};
+use ctdb_protocol::{ClientId, Peer, Rsn, Time, Vnn};
 
 use crate::core::name::Name;
 
@@ -19,6 +19,8 @@ pub struct Call {
     pub op: Op,
     pub route: Route,
     pub stage: Stage,
+    /// Where it was last redirected to. The cache of locations may forget that while it rests.
+    pub redirect: Option<Vnn>,
     /// Whether a store has locked its record on another node, or a remove has dropped its note.
     pub begun: bool,
     /// What it means if a remove finds no piece.
@@ -70,6 +72,7 @@ impl Call {
             op,
             route: Route { client, ticket, ..Route::default() },
             stage: Stage::Unsent,
+            redirect: None,
             begun: false,
             absence: Absence::Replaced,
             withdrawn: false,

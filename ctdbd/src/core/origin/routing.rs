@@ -52,7 +52,7 @@ impl Origin {
         if call.is_void() {
             return Err(refuse(Status::CANCELLED));
         }
-        let stored = site.store.get(&key);
+        let (stored, redirect) = (site.store.get(&key), call.redirect.take());
         if site.view.owned(&key, stored).is_some() {
             call.stage = Stage::Sent(site.me);
             site.send(site.view.vnn, name.db, reqid, Body::Request(call.request(true, site.now)));
@@ -83,7 +83,7 @@ impl Origin {
         }
 
         let (me, lmaster) = (site.view.vnn, site.lmaster(&key));
-        let cached = site.placement.location(key.hash);
+        let cached = redirect.or_else(|| site.placement.location(key.hash));
         let cached = cached.filter(|&vnn| vnn != me && site.view.span.contains(vnn));
         let dest = if lmaster == me { hint } else { cached.unwrap_or(lmaster) };
         let member = site.roster.by_vnn(dest).expect("a recovery leaves no stale DMASTER behind");
@@ -136,6 +136,7 @@ impl Origin {
         site.placement.locate(call.name.hash, next);
         site.counters.redirects += 1;
         call.route.hops = call.route.hops.saturating_add(1);
+        call.redirect = Some(next);
         call.stage = Stage::Unsent;
         let Some(excess) = call.route.hops.checked_sub(CHASE) else { return };
         // What has begun must end, or a lock or a piece would be left behind.

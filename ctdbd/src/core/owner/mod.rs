@@ -12,7 +12,7 @@ mod visitor;
 use std::collections::{BTreeSet, VecDeque};
 
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
-use ctdb_protocol::{ClientId, FastMap, NodeSet, Time, Vnn};
+use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
 use ltdb::{Change, Flags, Store};
 
 use self::handover::Standing;
@@ -151,9 +151,9 @@ impl Owner {
     }
 
     /// Who waits for a record, in order.
-    pub fn waiters(&self, name: &Name) -> impl Iterator<Item = (ClientId, &Op)> {
+    pub fn waiters(&self, name: &Name) -> impl Iterator<Item = &Request> {
         let waiters = self.queues.get(name).into_iter().flat_map(|queue| &queue.waiters);
-        waiters.map(|waiter| (waiter.request.route.client, &waiter.request.op))
+        waiters.map(|waiter| &waiter.request)
     }
 
     pub fn is_idle(&self) -> bool {

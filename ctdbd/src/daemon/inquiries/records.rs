@@ -132,7 +132,11 @@ impl<'a> Reader<'a> {
             piece_count: record.pieces().count(),
             pieces: pieces.take(LISTED).collect(),
             waiter_count: waiters.len(),
-            waiters: waiters.iter().take(LISTED).map(|(client, op)| waiter(*client, op)).collect(),
+            waiters: waiters
+                .iter()
+                .take(LISTED)
+                .map(|it| waiter(it.route.client, &it.op))
+                .collect(),
         })))
     }
 

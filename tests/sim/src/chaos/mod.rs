@@ -96,6 +96,10 @@ fn finish(mut sim: Sim, severity: Severity) -> History {
     }
     sim.restore();
     let excluded = sim.ends.iter().find(|(_, end)| matches!(end, End::Excluded(_)));
+    // A newcomer that skips a generation cannot tell whether that one left it out.
+    if matches!(excluded, Some((_, End::Excluded(why))) if why.contains("before it first served")) {
+        return sim.finish();
+    }
     assert_eq!(excluded, None, "a healthy node was excluded");
     let history = sim.finish();
     let lost = history.departures.iter().find(|departure| departure.lost);

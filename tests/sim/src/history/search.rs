@@ -19,14 +19,22 @@ use super::{Action, Operation, Outcome, Violation};
 /// The most steps that one search tries on a record, beyond a hundred for each operation.
 const MAX_TRIES: usize = 1_000_000;
 
+/// How many short searches follow one that has run out of tries.
+const GUESSES: u64 = 2000;
+
 /// Finds an order that the model accepts.
 ///
 /// Each rehearsal doubles the orders to try, and one that nobody saw rarely matters. So those are
 /// left out at first.
 pub fn linearize(key: u64, operations: &[&Operation], facts: &Facts) -> Result<(), Violation> {
+    let guess = |seed: u64| {
+        let steps = steps(operations, facts, seed % 2 == 1);
+        let search = Search::new(steps, facts, MAX_TRIES / 100);
+        search.run(search.guess_starts(seed))
+    };
     let attempt = |thorough, tries: usize| {
         let search = Search::new(steps(operations, facts, thorough), facts, tries);
-        if search.run() {
+        if search.run(search.steps.iter().map(|step| step.0)) {
             return Ok(());
         }
         let (state, place) = search.impasse.take().unwrap_or_default();
@@ -40,6 +48,10 @@ pub fn linearize(key: u64, operations: &[&Operation], facts: &Facts) -> Result<(
         .or_else(|_| attempt(true, MAX_TRIES / 100))
         .or_else(|_| attempt(false, MAX_TRIES))
         .or_else(|_| attempt(true, MAX_TRIES))
+        .or_else(|violation| {
+            let is_open = matches!(violation, Violation::Undecided { .. });
+            if is_open && (0..GUESSES).any(guess) { Ok(()) } else { Err(violation) }
+        })
 }
 
 /// The steps to put in order, each with its earliest and latest time.
@@ -80,6 +92,10 @@ fn steps<'h>(
     }
     steps.sort_by_key(|&(start, ..)| start);
     steps
+}
+
+fn only_looks(op: &Operation) -> bool {
+    op.action == Action::Fetch || matches!(op.outcome, Outcome::Conflict(_))
 }
 
 /// Where the steps taken so far have led.
@@ -146,9 +162,22 @@ impl<'h> Search<'h> {
         Self { steps, facts, makers, users, tries, impasse: RefCell::default() }
     }
 
-    fn run(&self) -> bool {
+    /// Later starts for most steps, since one that waited long mostly takes effect just before it
+    /// ends or is seen. An order that fits these also fits the true ones.
+    fn guess_starts(&self, seed: u64) -> impl Iterator<Item = u64> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (lead, odds) = (10u64.pow(random.u32(4..10)), 1 << random.u32(1..7));
+        self.steps.iter().map(move |&(start, end, step)| match step {
+            Step::Operation(op) if !only_looks(op) && random.u32(..odds) > 0 => {
+                start.max(end.min(self.facts.first_seen(op.id)).saturating_sub(lead))
+            }
+            _ => start,
+        })
+    }
+
+    fn run(&self, starts: impl Iterator<Item = u64>) -> bool {
         let mut edges = Vec::new();
-        for (place, &(start, end, _)) in self.steps.iter().enumerate() {
+        for (place, (start, &(_, end, _))) in starts.zip(&self.steps).enumerate() {
             edges.extend([(start, false, place), (end, true, place)]);
         }
         edges.sort_unstable();
@@ -205,7 +234,7 @@ impl<'h> Search<'h> {
     fn is_idle_read(&self, place: usize, state: &State) -> bool {
         let (step, mut next) = (self.steps[place].2, Vec::new());
         let Step::Operation(op) = step else { return false };
-        (op.action == Action::Fetch || matches!(op.outcome, Outcome::Conflict(_)))
+        only_looks(op)
             && state.records.iter().all(|record| {
                 record.step(step, self.facts, &mut next);
                 next.pop().as_ref() == Some(record)

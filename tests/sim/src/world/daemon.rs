@@ -291,7 +291,7 @@ impl Sim {
                 let is_newest = self.volumes[0].map.roster.includes(*peer);
                 let is_prompt = self.ledger.is_recent(*peer, self.nanos());
                 if !stays.contains(peer.node) && is_heard && is_newest && is_prompt {
-                    self.ledger.handed_over.push(*peer);
+                    self.ledger.handed_over(*peer, &status.roster);
                 }
                 return Some(End::Left);
             }

@@ -14,14 +14,27 @@ pub struct Ledger {
     generation: u64,
     /// When each incarnation stopped, or was first left out of a generation.
     ended: BTreeMap<Peer, u64>,
-    /// Those that left when their handover was done, though perhaps nobody resumed on it.
-    pub handed_over: Vec<Peer>,
+    /// Those that left when their handover was done, though perhaps nobody resumed on it, each
+    /// with its heirs.
+    heirs: BTreeMap<Peer, Vec<Peer>>,
     pub departures: Vec<Departure>,
 }
 
 impl Ledger {
     pub fn stopped(&mut self, peer: Peer, now: u64) {
         self.ended.entry(peer).or_insert(now);
+    }
+
+    /// `peer` has handed its records to those that stay in `roster`.
+    pub fn handed_over(&mut self, peer: Peer, roster: &Roster) {
+        self.heirs.insert(peer, staying(roster).collect());
+    }
+
+    /// Whether all that `peer` had is with members of `roster`. An heir may die before it serves.
+    fn lives_on(&self, peer: Peer, roster: &Roster) -> bool {
+        let heirs = self.heirs.get(&peer);
+        roster.includes(peer)
+            || heirs.is_some_and(|heirs| heirs.iter().all(|&heir| self.lives_on(heir, roster)))
     }
 
     /// Whether the end of `peer` was published too lately for it to have run out of patience.
@@ -45,7 +58,7 @@ impl Ledger {
         let before = std::mem::replace(&mut self.serving, staying(roster).collect());
         for peer in before.into_iter().filter(|peer| !self.serving.contains(peer)) {
             let from = self.ended.get(&peer).copied().unwrap_or(now);
-            let lost = !roster.includes(peer) && !self.handed_over.contains(&peer);
+            let lost = !self.lives_on(peer, roster);
             let life = peer.incarnation.0;
             self.departures.push(Departure { life, from, until: now, lost });
         }

@@ -28,8 +28,10 @@ struct Glimpse {
 }
 
 /// A record that has waiters.
+#[derive(Debug)]
 struct Queue {
-    waiters: Vec<(ClientId, Op)>,
+    /// Each has its client and ticket.
+    waiters: Vec<((ClientId, u32), Op)>,
     rsn: Rsn,
     guard: Guard,
 }
@@ -102,7 +104,8 @@ impl Sight {
 
 impl Queue {
     fn of(core: &Core, key: &Key, record: &Record) -> Self {
-        let waiters = core.waiters(key.db, Bytes::copy_from_slice(key.bytes));
+        let waiters = core.waiters(key.db, Bytes::copy_from_slice(key.bytes)).into_iter();
+        let waiters = waiters.map(|it| ((it.route.client, it.route.ticket), it.op)).collect();
         Self { waiters, rsn: record.header.rsn, guard: record.header.guard }
     }
 
@@ -122,11 +125,9 @@ impl Queue {
 
         let Some(before) = before else { return };
         // Those that were ahead of the one that `won`, and are still waiting.
-        let passed = |won: &dyn Fn(&(ClientId, Op)) -> bool| {
+        let passed = |won: &dyn Fn(&((ClientId, u32), Op)) -> bool| {
             let ahead = before.waiters.iter().take_while(|waiter| !won(waiter));
-            let count = |all: &[_], one| all.iter().filter(|&other| other == one).count();
-            let stays = |&one: &_| count(&self.waiters, one) == count(&before.waiters, one);
-            ahead.filter(stays).map(|(_, op)| op).collect::<Vec<_>>()
+            ahead.filter(|one| self.waiters.contains(one)).map(|(_, op)| op).collect::<Vec<_>>()
         };
         for piece in record.pieces().filter(|piece| piece.rsn > before.rsn) {
             let passed = passed(&|w| matches!(&w.1, Op::Append { data, .. } if data == piece.data));
@@ -138,9 +139,12 @@ impl Queue {
         if let Guard::Locked(lock) = self.guard
             && self.guard != before.guard
         {
-            let passed = passed(&|waiter| waiter.0 == lock.client);
+            let passed = passed(&|waiter| waiter.0 == (lock.client, lock.ticket));
             let is_rival = |op: &&Op| matches!(op, Op::FetchLocked { after: None, .. });
-            assert!(!passed.iter().any(is_rival), "the lock of key {key} passed over a waiter");
+            assert!(
+                !passed.iter().any(is_rival),
+                "the lock of key {key} passed over a waiter\n{before:?}\n{self:?}"
+            );
         }
     }
 }

@@ -204,3 +204,18 @@ fn a_node_that_cannot_hand_over_says_so_as_it_stops() {
     let [(1, End::Fatal(why))] = &sim.ends[..] else { panic!("{:?}", sim.ends) };
     assert!(why.contains("without having handed the records over"), "{why}");
 }
+
+#[test]
+fn a_node_whose_only_heir_dies_before_it_serves_counts_as_lost() {
+    let mut sim = Sim::new(Setup::of(2));
+    sim.start(0);
+    sim.expect_cluster(&[0]);
+    let client = sim.connect(0);
+    sim.must(client, 0, Action::Store);
+    sim.start(1);
+    sim.expect("node 0 admits node 1", |sim| sim.generation() == 2);
+    sim.kill(1);
+    sim.command(0, Command::Leave);
+    sim.expect("node 0 stops", |sim| !sim.is_up(0));
+    assert!(sim.finish().departures.iter().any(|departure| departure.lost));
+}

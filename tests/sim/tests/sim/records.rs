@@ -1,7 +1,7 @@
 //! Migration, read copies and collection.
 
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{ALWAYS, Ask, Client, Name, Sim};
+use ctdb_sim::world::{ALWAYS, Ask, Client, Name, Setup, Sim};
 use ctdb_sim::{ms, secs};
 use ctdbd::core::Command;
 
@@ -199,6 +199,25 @@ fn a_first_piece_moves_its_record_and_a_second_leaves_it_there() {
         let client = sim.connect(node);
         sim.must(client, 0, Action::Append(ALWAYS));
         assert_eq!(sim.dmaster(0), Some(1));
+    }
+    sim.finish();
+}
+
+#[test]
+fn a_request_that_rests_follows_its_redirect_though_the_cache_has_forgotten_it() {
+    let mut setup = Setup::of(3);
+    setup.settings.locations = 1;
+    let mut sim = Sim::new(setup).started();
+    let (key, other) = (sim.key_of(0), sim.key_of(1));
+    let (maker, chaser, busy) = (sim.connect(1), sim.connect(2), sim.connect(2));
+    sim.paths[0][1].clogged_until = sim.now() + ms(100);
+    sim.begin(maker, key, Action::Store);
+    sim.run_for(ms(1));
+    let fetch = sim.begin(chaser, key, Action::Fetch);
+    let until = sim.now() + ms(600);
+    while sim.outcome(fetch).is_none() {
+        assert!(sim.now() < until, "the request never gets past the LMASTER");
+        sim.must(busy, other, Action::Fetch);
     }
     sim.finish();
 }
