@@ -166,10 +166,15 @@ impl<'h> Search<'h> {
     /// ends or is seen. An order that fits these also fits the true ones.
     fn guess_starts(&self, seed: u64) -> impl Iterator<Item = u64> {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (lead, odds) = (10u64.pow(random.u32(4..10)), 1 << random.u32(1..7));
+        let (lead, odds) = (10u64.pow(random.u32(2..10)), 1 << random.u32(1..7));
+        // The search takes the earliest start first, so this also shuffles those that end together.
         self.steps.iter().map(move |&(start, end, step)| match step {
             Step::Operation(op) if !only_looks(op) && random.u32(..odds) > 0 => {
+                let lead = random.u64(lead / 2..=lead);
                 start.max(end.min(self.facts.first_seen(op.id)).saturating_sub(lead))
+            }
+            Step::Rehearsal(..) | Step::Resumption(_) if random.bool() => {
+                random.u64(start..=end.max(start))
             }
             _ => start,
         })
