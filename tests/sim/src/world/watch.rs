@@ -27,11 +27,13 @@ struct Glimpse {
     rsn: Rsn,
 }
 
+/// A client and its ticket, and what it waits to do.
+type Waiter = ((ClientId, u32), Op);
+
 /// A record that has waiters.
 #[derive(Debug)]
 struct Queue {
-    /// Each has its client and ticket.
-    waiters: Vec<((ClientId, u32), Op)>,
+    waiters: Vec<Waiter>,
     rsn: Rsn,
     guard: Guard,
 }
@@ -125,7 +127,7 @@ impl Queue {
 
         let Some(before) = before else { return };
         // Those that were ahead of the one that `won`, and are still waiting.
-        let passed = |won: &dyn Fn(&((ClientId, u32), Op)) -> bool| {
+        let passed = |won: &dyn Fn(&Waiter) -> bool| {
             let ahead = before.waiters.iter().take_while(|waiter| !won(waiter));
             ahead.filter(|one| self.waiters.contains(one)).map(|(_, op)| op).collect::<Vec<_>>()
         };
