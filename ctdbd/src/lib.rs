@@ -1,15 +1,14 @@
-//! The CTDB daemon.
+//! The `ctdbd` and `ctdb` programs, and the Rust paths under which their parts were released.
 
-pub mod admin;
-pub mod cluster;
-pub mod config;
+pub mod program;
+
 pub mod core;
-pub mod daemon;
-mod demo;
-pub mod inquiry;
 pub mod link;
 pub mod persistent;
-pub mod program;
 pub mod storage;
-mod sys;
 pub mod tool;
+
+pub use ctdb_daemon as daemon;
+pub use ctdb_platform::config;
+pub use ctdb_protocol::{admin, inquiry};
+pub use ctdb_tool::cluster;

@@ -3,8 +3,8 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-
-use crate::{daemon, demo};
+use ctdb_daemon as daemon;
+use ctdb_tool::demo;
 
 /// Runs one node of a CTDB cluster, in the foreground, with its log on standard error.
 ///

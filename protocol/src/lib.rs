@@ -5,9 +5,13 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "admin")]
+pub mod admin;
 mod hash;
 mod heartbeat;
 mod ids;
+#[cfg(feature = "admin")]
+pub mod inquiry;
 pub mod limits;
 pub mod message;
 pub mod persistent;
@@ -19,6 +23,8 @@ pub mod wire;
 
 pub use hash::{FastMap, FastSet, KeyHash};
 pub use heartbeat::Heartbeat;
-pub use ids::{ClientId, ConditionId, DbId, Incarnation, NodeId, NodeSet, Peer, Rsn, Vnn};
+pub use ids::{
+    ClientId, ConditionId, DbId, Generation, Incarnation, NodeId, NodeSet, Peer, Rsn, Vnn,
+};
 pub use record::{Image, Piece, Pieces};
 pub use time::Time;

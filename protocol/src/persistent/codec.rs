@@ -7,7 +7,7 @@
 use bytes::Bytes;
 
 use crate::wire::{DecodeError, Reader};
-use crate::{DbId, Incarnation, NodeId, NodeSet};
+use crate::{DbId, Generation, Incarnation, NodeId, NodeSet};
 
 /// A value with a fixed encoding.
 pub trait Wire: Sized {
@@ -133,7 +133,7 @@ macro_rules! wrappers {
 }
 
 numbers!(u8, u32, u64);
-wrappers!(DbId, Incarnation, NodeSet, super::Rights);
+wrappers!(DbId, Generation, Incarnation, NodeSet, super::Rights);
 
 impl Wire for bool {
     fn put(&self, out: &mut Vec<u8>) {

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 pub use self::address::{AddressError, DEFAULT_PORT};
 pub use self::error::MapError;
 pub use self::write::rewrite;
-use crate::{KeyHash, NodeId, NodeSet, Peer, Vnn};
+use crate::{Generation, KeyHash, NodeId, NodeSet, Peer, Vnn};
 
 /// The largest map file, in bytes.
 pub const MAX_MAP_BYTES: usize = 1 << 20;
@@ -64,6 +64,11 @@ pub struct Member {
 }
 
 impl Roster {
+    /// The generation's number. The field of this name was released as a bare `u64`.
+    pub const fn generation(&self) -> Generation {
+        Generation(self.generation)
+    }
+
     /// The next generation, with fresh VNNs, or `None` once all 2³² are used up.
     pub fn successor(
         &self,
@@ -138,4 +143,16 @@ impl Span {
     pub fn contains(self, vnn: Vnn) -> bool {
         vnn.0.wrapping_sub(self.first.0) < self.count
     }
+}
+
+/// What the shared storage holds.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    /// The newest generation, with the node list published with it. For generation 0, the file's.
+    pub map: VnnMap,
+    /// That node list as an administrator has edited it in the file, or why the file is unusable.
+    pub edited: Result<Nodes, String>,
+    /// The other nodes whose lock is held, read after the map. A member whose lock file someone
+    /// removed is among them, because nothing proves it dead.
+    pub running: NodeSet,
 }

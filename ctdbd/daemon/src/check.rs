@@ -1,0 +1,176 @@
+//! `ctdbd check`: what would keep the daemon from starting, found without changing anything.
+
+use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use ctdb_platform::config::Config;
+use ctdb_platform::storage::read_map;
+use ctdb_platform::{files, output};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
+
+use super::CONFIG;
+use super::host::find_group;
+use super::network::Endpoint;
+use super::plugins::Plugins;
+
+/// Check the configuration, key, map, plug-ins and directories, without starting
+///
+/// Run it as the daemon's user. It changes nothing, so the daemon may be running. It exits with 1
+/// if it finds an error, and with 0 if there are only warnings.
+#[derive(Debug, clap::Args)]
+pub struct Check {
+    /// The configuration file
+    #[arg(short, long, value_name = "PATH", default_value = CONFIG)]
+    config: PathBuf,
+}
+
+/// What is in order, or at least will not stop the daemon.
+enum Finding {
+    Fine(String),
+    Warning(String),
+}
+use Finding::{Fine, Warning};
+
+impl Check {
+    /// Prints a line for each thing that it checks.
+    pub fn run(&self) -> ExitCode {
+        let mut exit = ExitCode::SUCCESS;
+        let mut report = |subject: &str, finding: Result<Finding>| {
+            let (verdict, text) = match finding {
+                Ok(Fine(text)) => ("ok", text),
+                Ok(Warning(text)) => ("WARNING", text),
+                Err(error) => {
+                    exit = ExitCode::FAILURE;
+                    ("ERROR", format!("{error:#}"))
+                }
+            };
+            output::print(format_args!("{verdict:<8} {subject:<11} {text}")).ok();
+        };
+        match Config::load(&self.config) {
+            Err(error) => report("config", Err(error.into())),
+            Ok(config) => {
+                report("config", Ok(Fine(format!("{:?}, for node {}", self.config, config.node))));
+                let key = files::read_key(&config.key_file);
+                report("key", key.map(|_| Fine(format!("{:?}", config.key_file))));
+                report("groups", groups(&config));
+                report("map", map(&config));
+                report("socket", socket(&config.socket));
+                report("pid file", runtime_file(&config.pid_file));
+                report("LTDB", ltdb(&config.ltdb_dir));
+                report("persistent", persistent(&config));
+                if let Some(path) = &config.mirror_key_file {
+                    report("mirror key", files::read_key(path).map(|_| Fine(format!("{path:?}"))));
+                }
+                let plugins = Plugins::load(&config.conditions);
+                report(
+                    "conditions",
+                    plugins.map(|_| Fine(format!("{} loaded", config.conditions.len()))),
+                );
+                report("metrics", config.metrics.map_or(Ok(Fine("off".into())), metrics));
+            }
+        }
+        exit
+    }
+}
+
+fn groups(config: &Config) -> Result<Finding> {
+    let admins = config.admin_group.as_deref().map(find_group).transpose()?;
+    let Some(name) = &config.group else {
+        return Ok(match admins {
+            Some(_) => Warning("`admin_group` cannot reach the socket; set `group` too".into()),
+            None => Fine("only root and the daemon's user may connect".into()),
+        });
+    };
+    let group = find_group(name)?;
+    ensure!(
+        geteuid().is_root() || getegid() == group || getgroups()?.contains(&group),
+        "this user is not in the group {name:?}; add the daemon's user to it"
+    );
+    Ok(Fine(format!("members of {name:?} may connect")))
+}
+
+fn map(Config { vnnmap, node, .. }: &Config) -> Result<Finding> {
+    let snapshot = read_map(vnnmap)?;
+    let address = Endpoint::check(*node, &snapshot)?;
+    let file = vnnmap.canonicalize().unwrap_or(vnnmap.clone());
+    let mut claims = file.clone().into_os_string();
+    claims.push(".d");
+    let dirs = [Path::new(&claims), file.parent().unwrap_or(&file)];
+    dirs.into_iter().filter(|dir| dir.exists()).try_for_each(writable)?;
+    Ok(match snapshot.edited {
+        Err(fault) => Warning(format!("the last generation counts, and no edit does: {fault}")),
+        Ok(nodes) => Fine(format!("{vnnmap:?} has {} nodes, and this is {address}", nodes.len())),
+    })
+}
+
+fn socket(path: &Path) -> Result<Finding> {
+    files::socket_address(path)?;
+    let is_other = path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket());
+    ensure!(!is_other, "{path:?} is not a socket; correct `socket`");
+    runtime_file(path)
+}
+
+/// A file whose directories the daemon makes, if they are missing.
+fn runtime_file(path: &Path) -> Result<Finding> {
+    let nearest = nearest(path.parent().unwrap_or(path));
+    match writable(nearest) {
+        Ok(()) => Ok(Fine(format!("{path:?}"))),
+        Err(_) if nearest == Path::new("/run") && path.parent() != Some(nearest) => Ok(Warning(
+            format!("this user cannot make the directory of {path:?}, so the service manager must"),
+        )),
+        Err(error) => Err(error),
+    }
+}
+
+fn ltdb(dir: &Path) -> Result<Finding> {
+    writable(dir)?;
+    files::ensure_guarded(dir, "an LTDB")?;
+    let found = statfs(dir)?;
+    if found.filesystem_type() != TMPFS_MAGIC {
+        return Ok(Warning(format!(
+            "{dir:?} is not on a ramdisk, so the LTDB is slow and wears the disk; \
+             set `ltdb_dir` to a tmpfs such as /dev/shm"
+        )));
+    }
+    let free = (found.blocks_available() * found.block_size() as u64) >> 20;
+    Ok(Fine(format!("{dir:?} is on a ramdisk, with {free} MiB free")))
+}
+
+fn persistent(config: &Config) -> Result<Finding> {
+    let Some(dir) = &config.persistent_dir else {
+        let mirrors = config.mirror_listen.is_some() || !config.mirror_peers.is_empty();
+        ensure!(!mirrors, "mirroring needs a `persistent_dir`; set one");
+        return Ok(Fine("off, since `persistent_dir` is not set".into()));
+    };
+    writable(nearest(dir))?;
+    if let Ok(found) = dir.metadata() {
+        ensure!(
+            found.uid() == geteuid().as_raw(),
+            "{dir:?} belongs to another user; give it to the daemon's user, and check as that user"
+        );
+        ensure!(found.mode() & 0o022 == 0, "other users can write {dir:?}; run `chmod go-w` on it");
+    }
+    Ok(Fine(format!("{dir:?}")))
+}
+
+/// Leaves the port alone, which a running daemon has.
+fn metrics(address: SocketAddr) -> Result<Finding> {
+    TcpListener::bind((address.ip(), 0))
+        .with_context(|| format!("{address} must be an address of this machine"))?;
+    Ok(Fine(format!("http://{address}/metrics")))
+}
+
+/// `dir`, or else the directory in which it would have to be made.
+fn nearest(dir: &Path) -> &Path {
+    dir.ancestors().find(|dir| dir.exists()).unwrap_or(dir)
+}
+
+fn writable(dir: &Path) -> Result<()> {
+    ensure!(dir.is_dir(), "there is no directory {dir:?}; make it, or correct the config");
+    access(dir, AccessFlags::W_OK | AccessFlags::X_OK)
+        .with_context(|| format!("the daemon's user must be able to write {dir:?}"))
+}

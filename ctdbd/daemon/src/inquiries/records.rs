@@ -1,0 +1,237 @@
+//! Looks at records where they lie, so that none moves and no look counts as an access.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use ctdb_protocol::inquiry::{
+    Blob, Contents, Count, Entry, Location, MAX_KEYS, Page, Piece, Place, Sighting, Version,
+    Waiter, Whereabouts,
+};
+use ctdb_protocol::limits::MAX_KEY;
+use ctdb_protocol::message::Op;
+use ctdb_protocol::vnnmap::Roster;
+use ctdb_protocol::{ClientId, ConditionId, DbId, NodeId, Time, Vnn};
+use ltdb::{Cursor, Guard, Key, Record, Store, View};
+
+use super::{SHARD_RETRY, Setback};
+use crate::Core;
+use crate::session::invalid;
+
+/// A slice ends after it has visited this many records, or taken this many bytes.
+const SLICE_RECORDS: usize = 1024;
+const SLICE_BYTES: usize = 64 << 10;
+/// The most pieces, and waiters, that a location lists, and the most bytes of each.
+const LISTED: usize = 1000;
+const SHOWN_BYTES: usize = 64;
+
+/// The LTDB of a node that serves, for one slice.
+pub struct Reader<'a> {
+    core: &'a mut Core,
+    place: Standpoint,
+    now: Time,
+}
+
+/// This node's place in its generation.
+struct Standpoint {
+    view: View,
+    roster: Roster,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(core: &'a mut Core, roster: Roster, now: Time) -> Self {
+        Self { place: Standpoint { view: core.view(), roster }, core, now }
+    }
+
+    pub fn count(&mut self, from: &Place) -> Result<Page<Count>, Setback> {
+        self.scan(from, |place, key, record, counts: &mut Vec<Count>| {
+            if record.header.dmaster == place.view.vnn && !record.is_vacant() {
+                if counts.last().is_none_or(|last| last.db != key.db.0) {
+                    counts.push(Count { db: key.db.0, records: 0, bytes: 0 });
+                }
+                let count = counts.last_mut().expect("there is one");
+                count.records += 1;
+                count.bytes += (key.bytes.len() + record.image().packed_len()) as u64;
+            }
+            0
+        })
+    }
+
+    pub fn versions(&mut self, from: &Place) -> Result<Page<Version>, Setback> {
+        self.scan(from, |place, key, record, versions| {
+            if record.header.dmaster != place.view.vnn {
+                return 0;
+            }
+            versions.push(Version {
+                db: key.db.0,
+                key: key.bytes.into(),
+                rsn: record.header.rsn.0,
+            });
+            key.bytes.len()
+        })
+    }
+
+    /// A key has one LMASTER, which keeps an entry for it wherever its record goes. So the lists of
+    /// all members name each record once, even while records migrate.
+    pub fn list(&mut self, from: &Place, db: DbId, contents: bool) -> Result<Page<Entry>, Setback> {
+        self.scan(from, |place, key, record, entries| {
+            if key.db != db || place.view.span.lmaster(key.hash) != place.view.vnn {
+                return 0;
+            }
+            let (entry, size) = place.entry(&key, Some(record), contents);
+            entries.push(entry);
+            size
+        })
+    }
+
+    pub fn inspect(
+        &mut self,
+        keys: &[Blob],
+        db: DbId,
+        contents: bool,
+    ) -> Result<Vec<Entry>, Setback> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for key in keys.iter().take(MAX_KEYS) {
+            let key = match self.enter(db, key) {
+                Err(Setback::RetryIn(_)) if !entries.is_empty() => break,
+                entered => entered?,
+            };
+            let (entry, size) = self.place.entry(&key, self.core.store_mut().get(&key), contents);
+            entries.push(entry);
+            bytes += size;
+            if bytes >= SLICE_BYTES {
+                break;
+            }
+        }
+        Ok(entries)
+    }
+
+    pub fn locate(&mut self, db: DbId, key: &Blob) -> Result<Whereabouts, Setback> {
+        let key = self.enter(db, key)?;
+        let waiters = self.core.waiters(db, Bytes::copy_from_slice(key.bytes));
+        let (place, stored) = (&self.place, self.core.store_mut().get(&key));
+        let Some(record) = place.view.owned(&key, stored) else {
+            return Ok(Whereabouts::Elsewhere(place.next_to_ask(&key, stored)));
+        };
+        let (mut locked_by, mut read_copies) = (None, Vec::new());
+        match record.header.guard {
+            Guard::Locked(lock) if lock.deadline > self.now => locked_by = Some(lock.client.into()),
+            Guard::Lent(nodes) => read_copies.extend(nodes.iter().map(NodeId::get)),
+            Guard::Locked(_) | Guard::Free => {}
+        }
+        let pieces = record.pieces().map(|it| start_of(it.owner, it.condition, it.data));
+        Ok(Whereabouts::Here(Box::new(Location {
+            exists: !record.is_vacant(),
+            lmaster: place.next_to_ask(&key, None),
+            dmaster: place.node(place.view.vnn).expect("a node that serves is a member"),
+            rsn: record.header.rsn.0,
+            laccessor: place.node(record.header.laccessor),
+            lacount: record.header.lacount,
+            value_bytes: record.value.map(<[u8]>::len),
+            locked_by,
+            read_copies,
+            piece_count: record.pieces().count(),
+            pieces: pieces.take(LISTED).collect(),
+            waiter_count: waiters.len(),
+            waiters: waiters
+                .iter()
+                .take(LISTED)
+                .map(|it| waiter(it.route.client, &it.op))
+                .collect(),
+        })))
+    }
+
+    fn enter<'k>(&mut self, db: DbId, key: &'k Blob) -> Result<Key<'k>, Setback> {
+        if key.0.len() > MAX_KEY {
+            return Err(Setback::Failed(invalid(format!("a key has at most {MAX_KEY} bytes"))));
+        }
+        let (key, store) = (Key::new(db, &key.0), self.core.store_mut());
+        let entered = store.try_enter(key.shard(store.shards()), self.now);
+        entered.then_some(key).ok_or(Setback::RetryIn(SHARD_RETRY))
+    }
+
+    /// Does one slice. `visit` adds to the page, and returns how many bytes it took.
+    fn scan<T>(
+        &mut self,
+        from: &Place,
+        mut visit: impl FnMut(&Standpoint, Key, Record, &mut Vec<T>) -> usize,
+    ) -> Result<Page<T>, Setback> {
+        let (mut shard, mut cursor) = (from.shard, Cursor::from(from.cursor.0.clone()));
+        let (store, mut items, mut records, mut bytes) = (self.core.store_mut(), Vec::new(), 0, 0);
+        while shard < store.shards() {
+            if !store.try_enter(shard, self.now) {
+                if shard == from.shard {
+                    return Err(Setback::RetryIn(SHARD_RETRY));
+                }
+                break;
+            }
+            let finished = store.scan(&mut cursor, |key, record| {
+                records += 1;
+                bytes += visit(&self.place, key, *record, &mut items);
+                let full = records >= SLICE_RECORDS || bytes >= SLICE_BYTES;
+                if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            });
+            if !finished {
+                break;
+            }
+            (shard, cursor) = (shard + 1, Cursor::default());
+        }
+        let next = (shard < store.shards()).then(|| Place { shard, cursor: Blob(cursor.into()) });
+        Ok(Page { items, next })
+    }
+}
+
+impl Drop for Reader<'_> {
+    fn drop(&mut self) {
+        self.core.store_mut().leave();
+    }
+}
+
+impl Standpoint {
+    fn node(&self, vnn: Vnn) -> Option<u8> {
+        self.roster.by_vnn(vnn).map(|member| member.peer.node.get())
+    }
+
+    /// Only the LMASTER is sure to know the DMASTER, so every other node names the LMASTER.
+    fn next_to_ask(&self, key: &Key, stored: Option<Record>) -> u8 {
+        let lmaster = self.view.span.lmaster(key.hash);
+        let hint = stored.filter(|_| lmaster == self.view.vnn).map(|it| it.header.dmaster);
+        hint.and_then(|vnn| self.node(vnn)).or(self.node(lmaster)).expect("an LMASTER is a member")
+    }
+
+    /// What this node knows of a key, and about how many bytes that takes.
+    fn entry(&self, key: &Key, stored: Option<Record>, contents: bool) -> (Entry, usize) {
+        let mut size = key.bytes.len();
+        let sighting = match self.view.owned(key, stored) {
+            None => Sighting::Elsewhere(self.next_to_ask(key, stored)),
+            Some(record) if record.is_vacant() => Sighting::Missing,
+            Some(record) if contents && record.image().packed_len() <= SLICE_BYTES => {
+                size += record.image().packed_len();
+                let pieces = record.pieces().map(|it| piece(it.owner, it.condition, it.data));
+                let (rsn, value) = (record.header.rsn.0, record.value.map(Blob::from));
+                Sighting::Whole(Contents { rsn, value, pieces: pieces.collect() })
+            }
+            Some(_) => Sighting::Withheld,
+        };
+        (Entry { key: key.bytes.into(), sighting }, size)
+    }
+}
+
+fn piece(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {
+    Piece { who: owner.into(), condition: condition.0, data: data.into() }
+}
+
+fn start_of(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {
+    piece(owner, condition, &data[..data.len().min(SHOWN_BYTES)])
+}
+
+fn waiter(client: ClientId, op: &Op) -> Waiter {
+    let (wants, piece) = match op {
+        Op::Append { condition, data, .. } => ("append", Some(start_of(client, *condition, data))),
+        Op::FetchLocked { .. } => ("lock", None),
+        Op::Fetch { .. } => ("watch", None),
+        Op::Store { .. } | Op::StoreUnlock { .. } => ("store", None),
+        Op::Delete => ("delete", None),
+        Op::Unlock | Op::Remove { .. } => ("release", None),
+    };
+    Waiter { who: client.into(), wants: wants.into(), piece }
+}

@@ -1,0 +1,3 @@
+//! The released names of [`ctdb_core`].
+
+pub use ctdb_core::*;

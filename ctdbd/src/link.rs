@@ -1,0 +1,3 @@
+//! The released names of [`ctdb_link`].
+
+pub use ctdb_link::*;

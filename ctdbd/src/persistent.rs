@@ -1,0 +1,4 @@
+//! The released names of [`ctdb_replica`].
+
+pub use ctdb_replica::*;
+pub use ctdb_tool::persistent as admin;

@@ -1,0 +1,90 @@
+//! Writes the files of a local cluster.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use ctdb_link::ClusterKey;
+use ctdb_platform::config::Config;
+use ctdb_platform::files::socket_address;
+use ctdb_platform::storage::Storage;
+use ctdb_protocol::limits::MAX_NODES;
+use ctdb_protocol::vnnmap::{self, Address, Nodes, VnnMap};
+use ctdb_protocol::{NodeId, NodeSet};
+
+pub fn config_path(dir: &Path, node: usize) -> PathBuf {
+    dir.join(format!("node{node}/ctdbd.toml"))
+}
+
+pub fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<()> {
+    socket_address(&std::path::absolute(dir)?.join(format!("node{}/ctdb.sock", count - 1)))?;
+    fs::create_dir_all(dir).with_context(|| format!("cannot create {dir:?}"))?;
+    let dir = &dir.canonicalize()?;
+    let mut template = Config::new(NodeId::default(), dir.join("vnnmap"));
+    template.key_file = dir.join("cluster.key");
+    for path in [&template.vnnmap, &template.key_file, &config_path(dir, 0)] {
+        ensure!(!path.exists(), "{path:?} exists already; choose another directory");
+    }
+
+    // All that can be wrong with the arguments shows before the first file is written.
+    let (mut nodes, mut texts) = (Nodes::new(), Vec::new());
+    for node in 0..count {
+        let mut config = settings(dir, node, &template)?;
+        nodes.insert(config.node, free_address(&nodes)?);
+        tweak(&mut config);
+        texts.push(config.to_toml()?);
+    }
+    Storage::create(&template.vnnmap, &nodes)?;
+    write_new(&template.key_file, &(ClusterKey::generate().to_hex() + "\n"), 0o600)?;
+    // Node 0's file, which marks a cluster, comes last.
+    (0..count).rev().try_for_each(|node| write_new(&config_path(dir, node), &texts[node], 0o644))
+}
+
+pub fn add_node(dir: &Path, node: usize, template: &Config) -> Result<()> {
+    let (config, path) = (settings(dir, node, template)?, &template.vnnmap);
+    let text = fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
+    let mut map = VnnMap::parse(&text).with_context(|| format!("{path:?}"))?;
+    map.nodes.insert(config.node, free_address(&map.nodes)?);
+    write_new(&config_path(dir, node), &config.to_toml()?, 0o644)?;
+
+    let draft = dir.join(format!("vnnmap.node{node}"));
+    write_new(&draft, &vnnmap::rewrite(&text, &map, NodeSet::only(config.node))?, 0o644)?;
+    fs::rename(&draft, path).with_context(|| format!("cannot replace {path:?}"))
+}
+
+fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
+    let mut config = template.clone();
+    config.node =
+        NodeId::new(node).with_context(|| format!("a cluster has at most {MAX_NODES} nodes"))?;
+    config.socket = config_path(dir, node).with_file_name("ctdb.sock");
+    config.pid_file = config_path(dir, node).with_file_name("ctdbd.pid");
+    config.persistent_dir = Some(config_path(dir, node).with_file_name("persistent"));
+    config.mirror_listen = None;
+    socket_address(&config.socket)?;
+    Ok(config)
+}
+
+/// A free port, at a loopback address drawn at random for this node alone.
+///
+/// On 127.0.0.1, another cluster could take the port before the node starts, or while it is down.
+fn free_address(taken: &Nodes) -> Result<Address> {
+    loop {
+        let own = Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
+        let socket = UdpSocket::bind((own, 0)).or_else(|_| UdpSocket::bind("127.0.0.1:0"));
+        let bound = socket.context("cannot find a free port; bring loopback up")?.local_addr()?;
+        let address = Address { host: bound.ip().to_string(), port: bound.port() };
+        if !taken.values().any(|other| *other == address) {
+            return Ok(address);
+        }
+    }
+}
+
+fn write_new(path: &Path, text: &str, mode: u32) -> Result<()> {
+    (path.parent().map_or(Ok(()), fs::create_dir_all))
+        .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(path))
+        .and_then(|mut file| file.write_all(text.as_bytes()))
+        .with_context(|| format!("cannot write {path:?}"))
+}

@@ -1,0 +1,117 @@
+//! `ctdb bench`: runs one workload, and prints its figures.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::value_parser;
+use ctdb_platform::output::{self, amount, span, table};
+use ctdb_protocol::limits::{MAX_NODES, MAX_PIECES};
+use serde::Serialize;
+
+use super::exit::Usage;
+use super::{Context, Exit};
+use crate::bench::{Crew, Figures, Job, Limit, NETBENCH, Workload};
+
+const MAX_SECONDS: f64 = 86_400.0;
+const MAX_RECORDS: u64 = 1_000_000_000;
+
+/// Measure a workload, with a client process for each socket, and check its results
+///
+/// The records stay behind, in a database called bench-WORKLOAD.
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    /// What the clients do
+    #[arg(ignore_case = true)]
+    workload: Workload,
+    /// Seconds, or for `fill` the records that each client stores
+    amount: f64,
+    /// The daemons' sockets. One that is given twice gets two clients
+    #[arg(required = true, value_name = "SOCKET", num_args = 1..=MAX_NODES)]
+    sockets: Vec<PathBuf>,
+    /// How many keys a client chooses from, in place of the workload's usual number
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_RECORDS))]
+    keys: Option<u64>,
+    /// How many pieces `pieces` has on its record [default: 100]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_PIECES as u64))]
+    pieces: Option<u64>,
+    /// The dbench load file that `netbench` replays
+    #[arg(long, value_name = "PATH", default_value = NETBENCH)]
+    trace: PathBuf,
+}
+
+/// One client's line of JSON.
+#[derive(Serialize)]
+struct Line {
+    workload: String,
+    client: usize,
+    ops_per_s: u64,
+    p50_us: f64,
+    p99_us: f64,
+    max_us: u64,
+    ops: u64,
+    bypass_share: Option<f64>,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<Exit> {
+        let usual = Job::new(self.workload, self.limit()?, self.sockets);
+        let (keys, pieces) = (self.keys.unwrap_or(usual.keys), self.pieces.unwrap_or(usual.pieces));
+        let job = Job { keys, pieces, trace: self.trace, ..usual };
+        // Here, unlike in a client process, a failure gets its own exit code.
+        for socket in &job.addresses {
+            context.client().socket(socket).bypass(false).connect()?;
+        }
+        let mut program = Command::new(std::env::current_exe()?);
+        let mut crew = Crew::prepare(&job, program.arg("bench-client"))?;
+        let clients = crew.run()?;
+        crew.check()?;
+
+        if !context.json {
+            return output::print(describe(&clients)).map(|()| Exit::Done);
+        }
+        for (client, figures) in clients.iter().enumerate() {
+            let micros = |percent| figures.wait(percent).as_nanos() as f64 / 1e3;
+            output::print(serde_json::to_string(&Line {
+                workload: job.workload.to_string(),
+                client,
+                ops_per_s: figures.ops_per_s.round() as u64,
+                p50_us: micros(50),
+                p99_us: micros(99),
+                max_us: micros(100).ceil() as u64,
+                ops: figures.ops,
+                bypass_share: figures.bypass_share(),
+            })?)?;
+        }
+        Ok(Exit::Done)
+    }
+
+    fn limit(&self) -> Result<Limit> {
+        let Self { workload, amount, .. } = *self;
+        if workload != Workload::Fill && (0.001..=MAX_SECONDS).contains(&amount) {
+            Ok(Limit::Time(Duration::from_secs_f64(amount)))
+        } else if workload != Workload::Fill {
+            bail!(Usage(format!("AMOUNT is a time from 0.001 to {MAX_SECONDS} seconds")))
+        } else if (1.0..=MAX_RECORDS as f64).contains(&amount) && amount.fract() == 0.0 {
+            Ok(Limit::Count(amount as u64))
+        } else {
+            bail!(Usage(format!("for fill, AMOUNT is a number of records from 1 to {MAX_RECORDS}")))
+        }
+    }
+}
+
+fn describe(clients: &[Figures]) -> String {
+    let row = |name: String, figures: &Figures| {
+        let [p50, p99, worst] = [50, 99, 100].map(|percent| span(figures.wait(percent)));
+        let bypass = format!("{:.1}%", figures.bypass_share().unwrap_or(0.0) * 100.0);
+        vec![name, amount(figures.ops_per_s), p50, p99, worst, bypass]
+    };
+    let mut rows =
+        vec![["CLIENT", "OPS/S", "P50", "P99", "WORST", "BYPASS"].map(Into::into).into()];
+    rows.extend(clients.iter().enumerate().map(|(me, figures)| row(me.to_string(), figures)));
+    if clients.len() > 1 {
+        rows.push(row("all".into(), &Figures::total(clients)));
+    }
+    table(&rows, 1)
+}

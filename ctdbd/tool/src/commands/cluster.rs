@@ -1,0 +1,110 @@
+//! `ctdb cluster`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use ctdb_platform::storage;
+use ctdb_protocol::limits::MAX_NODES;
+use serde_json::json;
+
+use super::exit::Usage;
+use super::{Context, Exit, words};
+use crate::cluster::LocalCluster;
+
+const DEFAULT_NODES: usize = 3;
+
+/// Start or stop a whole cluster on this machine
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Start a cluster on free loopback ports, and return when it serves
+    ///
+    /// If the directory holds a cluster already, this starts those of its nodes that do not run.
+    Up {
+        /// Where the map, and each node's settings, socket and log are kept
+        dir: PathBuf,
+        /// How many nodes [default: as many as there are, or 3]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_NODES as i64))]
+        nodes: Option<u8>,
+        /// The daemon to run [default: the ctdbd beside this program]
+        #[arg(long, value_name = "PATH")]
+        daemon: Option<PathBuf>,
+    },
+    /// Stop every node. Temporary records go, and persistent ones, settings and logs stay
+    Down {
+        /// The directory that `up` was given
+        dir: PathBuf,
+    },
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Exit> {
+        match self.action {
+            Action::Up { dir, nodes, daemon } => {
+                up(context, &dir, nodes.map(usize::from), program(daemon)?)
+            }
+            Action::Down { dir } => down(context, &dir),
+        }
+    }
+}
+
+/// The PATH is never searched, because Samba's daemon has the same name.
+fn program(chosen: Option<PathBuf>) -> Result<PathBuf> {
+    let beside = || std::env::current_exe().map(|tool| tool.with_file_name("ctdbd"));
+    let program = chosen.map_or_else(beside, std::path::absolute)?;
+    ensure!(program.is_file(), "there is no daemon at {program:?}; build it, or use --daemon");
+    Ok(program)
+}
+
+fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> Result<Exit> {
+    let mut cluster = if LocalCluster::exists(dir) {
+        LocalCluster::open(dir)?.with_program(program)
+    } else {
+        LocalCluster::create(dir, count.unwrap_or(DEFAULT_NODES), program, |_| ())?
+    };
+    // A node that was removed from the map still has its directory.
+    let map = storage::read_map(cluster.vnnmap())?;
+    let listed = map.edited.unwrap_or(map.map.nodes);
+    let mut nodes = cluster.nodes();
+    nodes.retain(|&node| listed.contains_key(&cluster.config(node).node));
+    let (has, count) = (nodes.len(), count.unwrap_or(nodes.len()));
+    ensure!(has > 0, "{:?} lists none of this cluster's nodes; add one", cluster.vnnmap());
+    let why = format!("the cluster in {dir:?} has {has} nodes; `ctdb node remove` takes one out");
+    ensure!(count >= has, Usage(why));
+
+    for &node in &nodes {
+        if cluster.pid(node).is_none() {
+            cluster.start(node)?;
+        }
+    }
+    cluster.wait_serving(&nodes)?;
+    while nodes.len() < count {
+        nodes.push(cluster.add_node()?);
+    }
+    let generation = cluster.wait_serving(&nodes)?;
+
+    let sockets: Vec<_> = nodes.iter().map(|&node| cluster.socket(node).to_owned()).collect();
+    cluster.detach();
+    let serve = if count == 1 { "node serves" } else { "nodes serve" };
+    context.show(
+        &json!({ "generation": generation, "nodes": nodes, "sockets": sockets }),
+        format_args!(
+            "{count} {serve}, in generation {generation}. To use node {}:\n  export CTDB_SOCKET={}",
+            nodes[0],
+            words::for_sh(&sockets[0].to_string_lossy()),
+        ),
+    )
+}
+
+fn down(context: &Context, dir: &Path) -> Result<Exit> {
+    let mut cluster = LocalCluster::open(dir)?;
+    let running = cluster.running();
+    cluster.down()?;
+    let text = if running.is_empty() { "No node was running." } else { "The cluster is down." };
+    context.show(&json!({ "stopped": running }), text)
+}

@@ -1,0 +1,177 @@
+//! `ctdb databases`, `dump` and `wipe`.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use ctdb_platform::output::{self, table};
+use ctdb_protocol::DbId;
+use ctdb_protocol::admin::Request;
+use ctdb_protocol::inquiry::{Blob, Contents, Count, Entry, Page, Question};
+use ctdb_protocol::text::Quoted;
+use libctdb::{Event, Operation, Queue};
+use serde::Serialize;
+use serde_json::json;
+
+use super::context::Daemon;
+use super::exit::Coded;
+use super::survey::Survey;
+use super::words::quote;
+use super::{Context, Exit, piece, record};
+
+/// The kind of the databases that live in the LTDB.
+const TEMPORARY: &str = "temporary";
+/// How many deletes a wipe has in flight. Other clients' requests queue behind no more than these.
+const WIPE_WINDOW: usize = 256;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The database's name
+    db: String,
+}
+
+#[derive(Serialize)]
+struct Listed {
+    name: Option<String>,
+    id: String,
+    kind: &'static str,
+    records: u64,
+    bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Dumped<'a> {
+    key: &'a Blob,
+    kind: &'static str,
+    #[serde(flatten)]
+    contents: &'a Contents,
+}
+
+pub fn list(context: &Context) -> Result<Exit> {
+    let daemon = context.connect()?;
+    let survey = Survey::start(&daemon)?;
+    let empty = |id: u64, name| Listed {
+        name,
+        id: format!("{id:#018x}"),
+        kind: TEMPORARY,
+        records: 0,
+        bytes: 0,
+    };
+    let mut all: BTreeMap<_, _> =
+        survey.names()?.into_iter().map(|(id, name)| (id, empty(id, Some(name)))).collect();
+    let count = |generation, from| Question::Count { generation, from };
+    for page in survey.members.iter().flat_map(|&node| survey.pages(node, count)) {
+        for Count { db, records, bytes } in page?.items {
+            let listed = all.entry(db).or_insert_with(|| empty(db, None));
+            listed.records += records;
+            listed.bytes += bytes;
+        }
+    }
+    let mut all: Vec<_> = all.into_values().collect();
+    all.sort_by(|a, b| a.name.cmp(&b.name));
+
+    let mut rows = vec![["NAME", "ID", "KIND", "RECORDS", "BYTES"].map(String::from).to_vec()];
+    for Listed { name, id, kind, records, bytes } in &all {
+        let name = name.as_ref().map_or("?".into(), |name| quote(name.as_bytes()));
+        rows.push(vec![name, id.clone(), (*kind).into(), records.to_string(), bytes.to_string()]);
+    }
+    context.show(&json!({ "databases": all }), table(&rows, 3))
+}
+
+impl Args {
+    pub fn dump(self, context: &Context) -> Result<Exit> {
+        let daemon = context.connect()?;
+        let survey = Survey::start(&daemon)?;
+        survey.each_record(self.find(&daemon, &survey)?, true, |records| {
+            let mut lines = String::new();
+            for (key, contents) in records {
+                let contents = match contents {
+                    Some(contents) => contents,
+                    None => {
+                        // Each of these may have 16 MiB, so they do not pile up.
+                        flush(&mut lines)?;
+                        let large = daemon.client.attach(&self.db)?.fetch(&key.0)?;
+                        let Some(contents) = record::contents(&large) else { continue };
+                        contents
+                    }
+                };
+                if context.json {
+                    let dumped = Dumped { key: &key, kind: TEMPORARY, contents: &contents };
+                    writeln!(lines, "{}", serde_json::to_string(&dumped)?)?;
+                } else {
+                    describe(&mut lines, &key, &contents)?;
+                }
+            }
+            flush(&mut lines)
+        })?;
+        Ok(Exit::Done)
+    }
+
+    pub fn wipe(self, context: &Context) -> Result<Exit> {
+        let daemon = context.connect()?;
+        let survey = Survey::start(&daemon)?;
+        let id = self.find(&daemon, &survey)?;
+        daemon.admin::<()>(&Request::Wipe { db: self.db.clone() })?;
+
+        let client = context.client().connect()?;
+        let (db, mut queue, mut deleted) = (client.attach(&self.db)?, client.queue()?, 0);
+        let listed = survey.each_record(id, false, |records| {
+            for (key, _) in records {
+                drain(&mut queue, WIPE_WINDOW, &mut deleted)?;
+                queue.submit(0, &db, &key.0, Operation::Delete)?;
+            }
+            Ok(())
+        });
+        (listed.and(drain(&mut queue, 0, &mut deleted)))
+            .with_context(|| format!("the wipe stopped after {deleted} records"))?;
+        let records = if deleted == 1 { "record" } else { "records" };
+        context.show(&json!({ "deleted": deleted }), format_args!("Deleted {deleted} {records}."))
+    }
+
+    /// A misspelt name must not pass for an empty database.
+    fn find(&self, daemon: &Daemon, survey: &Survey) -> Result<DbId> {
+        let id = DbId::of(&self.db);
+        if survey.names()?.contains_key(&id.0) {
+            return Ok(id);
+        }
+        let list =
+            |generation, from| Question::List { generation, from, db: id.0, contents: false };
+        for page in survey.members.iter().flat_map(|&node| survey.pages(node, list)) {
+            let Page::<Entry> { items, .. } = page?;
+            if !items.is_empty() {
+                return Ok(id);
+            }
+        }
+        daemon.refuse_persistent(&self.db)?;
+        let why = format!(
+            "there is no database {}; `ctdb databases` lists them. For persistent ones see `ctdb db`",
+            Quoted(&self.db)
+        );
+        Err(Coded(Exit::NotFound, why).into())
+    }
+}
+
+fn describe(lines: &mut String, key: &Blob, contents: &Contents) -> std::fmt::Result {
+    match &contents.value {
+        Some(value) => writeln!(lines, "{} {}", quote(&key.0), quote(&value.0))?,
+        None => writeln!(lines, "{}", quote(&key.0))?,
+    }
+    let mut pieces = contents.pieces.iter();
+    pieces.try_for_each(|it| writeln!(lines, "  # {}: {}", piece::who(it.who), piece::what(it)))
+}
+
+fn flush(lines: &mut String) -> Result<()> {
+    std::mem::take(lines).strip_suffix('\n').map_or(Ok(()), output::print)
+}
+
+/// Waits until at most `left` deletes are in flight. The library gives each a deadline.
+fn drain(queue: &mut Queue, left: usize, deleted: &mut u64) -> Result<()> {
+    while queue.pending() > left {
+        if let Some(Event::Completed(_, result)) = queue.wait(Duration::MAX) {
+            result?;
+            *deleted += 1;
+        }
+    }
+    Ok(())
+}

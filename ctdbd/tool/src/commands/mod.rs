@@ -1,0 +1,136 @@
+//! The `ctdb` tool.
+//!
+//! To add a command, give it a file with an `Args` that has a `run`, a variant in `Command`, and an
+//! arm in `Command::run`. `Context` reaches the daemon and prints, and `Exit` has the exit codes.
+
+mod bench;
+mod cluster;
+mod context;
+mod database;
+mod exit;
+mod health;
+mod init;
+mod node;
+mod persistent;
+mod piece;
+mod record;
+mod recover;
+mod run;
+mod shell;
+mod status;
+mod survey;
+mod top;
+pub(crate) mod words;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::context::Context;
+use self::exit::Exit;
+
+/// Administers a CTDB cluster, and works on its records.
+#[derive(Debug, Parser)]
+#[command(name = "ctdb", version, after_help = exit::HELP)]
+struct Cli {
+    #[command(flatten)]
+    context: Context,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Show this node's view of the cluster, and exit with 0 only if it serves
+    Status,
+    /// Show the state of some nodes, and exit with 0 only if they are well
+    Nodestatus(health::NodeStatus),
+    /// List the nodes' addresses
+    Listnodes,
+    /// Show how long the daemon has run, and its last recovery
+    Uptime,
+    /// Time a round trip to a daemon
+    Ping(health::Member),
+    /// Show a node's counters
+    #[command(visible_alias = "statistics")]
+    Stats(health::Member),
+    Top(top::Args),
+    /// List the temporary databases, with their sizes. `ctdb db list` has the persistent ones
+    #[command(visible_alias = "getdbmap")]
+    Databases,
+    /// Print every record of a database, wherever it is
+    #[command(visible_alias = "catdb")]
+    Dump(database::Args),
+    /// Delete every record of a database, with its locks and pieces
+    #[command(visible_alias = "wipedb")]
+    Wipe(database::Args),
+    /// Print a record's value: as it is, or quoted on a terminal
+    Get(record::Name),
+    /// Replace a record with a value
+    Put(record::Put),
+    /// Delete a record, if there is one
+    Delete(record::Name),
+    /// Show where a record is, and who holds or awaits it
+    Locate(record::Name),
+    Run(run::Args),
+    /// Force a recovery, and return when it is over
+    Recover,
+    /// Apply the edits to the VNN map, and return when they are in force
+    Reload,
+    Init(init::Args),
+    Node(node::Args),
+    Cluster(cluster::Args),
+    Db(persistent::db::Args),
+    Persistent(persistent::Args),
+    Mirror(persistent::mirror::Args),
+    Shell(shell::Args),
+    Bench(bench::Args),
+    /// One client process of `bench`
+    #[command(hide = true)]
+    BenchClient,
+}
+
+impl Command {
+    fn run(self, context: &Context) -> Result<Exit> {
+        match self {
+            Self::Status => status::run(context),
+            Self::Nodestatus(args) => args.run(context),
+            Self::Listnodes => health::list_nodes(context),
+            Self::Uptime => health::uptime(context),
+            Self::Ping(member) => member.ping(context),
+            Self::Stats(member) => member.stats(context),
+            Self::Top(args) => args.run(context),
+            Self::Databases => database::list(context),
+            Self::Dump(args) => args.dump(context),
+            Self::Wipe(args) => args.wipe(context),
+            Self::Get(name) => name.get(context),
+            Self::Put(args) => args.run(context),
+            Self::Delete(name) => name.delete(context),
+            Self::Locate(name) => name.locate(context),
+            Self::Run(args) => args.run(context),
+            Self::Recover => recover::recover(context),
+            Self::Reload => recover::reload(context),
+            Self::Init(args) => args.run(context),
+            Self::Node(args) => args.run(context),
+            Self::Cluster(args) => args.run(context),
+            Self::Db(args) => args.run(context),
+            Self::Persistent(args) => args.run(context),
+            Self::Mirror(args) => args.run(context),
+            Self::Shell(args) => args.run(context),
+            Self::Bench(args) => args.run(context),
+            Self::BenchClient => crate::bench::serve::<crate::bench::Ctdb>().map(|()| Exit::Done),
+        }
+    }
+}
+
+/// The definition of the command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
+/// The whole of the `ctdb` program.
+pub fn main() -> ExitCode {
+    let Cli { context, command } = Cli::parse();
+    command.run(&context).unwrap_or_else(|error| context.report(&error)).into()
+}

@@ -1,0 +1,178 @@
+//! `ctdb node`: edits the VNN map, and has the cluster take the edit on.
+
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use ctdb_platform::storage::{edit_map, read_map};
+use ctdb_protocol::NodeId;
+use ctdb_protocol::admin::{Outcome, Request, Status};
+use ctdb_protocol::limits::MAX_NODES;
+use ctdb_protocol::vnnmap::{Address, Nodes};
+use serde_json::json;
+
+use super::exit::Usage;
+use super::{Context, Exit};
+
+/// How often an edit is made again because someone saved the map over it.
+const ATTEMPTS: usize = 5;
+/// How long a daemon that runs already is given to join.
+const JOIN_WAIT: Duration = Duration::from_secs(15);
+
+/// Add a node, remove one, or change its address, while the cluster serves
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    change: Change,
+    /// Only edit this map, and ask no daemon: for a cluster that is stopped
+    #[arg(long, global = true, value_name = "PATH")]
+    map: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Change {
+    /// Add a node. Its daemon may be started before or after
+    Add {
+        /// Its number, as in its ctdbd.toml
+        #[arg(value_parser = node_number)]
+        node: NodeId,
+        /// Its HOST or HOST:PORT
+        address: Address,
+    },
+    /// Remove a node, dead or alive. If it runs, it hands its records over and stops
+    Remove {
+        /// Its number
+        #[arg(value_parser = node_number)]
+        node: NodeId,
+    },
+    /// Give a node another address
+    Move {
+        /// Its number
+        #[arg(value_parser = node_number)]
+        node: NodeId,
+        /// Its new HOST or HOST:PORT
+        address: Address,
+    },
+}
+
+fn node_number(text: &str) -> Result<NodeId, String> {
+    let node = text.parse::<u8>().ok().and_then(NodeId::new);
+    node.ok_or_else(|| format!("nodes are numbered from 0 to {}", MAX_NODES - 1))
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Exit> {
+        let (node, address) = self.change.goal();
+        let (generation, serving, remark) = if let Some(map) = &self.map {
+            self.change.edit(map)?;
+            (None, false, " That takes effect when the cluster starts, or at `ctdb reload`.".into())
+        } else {
+            let status: Status = context.admin(&Request::Status)?;
+            let map = Path::new(&status.vnnmap);
+            self.change.apply(context, map)?;
+            let (serving, remark) = match address {
+                Some(_) => await_member(context, map, node)?,
+                None => (false, String::new()),
+            };
+            (Some(read_map(map)?.map.roster.generation), serving, remark)
+        };
+        let address = address.map(Address::to_string);
+        let place = address.as_ref().map_or("out of the map".into(), |it| format!("at {it}"));
+        context.show(
+            &json!({
+                "node": node.get(), "address": address, "serving": serving, "generation": generation
+            }),
+            format_args!("Node {node} is {place}.{remark}"),
+        )
+    }
+}
+
+impl Change {
+    /// The node, and what the map is to say of it.
+    fn goal(&self) -> (NodeId, Option<&Address>) {
+        match self {
+            Self::Add { node, address } | Self::Move { node, address } => (*node, Some(address)),
+            Self::Remove { node } => (*node, None),
+        }
+    }
+
+    fn apply(&self, context: &Context, map: &Path) -> Result<()> {
+        let (node, address) = self.goal();
+        for _ in 0..ATTEMPTS {
+            let before = self.edit(map)?;
+            let reloaded = context.admin::<Outcome>(&Request::Reload);
+            let in_force = read_map(map)?.map.nodes.get(&node) == address;
+            match reloaded {
+                Ok(_) if in_force => return Ok(()),
+                Ok(_) => {}
+                Err(error) if in_force => {
+                    return Err(error.context("the change is published, but is not yet complete"));
+                }
+                Err(error) if Exit::of(&error) == Exit::Unknown => {
+                    return Err(error.context("the map is edited, and `ctdb reload` tries again"));
+                }
+                // Left in the file, a refused edit would spring on whoever reloads next.
+                Err(error) => {
+                    edit_map(map, node, before.as_ref())
+                        .with_context(|| format!("{error:#}, and the edit cannot be undone"))?;
+                    return Err(error.context("nothing was changed"));
+                }
+            }
+        }
+        bail!("someone keeps saving {map:?} over this edit; try again when they have finished")
+    }
+
+    /// Edits the file, and returns what that had said of the node.
+    fn edit(&self, map: &Path) -> Result<Option<Address>> {
+        let (node, address) = self.goal();
+        let snapshot = read_map(map)?;
+        let listed = snapshot.edited.map_err(|why| anyhow!("the map needs repair first: {why}"))?;
+        self.check(&listed, &snapshot.map.nodes)?;
+        if listed.get(&node) != address {
+            edit_map(map, node, address)?;
+        }
+        Ok(listed.get(&node).cloned())
+    }
+
+    /// Lets a command through that was cut short, so that it can simply be given again.
+    fn check(&self, listed: &Nodes, in_force: &Nodes) -> Result<()> {
+        let (node, address) = self.goal();
+        let mut others = listed.iter().filter(|(other, _)| **other != node);
+        ensure!(
+            address.is_some() || others.clone().next().is_some() || !listed.contains_key(&node),
+            Usage(format!("node {node} is the only one; to end the cluster, stop its daemon"))
+        );
+        if let Some((other, taken)) = others.find(|(_, taken)| Some(*taken) == address) {
+            bail!(Usage(format!("node {other} is at {taken}; each node needs its own address")));
+        }
+        match (self, listed.get(&node)) {
+            (Self::Add { address, .. }, Some(old)) if old != address => {
+                bail!(Usage(format!("node {node} is at {old} already; use `ctdb node move`")))
+            }
+            (Self::Remove { .. } | Self::Move { .. }, None) if !in_force.contains_key(&node) => {
+                bail!(Usage(format!("the map has no node {node}; `ctdb status` lists the nodes")))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Waits for a node to serve if its daemon runs, and says whether it does, and in words.
+fn await_member(context: &Context, map: &Path, node: NodeId) -> Result<(bool, String)> {
+    let start = Instant::now();
+    loop {
+        let status = context.admin::<Status>(&Request::Status).unwrap_or_default();
+        let is_member = status.nodes.iter().any(|it| it.node == node.get() && it.state == "ok");
+        if is_member && status.serving {
+            return Ok((true, " It serves.".into()));
+        } else if !read_map(map)?.running.contains(node) {
+            return Ok((false, " Its daemon is not running, and joins when you start it.".into()));
+        } else if start.elapsed() > JOIN_WAIT {
+            let why =
+                format!("node {node} is in the map and runs, but has not joined; see its log");
+            bail!(libctdb::Error::Timeout(why));
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,41 @@
+//! Pieces and their owners, in words.
+
+use ctdb_protocol::ConditionId;
+use ctdb_protocol::inquiry::{Piece, Who};
+use libctdb::{ByteRange, ShareMode};
+
+use super::words::quote;
+
+pub fn who(Who { node, pid }: Who) -> String {
+    format!("pid {pid} on node {node}")
+}
+
+pub fn what(piece: &Piece) -> String {
+    let (id, data) = (ConditionId(piece.condition), &piece.data.0[..]);
+    let decoded = match id {
+        ConditionId::SHARE_MODE => ShareMode::from_bytes(data).map(open_handle),
+        ConditionId::BYTE_RANGE => ByteRange::from_bytes(data).map(lock),
+        _ => None,
+    };
+    decoded.unwrap_or_else(|| {
+        let condition = match (id, id.limit()) {
+            (ConditionId::ALWAYS, _) => "always".into(),
+            (ConditionId::UNIQUE, _) => "unique".into(),
+            (_, Some(limit)) => format!("at most {limit}"),
+            _ => format!("condition {:#x}", id.0),
+        };
+        format!("{} ({condition})", quote(data))
+    })
+}
+
+fn open_handle(ShareMode { handle, access, share }: ShareMode) -> String {
+    format!("open handle {handle}, access {access:#x}, share {share:#x}")
+}
+
+fn lock(ByteRange { handle, offset, length, exclusive }: ByteRange) -> String {
+    let kind = if exclusive { "exclusive" } else { "shared" };
+    match (offset, length) {
+        (0, u64::MAX) => format!("{kind} lock"),
+        _ => format!("{kind} lock of {length} bytes at {offset}, by handle {handle}"),
+    }
+}

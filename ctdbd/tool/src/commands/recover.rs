@@ -1,0 +1,26 @@
+//! `ctdb recover` and `ctdb reload`.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use ctdb_platform::output::span;
+use ctdb_protocol::admin::{Outcome, Request};
+use serde_json::json;
+
+use super::{Context, Exit};
+
+pub fn recover(context: &Context) -> Result<Exit> {
+    let start = Instant::now();
+    let Outcome { generation, .. } = context.admin(&Request::Recover)?;
+    let took = start.elapsed();
+    context.show(
+        &json!({ "generation": generation, "duration_ms": took.as_micros() as f64 / 1e3 }),
+        format_args!("Recovered in {}. This is generation {generation}.", span(took)),
+    )
+}
+
+pub fn reload(context: &Context) -> Result<Exit> {
+    let outcome: Outcome = context.admin(&Request::Reload)?;
+    let what = if outcome.changed { "The edits are in force" } else { "The map has no edits" };
+    context.show(&outcome, format_args!("{what}. This is generation {}.", outcome.generation))
+}

@@ -1,0 +1,135 @@
+//! The shell's commands: reading one from a line, and carrying it out.
+
+use ctdb_protocol::text::Quoted;
+use libctdb::{ByteRange, Client, Error, ShareMode, Transaction};
+
+use crate::commands::persistent::steps;
+use crate::commands::words;
+
+/// Each command as a person writes it.
+pub const FORMS: [&str; 8] = [
+    "put DB KEY VALUE",
+    "get DB KEY",
+    "delete DB KEY",
+    "commit DB STEP...",
+    "open DB KEY HANDLE ACCESS SHARE",
+    "close DB KEY HANDLE",
+    "lock DB KEY HANDLE shared|exclusive OFFSET LENGTH",
+    "unlock DB KEY HANDLE OFFSET LENGTH",
+];
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Command {
+    db: String,
+    key: Vec<u8>,
+    action: Action,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Action {
+    Put(Vec<u8>),
+    Get,
+    Delete,
+    Commit(Transaction),
+    Open(ShareMode),
+    Close { handle: u64 },
+    Lock(ByteRange),
+    Unlock { handle: u64, offset: u64, length: u64 },
+}
+
+/// The word that an answer starts with, and what follows it.
+pub type Answer = (&'static str, Option<String>);
+
+impl Command {
+    /// Reads a line, which may be blank or a comment.
+    pub fn parse(line: &str) -> Result<Option<Self>, String> {
+        let words = words::split(line)?;
+        let Some((verb, arguments)) = words.split_first() else { return Ok(None) };
+        let [db, key, rest @ ..] = arguments else { return Err(misuse(verb)) };
+        let action = match (&verb.to_ascii_lowercase()[..], rest) {
+            (b"put", [value]) => Action::Put(value.clone()),
+            (b"get", []) => Action::Get,
+            (b"delete", []) => Action::Delete,
+            (b"commit", _) => Action::Commit(steps::parse(&arguments[1..])?),
+            (b"open", [handle, access, share]) => Action::Open(ShareMode {
+                handle: number("HANDLE", handle, u64::MAX)?,
+                access: number("ACCESS", access, u32::MAX)?,
+                share: number("SHARE", share, 7)?,
+            }),
+            (b"close", [handle]) => Action::Close { handle: number("HANDLE", handle, u64::MAX)? },
+            (b"lock", [handle, kind, offset, length]) => Action::Lock(ByteRange {
+                handle: number("HANDLE", handle, u64::MAX)?,
+                exclusive: match &kind.to_ascii_lowercase()[..] {
+                    b"shared" => false,
+                    b"exclusive" => true,
+                    _ => return Err(format!("a lock is shared or exclusive, not {}", shown(kind))),
+                },
+                offset: number("OFFSET", offset, u64::MAX)?,
+                length: number("LENGTH", length, u64::MAX)?,
+            }),
+            (b"unlock", [handle, offset, length]) => Action::Unlock {
+                handle: number("HANDLE", handle, u64::MAX)?,
+                offset: number("OFFSET", offset, u64::MAX)?,
+                length: number("LENGTH", length, u64::MAX)?,
+            },
+            _ => return Err(misuse(verb)),
+        };
+        let db = String::from_utf8(db.clone()).map_err(|_| "a database's name must be UTF-8")?;
+        Ok(Some(Self { db, key: key.clone(), action }))
+    }
+
+    pub fn run(&self, client: &Client) -> Answer {
+        self.attempt(client).unwrap_or_else(|error| {
+            let word = match error {
+                Error::NotHeld => return ("not-held", None),
+                Error::Conflict(_) | Error::Unmet(_) => "conflict",
+                Error::Invalid(_) | Error::TooLarge(_) => "invalid",
+                _ => "error",
+            };
+            (word, Some(error.to_string().replace('\n', " ")))
+        })
+    }
+
+    fn attempt(&self, client: &Client) -> Result<Answer, Error> {
+        let (db, key) = (client.attach(&self.db)?, &self.key[..]);
+        match self.action {
+            Action::Get => {
+                let value = db.fetch(key)?.value().map(words::quote);
+                return Ok((if value.is_some() { "ok" } else { "not-found" }, value));
+            }
+            Action::Put(ref value) => db.store(key, value),
+            Action::Delete => db.delete(key),
+            Action::Commit(ref transaction) => db.commit(transaction).map(drop),
+            Action::Open(mode) => db.open(key, mode),
+            Action::Close { handle } => db.close(key, handle),
+            Action::Lock(range) => db.lock_range(key, range),
+            Action::Unlock { handle, offset, length } => {
+                db.unlock_range(key, handle, offset, length)
+            }
+        }?;
+        Ok(("ok", None))
+    }
+}
+
+fn number<T>(name: &str, word: &[u8], most: T) -> Result<T, String>
+where
+    T: TryFrom<u64> + PartialOrd + std::fmt::LowerHex,
+{
+    words::number(word).filter(|number| *number <= most).ok_or_else(|| {
+        format!("{name} is a decimal or 0x number up to {most:#x}, not {}", shown(word))
+    })
+}
+
+fn misuse(verb: &[u8]) -> String {
+    let verbs = FORMS.map(|form| form.split_once(' ').map_or(form, |(verb, _)| verb));
+    match verbs.iter().position(|known| known.as_bytes().eq_ignore_ascii_case(verb)) {
+        Some(found) => {
+            format!("write `{}`, with quotes if a word has spaces or starts with #", FORMS[found])
+        }
+        None => format!("{} is not one of {}", shown(verb), verbs.join(", ")),
+    }
+}
+
+fn shown(word: &[u8]) -> String {
+    Quoted(&String::from_utf8_lossy(word)).to_string()
+}

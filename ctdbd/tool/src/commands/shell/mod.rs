@@ -1,0 +1,67 @@
+//! `ctdb shell`.
+
+mod command;
+mod lines;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, IsTerminal};
+
+use anyhow::{Context as _, Result};
+use ctdb_platform::output;
+use libctdb::{MAX_KEY, MAX_RECORD};
+use serde_json::json;
+
+use self::command::{Command, FORMS};
+use self::lines::Lines;
+use super::{Context, Exit};
+
+/// The longest line: room for the largest key and value, with every byte written as `\xHH`.
+const MAX_LINE: usize = 4 * (MAX_KEY + MAX_RECORD) + 4096;
+
+/// Be one client: read a command a line, and answer each with a line
+#[derive(Debug, clap::Args)]
+#[command(after_help = help())]
+pub struct Args {}
+
+fn help() -> String {
+    format!(
+        r#"Commands:
+  {}
+
+commit is for persistent databases. A STEP is
+{}.
+
+An answer starts with ok, not-found, conflict, not-held, invalid or error. Blank lines and
+# comments get none. Numbers are decimal or 0x. A word may be in 'single quotes', or in
+"double quotes" with \\ \" \n \r \t and \xHH, which is how get shows such a value.
+Handles and locks last until the input ends."#,
+        FORMS.join("\n  "),
+        super::persistent::steps::FORMS
+    )
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Exit> {
+        const UNREADABLE: &str = "cannot read standard input";
+        let client = context.client().connect()?;
+        client.on_recovery(|_| {
+            output::warn("ctdb: the daemon went away, and with it this shell's handles and locks");
+        });
+        if io::stdin().is_terminal() {
+            output::warn(format_args!("{}\nCtrl-D ends it.", help()));
+        }
+        let mut lines = Lines::new(io::stdin().lock(), MAX_LINE).context(UNREADABLE)?;
+        for number in 1u64.. {
+            let Some(line) = lines.read().context(UNREADABLE)? else { break };
+            let (word, detail) = match line.and_then(|line| Command::parse(&line)) {
+                Ok(None) => continue,
+                Ok(Some(command)) => command.run(&client),
+                Err(why) => ("invalid", Some(format!("line {number}: {why}"))),
+            };
+            let text = detail.as_ref().map_or(word.into(), |detail| format!("{word} {detail}"));
+            context.show(&json!({ "answer": word, "detail": detail }), text)?;
+        }
+        Ok(Exit::Done)
+    }
+}

@@ -1,0 +1,132 @@
+//! Lays a frame out as lines of text that fit a window.
+
+use std::time::Duration;
+
+use console::{measure_text_width, truncate_str};
+use ctdb_platform::output::{amount, span, table, tame};
+
+use super::sample::{Frame, Hot, Rates};
+use crate::commands::words::quote;
+
+/// The columns of the nodes' table. A narrow window loses them from the right.
+const COLUMNS: [&str; 10] = [
+    "NODE", "OPS/S", "BYPASS", "MIGR/S", "P50", "P99", "REMOTE/S", "WAITS/S", "CLIENTS", "RECORDS",
+];
+/// The least width of a figure, so that the columns stay put as the figures change.
+const FIGURE: usize = 7;
+
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub columns: usize,
+    pub rows: usize,
+}
+
+pub fn draw(frame: &Frame, size: Size) -> Vec<String> {
+    let mut lines = vec![format!("ctdb top: generation {}", frame.generation), String::new()];
+    match &frame.trouble {
+        Some(trouble) => {
+            lines.extend(trouble.split("; ").map(|part| tame(part).replace('\n', " ")))
+        }
+        None => {
+            // The total comes first, so that a short window keeps it.
+            let mut nodes = nodes(frame, size.columns);
+            nodes.truncate((size.rows * 2 / 3).max(4) - 2);
+            lines.extend(nodes);
+            lines.push(String::new());
+            let notes = notes(frame);
+            let room = size.rows.saturating_sub(lines.len());
+            let notes = if room >= notes.len() + 3 { &notes[..] } else { &[] };
+            lines.extend(keys(&frame.hot_keys).into_iter().take(room - notes.len()));
+            lines.extend(notes.iter().map(|&note| note.to_owned()));
+        }
+    }
+    lines.truncate(size.rows);
+    lines.iter().map(|line| cut(line, size.columns)).collect()
+}
+
+fn nodes(frame: &Frame, columns: usize) -> Vec<String> {
+    let mut rows = vec![COLUMNS.map(String::from).to_vec()];
+    rows.extend([&frame.total].into_iter().chain(&frame.nodes).map(row));
+    rows[0][1..].iter_mut().for_each(|heading| *heading = format!("{heading:>FIGURE$}"));
+    loop {
+        let text = table(&rows, 1);
+        if rows[0].len() == 2 || text.lines().all(|line| line.len() <= columns) {
+            return text.lines().map(String::from).collect();
+        }
+        rows.iter_mut().for_each(|row| drop(row.pop()));
+    }
+}
+
+fn row(rates: &Rates) -> Vec<String> {
+    let time = |ns: Option<u64>| ns.map_or("-".into(), |ns| span(Duration::from_nanos(ns)));
+    vec![
+        rates.node.map_or("all".into(), |node| node.to_string()),
+        rate(rates.ops_per_s),
+        rates.bypass_share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share)),
+        rate(rates.migrations_per_s),
+        time(rates.p50_ns),
+        time(rates.p99_ns),
+        rate(rates.remote_per_s),
+        rate(rates.waits_per_s),
+        rates.clients.to_string(),
+        rates.records.to_string(),
+    ]
+}
+
+fn keys(keys: &[Hot]) -> Vec<String> {
+    let line =
+        |requests: &str, changes: &str, name: &str| format!("{requests:>10}  {changes:>9}  {name}");
+    let keys = keys.iter().map(|Hot { db, key, requests_per_s, changes_per_s }| {
+        let name = format!("{} {}", quote(db.as_bytes()), quote(&key.0));
+        line(&rate(*requests_per_s), &rate(*changes_per_s), &name)
+    });
+    [line("REQUESTS/S", "CHANGES/S", "DATABASE AND KEY")].into_iter().chain(keys).collect()
+}
+
+fn notes(frame: &Frame) -> [&'static str; 3] {
+    let changes = if frame.scanned_all {
+        "CHANGES/S includes the bypass. Reads by bypass are not shown by key."
+    } else {
+        "CHANGES/S includes the bypass, but sees only some records: there are too many."
+    };
+    ["", "P50, P99 and REQUESTS/S are of requests to daemons, so without the bypass.", changes]
+}
+
+fn rate(per_s: f64) -> String {
+    if per_s == 0.0 { "0".into() } else { amount(per_s) }
+}
+
+fn cut(line: &str, columns: usize) -> String {
+    if measure_text_width(line) <= columns {
+        line.into()
+    } else {
+        truncate_str(line, columns, ">").into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ctdb_protocol::inquiry::Blob;
+
+    use super::*;
+
+    #[test]
+    fn a_frame_fits_any_window_and_has_no_control_characters() {
+        let key = Blob(["\x1b[2J\n日本語".repeat(40).as_bytes(), b"\xff"].concat());
+        let hot =
+            |_| Hot { db: "db".into(), key: key.clone(), requests_per_s: 1e6, changes_per_s: 0.0 };
+        let nodes = (0..9).map(|node| Rates { node: Some(node), ..Rates::default() }).collect();
+        let busy = Frame { nodes, hot_keys: (0..30).map(hot).collect(), ..Frame::default() };
+        let troubled = Frame { trouble: Some("\x1b[2J\n; more".into()), ..Frame::default() };
+        for (columns, rows) in [(1, 1), (2, 3), (21, 6), (80, 24), (300, 100)] {
+            for frame in [&busy, &troubled] {
+                let lines = draw(frame, Size { columns, rows });
+                assert!((1..=rows).contains(&lines.len()));
+                for line in lines {
+                    assert!(measure_text_width(&line) <= columns, "{line}");
+                    assert!(!line.contains(char::is_control), "{line:?}");
+                }
+            }
+        }
+    }
+}

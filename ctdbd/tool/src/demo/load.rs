@@ -1,0 +1,145 @@
+//! The scenes in which a client on every node works as fast as it can.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ctdb_platform::output::{amount, span};
+use indicatif::HumanCount;
+use libctdb::{ByteRange, Database, Error, ShareMode};
+
+use super::NODES;
+use super::scenes::WRITER;
+use crate::bench::{Figures, Limit, Meter, Step, Trace};
+
+/// Opens and closes for a second: mostly a client's own files, and at times one that all want.
+pub fn contend(nodes: &[Database; NODES]) -> Result<String> {
+    const OWN: usize = 100;
+    const SHARED: usize = 4;
+    const SHARED_ONE_IN: u32 = 100;
+    let files: Vec<_> = (0..SHARED + NODES * OWN).map(|file| format!("file-{file}")).collect();
+    // The clients are threads, so they can tell without the database if two have a file at once.
+    let in_use: Vec<_> = files.iter().map(|_| AtomicBool::new(false)).collect();
+    let refusals = AtomicU64::new(0);
+
+    let figures = on_each(nodes, Limit::Time(Duration::from_secs(1)), |node, db, meter| {
+        let (mut random, mut open) = (fastrand::Rng::new(), None::<usize>);
+        let close = |file: usize| {
+            in_use[file].store(false, SeqCst);
+            Ok(db.close(files[file].as_bytes(), WRITER.handle)?)
+        };
+        meter.run::<1>(|_| {
+            if let Some(file) = open.take() {
+                return close(file);
+            }
+            let file = match random.u32(..SHARED_ONE_IN) {
+                0 => random.usize(..SHARED),
+                _ => SHARED + node * OWN + random.usize(..OWN),
+            };
+            match db.open(files[file].as_bytes(), WRITER) {
+                Ok(()) if in_use[file].swap(true, SeqCst) => {
+                    bail!("{} has two writers", files[file])
+                }
+                Ok(()) => open = Some(file),
+                Err(Error::Conflict(_)) if file < SHARED => _ = refusals.fetch_add(1, SeqCst),
+                Err(error) => return Err(error.into()),
+            }
+            Ok(())
+        })?;
+        open.map_or(Ok(()), close)
+    })?;
+    all_closed(&nodes[0], &files)?;
+    Ok(format!(
+        "{}\nOne open in {SHARED_ONE_IN} is of a shared file, and {} were refused. \
+         No file had two writers, and none is left open.",
+        describe(&figures),
+        HumanCount(refusals.into_inner()),
+    ))
+}
+
+/// Replays a trace once from each node, in a folder of that client's own, as dbench does.
+pub fn replay(
+    nodes: &[Database; NODES],
+    trace: &Trace,
+    progress: &(impl Fn(u64, u64) + Sync),
+) -> Result<String> {
+    const STRIDE: u64 = 1024;
+    let files: [Vec<_>; NODES] = std::array::from_fn(|node| {
+        trace.paths.iter().map(|path| format!("{node}:{path}")).collect()
+    });
+    let steps = trace.steps.len() as u64;
+    let figures = on_each(nodes, Limit::Count(steps), |node, db, meter| {
+        let each = |op: u64| {
+            if op % STRIDE == STRIDE - 1 {
+                progress(STRIDE, steps * NODES as u64);
+            }
+            let step = trace.steps[op as usize];
+            let file = &files[node][step.file as usize];
+            play(db, file.as_bytes(), step, trace).with_context(|| format!("on {file:?}"))
+        };
+        meter.run::<1>(each).map(drop)
+    })?;
+    all_closed(&nodes[0], &files.concat())?;
+    let locks = trace.ranges.len() as u64;
+    Ok(format!(
+        "{}\nEach made {} opens and {} byte-range locks, and nothing is left open or locked.",
+        describe(&figures),
+        HumanCount(steps / 2 - locks),
+        HumanCount(locks),
+    ))
+}
+
+/// A trace has no share modes or kinds of lock, so these are ones that let it succeed again.
+fn play(db: &Database, file: &[u8], step: Step, trace: &Trace) -> libctdb::Result<()> {
+    let handle = step.handle.into();
+    match (step.range.map(|range| trace.ranges[range as usize]), step.takes) {
+        (None, true) => db.open(file, ShareMode { handle, share: 7, ..WRITER }),
+        (None, false) => db.close(file, handle),
+        (Some((offset, length)), true) => {
+            db.lock_range(file, ByteRange { handle, offset, length, exclusive: false })
+        }
+        (Some((offset, length)), false) => db.unlock_range(file, handle, offset, length),
+    }
+}
+
+/// Does `work` on a thread for each node, and adds up their figures.
+fn on_each(
+    nodes: &[Database; NODES],
+    limit: Limit,
+    work: impl Fn(usize, &Database, &mut Meter) -> Result<()> + Sync,
+) -> Result<Figures> {
+    let measure = &|node: usize| -> Result<Figures> {
+        let (db, mut meter) = (&nodes[node], Meter::start(limit)?);
+        let before = db.client().stats();
+        work(node, db, &mut meter).with_context(|| format!("node {node}"))?;
+        let (mut figures, after) = (meter.finish()?, db.client().stats());
+        figures.routes = [after.bypass - before.bypass, after.socket - before.socket];
+        Ok(figures)
+    };
+    thread::scope(|scope| {
+        let threads: [_; NODES] = std::array::from_fn(|node| scope.spawn(move || measure(node)));
+        let figures = threads.map(|it| it.join().map_err(|_| anyhow!("a client panicked"))?);
+        Ok(Figures::total(&figures.into_iter().collect::<Result<Vec<_>>>()?))
+    })
+}
+
+fn all_closed(db: &Database, files: &[String]) -> Result<()> {
+    files.iter().try_for_each(|file| {
+        let record = db.fetch(file.as_bytes())?;
+        ensure!(!record.exists(), "{file:?} is still in use: {record:?}");
+        Ok(())
+    })
+}
+
+fn describe(figures: &Figures) -> String {
+    format!(
+        "{} operations, {} a second. Latency: median {}, p99 {}. Bypass: {:.1}%.",
+        HumanCount(figures.ops),
+        amount(figures.ops_per_s),
+        span(figures.wait(50)),
+        span(figures.wait(99)),
+        figures.bypass_share().unwrap_or(0.0) * 100.0,
+    )
+}
