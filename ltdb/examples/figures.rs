@@ -64,7 +64,11 @@ fn at_random(what: &str, keys: &[[u8; 24]], mut operation: impl FnMut(&[u8])) {
 fn speed() {
     let (mut store, home) = ltdb();
     let [(a, first), (b, second)] = [1, 2].map(ClientId).map(|id| {
-        (id, Bypass::open(&home.path().join("ltdb"), store.seat(id).unwrap(), id).unwrap())
+        (
+            id,
+            Bypass::open(&home.path().join("ltdb"), store.assign_client_slot(id).unwrap(), id)
+                .unwrap(),
+        )
     });
     let keys: Vec<_> = (0..KEYS).map(key).collect();
     let (put, get) = (Op::Store { value: VALUE }, Op::Fetch { after: None });

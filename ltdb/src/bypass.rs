@@ -62,7 +62,7 @@ pub fn bypass<'c, 'r>(
     }
     // Each use by the owner starts the count towards a migration again.
     match step.change.header_mut() {
-        Some(_) if record.header.flags.has(Flags::ATTENDED) => return None,
+        Some(_) if record.header.flags.has(Flags::PINNED) => return None,
         Some(header) => (header.laccessor, header.lacount) = (view.vnn, 0),
         None if record.header.lacount == 0 => {}
         None => {

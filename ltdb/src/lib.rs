@@ -12,6 +12,7 @@ mod memory;
 mod operation;
 pub mod persistent;
 mod record;
+mod released;
 pub mod shared;
 mod store;
 

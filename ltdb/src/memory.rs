@@ -58,13 +58,13 @@ impl MemoryStore {
     }
 
     /// Looks a record up, as a client does.
-    pub fn peek(&self, key: &Key) -> Option<Record<'_>> {
+    pub fn client_get(&self, key: &Key) -> Option<Record<'_>> {
         self.shards[key.shard(self.shards.len())].records.get(&join(key)).map(Stored::record)
     }
 
     /// Changes a record, as a client does.
-    pub fn poke(&mut self, key: &Key, change: Change<'_>) {
-        let old = self.peek(key).unwrap_or_default();
+    pub fn client_apply(&mut self, key: &Key, change: Change<'_>) {
+        let old = self.client_get(key).unwrap_or_default();
         let (header, (value, pieces)) = match &change {
             Change::None => return,
             Change::Header(header) => (*header, (old.value, old.pieces.into())),
@@ -81,12 +81,12 @@ impl MemoryStore {
     }
 
     /// Notes that a client has gone into the shard of `key`, which keeps the daemon out.
-    pub fn occupy(&mut self, key: &Key) {
+    pub fn client_enter(&mut self, key: &Key) {
         self.shard_of(key).visitors += 1;
     }
 
     /// Notes that the client has come out again, or was expelled.
-    pub fn vacate(&mut self, key: &Key) {
+    pub fn client_leave(&mut self, key: &Key) {
         self.shard_of(key).visitors -= 1;
     }
 
@@ -122,12 +122,12 @@ impl Store for MemoryStore {
 
     fn get(&mut self, key: &Key) -> Option<Record<'_>> {
         self.assert_entered(key);
-        self.peek(key)
+        self.client_get(key)
     }
 
     fn apply(&mut self, key: &Key, change: Change<'_>) {
         self.assert_entered(key);
-        self.poke(key, change);
+        self.client_apply(key, change);
     }
 
     fn has_room(&mut self, _: usize) -> bool {

@@ -55,7 +55,7 @@ pub struct Flags(pub u8);
 
 impl Flags {
     /// Requests wait for this record in the daemon, so every change must go through it.
-    pub const ATTENDED: Self = Self(1);
+    pub const PINNED: Self = Self(1);
     /// Nobody has used this vacant record since the collector last came by.
     pub const IDLE: Self = Self(2);
     /// This copy is current, and stays so until its DMASTER revokes it.

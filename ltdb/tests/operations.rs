@@ -259,7 +259,7 @@ fn two_opens_stand_together_if_each_shares_what_the_other_does() {
         let (mut record, id) = (Subject::default(), ConditionId::SHARE_MODE);
         record.append(A, id, &open(held));
         assert_eq!(record.append(B, id, &open(new)) == Outcome::Ok, fits, "{held:x?}, {new:x?}");
-        assert_eq!(record.remove(A, id, &open((0, 0))[..ShareMode::NAME]), Outcome::Ok);
+        assert_eq!(record.remove(A, id, &open((0, 0))[..ShareMode::ID_LEN]), Outcome::Ok);
     }
 }
 
@@ -286,6 +286,6 @@ fn byte_ranges_conflict_by_the_rules_of_windows() {
             fits,
             "{held:?}, {new:?}"
         );
-        assert_eq!(record.remove(A, id, &held.to_bytes()[..ByteRange::NAME]), Outcome::Ok);
+        assert_eq!(record.remove(A, id, &held.to_bytes()[..ByteRange::ID_LEN]), Outcome::Ok);
     }
 }

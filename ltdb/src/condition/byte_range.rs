@@ -1,41 +1,44 @@
-//! Byte-range locks, by Windows' rules.
+//! Byte-range locks: their bytes in a piece, and Windows' rules for when two of them conflict.
 
 use byteorder::{BigEndian, ByteOrder};
 
-/// A lock. Its piece starts with these fields, and may go on with the owner's own bytes.
+/// A lock on some bytes of a file, which Windows' rules admit or refuse.
+///
+/// Two locks conflict if they overlap and either is exclusive. The one exception is that a handle
+/// may add a shared lock on top of its own exclusive one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ByteRange {
-    /// The owner's name for the handle that takes the lock.
+    /// The number that the client has chosen for the handle that takes the lock.
     pub handle: u64,
-    /// The first byte.
+    /// The first byte of the range.
     pub offset: u64,
-    /// How many bytes. An empty range still conflicts with one that surrounds it.
+    /// How many bytes the range has. An empty range still conflicts with one that surrounds it.
     pub length: u64,
-    /// Whether it is exclusive, rather than shared.
+    /// Whether the lock is exclusive, rather than shared.
     pub exclusive: bool,
 }
 
 impl ByteRange {
-    /// The size of the fields.
+    /// The length of [`to_bytes`](Self::to_bytes).
     pub const LEN: usize = 25;
-    /// How many leading bytes a remove must give: the handle, the offset and the length.
-    pub const NAME: usize = 24;
+    /// How many leading bytes identify the lock in a remove: the handle, offset and length.
+    pub const ID_LEN: usize = 24;
 
-    /// The fields as a piece holds them.
+    /// Encodes the lock as the data of a piece. An append may add bytes of its own after these.
     #[inline]
     pub fn to_bytes(&self) -> [u8; Self::LEN] {
         let mut bytes = [u8::from(self.exclusive); Self::LEN];
-        let name = [self.handle, self.offset, self.length];
-        BigEndian::write_u64_into(&name, &mut bytes[..Self::NAME]);
+        let id = [self.handle, self.offset, self.length];
+        BigEndian::write_u64_into(&id, &mut bytes[..Self::ID_LEN]);
         bytes
     }
 
-    /// The fields at the start of a piece, if it is long enough.
+    /// Decodes a lock from the start of a piece's data. Returns `None` if `data` is too short.
     #[inline]
-    pub fn read(data: &[u8]) -> Option<Self> {
+    pub fn from_bytes(data: &[u8]) -> Option<Self> {
         let bytes: &[u8; Self::LEN] = data.first_chunk()?;
         let [handle, offset, length] = [0, 8, 16].map(|at| BigEndian::read_u64(&bytes[at..]));
-        Some(Self { handle, offset, length, exclusive: bytes[Self::NAME] != 0 })
+        Some(Self { handle, offset, length, exclusive: bytes[Self::ID_LEN] != 0 })
     }
 
     #[inline]
@@ -48,9 +51,9 @@ impl ByteRange {
         self.end() <= 1 << 64
     }
 
-    /// A handle may add a shared lock on top of its own exclusive one.
+    /// Whether this lock, which is held, keeps `new` from being granted.
     #[inline]
-    pub(super) fn bars(&self, new: &Self, same_client: bool) -> bool {
+    pub(super) fn blocks(&self, new: &Self, same_client: bool) -> bool {
         let overlaps = u128::from(self.offset) < new.end() && u128::from(new.offset) < self.end();
         let same_handle = same_client && self.handle == new.handle;
         overlaps && (new.exclusive || self.exclusive && !same_handle)

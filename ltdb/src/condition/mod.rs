@@ -54,20 +54,23 @@ pub(crate) fn judge(
         ConditionId::ALWAYS => None,
         ConditionId::UNIQUE => held.find(|(_, piece)| piece.data == data),
         ConditionId::SHARE_MODE => {
-            let Some(new) = ShareMode::read(data) else {
+            let Some(new) = ShareMode::from_bytes(data) else {
                 return Judgement::Invalid("a share mode takes 16 bytes");
             };
-            held.find(|(_, piece)| ShareMode::read(piece.data).is_some_and(|old| old.bars(&new)))
+            held.find(|(_, piece)| {
+                ShareMode::from_bytes(piece.data).is_some_and(|old| old.blocks(&new))
+            })
         }
         ConditionId::BYTE_RANGE => {
-            let Some(new) = ByteRange::read(data) else {
+            let Some(new) = ByteRange::from_bytes(data) else {
                 return Judgement::Invalid("a byte-range lock takes 25 bytes");
             };
             if !new.is_valid() {
                 return Judgement::Invalid("the range ends beyond the last possible byte");
             }
             held.find(|(_, piece)| {
-                ByteRange::read(piece.data).is_some_and(|old| old.bars(&new, piece.owner == owner))
+                ByteRange::from_bytes(piece.data)
+                    .is_some_and(|old| old.blocks(&new, piece.owner == owner))
             })
         }
         _ if id < ConditionId::FIRST_BUILT_IN => {
@@ -86,8 +89,8 @@ pub(crate) fn judge(
 #[inline]
 pub(crate) fn names(id: ConditionId, data: &[u8], held: &[u8]) -> bool {
     match id {
-        ConditionId::SHARE_MODE => data.get(..ShareMode::NAME) == held.get(..ShareMode::NAME),
-        ConditionId::BYTE_RANGE => data.get(..ByteRange::NAME) == held.get(..ByteRange::NAME),
+        ConditionId::SHARE_MODE => data.get(..ShareMode::ID_LEN) == held.get(..ShareMode::ID_LEN),
+        ConditionId::BYTE_RANGE => data.get(..ByteRange::ID_LEN) == held.get(..ByteRange::ID_LEN),
         _ => data == held,
     }
 }

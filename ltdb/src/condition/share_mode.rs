@@ -1,25 +1,28 @@
-//! SMB's share modes: which opens of one file may stand together.
+//! SMB's share modes: their bytes in a piece, and which handles may be open on one file at once.
 
 use byteorder::{BigEndian, ByteOrder};
 
-/// An open handle. Its piece starts with these fields, and may go on with the owner's own bytes.
+/// An open handle on a file, which SMB's share modes admit or refuse.
+///
+/// Two handles can be open together if each one shares all that the other does to the file. A
+/// handle that touches only attributes conflicts with no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShareMode {
-    /// The owner's name for the handle.
+    /// The number that the client has chosen for the handle.
     pub handle: u64,
-    /// The NT access mask.
+    /// The NT access mask, with generic rights already mapped to specific ones.
     pub access: u32,
-    /// What other handles may do: 1 is read, 2 write and 4 delete.
+    /// What other handles may do: the sum of 1 to read, 2 to write and 4 to delete.
     pub share: u32,
 }
 
 impl ShareMode {
-    /// The size of the fields.
+    /// The length of [`to_bytes`](Self::to_bytes).
     pub const LEN: usize = 16;
-    /// How many leading bytes a remove must give: the handle.
-    pub const NAME: usize = 8;
+    /// How many leading bytes identify the open in a remove: the handle.
+    pub const ID_LEN: usize = 8;
 
-    /// The fields as a piece holds them.
+    /// Encodes the open as the data of a piece. An append may add bytes of its own after these.
     #[inline]
     pub fn to_bytes(&self) -> [u8; Self::LEN] {
         let mut bytes = [0; Self::LEN];
@@ -29,15 +32,15 @@ impl ShareMode {
         bytes
     }
 
-    /// The fields at the start of a piece, if it is long enough.
+    /// Decodes an open from the start of a piece's data. Returns `None` if `data` is too short.
     #[inline]
-    pub fn read(data: &[u8]) -> Option<Self> {
+    pub fn from_bytes(data: &[u8]) -> Option<Self> {
         let bytes: &[u8; Self::LEN] = data.first_chunk()?;
         let (access, share) = (BigEndian::read_u32(&bytes[8..]), BigEndian::read_u32(&bytes[12..]));
         Some(Self { handle: BigEndian::read_u64(bytes), access, share })
     }
 
-    /// What the handle does to the file, in the bits of `share`.
+    /// What the handle does to the file, in the same three bits as `share`.
     #[inline]
     fn uses(&self) -> u32 {
         const READ_OR_EXECUTE: u32 = 0x21;
@@ -47,9 +50,9 @@ impl ShareMode {
         has(READ_OR_EXECUTE) | has(WRITE_OR_APPEND) << 1 | has(DELETE) << 2
     }
 
-    /// A handle that touches only attributes neither bars another nor is barred.
+    /// Whether this handle, which is open, keeps `new` from being opened.
     #[inline]
-    pub(super) fn bars(&self, new: &Self) -> bool {
+    pub(super) fn blocks(&self, new: &Self) -> bool {
         let (mine, theirs) = (self.uses(), new.uses());
         mine != 0 && theirs != 0 && (mine & !new.share | theirs & !self.share) != 0
     }

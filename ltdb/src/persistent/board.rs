@@ -27,7 +27,7 @@ pub(super) const SLOT_COUNT: usize = MAX_DATABASES + 1;
 const BYTES: usize = 8 * (SLOTS + SLOT_COUNT * SLOT_WORDS);
 
 /// A page of shared memory, which clients can only read.
-pub struct Board(Map);
+pub struct ControlPage(Map);
 
 /// What the board says of one file.
 pub(super) struct Slot<'a> {
@@ -47,7 +47,7 @@ pub(super) fn load(word: &AtomicU64) -> u64 {
     value
 }
 
-impl Board {
+impl ControlPage {
     pub(super) fn open(file: &File) -> io::Result<Self> {
         if file.metadata()?.len() != BYTES as u64 {
             return Err(io::ErrorKind::InvalidData.into());
@@ -56,7 +56,7 @@ impl Board {
     }
 
     /// Starts a new life of the node, in which the copy is not yet current.
-    pub fn begin(&self, life: Incarnation) {
+    pub fn begin_incarnation(&self, life: Incarnation) {
         self.set_lease(Time::ZERO);
         self.0.words()[LIFE].store(life.0, SeqCst);
     }
@@ -89,7 +89,7 @@ impl Board {
     }
 
     /// Keeps readers off a key, or off all, because a commit may have changed it elsewhere.
-    pub fn hold(&self, key: Option<KeyHash>) {
+    pub fn block_reads(&self, key: Option<KeyHash>) {
         match key.map(|key| self.bit(key)) {
             Some((word, bit)) => drop(word.fetch_or(bit, SeqCst)),
             None => self.held().iter().for_each(|word| word.store(u64::MAX, SeqCst)),
@@ -97,7 +97,7 @@ impl Board {
     }
 
     /// Ends all holds.
-    pub fn release(&self) {
+    pub fn unblock_reads(&self) {
         let held = self.held().iter().filter(|word| word.load(Relaxed) != 0);
         held.for_each(|word| word.store(0, SeqCst));
     }
@@ -126,13 +126,13 @@ impl Board {
 }
 
 /// A board in the hands of its daemon.
-pub struct BoardFile {
-    board: Board,
+pub struct ControlFile {
+    board: ControlPage,
     path: PathBuf,
     serials: AtomicU64,
 }
 
-impl BoardFile {
+impl ControlFile {
     /// Makes a board, which `group` may read. It belongs on a ramdisk, where no store can block.
     pub fn create(path: &Path, group: Option<u32>) -> io::Result<Self> {
         let mut file =
@@ -142,7 +142,7 @@ impl BoardFile {
             fchown(&file, None, group)?;
             file.set_permissions(Permissions::from_mode(0o640))?;
         }
-        let board = Board(Map::new(&file, BYTES, true)?);
+        let board = ControlPage(Map::new(&file, BYTES, true)?);
         // No file of an earlier daemon has had these numbers.
         let serials = crate::shared::now().0.into();
         Ok(Self { board, path: std::path::absolute(path)?, serials })
@@ -158,10 +158,10 @@ impl BoardFile {
     }
 }
 
-impl Deref for BoardFile {
-    type Target = Board;
+impl Deref for ControlFile {
+    type Target = ControlPage;
 
-    fn deref(&self) -> &Board {
+    fn deref(&self) -> &ControlPage {
         &self.board
     }
 }

@@ -1,6 +1,6 @@
 //! A node's copy of the persistent databases: one LMDB file for each, which only the daemon writes.
 //!
-//! A client maps a file and the [`Board`] read-only, and walks LMDB's pages by itself. It takes no
+//! A client maps a file and the [`ControlPage`] read-only, and walks LMDB's pages by itself. It takes no
 //! lock and no reader slot, so nothing that it does can hold the daemon up or keep a page from
 //! being reused. It finds out afterwards whether a commit has overtaken it.
 
@@ -11,10 +11,15 @@ mod sys;
 mod table;
 mod tree;
 
-pub use board::{Board, BoardFile};
+pub use board::{ControlFile, ControlPage};
 pub use reader::Reader;
-pub use table::{Changes, Readers, Table};
-pub use tree::Visit;
+pub use table::{AccessList, Changes, Table};
+pub use tree::EntryVisitor;
+
+#[doc(hidden)]
+pub use self::{
+    AccessList as Readers, ControlFile as BoardFile, ControlPage as Board, EntryVisitor as Visit,
+};
 
 /// The version of the board and of the entries in LMDB. A client with another uses the socket.
 pub const LAYOUT: u32 = 1;

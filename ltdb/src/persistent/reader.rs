@@ -11,8 +11,8 @@ use std::sync::atomic::fence;
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{DbId, KeyHash};
 
-use super::board::{Board, SLOT_COUNT, load};
-use super::stored::{self, Stored};
+use super::board::{ControlPage, SLOT_COUNT, load};
+use super::stored::{self, StoredRecord};
 use super::sys::Map;
 use super::tree::Tree;
 use super::{LAYOUT, MAX_FILE};
@@ -24,7 +24,7 @@ const TRIES: usize = 4;
 /// Reads one database, with no system call and no write to shared memory.
 pub struct Reader {
     db: DbId,
-    board: Board,
+    board: ControlPage,
     map: Map,
     slot: usize,
     serial: u64,
@@ -40,7 +40,7 @@ impl Reader {
         if location.layout != LAYOUT || slot >= SLOT_COUNT || !is_daemons {
             return Err(ErrorKind::InvalidData.into());
         }
-        let (board, map) = (Board::open(&board)?, Map::new(&file, MAX_FILE, false)?);
+        let (board, map) = (ControlPage::open(&board)?, Map::new(&file, MAX_FILE, false)?);
         Ok(Self { db, board, map, slot, serial })
     }
 
@@ -50,16 +50,16 @@ impl Reader {
     }
 
     /// Shows the record to `take`, or returns `None` if only the daemon can tell what it is.
-    pub fn fetch<T>(&self, key: &[u8], take: impl FnOnce(Option<Stored>) -> T) -> Option<T> {
+    pub fn fetch<T>(&self, key: &[u8], take: impl FnOnce(Option<StoredRecord>) -> T) -> Option<T> {
         // While the lease lasts, a commit is seen nowhere before its keys are held here, and they
         // are released only when the board shows it. So the root that is read next is new enough.
         let lease = self.board.readable_until();
         if self.board.is_held(KeyHash::of(self.db, key)) {
             return None;
         }
-        let (name, mut entry) = (stored::name(key), Vec::new());
+        let (name, mut entry) = (stored::lmdb_key(key), Vec::new());
         let found = (0..TRIES).find_map(|_| self.look_up(&name, &mut entry))?;
-        let record = if found { Some(Stored::unpack(&name, &entry)?) } else { None };
+        let record = if found { Some(StoredRecord::unpack(&name, &entry)?) } else { None };
         // The clock is read last, since this process may have been paused anywhere.
         (now() < lease).then(|| take(record))
     }

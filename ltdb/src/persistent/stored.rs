@@ -3,6 +3,9 @@
 use ctdb_protocol::{DbId, KeyHash};
 use ring::digest::{Context, SHA256, digest};
 
+#[doc(hidden)]
+pub use self::{EntryHeader as Head, StoredRecord as Stored, lmdb_key as name};
+
 /// LMDB's names have at most 511 bytes, so a longer key goes by its hash.
 const LONGEST_PLAIN: usize = 480;
 const PLAIN: u8 = 0;
@@ -21,7 +24,7 @@ pub fn record_checksum(key: &[u8], value: &[u8]) -> u64 {
 }
 
 /// The name that LMDB knows a key by.
-pub fn name(key: &[u8]) -> Vec<u8> {
+pub fn lmdb_key(key: &[u8]) -> Vec<u8> {
     if key.len() <= LONGEST_PLAIN {
         [&[PLAIN], key].concat()
     } else {
@@ -32,14 +35,14 @@ pub fn name(key: &[u8]) -> Vec<u8> {
 /// The start of an entry. It has a quick check of its own, which covers the entry's name too, so
 /// it can be trusted without a look at the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Head {
+pub struct EntryHeader {
     /// The number of the transaction that stored the record.
     pub version: u64,
     /// The length of its value.
     pub len: u32,
 }
 
-impl Head {
+impl EntryHeader {
     /// Its size in an entry.
     pub const SIZE: usize = 20;
 
@@ -58,7 +61,7 @@ impl Head {
 
 /// A record that has passed its check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stored<'a> {
+pub struct StoredRecord<'a> {
     /// Its key.
     pub key: &'a [u8],
     /// Its value.
@@ -69,16 +72,16 @@ pub struct Stored<'a> {
     pub checksum: u64,
 }
 
-impl<'a> Stored<'a> {
+impl<'a> StoredRecord<'a> {
     /// A new record.
     pub fn new(key: &'a [u8], value: &'a [u8], version: u64) -> Self {
         Self { key, value, version, checksum: record_checksum(key, value) }
     }
 
-    /// The entry to keep under `name`, which is the key's [`name`].
+    /// The entry to keep under `name`, which is the key's [`lmdb_key`].
     pub fn pack(&self, name: &[u8]) -> Vec<u8> {
         let key = if self.key.len() > LONGEST_PLAIN { self.key } else { &[] };
-        let head = Head { version: self.version, len: self.value.len() as u32 };
+        let head = EntryHeader { version: self.version, len: self.value.len() as u32 };
         [
             &head.version.to_be_bytes()[..],
             &head.len.to_be_bytes(),
@@ -93,13 +96,13 @@ impl<'a> Stored<'a> {
 
     /// Reads the entry under `name`, unless it is damaged.
     pub fn unpack(name: &'a [u8], entry: &'a [u8]) -> Option<Self> {
-        let (head, rest) = (Head::unpack(name, entry)?, &entry[Head::SIZE..]);
+        let (head, rest) = (EntryHeader::unpack(name, entry)?, &entry[EntryHeader::SIZE..]);
         let (check, rest) = rest.split_first_chunk()?;
         let (key_len, rest) = rest.split_first_chunk()?;
         let (long_key, value) = rest.split_at_checked(u16::from_be_bytes(*key_len).into())?;
         let key = match name.split_first()? {
             (&PLAIN, key) => key,
-            _ if self::name(long_key) == name => long_key,
+            _ if self::lmdb_key(long_key) == name => long_key,
             _ => return None,
         };
         let stored = Self::new(key, value, head.version);

@@ -17,9 +17,9 @@ use ctdb_protocol::persistent::Location;
 use lmdb::{Environment, EnvironmentFlags, Transaction, WriteFlags};
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::board::{BoardFile, SLOT_COUNT, load};
+use super::board::{ControlFile, SLOT_COUNT, load};
 use super::sys::{self, Map};
-use super::tree::{NO_ROOT, Tree, Visit};
+use super::tree::{EntryVisitor, NO_ROOT, Tree};
 use super::{LAYOUT, MAX_FILE};
 
 /// How many bytes of entries [`Table::rewrite`] moves in one commit.
@@ -30,7 +30,7 @@ pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// Who may open a file, beside the daemon's user and root.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Readers {
+pub struct AccessList {
     /// Users, in ascending order.
     pub users: Vec<u32>,
     /// A group.
@@ -43,10 +43,10 @@ pub struct Table {
     map: Map,
     file: File,
     path: PathBuf,
-    board: Arc<BoardFile>,
+    board: Arc<ControlFile>,
     slot: usize,
     serial: u64,
-    readers: Readers,
+    readers: AccessList,
     root: u32,
     len: usize,
 }
@@ -59,7 +59,11 @@ impl Table {
     }
 
     /// Makes an empty table in `directory`.
-    pub fn create(directory: &Path, board: &Arc<BoardFile>, readers: Readers) -> io::Result<Self> {
+    pub fn create(
+        directory: &Path,
+        board: &Arc<ControlFile>,
+        readers: AccessList,
+    ) -> io::Result<Self> {
         let slot = (0..SLOT_COUNT).find(|&slot| load(board.slot(slot).serial) == 0);
         let slot = slot.ok_or_else(|| io::Error::other("there are too many databases"))?;
         let serial = board.next_serial();
@@ -86,13 +90,13 @@ impl Table {
     }
 
     /// Who may open it.
-    pub fn readers(&self) -> &Readers {
+    pub fn access_list(&self) -> &AccessList {
         &self.readers
     }
 
     /// A copy for other readers. Those who have this file open see nothing that is written to the
     /// copy, and the copy has no trace of what was deleted.
-    pub fn rewrite(&self, readers: Readers) -> io::Result<Self> {
+    pub fn rewrite(&self, readers: AccessList) -> io::Result<Self> {
         let directory = self.path.parent().expect("it was made in a directory");
         let mut copy = Self::create(directory, &self.board, readers)?;
         let mut after = Vec::new();
@@ -115,7 +119,7 @@ impl Table {
 
     /// Fails if somebody has cut the file short, since a look at the lost pages would raise SIGBUS.
     /// [`Self::get`] leaves this to its caller, who can do it once for many entries.
-    pub fn check(&self) -> io::Result<()> {
+    pub fn check_length(&self) -> io::Result<()> {
         if self.file.metadata()?.len() >= self.len as u64 {
             return Ok(());
         }
@@ -130,14 +134,14 @@ impl Table {
     }
 
     /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
-    pub fn scan(&self, after: &[u8], visit: &mut Visit) -> io::Result<()> {
-        self.check()?;
+    pub fn scan(&self, after: &[u8], visit: &mut EntryVisitor) -> io::Result<()> {
+        self.check_length()?;
         self.tree()?.scan(self.root, after, visit).ok_or_else(|| self.damaged())
     }
 
     /// Makes all the changes in one commit, and shows it to the readers.
     pub fn write(&mut self, changes: &Changes) -> io::Result<()> {
-        self.check()?;
+        self.check_length()?;
         let commit = || {
             let db = self.env.open_db(None)?;
             let mut txn = self.env.begin_rw_txn()?;
@@ -207,7 +211,7 @@ mod tests {
     use std::os::unix::fs::FileExt;
 
     use super::*;
-    use crate::persistent::stored::{self, Stored};
+    use crate::persistent::stored::{self, StoredRecord};
 
     const RECORDS: usize = 300;
 
@@ -217,11 +221,11 @@ mod tests {
 
     /// Has the even keys, on several leaves.
     fn table(directory: &Path) -> Table {
-        let board = Arc::new(BoardFile::create(&directory.join("board"), None).unwrap());
-        let mut table = Table::create(directory, &board, Readers::default()).unwrap();
+        let board = Arc::new(ControlFile::create(&directory.join("board"), None).unwrap());
+        let mut table = Table::create(directory, &board, AccessList::default()).unwrap();
         let entries = (0..RECORDS).step_by(2).map(key).map(|key| {
-            let name = stored::name(&key);
-            let entry = Stored::new(&key, &[7; 200], 1).pack(&name);
+            let name = stored::lmdb_key(&key);
+            let entry = StoredRecord::new(&key, &[7; 200], 1).pack(&name);
             (name, Some(entry))
         });
         table.write(&entries.collect()).unwrap();
@@ -232,7 +236,7 @@ mod tests {
     fn a_damaged_name_in_a_leaf_or_a_branch_never_makes_a_record_look_missing() {
         let directory = tempfile::tempdir().unwrap();
         let table = table(directory.path());
-        let is_found = |n| table.get(&stored::name(&key(n)), 0).map(|entry| entry.is_some());
+        let is_found = |n| table.get(&stored::lmdb_key(&key(n)), 0).map(|entry| entry.is_some());
         assert!((0..RECORDS).all(|n| is_found(n).unwrap() == (n % 2 == 0)));
         let bytes = fs::read(&table.path).unwrap();
         for at in (0..bytes.len()).filter(|&at| bytes[at..].starts_with(b"key-")) {
@@ -250,7 +254,7 @@ mod tests {
         let mut table = table(directory.path());
         table.file.set_len(0).unwrap();
         let scanned = table.scan(&[], &mut |_, _| ControlFlow::Continue(()));
-        for result in [scanned, table.check(), table.write(&Changes::new())] {
+        for result in [scanned, table.check_length(), table.write(&Changes::new())] {
             assert_eq!(result.unwrap_err().kind(), ErrorKind::InvalidData);
         }
     }

@@ -5,7 +5,7 @@
 
 use std::ops::ControlFlow;
 
-use super::stored::Head;
+use super::stored::EntryHeader;
 use super::sys::Map;
 
 const PAGE_HEAD: usize = 16;
@@ -24,7 +24,7 @@ const MAX_NAME: usize = 511;
 pub const NO_ROOT: u32 = u32::MAX;
 
 /// Is shown a name and its entry.
-pub type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+pub type EntryVisitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 
 pub struct Tree<'a> {
     pub map: &'a Map,
@@ -111,10 +111,10 @@ impl<'a> Tree<'a> {
         let mut node = self.node(&page, index)?;
         for _ in 0..MAX_DEPTH {
             if page.is_leaf {
-                let (mut buffer, mut head) = ([0; MAX_NAME], [0; Head::SIZE]);
+                let (mut buffer, mut head) = ([0; MAX_NAME], [0; EntryHeader::SIZE]);
                 let found = self.name(&node, &mut buffer)?;
                 self.copy(self.entry_start(&node)?, &mut head)?;
-                Head::unpack(found, &head)?;
+                EntryHeader::unpack(found, &head)?;
                 return match side {
                     Side::Before => (found < name).then_some(()),
                     Side::After => (found > name).then_some(()),
@@ -130,7 +130,7 @@ impl<'a> Tree<'a> {
     }
 
     /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
-    pub fn scan(&self, root: u32, after: &[u8], visit: &mut Visit) -> Option<()> {
+    pub fn scan(&self, root: u32, after: &[u8], visit: &mut EntryVisitor) -> Option<()> {
         if root == NO_ROOT {
             return Some(());
         }
@@ -141,7 +141,7 @@ impl<'a> Tree<'a> {
         &self,
         number: usize,
         last: &mut Vec<u8>,
-        visit: &mut Visit,
+        visit: &mut EntryVisitor,
         depth: usize,
     ) -> Option<ControlFlow<()>> {
         let page = self.page(number).filter(|_| depth < MAX_DEPTH)?;

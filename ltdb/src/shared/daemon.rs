@@ -10,7 +10,7 @@ use ctdb_protocol::{ClientId, FastMap, Time};
 use super::files::Directory;
 use super::node::Node;
 use super::shard::{Shard, Site};
-use super::{Error, Geometry, Incident, SEATS, Usage};
+use super::{CLIENT_SLOTS, Error, Geometry, Incident, Usage};
 use crate::{Change, Cursor, Key, Record, Store, View};
 
 /// A [`Store`] in shared memory. Dropping it shuts all clients out, and removes its files.
@@ -37,13 +37,13 @@ impl SharedStore {
                 .collect::<Result<_, _>>()?,
             entered: None,
             seats: FastMap::default(),
-            free_seats: (0..SEATS as u32).collect(),
+            free_seats: (0..CLIENT_SLOTS as u32).collect(),
             site,
         })
     }
 
     /// Gives `client` a seat to open a [`super::Bypass`] with, until [`Store::dismiss`].
-    pub fn seat(&mut self, client: ClientId) -> Option<u32> {
+    pub fn assign_client_slot(&mut self, client: ClientId) -> Option<u32> {
         if let Some(&seat) = self.seats.get(&client) {
             return Some(seat);
         }
@@ -56,7 +56,7 @@ impl SharedStore {
     /// Repairs whatever `client` was in the middle of. It may come before or after the dismissal.
     ///
     /// The kernel must have confirmed that the client's process is gone.
-    pub fn died(&mut self, client: ClientId) {
+    pub fn clean_up_after(&mut self, client: ClientId) {
         self.shards.iter_mut().for_each(|shard| shard.died(client, &mut self.site));
     }
 

@@ -35,14 +35,17 @@ use ctdb_protocol::{ClientId, Time};
 pub use daemon::SharedStore;
 use nix::time::{ClockId, clock_gettime};
 
+#[doc(hidden)]
+pub use self::{CLIENT_SLOTS as SEATS, STALL_TIMEOUT as PATIENCE};
+
 /// The version of all that lies in shared memory. A client with another one uses the socket.
 pub const LAYOUT: u32 = 1;
 
 /// How many clients can use the bypass at once.
-pub const SEATS: usize = 4096;
+pub const CLIENT_SLOTS: usize = 4096;
 
 /// How long one operation of a client may keep the daemon out of a shard before it is expelled.
-pub const PATIENCE: Duration = Duration::from_millis(250);
+pub const STALL_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The clock of leases and locks. It keeps running while the machine is suspended.
 #[inline(always)]
@@ -107,7 +110,7 @@ pub struct Incident {
 pub enum Cause {
     /// Its process ended.
     Killed,
-    /// It stayed for longer than [`PATIENCE`].
+    /// It stayed for longer than [`STALL_TIMEOUT`].
     Stopped,
 }
 

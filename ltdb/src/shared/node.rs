@@ -8,7 +8,7 @@ use ctdb_protocol::vnnmap::Span;
 use ctdb_protocol::{ClientId, Rsn, Time, Vnn};
 
 use super::files::{Directory, Mapped, Shareable};
-use super::{Error, Geometry, LAYOUT, SEATS};
+use super::{CLIENT_SLOTS, Error, Geometry, LAYOUT};
 use crate::View;
 
 const FILE: &str = "node";
@@ -24,7 +24,7 @@ pub struct Node {
     shard_bytes: AtomicU64,
     pub view: Window,
     pub shards: [Signpost; Geometry::MAX_SHARDS],
-    pub seats: [Seat; SEATS],
+    pub seats: [Seat; CLIENT_SLOTS],
 }
 
 #[allow(unsafe_code)]

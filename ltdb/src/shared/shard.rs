@@ -13,7 +13,7 @@ use super::files::{Directory, Mapped};
 use super::gate::{Keeper, LANES, Stay};
 use super::node::Node;
 use super::retirement::{Remains, Retirement, release_lanes};
-use super::{Cause, Error, Incident, PATIENCE, Usage};
+use super::{Cause, Error, Incident, STALL_TIMEOUT, Usage};
 
 /// How often the daemon looks again for a client to come out: a microsecond or two in all.
 const SPINS: usize = 64;
@@ -110,7 +110,7 @@ impl Shard {
         {
             *watched =
                 lane.stay().map(|stay| watched.filter(|w| w.0 == stay).unwrap_or((stay, now)));
-            if let Some((stay, _)) = watched.filter(|&(_, since)| now - since >= PATIENCE) {
+            if let Some((stay, _)) = watched.filter(|&(_, since)| now - since >= STALL_TIMEOUT) {
                 site.report(stay.client, self.index, Cause::Stopped);
                 overdue = true;
             }

@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, ConditionId, Rsn};
-use ltdb::shared::{Bypass, Error, Geometry, SEATS, SharedStore, now};
+use ltdb::shared::{Bypass, CLIENT_SLOTS, Error, Geometry, SharedStore, now};
 use ltdb::{Store, View};
 use tempfile::TempDir;
 
@@ -115,8 +115,8 @@ fn a_dismissed_client_cannot_use_its_seat_when_another_has_it() {
     let mut ltdb = Ltdb::new(ONE_SHARD);
     let (id, seat) = ltdb.seat();
     let old = Client { id, bypass: Bypass::open(&ltdb.dir, seat, id).unwrap() };
-    (1..SEATS).for_each(|_| _ = ltdb.seat());
-    assert_eq!(ltdb.store.seat(ClientId(1 << 40)), None);
+    (1..CLIENT_SLOTS).for_each(|_| _ = ltdb.seat());
+    assert_eq!(ltdb.store.assign_client_slot(ClientId(1 << 40)), None);
     assert!(old.does(b"old", LOCK));
 
     let mut new = None;

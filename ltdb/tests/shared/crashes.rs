@@ -152,7 +152,7 @@ impl Arena {
         let Writer { id, child } = &mut self.writers[slot];
         child.kill().unwrap();
         assert_eq!(child.wait().unwrap().code(), None, "a writer failed");
-        self.ltdb.store.died(*id);
+        self.ltdb.store.clean_up_after(*id);
         self.ltdb.store.dismiss(*id);
         self.kills += 1;
         self.writers[slot] = self.spawn(slot);

@@ -61,7 +61,7 @@ impl Ltdb {
     pub fn seat(&mut self) -> (ClientId, u32) {
         self.clients += 1;
         let id = ClientId(self.clients);
-        (id, self.store.seat(id).unwrap())
+        (id, self.store.assign_client_slot(id).unwrap())
     }
 
     pub fn client(&mut self) -> Client {
@@ -77,7 +77,7 @@ impl Ltdb {
     /// Enters a shard, and expels any client that is found in the same operation twice.
     pub fn force(&mut self, shard: usize) {
         wait_until("the daemon gets in", || {
-            self.time += ltdb::shared::PATIENCE;
+            self.time += ltdb::shared::STALL_TIMEOUT;
             self.store.try_enter(shard, self.time)
         });
     }

@@ -74,10 +74,10 @@ impl Pair {
             if key.shard(self.model.shards()) != shard {
                 continue;
             }
-            assert_eq!(self.real.store.get(&key), self.model.peek(&key));
+            assert_eq!(self.real.store.get(&key), self.model.client_get(&key));
             let (owner, condition) = (self.client.id, ConditionId::ALWAYS);
             let piece = Piece { owner, rsn: header.rsn, ticket: 0, condition, data: &data };
-            let old = self.model.peek(&key).unwrap_or_default();
+            let old = self.model.client_get(&key).unwrap_or_default();
             let packed = Pieces::pack([piece]);
             let change = match self.rng.u8(..8) {
                 0 => Change::Remove,
@@ -93,8 +93,8 @@ impl Pair {
                 _ => Change::Edit(header, Edit::Replace { value: Some(&data), pieces: &[] }),
             };
             self.real.store.apply(&key, change.clone());
-            self.model.poke(&key, change);
-            assert_eq!(self.real.store.get(&key), self.model.peek(&key));
+            self.model.client_apply(&key, change);
+            assert_eq!(self.real.store.get(&key), self.model.client_get(&key));
         }
         self.real.store.leave();
     }
@@ -102,7 +102,7 @@ impl Pair {
     fn client_step(&mut self) {
         let (name, data) = (self.keys[self.rng.usize(..self.keys.len())].clone(), self.bytes());
         let (key, condition) = (key(&name), ConditionId::ALWAYS);
-        let stored = self.model.peek(&key);
+        let stored = self.model.client_get(&key);
         let pieces: Vec<_> = stored.unwrap_or_default().pieces().collect();
         let held = self.rng.choice(pieces).map_or(vec![], |piece| piece.data.to_vec());
         let call = self.client.call(match self.rng.u8(..12) {
@@ -134,8 +134,8 @@ impl Pair {
         {
             lock.deadline = taken.deadline;
         }
-        self.model.poke(&key, change);
-        assert_eq!(actual, self.model.peek(&key));
+        self.model.client_apply(&key, change);
+        assert_eq!(actual, self.model.client_get(&key));
         self.real.store.leave();
     }
 
@@ -150,11 +150,11 @@ impl Pair {
             let header = self.header();
             self.real.enter(shard);
             finished = self.real.store.scan(&mut cursor, |key, record: &mut Record| {
-                assert_eq!(Some(*record), self.model.peek(&key));
+                assert_eq!(Some(*record), self.model.client_get(&key));
                 seen.push(key.bytes.to_vec());
                 if self.rng.u8(..8) == 0 {
                     record.header = header;
-                    self.model.poke(&key, Change::Header(header));
+                    self.model.client_apply(&key, Change::Header(header));
                 }
                 if self.rng.u8(..8) == 0 {
                     ControlFlow::Break(())
@@ -166,7 +166,7 @@ impl Pair {
         }
         seen.sort();
         assert_eq!(seen, expected);
-        // Only the model counts a scan's changes as garbage, because we made them with `poke`.
+        // Only the model counts a scan's changes as garbage, because we made them with `client_apply`.
         self.model.take_garbage(shard);
         self.real.store.take_garbage(shard);
     }
@@ -218,7 +218,7 @@ fn small_records_that_the_daemon_adds_and_resizes_inside_a_leaf_stay_in_order() 
             let (header, value) = (pair.header(), pair.bytes());
             let change = Change::Edit(header, Edit::Replace { value: Some(&value), pieces: &[] });
             pair.real.store.apply(&key(&name), change.clone());
-            pair.model.poke(&key(&name), change);
+            pair.model.client_apply(&key(&name), change);
         }
         pair.real.store.leave();
         pair.keys.push(name);
@@ -231,7 +231,7 @@ fn small_records_that_the_daemon_adds_and_resizes_inside_a_leaf_stay_in_order() 
     assert_eq!(pair.real.store.usage().records, pair.model.records().count() as u64);
     for name in &pair.keys {
         pair.real.enter(0);
-        assert_eq!(pair.real.store.get(&key(name)), pair.model.peek(&key(name)));
+        assert_eq!(pair.real.store.get(&key(name)), pair.model.client_get(&key(name)));
         pair.real.store.apply(&key(name), Change::Remove);
     }
     pair.real.store.leave();

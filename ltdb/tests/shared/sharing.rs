@@ -7,7 +7,7 @@ use std::{fs, thread};
 
 use ctdb_protocol::ConditionId;
 use ctdb_protocol::message::Op;
-use ltdb::shared::{Cause, Geometry, Incident, PATIENCE};
+use ltdb::shared::{Cause, Geometry, Incident, STALL_TIMEOUT};
 use ltdb::{Change, Store, Verdict};
 
 use crate::fixture::{FETCH, Ltdb, ONE_SHARD, key, wait_until};
@@ -23,8 +23,8 @@ fn a_client_that_stays_inside_is_expelled_and_its_operation_does_not_count() {
         assert!(other.put(b"k", b"old"));
         let outcome = slow.run(b"k", op, |_| {
             assert!(!ltdb.store.try_enter(0, ltdb.time));
-            assert!(!ltdb.store.try_enter(0, ltdb.time + PATIENCE / 2));
-            assert!(ltdb.store.try_enter(0, ltdb.time + PATIENCE));
+            assert!(!ltdb.store.try_enter(0, ltdb.time + STALL_TIMEOUT / 2));
+            assert!(ltdb.store.try_enter(0, ltdb.time + STALL_TIMEOUT));
             ltdb.settle();
             assert_eq!(other.get(b"k").unwrap(), b"old");
             assert!(other.put(b"k", b"won"));
@@ -45,7 +45,7 @@ fn a_client_that_is_found_inside_at_different_times_is_not_expelled() {
             let look = |_: Verdict| assert!(!ltdb.store.try_enter(0, ltdb.time));
             client.run(b"k", FETCH, look).is_some()
         });
-        ltdb.time += PATIENCE;
+        ltdb.time += STALL_TIMEOUT;
     }
     assert_eq!(ltdb.store.poll_incident(), None);
 }

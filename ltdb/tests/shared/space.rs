@@ -118,7 +118,7 @@ fn a_large_copy_is_made_in_slices() {
     assert!((0..1000).all(|n| client.put(&name(n), &[n as u8; 10_000])));
     client.run(b"k", FETCH, |_| {
         assert!(!ltdb.store.try_enter(0, ltdb.time));
-        ltdb.time += ltdb::shared::PATIENCE;
+        ltdb.time += ltdb::shared::STALL_TIMEOUT;
         let slices = (0..100).take_while(|_| !ltdb.store.try_enter(0, ltdb.time)).count();
         assert!((5..100).contains(&slices));
     });
