@@ -7,12 +7,12 @@ use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{NodeId, NodeSet};
 use ltdb::persistent::stored::checksum;
 
-use super::Asker;
+use super::ReplyTo;
 use super::disk::{Fault, Files, Tables};
 use super::format::{Item, Origin};
-use super::message::{Finding, Note};
+use super::message::{Finding, ReplicaMessage};
 use super::post::Post;
-use super::report::{self, Checked, Verified};
+use super::report::{self, CheckedCopy, SweepReport};
 use super::volume::{Purpose, Scrub, Volume};
 
 /// A check of this node's copy.
@@ -61,7 +61,7 @@ impl Audit {
             self.finding.damage = volume.incident.clone().or(Some("it was being replaced".into()));
         }
         for &Origin { node, serial, .. } in &self.origins {
-            post.send(node, 0, Note::Finding { serial, finding: self.finding.clone() });
+            post.send(node, 0, ReplicaMessage::Finding { serial, finding: self.finding.clone() });
         }
         false
     }
@@ -89,7 +89,7 @@ impl Audit {
 pub struct Sweep {
     pub serial: u64,
     /// Who asked, and which copies are checked. Known once the request is committed here.
-    pub committed: Option<(Asker, NodeSet)>,
+    pub committed: Option<(ReplyTo, NodeSet)>,
     pub findings: BTreeMap<NodeId, Finding>,
 }
 
@@ -108,7 +108,7 @@ impl Sweep {
             if peers()
                 .any(|it| it.checksum != finding.checksum && 2 * votes(it.checksum) > group.len())
             {
-                post.send(node, 0, Note::Condemn);
+                post.send(node, 0, ReplicaMessage::Condemn);
                 damage = Some("it differs from most copies; one of those replaces it".into());
             } else if 2 * votes(finding.checksum) <= group.len()
                 && votes(finding.checksum) < peers().count()
@@ -117,10 +117,10 @@ impl Sweep {
                     Some("the copies differ, and none has a majority; restore a backup".into());
             }
             let (transaction, checksum) = (finding.number, report::hex(finding.checksum));
-            copies.push(Checked { node: node.get(), transaction, checksum, damage });
+            copies.push(CheckedCopy { node: node.get(), transaction, checksum, damage });
         }
         let unchecked = (post.members - group).iter().map(NodeId::get).collect();
-        post.answer(asker, Ok(report::body(&Verified { copies, unchecked })));
+        post.answer(asker, Ok(report::body(&SweepReport { copies, unchecked })));
         true
     }
 
@@ -130,7 +130,7 @@ impl Sweep {
         }
     }
 
-    pub fn refuse(asker: Asker, post: &mut Post) {
+    pub fn refuse(asker: ReplyTo, post: &mut Post) {
         let why = "the cluster has changed during the sweep; run it again";
         post.answer(asker, Err(Failure::new(Status::UNAVAILABLE, why)));
     }

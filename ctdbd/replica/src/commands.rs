@@ -16,7 +16,7 @@ use super::disk::{Files, Tables};
 use super::format::{Item, Origin};
 use super::member::Phase;
 use super::volume::Purpose;
-use super::{Asker, Replica, report};
+use super::{Replica, ReplyTo, report};
 
 /// The most backups, and the most sweeps, under way on one node.
 const MAX_JOBS: usize = 8;
@@ -30,7 +30,7 @@ fn busy() -> Failure {
 }
 
 /// Refuses what its asker may not ask for, or what passes a limit.
-pub fn check(asker: Asker, ask: &Ask) -> Result<(), Failure> {
+pub fn check_request(asker: ReplyTo, ask: &Ask) -> Result<(), Failure> {
     let too_large = |what: &str, len: usize, limit: usize| {
         let why = || format!("a {what} of {len} bytes is above the limit of {limit}");
         if len > limit { Err(Failure::new(Status::TOO_LARGE, why())) } else { Ok(()) }
@@ -75,8 +75,8 @@ pub fn check(asker: Asker, ask: &Ask) -> Result<(), Failure> {
 
 impl<F: Files, T: Tables> Replica<F, T> {
     /// Returns the answer, unless that comes later.
-    pub(super) fn ask(&mut self, asker: Asker, ask: Ask) -> Result<Option<Body>, Failure> {
-        check(asker, &ask)?;
+    pub(super) fn ask(&mut self, asker: ReplyTo, ask: Ask) -> Result<Option<Body>, Failure> {
+        check_request(asker, &ask)?;
         let now = self.post.now;
         match ask {
             Ask::Fetch { key, after, wait_ms } => {
@@ -88,7 +88,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             Ask::Locate => self.reads.add(now, asker, None, None).map(|()| None),
             Ask::Commit { change: Change::Verify } => self.verify(asker).map(|()| None),
             Ask::Commit { change } => self.write(asker, change).map(|_| None),
-            Ask::Status => Ok(Some(report::body(&self.standing(asker.user)))),
+            Ask::Status => Ok(Some(report::body(&self.status(asker.user)))),
             Ask::Export { first } => self.export(asker, first).map(Some),
             Ask::Checkpoint => {
                 self.insist()?;
@@ -122,7 +122,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         self.hindrance().map_or(Ok(()), |it| Err(Failure::new(Status::UNAVAILABLE, it.why)))
     }
 
-    fn write(&mut self, asker: Asker, change: Change) -> Result<u64, Failure> {
+    fn write(&mut self, asker: ReplyTo, change: Change) -> Result<u64, Failure> {
         if self.mirror.is_some() {
             let why = "this node is a read-only mirror; write to a member of the cluster";
             return Err(Failure::new(Status::DENIED, why));
@@ -134,7 +134,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
     }
 
     /// Keeps what is sure to be denied out of the log. Rights are judged again when it is applied.
-    fn screen(&self, Asker { db, user, .. }: Asker, change: &Change) -> Result<(), Failure> {
+    fn screen(&self, ReplyTo { db, user, .. }: ReplyTo, change: &Change) -> Result<(), Failure> {
         let may = |db, needed| self.volume.state.authorize(db, user, needed).map(drop);
         match change {
             Change::Write { steps } if steps.is_empty() => may(db, Rights::READ),
@@ -150,7 +150,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
     }
 
-    fn verify(&mut self, asker: Asker) -> Result<(), Failure> {
+    fn verify(&mut self, asker: ReplyTo) -> Result<(), Failure> {
         if self.sweeps.len() == MAX_JOBS {
             return Err(busy());
         }
@@ -167,7 +167,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         Ok(())
     }
 
-    fn export(&mut self, asker: Asker, first: bool) -> Result<Body, Failure> {
+    fn export(&mut self, asker: ReplyTo, first: bool) -> Result<Body, Failure> {
         let purpose = Purpose::Backup(asker.client);
         if first {
             if self.limbo().0.is_some() && self.volume.is_ready() {

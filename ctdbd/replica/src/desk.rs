@@ -6,9 +6,9 @@ use ctdb_protocol::message::{Body, Failure, Reply, Status};
 use ctdb_protocol::persistent::{Change, PATIENCE, Wire};
 use ctdb_protocol::{Rsn, Time};
 
-use super::Asker;
+use super::ReplyTo;
 use super::format::{Origin, Transaction};
-use super::message::Note;
+use super::message::ReplicaMessage;
 use super::post::Post;
 use super::volume::Outcome;
 
@@ -28,7 +28,7 @@ pub struct Desk {
 
 struct Write {
     /// None once it has an answer. It stays, since the master may still hold it.
-    asker: Option<Asker>,
+    asker: Option<ReplyTo>,
     transaction: Transaction,
     bytes: usize,
     deadline: Time,
@@ -40,7 +40,7 @@ pub fn overflow() -> Failure {
 
 impl Desk {
     /// Takes a transaction, and returns its serial.
-    pub fn write(&mut self, post: &Post, asker: Asker, change: Change) -> Result<u64, Failure> {
+    pub fn write(&mut self, post: &Post, asker: ReplyTo, change: Change) -> Result<u64, Failure> {
         let (serial, bytes) = (self.serial, change.to_bytes().len());
         if self.writes.len() == MAX_WAITING || self.bytes + bytes > MAX_BYTES {
             return Err(overflow());
@@ -56,13 +56,16 @@ impl Desk {
     /// Sends the master what it has not had in this round.
     pub fn submit(&mut self, post: &mut Post, round: u64) {
         for (_, write) in self.writes.range(self.unsent..) {
-            post.tell_master(round, Note::Submit { transaction: write.transaction.clone() });
+            post.tell_master(
+                round,
+                ReplicaMessage::Submit { transaction: write.transaction.clone() },
+            );
         }
         self.unsent = self.serial;
     }
 
     /// A transaction of this node's is applied. Returns its asker if an audit is to answer it.
-    pub fn applied(&mut self, post: &mut Post, serial: u64, outcome: Outcome) -> Option<Asker> {
+    pub fn applied(&mut self, post: &mut Post, serial: u64, outcome: Outcome) -> Option<ReplyTo> {
         let write = self.writes.remove(&serial)?;
         self.bytes -= write.bytes;
         if write.transaction.change == Change::Verify {

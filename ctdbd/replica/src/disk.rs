@@ -109,7 +109,7 @@ impl From<io::Error> for Fault {
 impl Fault {
     /// The same fault, said of a file.
     #[must_use]
-    pub fn of(self, name: &str) -> Self {
+    pub fn in_file(self, name: &str) -> Self {
         match self {
             Self::Files(why) => Self::Files(format!("the file {name:?} is damaged: {why}")),
             Self::Unusable(why) => Self::Unusable(format!("the file {name:?}: {why}")),

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use ctdb_protocol::{NodeId, NodeSet};
 
 use super::format::{Forced, Ledger, Position, ROUND_BITS, Term, VERSION};
-use super::message::{Note, Plan, Report};
+use super::message::{Plan, ReplicaMessage, Report};
 
 pub struct Election<'a> {
     pub reports: &'a BTreeMap<NodeId, Report>,
@@ -27,9 +27,9 @@ pub struct Election<'a> {
 }
 
 impl Election<'_> {
-    /// Returns a [`Note::Plan`] or a [`Note::Wait`].
-    pub fn decide(&self) -> Note {
-        let wait = |why, nodes, brief| Note::Wait { why, nodes, brief };
+    /// Returns a [`ReplicaMessage::Plan`] or a [`ReplicaMessage::Wait`].
+    pub fn decide(&self) -> ReplicaMessage {
+        let wait = |why, nodes, brief| ReplicaMessage::Wait { why, nodes, brief };
         let Some(newest) = self.ledgers().map(|it| &it.2.term).max_by_key(|term| term.number)
         else {
             let why = "no member can keep persistent databases; see `ctdb persistent status`";
@@ -84,7 +84,7 @@ impl Election<'_> {
             members: self.ledgers().map(|(node, _, ledger)| (node, ledger.id)).collect(),
         };
         let version = self.reports.values().map(|report| report.version).fold(VERSION, u32::min);
-        Note::Plan { plan: Plan { term, group, target, source, refusal: None, version } }
+        ReplicaMessage::Plan { plan: Plan { term, group, target, source, refusal: None, version } }
     }
 
     /// Who may know of a term after `newest`, and is not here with the disk that would show it.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_MESSAGE;
-use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, Wire};
+use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, TermNumber, Wire};
 pub use ctdb_protocol::persistent::{Forced, ROUND_BITS};
 use ctdb_protocol::{DbId, Incarnation, NodeId, wire_enum, wire_struct};
 use ltdb::persistent::stored::{checksum, record_checksum};
@@ -129,6 +129,13 @@ wire_struct! {
     }
 }
 
+impl Term {
+    /// The field `number`, with its type.
+    pub fn number(&self) -> TermNumber {
+        TermNumber(self.number)
+    }
+}
+
 wire_struct! {
     /// What a node knows of its copy's standing.
     #[derive(Default)]
@@ -234,14 +241,14 @@ impl Frame {
 
 /// An entry together with its frame.
 #[derive(Clone, Debug)]
-pub struct Sealed {
+pub struct FramedEntry {
     /// The entry.
     pub entry: Entry,
     /// Its bytes, which are the same on every node.
     pub frame: Frame,
 }
 
-impl Sealed {
+impl FramedEntry {
     /// Puts a new entry in a frame.
     pub fn new(entry: Entry) -> Self {
         Self { frame: Item::Entry { entry: entry.clone() }.frame(), entry }

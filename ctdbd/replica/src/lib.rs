@@ -21,6 +21,7 @@ mod message;
 mod mirror;
 mod post;
 mod reads;
+mod released;
 pub mod report;
 mod volume;
 
@@ -32,18 +33,23 @@ use ctdb_protocol::persistent::Ask;
 use ctdb_protocol::{ClientId, DbId, NodeId, NodeSet, Peer, Time};
 
 use self::audit::{Audit, Sweep};
-pub use self::commands::check;
+pub use self::commands::check_request;
 use self::desk::Desk;
 use self::disk::{Fault, Files, Tables};
 use self::format::{Forced, User};
 use self::master::Master;
 use self::member::{Member, News, Phase};
-pub use self::message::{Feed, Letter, Note};
+pub use self::message::{MirrorReply, PeerMessage, ReplicaMessage};
 use self::mirror::Mirror;
 use self::post::Post;
 use self::reads::Reads;
-pub use self::volume::{Pull, remembered};
+pub use self::volume::{Pull, read_ledger};
 use self::volume::{Purpose, Supply, Volume};
+#[doc(hidden)]
+pub use self::{
+    MirrorReply as Feed, PeerMessage as Letter, ReplyTo as Asker, check_request as check,
+    read_ledger as remembered,
+};
 
 /// The time between looks at everything that has no alarm of its own.
 const TICK: Duration = Duration::from_millis(100);
@@ -63,7 +69,7 @@ pub struct Settings {
 
 /// Whom to answer.
 #[derive(Clone, Copy, Debug)]
-pub struct Asker {
+pub struct ReplyTo {
     /// The client.
     pub client: ClientId,
     /// Its user.
@@ -99,7 +105,7 @@ pub enum Event {
     },
     /// The answer to the [`Output::Mark`] of this term.
     Marked(u64, Result<(), String>),
-    /// A [`Letter::Replica`] has come.
+    /// A [`PeerMessage::Replica`] has come.
     Note {
         /// The sender.
         from: NodeId,
@@ -108,24 +114,24 @@ pub enum Event {
         /// Its round.
         round: u64,
         /// What it says.
-        note: Note,
+        note: ReplicaMessage,
     },
     /// A client's request, which gets exactly one reply.
-    Ask(Asker, Ask),
+    Ask(ReplyTo, Ask),
     /// A client withdraws the request with this REQID.
     Cancel(ClientId, u32),
     /// A client is gone.
     Gone(ClientId),
     /// The answer to an [`Output::Pull`] and the peer that gave it, or why there is none.
-    Fed(Result<(String, Feed), String>),
+    Fed(Result<(String, MirrorReply), String>),
 }
 
 /// What a replica needs done.
 #[derive(Debug)]
 pub enum Output {
     /// Send this to a client.
-    Reply(Asker, Body),
-    /// Send this [`Letter`] to a member.
+    Reply(ReplyTo, Body),
+    /// Send this [`PeerMessage`] to a member.
     Send(NodeId, Bytes),
     /// These databases are persistent.
     Names(Vec<DbId>),
@@ -244,7 +250,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
     }
 
     /// Answers a mirror.
-    pub fn feed(&mut self, now: Time, pull: &Pull) -> Feed {
+    pub fn answer_mirror(&mut self, now: Time, pull: &Pull) -> MirrorReply {
         self.post.now = now;
         let supply = if self.serves() { self.volume.supply(pull) } else { Supply::Later };
         let (heard, lag) = match &self.mirror {
@@ -253,7 +259,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         };
         let newest = self.volume.state.applied.number.max(heard);
         let age_ms = lag.map_or(u32::MAX.into(), |lag| lag.as_millis() as u64);
-        Feed { supply, newest, age_ms, is_member: self.mirror.is_none() && self.serves() }
+        MirrorReply { supply, newest, age_ms, is_member: self.mirror.is_none() && self.serves() }
     }
 
     /// Does one step, which may wait for the disk. Returns false if there was none to do.
@@ -334,23 +340,25 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
     }
 
-    fn deliver(&mut self, from: NodeId, round: u64, note: Note) {
+    fn deliver(&mut self, from: NodeId, round: u64, note: ReplicaMessage) {
         match note {
-            Note::Report { .. }
-            | Note::Ack
-            | Note::Submit { .. }
-            | Note::Refuse { .. }
-            | Note::Nudge { .. } => {
+            ReplicaMessage::Report { .. }
+            | ReplicaMessage::Ack
+            | ReplicaMessage::Submit { .. }
+            | ReplicaMessage::Refuse { .. }
+            | ReplicaMessage::Nudge { .. } => {
                 if let Some(master) = &mut self.master {
                     master.handle(&mut self.post, from, round, note);
                 }
             }
-            Note::Finding { serial, finding } => {
+            ReplicaMessage::Finding { serial, finding } => {
                 if let Some(sweep) = self.sweeps.iter_mut().find(|sweep| sweep.serial == serial) {
                     sweep.findings.insert(from, finding);
                 }
             }
-            Note::Condemn => self.volume.fail(Fault::Files("it differs from most copies".into())),
+            ReplicaMessage::Condemn => {
+                self.volume.fail(Fault::Files("it differs from most copies".into()))
+            }
             note => self.member.handle(&mut self.post, &mut self.volume, (from, round), note),
         }
         self.heed_member();

@@ -11,8 +11,8 @@ use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use super::Output;
 use super::election::Election;
-use super::format::{Entry, Forced, Position, Sealed, Transaction};
-use super::message::{Note, Plan, Report};
+use super::format::{Entry, Forced, FramedEntry, Position, Transaction};
+use super::message::{Plan, ReplicaMessage, Report};
 use super::post::Post;
 
 /// An entry takes no further transaction that would make it larger than this, in bytes.
@@ -69,27 +69,30 @@ impl Master {
         master
     }
 
-    pub fn handle(&mut self, post: &mut Post, from: NodeId, round: u64, note: Note) {
+    pub fn handle(&mut self, post: &mut Post, from: NodeId, round: u64, note: ReplicaMessage) {
         match (note, &mut self.phase) {
             _ if round != self.round => {}
-            (Note::Nudge { force }, _) => {
+            (ReplicaMessage::Nudge { force }, _) => {
                 if force {
                     self.force_until = post.now + PATIENCE;
                 }
                 self.call(post);
             }
-            (Note::Report { report }, Phase::Calling(reports)) => {
+            (ReplicaMessage::Report { report }, Phase::Calling(reports)) => {
                 reports.insert(from, report);
                 if reports.len() == post.members.len() {
                     let reports = std::mem::take(reports);
                     self.elect(post, &reports);
                 }
             }
-            (Note::Ack, Phase::Leading(lead)) => lead.awaited.remove(from),
-            (Note::Submit { transaction }, Phase::Leading(lead)) => {
+            (ReplicaMessage::Ack, Phase::Leading(lead)) => lead.awaited.remove(from),
+            (ReplicaMessage::Submit { transaction }, Phase::Leading(lead)) => {
                 lead.queue.push_back(transaction)
             }
-            (Note::Refuse { why }, Phase::Leading(Lead { committed: Some(committed), .. })) => {
+            (
+                ReplicaMessage::Refuse { why },
+                Phase::Leading(Lead { committed: Some(committed), .. }),
+            ) => {
                 let why = format!("node {from} has no room ({why}); free some, or stop that node");
                 self.refusal = Some((*committed, why));
                 self.call(post);
@@ -111,7 +114,7 @@ impl Master {
             post.multicast(
                 if starts { post.members } else { lead.group },
                 self.round,
-                Note::Commit,
+                ReplicaMessage::Commit,
             );
             self.refusal = None;
         } else if lead.queue.is_empty() {
@@ -121,7 +124,7 @@ impl Master {
             (lead.proposed, lead.awaited) = (Some(sealed.position()), lead.group);
             self.since = post.now;
             let frame = sealed.frame.bytes().clone();
-            post.multicast(lead.group, self.round, Note::Prepare { frame });
+            post.multicast(lead.group, self.round, ReplicaMessage::Prepare { frame });
         }
         true
     }
@@ -136,7 +139,7 @@ impl Master {
         };
         if !nodes.is_empty() && post.now >= self.since + SLOW {
             self.since = post.now;
-            post.multicast(post.members - nodes, self.round, Note::Slow { nodes });
+            post.multicast(post.members - nodes, self.round, ReplicaMessage::Slow { nodes });
         }
     }
 
@@ -163,13 +166,13 @@ impl Master {
 
     fn fail_force(&mut self, post: &mut Post, why: &str) {
         let why = format!("{why}; repair that, and run `ctdb persistent force` again");
-        self.wait(post, Note::Wait { why, nodes: NodeSet::EMPTY, brief: false });
+        self.wait(post, ReplicaMessage::Wait { why, nodes: NodeSet::EMPTY, brief: false });
     }
 
     fn call(&mut self, post: &mut Post) {
         (self.round, self.since) = (self.round + 1, post.now);
         self.phase = Phase::Calling(BTreeMap::new());
-        post.multicast(post.members, self.round, Note::Call);
+        post.multicast(post.members, self.round, ReplicaMessage::Call);
     }
 
     fn elect(&mut self, post: &mut Post, reports: &BTreeMap<NodeId, Report>) {
@@ -178,7 +181,7 @@ impl Master {
         let force = post.now < self.force_until && reports.values().any(|report| report.force.0);
         let random = self.random.u64(1..);
         let verdict = Election { reports, generation, listed, force, random }.decide();
-        let Note::Plan { mut plan } = verdict else { return self.wait(post, verdict) };
+        let ReplicaMessage::Plan { mut plan } = verdict else { return self.wait(post, verdict) };
         if let Some((committed, why)) = self.refusal.clone().filter(|_| !force) {
             (plan.target, plan.refusal) = (committed, Some(why));
         }
@@ -190,12 +193,12 @@ impl Master {
         post.outputs.push_back(Output::Mark(term, marks.collect()));
         self.phase = Phase::Marking(plan);
         let why = "the shared storage has yet to record the force".into();
-        let note = Note::Wait { why, nodes: NodeSet::EMPTY, brief: true };
+        let note = ReplicaMessage::Wait { why, nodes: NodeSet::EMPTY, brief: true };
         post.multicast(post.members, self.round, note);
     }
 
-    fn wait(&mut self, post: &mut Post, verdict: Note) {
-        if matches!(verdict, Note::Wait { brief: false, .. }) {
+    fn wait(&mut self, post: &mut Post, verdict: ReplicaMessage) {
+        if matches!(verdict, ReplicaMessage::Wait { brief: false, .. }) {
             self.force_until = Time::ZERO;
         }
         (self.phase, self.refusal) = (Phase::Waiting, None);
@@ -211,12 +214,12 @@ impl Master {
             awaited: plan.term.members.iter().map(|member| member.0).collect(),
             queue: VecDeque::new(),
         });
-        post.multicast(post.members, self.round, Note::Plan { plan });
+        post.multicast(post.members, self.round, ReplicaMessage::Plan { plan });
     }
 }
 
 impl Lead {
-    fn next_entry(&mut self) -> Option<Sealed> {
+    fn next_entry(&mut self) -> Option<FramedEntry> {
         let (previous, mut bytes) = (self.committed?, Vec::new());
         let fitting = self.queue.iter().take_while(|transaction| {
             transaction.put(&mut bytes);
@@ -224,6 +227,6 @@ impl Lead {
         });
         let count = fitting.count().max(1).min(self.queue.len());
         let transactions: Vec<_> = self.queue.drain(..count).collect();
-        (count > 0).then(|| Sealed::new(Entry { previous, transactions }))
+        (count > 0).then(|| FramedEntry::new(Entry { previous, transactions }))
     }
 }

@@ -6,8 +6,8 @@ use ctdb_protocol::persistent::{Added, Change, PATIENCE};
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use super::disk::{Fault, Files, Tables};
-use super::format::{Forced, Origin, Sealed, VERSION};
-use super::message::{Note, Plan, Report};
+use super::format::{Forced, FramedEntry, Origin, VERSION};
+use super::message::{Plan, ReplicaMessage, Report};
 use super::post::Post;
 use super::volume::{Condition, Progress, Supply, Volume};
 
@@ -94,24 +94,27 @@ impl Member {
         post: &mut Post,
         volume: &mut Volume<F, T>,
         (from, round): (NodeId, u64),
-        note: Note,
+        note: ReplicaMessage,
     ) {
         self.observe(post, volume);
-        if matches!(note, Note::Plan { .. } | Note::Commit) {
+        if matches!(note, ReplicaMessage::Plan { .. } | ReplicaMessage::Commit) {
             self.awaited = None;
         }
         match note {
-            Note::Call => {
+            ReplicaMessage::Call => {
                 self.adjourn();
                 self.round = round;
-                post.tell_master(round, Note::Report { report: self.report(post.now, volume) });
+                post.tell_master(
+                    round,
+                    ReplicaMessage::Report { report: self.report(post.now, volume) },
+                );
             }
             // The asker may have heard the master's call before this node has.
-            Note::Pull { pull } => {
-                post.send(from, round, Note::Supply { supply: volume.supply(&pull) })
+            ReplicaMessage::Pull { pull } => {
+                post.send(from, round, ReplicaMessage::Supply { supply: volume.supply(&pull) })
             }
             _ if round != self.round => {}
-            Note::Wait { why, nodes, brief } => {
+            ReplicaMessage::Wait { why, nodes, brief } => {
                 if !brief && volume.ledger.as_ref().is_some_and(|ledger| ledger.term.number > 0) {
                     tracing::warn!("persistent databases do not serve: {why}");
                 }
@@ -121,20 +124,20 @@ impl Member {
                 }
                 self.phase = Phase::Waiting { why, nodes, brief };
             }
-            Note::Slow { nodes } => self.awaited = Some(nodes),
-            Note::Plan { plan } => self.follow(post, volume, plan),
-            Note::Commit => {
+            ReplicaMessage::Slow { nodes } => self.awaited = Some(nodes),
+            ReplicaMessage::Plan { plan } => self.follow(post, volume, plan),
+            ReplicaMessage::Commit => {
                 self.force_until = Time::ZERO;
                 self.commit(post, volume);
             }
-            Note::Prepare { mut frame } if self.is_active() => {
-                match Sealed::split(&mut frame).map(|sealed| volume.prepare(sealed)) {
+            ReplicaMessage::Prepare { mut frame } if self.is_active() => {
+                match FramedEntry::split(&mut frame).map(|sealed| volume.prepare(sealed)) {
                     Ok(Ok(())) => self.owes_ack = true,
-                    Ok(Err(why)) => post.tell_master(round, Note::Refuse { why }),
+                    Ok(Err(why)) => post.tell_master(round, ReplicaMessage::Refuse { why }),
                     Err(fault) => volume.fail(Fault::Unusable(format!("a new entry: {fault}"))),
                 }
             }
-            Note::Supply { supply } => self.absorb(post, volume, supply),
+            ReplicaMessage::Supply { supply } => self.absorb(post, volume, supply),
             _ => {}
         }
         self.observe(post, volume);
@@ -149,7 +152,7 @@ impl Member {
         self.observe(post, volume);
         if std::mem::take(&mut self.owes_ack) {
             if volume.sync() {
-                post.tell_master(self.round, Note::Ack);
+                post.tell_master(self.round, ReplicaMessage::Ack);
             }
             return true;
         }
@@ -158,7 +161,7 @@ impl Member {
             && let Some(pull) = volume.pull(self.discards && !plan.group.contains(post.me.node))
         {
             self.pull_at = None;
-            post.send(plan.source, self.round, Note::Pull { pull });
+            post.send(plan.source, self.round, ReplicaMessage::Pull { pull });
             return true;
         }
         false
@@ -167,7 +170,7 @@ impl Member {
     /// Asks the master to end the wait. If this member waits again, the force has failed.
     pub fn force(&mut self, post: &mut Post) {
         (self.phase, self.force_until) = (Phase::Called, post.now + PATIENCE);
-        post.tell_master(self.round, Note::Nudge { force: true });
+        post.tell_master(self.round, ReplicaMessage::Nudge { force: true });
     }
 
     /// Whether this node's `force` has yet to start a term, fail or lapse.
@@ -178,7 +181,7 @@ impl Member {
     /// Gives up a copy that is in limbo.
     pub fn discard(&mut self, post: &mut Post) {
         self.discards = true;
-        post.tell_master(self.round, Note::Nudge { force: false });
+        post.tell_master(self.round, ReplicaMessage::Nudge { force: false });
     }
 
     /// Notices that the volume has failed, or has finished loading.
@@ -204,7 +207,7 @@ impl Member {
     /// Takes no further part in this round, and asks for another.
     fn give_up(&mut self, post: &mut Post) {
         (self.phase, self.pull_at) = (Phase::Called, None);
-        post.tell_master(self.round, Note::Nudge { force: false });
+        post.tell_master(self.round, ReplicaMessage::Nudge { force: false });
     }
 
     fn lapse<F: Files, T: Tables>(&mut self, volume: &mut Volume<F, T>) {
@@ -267,7 +270,7 @@ impl Member {
             if !volume.record(plan.term.clone(), plan.group.contains(post.me.node)) {
                 return;
             }
-            post.tell_master(self.round, Note::Ack);
+            post.tell_master(self.round, ReplicaMessage::Ack);
         }
         self.phase = Phase::Planned(plan);
     }

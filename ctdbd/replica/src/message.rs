@@ -11,9 +11,9 @@ use super::volume::{Pull, Supply};
 
 wire_enum! {
     /// A message between the persistent sides of two daemons.
-    pub enum Letter {
+    pub enum PeerMessage {
         /// From one replica to another. It counts only in this generation and this round of it.
-        Replica { generation: u64, round: u64, note: Note } = 1,
+        Replica { generation: u64, round: u64, note: ReplicaMessage } = 1,
         /// These databases are persistent.
         Names { names: Vec<DbId> } = 2,
         /// The sender wants to make this name persistent.
@@ -27,7 +27,7 @@ wire_enum! {
 
 wire_enum! {
     /// What one replica tells another.
-    pub enum Note {
+    pub enum ReplicaMessage {
         /// The master starts a round, and whatever belongs to earlier ones is over.
         Call = 1,
         /// A member answers.
@@ -119,7 +119,7 @@ wire_struct! {
 
 wire_struct! {
     /// What a mirror gets for a [`Pull`].
-    pub struct Feed {
+    pub struct MirrorReply {
         /// The slice.
         pub supply: Supply,
         /// The last transaction that the sender has heard of.
@@ -155,7 +155,7 @@ mod tests {
     #[test]
     fn releases_before_and_after_an_added_field_read_each_other() {
         let finding = Finding { number: 1, checksum: 2, damage: None };
-        let earlier = Note::Finding { serial: 3, finding };
+        let earlier = ReplicaMessage::Finding { serial: 3, finding };
         let later = |extra, more| LaterNote::Finding {
             serial: 3,
             finding: LaterFinding { number: 1, checksum: 2, damage: None, extra: Added(extra) },
@@ -163,6 +163,6 @@ mod tests {
         };
         assert_eq!(LaterNote::from_bytes(earlier.to_bytes()).unwrap(), later(0, false));
         assert_eq!(LaterNote::from_bytes(later(4, true).to_bytes()).unwrap(), later(4, true));
-        assert_eq!(Note::from_bytes(later(4, true).to_bytes()).unwrap(), earlier);
+        assert_eq!(ReplicaMessage::from_bytes(later(4, true).to_bytes()).unwrap(), earlier);
     }
 }

@@ -6,7 +6,7 @@ use ctdb_protocol::Time;
 
 use super::Output;
 use super::disk::{Files, Tables};
-use super::message::Feed;
+use super::message::MirrorReply;
 use super::post::Post;
 use super::volume::{Progress, Supply, Volume};
 
@@ -77,11 +77,11 @@ impl Mirror {
         &mut self,
         now: Time,
         volume: &mut Volume<F, T>,
-        answer: Result<(String, Feed), String>,
+        answer: Result<(String, MirrorReply), String>,
     ) {
         let Some(asked) = self.asked.take() else { return };
         self.pull_at = now + POLL;
-        let (peer, Feed { supply, newest, age_ms, is_member }) = match answer {
+        let (peer, MirrorReply { supply, newest, age_ms, is_member }) = match answer {
             Ok(answer) => answer,
             Err(why) => return (self.contact, self.moves_on) = (Some(Err(why)), true),
         };

@@ -6,8 +6,8 @@ use ctdb_protocol::message::{Body, Failure, Reply};
 use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{NodeId, NodeSet, Peer, Time};
 
-use super::message::{Letter, Note};
-use super::{Asker, Output};
+use super::message::{PeerMessage, ReplicaMessage};
+use super::{Output, ReplyTo};
 
 pub struct Post {
     pub me: Peer,
@@ -16,7 +16,7 @@ pub struct Post {
     /// Those that stay in that generation. The lowest is the master.
     pub members: NodeSet,
     /// Notes to this node itself, with their rounds.
-    pub loopback: VecDeque<(u64, Note)>,
+    pub loopback: VecDeque<(u64, ReplicaMessage)>,
     pub outputs: VecDeque<Output>,
 }
 
@@ -26,10 +26,11 @@ impl Post {
         Self { me, now, generation: 0, members: NodeSet::EMPTY, loopback, outputs }
     }
 
-    pub fn multicast(&mut self, nodes: NodeSet, round: u64, note: Note) {
+    pub fn multicast(&mut self, nodes: NodeSet, round: u64, note: ReplicaMessage) {
         let others = nodes.without(self.me.node);
         if !others.is_empty() {
-            let letter = Letter::Replica { generation: self.generation, round, note: note.clone() };
+            let letter =
+                PeerMessage::Replica { generation: self.generation, round, note: note.clone() };
             let bytes = letter.to_bytes();
             self.outputs.extend(others.iter().map(|node| Output::Send(node, bytes.clone())));
         }
@@ -38,17 +39,17 @@ impl Post {
         }
     }
 
-    pub fn send(&mut self, node: NodeId, round: u64, note: Note) {
+    pub fn send(&mut self, node: NodeId, round: u64, note: ReplicaMessage) {
         self.multicast(NodeSet::only(node), round, note);
     }
 
-    pub fn tell_master(&mut self, round: u64, note: Note) {
+    pub fn tell_master(&mut self, round: u64, note: ReplicaMessage) {
         if let Some(master) = self.members.first() {
             self.send(master, round, note);
         }
     }
 
-    pub fn answer(&mut self, asker: Asker, answer: Result<Body, Failure>) {
+    pub fn answer(&mut self, asker: ReplyTo, answer: Result<Body, Failure>) {
         let body = answer.unwrap_or_else(|failure| Body::Reply(Reply::Error(failure)));
         self.outputs.push_back(Output::Reply(asker, body));
     }

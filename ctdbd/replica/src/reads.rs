@@ -11,7 +11,7 @@ use ctdb_protocol::message::{Body, Failure, Reply, Status};
 use ctdb_protocol::persistent::{Answer, PATIENCE, Rights};
 use ctdb_protocol::{ClientId, DbId, Image, Rsn, Time};
 
-use super::Asker;
+use super::ReplyTo;
 use super::desk::{MAX_WAITING, overflow};
 use super::disk::{Fault, Files, Tables};
 use super::post::Post;
@@ -28,7 +28,7 @@ pub struct Reads {
 }
 
 struct Read {
-    asker: Asker,
+    asker: ReplyTo,
     /// None asks where the bypass finds the database.
     key: Option<Bytes>,
     /// The version that must pass, and until when to wait for that.
@@ -54,7 +54,7 @@ impl Reads {
     pub fn add(
         &mut self,
         now: Time,
-        asker: Asker,
+        asker: ReplyTo,
         key: Option<Bytes>,
         after: Option<(u64, Time)>,
     ) -> Result<(), Failure> {
@@ -68,7 +68,7 @@ impl Reads {
 
     /// Withdraws a client's read, or all of them.
     pub fn cancel(&mut self, post: &mut Post, client: ClientId, reqid: Option<u32>) {
-        let is_meant = |it: Asker| it.client == client && reqid.is_none_or(|id| id == it.reqid);
+        let is_meant = |it: ReplyTo| it.client == client && reqid.is_none_or(|id| id == it.reqid);
         for read in self.waiting.extract_if(.., |read| is_meant(read.asker)) {
             post.answer(read.asker, Err(Status::CANCELLED.into()));
         }
@@ -124,7 +124,7 @@ impl<F: Files, T: Tables> Pass<'_, F, T> {
     }
 
     fn answer(&mut self, read: &mut Read) -> Result<Option<Result<Body, Failure>>, Fault> {
-        let (Asker { db, user, .. }, state) = (read.asker, &self.volume.state);
+        let (ReplyTo { db, user, .. }, state) = (read.asker, &self.volume.state);
         if let Err(failure) = state.authorize(db, user, Rights::READ) {
             return Ok(Some(Err(failure)));
         }

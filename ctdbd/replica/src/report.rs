@@ -11,13 +11,13 @@ use super::format::{self, User};
 use super::member::Phase;
 use super::volume::Condition;
 
-/// The [`Standing::state`] of a copy whose disk does not answer.
+/// The [`ReplicaStatus::state`] of a copy whose disk does not answer.
 pub const STALLED: &str = "stalled";
 
 /// The state of a node's copy.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Standing {
+pub struct ReplicaStatus {
     /// The node.
     pub node: u8,
     /// `current`, `mirror`, `loading`, `catching-up`, `waiting`, `limbo`, `damaged`, `failed` or
@@ -49,7 +49,7 @@ pub struct Standing {
     pub databases: Vec<Database>,
 }
 
-impl Standing {
+impl ReplicaStatus {
     /// All that is known of a copy whose disk does not answer.
     pub fn stalled(node: NodeId, why: &str) -> Self {
         Self {
@@ -92,9 +92,9 @@ pub struct Database {
 /// The result of a sweep.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Verified {
+pub struct SweepReport {
     /// The current copies.
-    pub copies: Vec<Checked>,
+    pub copies: Vec<CheckedCopy>,
     /// The members whose copies are not current.
     pub unchecked: Vec<u8>,
 }
@@ -102,7 +102,7 @@ pub struct Verified {
 /// One copy in a sweep.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Checked {
+pub struct CheckedCopy {
     /// Its node.
     pub node: u8,
     /// The transaction that it was checked as of.
@@ -146,7 +146,7 @@ pub(super) struct Hindrance {
 
 impl<F: Files, T: Tables> Replica<F, T> {
     /// The state of the copy, as `user` may see it.
-    pub fn standing(&self, user: User) -> Standing {
+    pub fn status(&self, user: User) -> ReplicaStatus {
         let (volume, hindrance) = (&self.volume, self.hindrance());
         let numbers = |nodes: NodeSet| nodes.iter().map(NodeId::get).collect();
         let (waiting_for, copies, format) = match &self.member.phase {
@@ -157,7 +157,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let transaction = volume.state.applied.number;
         let visible = |it: &&format::Database| it.target.is_none() && it.rights(user).0 != 0;
         let serving = if self.mirror.is_some() { "mirror" } else { "current" };
-        Standing {
+        ReplicaStatus {
             node: self.post.me.node.get(),
             state: hindrance.as_ref().map_or(serving, |it| it.state).into(),
             serving: hindrance.is_none(),
@@ -225,3 +225,6 @@ impl<F: Files, T: Tables> Replica<F, T> {
         Some(Hindrance { state, why, lasts })
     }
 }
+
+#[doc(hidden)]
+pub use self::{ReplicaStatus as Standing, SweepReport as Verified};

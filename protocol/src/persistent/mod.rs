@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 pub use self::codec::{Added, Wire, sized};
 pub use self::rights::Rights;
-pub use self::term::{Forced, ROUND_BITS};
+pub use self::term::{Forced, ROUND_BITS, TermNumber};
 use crate::limits::MAX_RECORD;
 use crate::message::{Body, Op, Session};
 use crate::{DbId, wire_enum, wire_struct};

@@ -7,7 +7,7 @@ use super::log::{self, Log};
 use super::state::{Outcome, State};
 use super::{SLICE, read_frames};
 use crate::disk::{Fault, Files, Tables};
-use crate::format::{Frame, Item, Origin, Position, Sealed, SnapshotCheck};
+use crate::format::{Frame, FramedEntry, Item, Origin, Position, SnapshotCheck};
 
 pub const NAME: &str = "checkpoint";
 const DRAFT: &str = "checkpoint.new";
@@ -74,7 +74,7 @@ pub struct Loader {
     files: Vec<String>,
     pub log: Log,
     /// The last entry, unless it is known to be committed.
-    pub tail: Option<Sealed>,
+    pub tail: Option<FramedEntry>,
 }
 
 impl Loader {
@@ -99,7 +99,7 @@ impl Loader {
         if !self.check.is_complete {
             self.read_checkpoint(files, state)?;
         } else if let Some(name) = self.files.pop() {
-            self.read_log(files, state, &name).map_err(|fault| fault.of(&name))?;
+            self.read_log(files, state, &name).map_err(|fault| fault.in_file(&name))?;
         } else {
             let position = self.check.position.expect("it is complete");
             return Ok(Some(Base { position, len: self.offset }));
@@ -116,7 +116,7 @@ impl Loader {
         self.offset += bytes.len() as u64;
         for frame in frames {
             let item = frame.item().and_then(|item| self.check.take(&item).map(|()| item));
-            state.load(self.check.db, item.map_err(|fault| fault.of(NAME))?)?;
+            state.load(self.check.db, item.map_err(|fault| fault.in_file(NAME))?)?;
         }
         if self.check.is_complete {
             self.log = Log::after(state.applied);

@@ -18,7 +18,7 @@ pub fn read(files: &mut impl Files) -> Result<Option<Ledger>, Fault> {
             match parse(files.read(NAME, offset, PAGE)?.into()) {
                 Ok(found) => newest = newest.into_iter().chain([found]).max_by_key(|it| it.edition),
                 Err(Fault::Files(_)) => {}
-                Err(fault) => return Err(fault.of(NAME)),
+                Err(fault) => return Err(fault.in_file(NAME)),
             }
         }
     }

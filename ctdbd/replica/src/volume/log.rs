@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{SLICE, read_frames};
 use crate::disk::{Fault, Files};
-use crate::format::{Entry, Frame, Item, Position, Sealed};
+use crate::format::{Entry, Frame, FramedEntry, Item, Position};
 
 const PREFIX: &str = "log-";
 const DRAFT: &str = "log.new";
@@ -39,7 +39,7 @@ pub enum Place {
 
 /// What one file of the log holds.
 pub struct Contents {
-    pub entries: Vec<Sealed>,
+    pub entries: Vec<FramedEntry>,
     /// Whether it says that its last entry is committed.
     pub is_committed: bool,
 }
@@ -72,7 +72,7 @@ impl Log {
         let mut segment = Segment { name: name.into(), start, index: Vec::new(), end, padded: end };
         let mut contents = Contents { entries: Vec::new(), is_committed: false };
         loop {
-            match Sealed::split(&mut rest) {
+            match FramedEntry::split(&mut rest) {
                 Ok(sealed) if sealed.entry.previous != self.head => break,
                 Ok(sealed) if sealed.entry.transactions.is_empty() => {
                     contents.is_committed = true;
@@ -132,7 +132,7 @@ impl Log {
     }
 
     /// Adds an entry, which lasts once it is synced. If the disk is full, the log is as before.
-    pub fn append(&mut self, files: &mut impl Files, sealed: &Sealed) -> Result<(), Fault> {
+    pub fn append(&mut self, files: &mut impl Files, sealed: &FramedEntry) -> Result<(), Fault> {
         assert_eq!(sealed.entry.previous, self.head);
         let (last, bytes) = (self.last(), sealed.frame.bytes());
         let end = last.end + bytes.len() as u64;
@@ -148,7 +148,7 @@ impl Log {
     /// Notes that the last entry is committed. The next one overwrites the note, and a crash may
     /// lose it. While it is there, damage to that entry cannot pass for a torn write.
     pub fn mark_committed(&mut self, files: &mut impl Files) -> Result<(), Fault> {
-        let mark = Sealed::new(Entry { previous: self.head, transactions: Vec::new() });
+        let mark = FramedEntry::new(Entry { previous: self.head, transactions: Vec::new() });
         let last = self.last();
         Ok(files.write(&last.name, last.end, mark.frame.bytes())?)
     }
@@ -213,7 +213,7 @@ impl Log {
         let end = segment.index.get(next).map_or(segment.end, |&(_, offset)| offset);
         let (bytes, frames) = read_frames(files, &segment.name, start..end, usize::MAX)?;
         let mut last = frames.last().expect("the range is not empty").bytes().clone();
-        Ok((bytes, Sealed::split(&mut last)?.position()))
+        Ok((bytes, FramedEntry::split(&mut last)?.position()))
     }
 
     /// Checks the headers of the files.
@@ -237,7 +237,7 @@ impl Log {
 }
 
 impl Segment {
-    fn note(&mut self, sealed: &Sealed) -> Position {
+    fn note(&mut self, sealed: &FramedEntry) -> Position {
         self.index.push((sealed.entry.previous, self.end));
         self.end += sealed.frame.bytes().len() as u64;
         sealed.position()
@@ -247,7 +247,7 @@ impl Segment {
 /// Whether `rest` holds an entry that was written after the one that should follow `head`.
 fn has_later_entry(rest: Bytes, head: Position) -> bool {
     (0..rest.len()).filter(|&start| Frame::len_of(&rest[start..]).is_some()).any(|start| {
-        Sealed::split(&mut rest.slice(start..))
+        FramedEntry::split(&mut rest.slice(start..))
             .is_ok_and(|sealed| sealed.entry.previous.number > head.number)
     })
 }

@@ -25,7 +25,7 @@ pub use self::state::{Outcome, Purpose};
 pub use self::transfer::{Progress, Pull, Supply};
 use super::Settings;
 use super::disk::{Fault, Files, Tables};
-use super::format::{FRAME_HEAD, Frame, Item, Ledger, Origin, Position, Sealed, Term};
+use super::format::{FRAME_HEAD, Frame, FramedEntry, Item, Ledger, Origin, Position, Term};
 
 /// About how many bytes one step of a long job handles.
 const SLICE: usize = 128 << 10;
@@ -55,7 +55,7 @@ pub struct Volume<F, T> {
     pub ledger: Option<Ledger>,
     pub log: Log,
     pub base: Base,
-    pub tail: Option<Sealed>,
+    pub tail: Option<FramedEntry>,
     /// What became of the transactions applied since this was last emptied.
     pub outcomes: Vec<(Origin, Outcome)>,
     /// Counts the times that the state was thrown away.
@@ -119,7 +119,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
 
     /// The first phase of a commit: the entry becomes the tail. It lasts after [`Self::sync`].
     /// An error says why the disk has no room for it.
-    pub fn prepare(&mut self, sealed: Sealed) -> Result<(), String> {
+    pub fn prepare(&mut self, sealed: FramedEntry) -> Result<(), String> {
         assert!(self.tail.is_none());
         let room = self.state.room_for(std::slice::from_ref(&sealed));
         let room = self.files.check_room(room).map_err(Fault::from);
@@ -339,7 +339,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
         self.amend(|ledger| ledger.names = names)
     }
 
-    fn hold(&mut self, tail: Sealed) {
+    fn hold(&mut self, tail: FramedEntry) {
         for transaction in &tail.entry.transactions {
             let Change::Write { steps } = &transaction.change else {
                 self.state.tables.hold(None);
@@ -352,7 +352,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
         self.tail = Some(tail);
     }
 
-    fn apply(&mut self, entries: &[Sealed]) -> Result<(), Fault> {
+    fn apply(&mut self, entries: &[FramedEntry]) -> Result<(), Fault> {
         let mut outcomes = Vec::new();
         for sealed in entries {
             self.state.apply(sealed, |origin, outcome| outcomes.push((origin, outcome)))?;
@@ -425,7 +425,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
 }
 
 /// The ledger in `files`, or a blank one. It writes and syncs nothing.
-pub fn remembered(files: &mut impl Files) -> Ledger {
+pub fn read_ledger(files: &mut impl Files) -> Ledger {
     ledger::read(files).ok().flatten().unwrap_or_default()
 }
 
@@ -446,7 +446,7 @@ fn read_frames(
         || wanted == left && bytes.len() - rest.len() < left
         || Frame::len_of(&rest).is_some_and(|len| len <= rest.len())
     {
-        frames.push(Frame::split(&mut rest).map_err(|fault| fault.of(name))?);
+        frames.push(Frame::split(&mut rest).map_err(|fault| fault.in_file(name))?);
     }
     Ok((bytes.slice(..bytes.len() - rest.len()), frames))
 }

@@ -15,7 +15,7 @@ use ltdb::persistent::{Changes, MAX_FILE};
 
 use super::snapshot::Snapshot;
 use crate::disk::{Fault, Tables};
-use crate::format::{Database, Item, Origin, Position, Sealed, Transaction, User};
+use crate::format::{Database, FramedEntry, Item, Origin, Position, Transaction, User};
 
 /// A backup or an audit that must remember more old records than this is given up, and a
 /// checkpoint goes ahead of all other work. In bytes.
@@ -119,7 +119,7 @@ impl<T: Tables> State<T> {
     /// Applies the next entry. Readers see it after [`Self::show`].
     pub fn apply(
         &mut self,
-        sealed: &Sealed,
+        sealed: &FramedEntry,
         mut report: impl FnMut(Origin, Outcome),
     ) -> Result<(), Fault> {
         assert_eq!(sealed.entry.previous, self.applied);
@@ -159,7 +159,7 @@ impl<T: Tables> State<T> {
     }
 
     /// How much of the disk it may take to log and apply these entries.
-    pub fn room_for(&self, entries: &[Sealed]) -> usize {
+    pub fn room_for(&self, entries: &[FramedEntry]) -> usize {
         let logged: usize = entries.iter().map(|sealed| sealed.frame.bytes().len()).sum();
         // A change of readers copies the table, in which a record may take twice its weight.
         let mut rights_may_change = false;

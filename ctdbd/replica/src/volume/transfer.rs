@@ -8,7 +8,7 @@ use super::base::{self, Base, Draft};
 use super::log::{self, Place};
 use super::{Condition, Volume};
 use crate::disk::{Fault, Files, Tables};
-use crate::format::{Frame, Position, Sealed};
+use crate::format::{Frame, FramedEntry, Position};
 
 wire_struct! {
     /// Asks for the next slice.
@@ -149,7 +149,7 @@ impl<F: Files, T: Tables> Volume<F, T> {
     ) -> Result<Progress, Fault> {
         let last = target.map_or(committed, |target| target.number);
         let (mut fresh, mut at) = (Vec::new(), self.state.applied);
-        while let Ok(sealed) = Sealed::split(&mut frames) {
+        while let Ok(sealed) = FramedEntry::split(&mut frames) {
             // An entry that this copy has seen does not follow on, and is passed over.
             if sealed.entry.previous == at && sealed.position().number <= last {
                 at = sealed.position();

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{DbId, Incarnation, KeyHash, Time};
-use ctdbd::persistent::disk::{Files, Tables};
+use ctdb_replica::disk::{Files, Tables};
 use fastrand::Rng;
 use ltdb::persistent::{Changes, Visit};
 

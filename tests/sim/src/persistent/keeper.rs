@@ -7,7 +7,7 @@ use bytes::Bytes;
 use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{DbId, NodeId, Peer, Time};
-use ctdbd::persistent::{Event, Letter, Output, Replica, Settings};
+use ctdb_replica::{Event, Output, PeerMessage, Replica, Settings};
 use fastrand::Rng;
 
 use super::disk::Shared;
@@ -125,7 +125,8 @@ fn event((from, message): (NodeId, Message)) -> Event {
 }
 
 pub fn note(from: NodeId, bytes: Bytes) -> Event {
-    let Ok(Letter::Replica { generation, round, note }) = Letter::from_bytes(bytes) else {
+    let Ok(PeerMessage::Replica { generation, round, note }) = PeerMessage::from_bytes(bytes)
+    else {
         panic!("replicas send only notes")
     };
     Event::Note { from, generation, round, note }

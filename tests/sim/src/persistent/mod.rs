@@ -14,9 +14,9 @@ use bytes::Bytes;
 use ctdb_protocol::message::{Body, Message, Reply, Status};
 use ctdb_protocol::persistent::{Ask, Change, Step};
 use ctdb_protocol::{ClientId, DbId, KeyHash};
+use ctdb_replica::format::User;
+use ctdb_replica::{Event, ReplyTo};
 use ctdbd::core::Command;
-use ctdbd::persistent::format::User;
-use ctdbd::persistent::{Asker, Event};
 use fastrand::Rng;
 use ltdb::persistent::stored::{self, Stored};
 
@@ -153,7 +153,7 @@ impl Run {
     fn ask(&mut self, node: usize, request: Request, ask: Ask) {
         if let Some(process) = &mut self.keepers[node].process {
             let reqid = self.requests.len() as u32;
-            let asker = Asker { client: ClientId(0), user: ROOT, db: self.db, reqid, ticket: 0 };
+            let asker = ReplyTo { client: ClientId(0), user: ROOT, db: self.db, reqid, ticket: 0 };
             process.inbox.push_back(Event::Ask(asker, ask));
             self.requests.push(request);
         }
@@ -235,7 +235,7 @@ impl Run {
             self.pass(ms(200));
             let replicas =
                 || self.keepers.iter().filter_map(|it| Some(&it.process.as_ref()?.replica));
-            let all: Vec<_> = replicas().map(|replica| replica.standing(ROOT)).collect();
+            let all: Vec<_> = replicas().map(|replica| replica.status(ROOT)).collect();
             let alike = all.iter().filter(|it| it.serving && it.transaction == all[0].transaction);
             let is_done = alike.count() == self.keepers.len() && all[0].transaction > 0;
             if is_done && replicas().all(|replica| replica.is_idle()) {

@@ -40,7 +40,7 @@ fn a_log_that_has_lost_its_end_is_not_taken_for_whole() {
         let log = disk.list().unwrap().into_iter().max().unwrap();
         disk.remove(&log).unwrap();
         rig.restart(&[0]);
-        assert!(rig.standing(0).trouble.unwrap().contains("before 2"));
+        assert!(rig.status(0).trouble.unwrap().contains("before 2"));
     }
 }
 
@@ -93,7 +93,7 @@ fn a_mirror_with_no_room_to_catch_up_serves_what_it_has() {
             rig.pass(ms(100));
             assert_eq!(rig.get(1, "key"), "old");
         }
-        assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+        assert!(rig.status(1).incident.unwrap().contains("no room to catch up"));
         rig.nodes[1].disk.0.borrow_mut().room = None;
         rig.pass(secs(2));
         assert_eq!(rig.get(1, "key"), "new");
@@ -114,7 +114,7 @@ fn a_member_with_no_room_to_catch_up_keeps_its_copy_and_holds_nobody_up() {
     rig.commit(put("key", "new")).unwrap();
     for _ in 0..50 {
         rig.pass(ms(100));
-        let Standing { state, transaction, incident, .. } = rig.standing(1);
+        let ReplicaStatus { state, transaction, incident, .. } = rig.status(1);
         assert_eq!((&*state, transaction), ("catching-up", 2));
         assert!(incident.unwrap().contains("no room to catch up"));
     }
@@ -142,7 +142,7 @@ fn a_copy_is_not_given_up_for_a_checkpoint_that_there_is_no_room_to_load() {
     rig.call(0, ROOT, Ask::Checkpoint).unwrap();
     rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "old");
-    assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+    assert!(rig.status(1).incident.unwrap().contains("no room to catch up"));
     rig.nodes[1].disk.0.borrow_mut().room = Some(350_000);
     rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "new");
@@ -161,7 +161,7 @@ fn a_copy_that_meets_a_quota_keeps_the_entries_that_fit() {
         rig.pass(ms(100));
         assert_eq!(rig.get(1, "key"), "fits");
     }
-    assert!(rig.standing(1).incident.unwrap().contains("no room to catch up"));
+    assert!(rig.status(1).incident.unwrap().contains("no room to catch up"));
     rig.nodes[1].disk.0.borrow_mut().is_over_quota = false;
     rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "new");

@@ -1,7 +1,7 @@
 //! Forces that take too long, and what the shared storage has to say.
 
 use ctdb_protocol::persistent::PATIENCE;
-use ctdbd::persistent::format::{Forced, ROUND_BITS};
+use ctdb_replica::format::{Forced, ROUND_BITS};
 
 use super::*;
 
@@ -15,7 +15,7 @@ fn waiting() -> Rig {
 
 #[track_caller]
 fn assert_waits(rig: &mut Rig, node: usize, is_stuck: bool, cause: &str) {
-    let Standing { stuck, trouble, .. } = rig.standing(node);
+    let ReplicaStatus { stuck, trouble, .. } = rig.status(node);
     assert!(stuck == is_stuck && trouble.as_ref().unwrap().contains(cause), "{trouble:?}");
 }
 
@@ -33,7 +33,7 @@ fn a_force_that_the_storage_holds_up_says_so_and_fails_for_good() {
     rig.settle();
     assert_waits(&mut rig, 1, true, "force` again");
     rig.call(1, ROOT, Ask::Force).unwrap();
-    assert!(rig.standing(1).serving);
+    assert!(rig.status(1).serving);
 }
 
 #[test]
@@ -60,9 +60,9 @@ fn a_force_that_reaches_the_master_late_has_no_effect() {
 
 /// Forces on a node that is stuck in `state`. The tool gives up if it sees that again.
 fn assert_force_unsticks(rig: &mut Rig, node: usize, state: &str) {
-    let is_stuck = |rig: &mut Rig| rig.standing(node).stuck;
+    let is_stuck = |rig: &mut Rig| rig.status(node).stuck;
     for marked in [Err("it is read-only".into()), Ok(())] {
-        assert!(is_stuck(rig) && rig.standing(node).state == state);
+        assert!(is_stuck(rig) && rig.status(node).state == state);
         rig.unmarked = Some(Vec::new());
         rig.call(node, ROOT, Ask::Force).unwrap();
         assert!(!is_stuck(rig));
@@ -71,7 +71,7 @@ fn assert_force_unsticks(rig: &mut Rig, node: usize, state: &str) {
         assert!(fails || !is_stuck(rig));
         rig.pass(secs(1));
     }
-    assert!(rig.standing(0).serving);
+    assert!(rig.status(0).serving);
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn a_damaged_copy_is_not_stuck_while_its_force_is_under_way() {
     assert_waits(&mut rig, 1, true, "persistent discard");
     rig.call(1, ROOT, Ask::Discard).unwrap();
     rig.pass(secs(1));
-    assert!(rig.standing(1).serving);
+    assert!(rig.status(1).serving);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Copies that have gone different ways, and what members agree on.
 
-use ctdbd::persistent::format::VERSION;
+use ctdb_replica::format::VERSION;
 
 use super::*;
 
@@ -24,7 +24,7 @@ fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
     rig.pass(secs(3));
     let stays_in = |rig: &mut Rig, state| {
         for _ in 0..40 {
-            assert_eq!(rig.standing(1).state, state);
+            assert_eq!(rig.status(1).state, state);
             rig.pass(ms(25));
         }
     };
@@ -36,7 +36,7 @@ fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
     rig.restart(&[0]);
     rig.pass(secs(1));
     assert_eq!(rig.get(1, "key"), "new");
-    assert_eq!(rig.standing(2).state, "limbo");
+    assert_eq!(rig.status(2).state, "limbo");
     rig.call(2, ROOT, Ask::Discard).unwrap();
     rig.pass(secs(1));
     assert_eq!(rig.get(2, "key"), "new");
@@ -53,12 +53,12 @@ fn a_stranger_cannot_have_a_copy_in_limbo_commit_its_last_entry() {
     rig.call(1, ROOT, Ask::Force).unwrap();
     rig.start(0);
     rig.regroup(&[0, 1]);
-    assert_eq!(rig.standing(0).state, "limbo");
+    assert_eq!(rig.status(0).state, "limbo");
 
     let denied = rig.call(0, STRANGER, Ask::Export { first: true });
-    assert_eq!((denied.unwrap_err().status, rig.standing(0).transaction), (Status::DENIED, 1));
+    assert_eq!((denied.unwrap_err().status, rig.status(0).transaction), (Status::DENIED, 1));
     rig.call(0, ROOT, Ask::Export { first: true }).unwrap();
-    assert_eq!(rig.standing(0).transaction, 2);
+    assert_eq!(rig.status(0).transaction, 2);
 }
 
 #[test]
@@ -73,11 +73,11 @@ fn a_draft_keeps_no_name_from_being_created() {
         rig.settle();
         rig.answer(reqid).unwrap();
     }
-    let databases = rig.standing(0).databases;
+    let databases = rig.status(0).databases;
     assert!(databases.iter().any(|it| it.name == "wanted" && it.records == 0));
 }
 
 #[test]
 fn members_learn_the_format_that_they_all_can_apply() {
-    assert_eq!(Rig::of(2).standing(1).format, Some(VERSION));
+    assert_eq!(Rig::of(2).status(1).format, Some(VERSION));
 }

@@ -12,10 +12,10 @@ use bytes::Bytes;
 use ctdb_protocol::message::{Body, Failure, Reply, Status};
 use ctdb_protocol::persistent::{Ask, Change, Grant, Rights, Step};
 use ctdb_protocol::{ClientId, DbId, Incarnation, NodeId, NodeSet, Peer, Time};
-use ctdbd::persistent::disk::Files;
-use ctdbd::persistent::format::User;
-use ctdbd::persistent::report::Standing;
-use ctdbd::persistent::{Asker, Event, Output, Replica, Settings};
+use ctdb_replica::disk::Files;
+use ctdb_replica::format::User;
+use ctdb_replica::report::ReplicaStatus;
+use ctdb_replica::{Event, Output, Replica, ReplyTo, Settings};
 
 use super::disk::Shared;
 use super::keeper::note;
@@ -101,8 +101,8 @@ impl Rig {
         self.nodes[node].replica.as_mut().unwrap()
     }
 
-    fn standing(&mut self, node: usize) -> Standing {
-        self.replica(node).standing(ROOT)
+    fn status(&mut self, node: usize) -> ReplicaStatus {
+        self.replica(node).status(ROOT)
     }
 
     fn tell(&mut self, node: usize, event: Event) {
@@ -114,7 +114,7 @@ impl Rig {
     /// Returns the REQID.
     fn ask(&mut self, node: usize, user: User, db: DbId, ask: Ask) -> u32 {
         self.serial += 1;
-        let asker = Asker { client: ClientId(0), user, db, reqid: self.serial, ticket: 0 };
+        let asker = ReplyTo { client: ClientId(0), user, db, reqid: self.serial, ticket: 0 };
         self.tell(node, Event::Ask(asker, ask));
         asker.reqid
     }
@@ -161,7 +161,8 @@ impl Rig {
                 Output::Pull { pull, next_peer } => {
                     self.nodes[node].peers.rotate_left(next_peer.into());
                     let peer = self.nodes[node].peers[0];
-                    let feed = self.nodes[peer].replica.as_mut().map(|it| it.feed(now, &pull));
+                    let feed =
+                        self.nodes[peer].replica.as_mut().map(|it| it.answer_mirror(now, &pull));
                     let fed = feed.map(|feed| (peer.to_string(), feed)).ok_or("it is down".into());
                     self.tell(node, Event::Fed(fed));
                 }

@@ -60,7 +60,7 @@ fn preconditions_take_the_right_to_read_and_do_not_copy_large_records() {
         let denied = rig.call(0, STRANGER, Ask::Commit { change: Change::Write { steps } });
         assert_eq!(denied.unwrap_err().status, Status::DENIED);
     }
-    assert_eq!(rig.standing(0).transaction, 2);
+    assert_eq!(rig.status(0).transaction, 2);
     let steps = [vec![version.clone(); 100], vec![value; 100]].concat();
     assert_eq!(rig.commit(Change::Write { steps }).unwrap_err().status, Status::UNMET);
     assert!(copied(&rig) < LARGE);

@@ -1,0 +1,27 @@
+//! The released names of renamed methods. `ctdbd::persistent` has those of types and functions.
+
+use ctdb_protocol::Time;
+
+use crate::disk::{Fault, Files, Tables};
+use crate::format::User;
+use crate::report::ReplicaStatus;
+use crate::{MirrorReply, Pull, Replica};
+
+#[doc(hidden)]
+impl<F: Files, T: Tables> Replica<F, T> {
+    pub fn standing(&self, user: User) -> ReplicaStatus {
+        self.status(user)
+    }
+
+    pub fn feed(&mut self, now: Time, pull: &Pull) -> MirrorReply {
+        self.answer_mirror(now, pull)
+    }
+}
+
+#[doc(hidden)]
+impl Fault {
+    #[must_use]
+    pub fn of(self, name: &str) -> Self {
+        self.in_file(name)
+    }
+}
