@@ -1,49 +1,52 @@
 //! Administrative commands and their answers, which travel as JSON between tool and daemon.
 //!
 //! Readers ignore fields that they do not know, and give missing ones a default, so that versions
-//! can mix. A command that fails is answered by an error message, not by JSON.
+//! can mix. A command that fails is answered by CTDB_REPLY_ERROR, not by JSON.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+#[doc(hidden)]
+pub use self::RECOVERY_TIMEOUT as RECOVERY_WAIT;
 use crate::inquiry::Question;
 
 /// The longest that a daemon waits for a recovery before it answers with an error.
-pub const RECOVERY_WAIT: Duration = Duration::from_secs(60);
+pub const RECOVERY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A command, such as `{"command": "status"}`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Request {
-    /// Answered by [`Status`].
+    /// Asks for the daemon's [`Status`].
     Status,
-    /// Answered by [`Stats`].
+    /// Asks for the daemon's [`Stats`].
     Stats,
-    /// Answered by [`Pong`].
+    /// Asks for a [`Pong`].
     Ping,
-    /// Forces a recovery. Answered by [`Outcome`] when that is over.
+    /// Forces a recovery. The answer is an [`Outcome`], once the recovery is over.
     Recover,
-    /// Applies the edits to the VNN map. Answered by [`Outcome`] when they are in force.
+    /// Applies the edits in the VNN map file. The answer is an [`Outcome`], once they are in force.
     Reload,
-    /// Answered as the question says.
+    /// Puts a [`Question`] to any member. The question determines the answer's type.
     Ask {
-        /// The member that is to answer, unless it is this node.
+        /// The member that is to answer. `None` means this node.
         node: Option<u8>,
-        /// What to ask it.
+        /// The question.
         question: Question,
     },
-    /// Asks leave to delete all records of a database, which is logged. Answered by `null`.
+    /// Checks that the client may wipe a database, and logs that it does. The answer is `null`, and
+    /// the client then deletes the records itself.
     Wipe {
-        /// Its name.
+        /// The database's name.
         db: String,
     },
 }
 
 impl Request {
-    /// Whether it takes root, the daemon's user or `admin_group`.
+    /// Whether the command is only for root, the daemon's user and members of `admin_group`.
     pub fn is_privileged(&self) -> bool {
         !matches!(self, Self::Status | Self::Stats | Self::Ping | Self::Ask { .. })
     }
@@ -56,7 +59,7 @@ impl Request {
 pub struct Status {
     /// This node's number.
     pub node: u8,
-    /// The daemon's process.
+    /// The daemon's process id.
     pub pid: u32,
     /// The daemon's version.
     pub version: String,
@@ -64,9 +67,9 @@ pub struct Status {
     pub uptime_s: u64,
     /// What the node is doing, in one word.
     pub state: String,
-    /// Whether it answers requests.
+    /// Whether the node answers requests.
     pub serving: bool,
-    /// The newest generation that it knows.
+    /// The newest generation that the node knows.
     pub generation: u64,
     /// That generation's recovery master.
     pub master: Option<u8>,
@@ -76,11 +79,11 @@ pub struct Status {
     pub last_recovery: Option<Recovery>,
     /// How many clients are connected, the one that asks included.
     pub clients: usize,
-    /// The VNN map.
+    /// The path of the VNN map.
     pub vnnmap: String,
     /// The LTDB's directory.
     pub ltdb: String,
-    /// Whether that is on a ramdisk.
+    /// Whether the LTDB's directory is on a ramdisk.
     pub ramdisk: bool,
     /// The latest things that went wrong and were dealt with, oldest first.
     pub incidents: Vec<Incident>,
@@ -95,11 +98,11 @@ pub struct Status {
 #[serde(default)]
 #[non_exhaustive]
 pub struct NodeStatus {
-    /// Its number.
+    /// The node's number.
     pub node: u8,
-    /// Its address in the map.
+    /// The node's address in the map.
     pub address: String,
-    /// Its VNN, if it is a member of the generation.
+    /// The node's VNN, if it is a member of the generation.
     pub vnn: Option<u32>,
     /// `ok`, `silent` or `leaving` for a member, and `joining` or `absent` for any other node.
     pub state: String,
@@ -110,11 +113,11 @@ pub struct NodeStatus {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Recovery {
-    /// Why it was needed.
+    /// Why the recovery was needed.
     pub cause: String,
     /// How long this node did not serve, in milliseconds.
     pub duration_ms: f64,
-    /// Seconds since it ended.
+    /// Seconds since the recovery ended.
     pub ago_s: u64,
 }
 
@@ -123,13 +126,13 @@ pub struct Recovery {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Incident {
-    /// Seconds since it happened.
+    /// Seconds since the incident.
     pub ago_s: u64,
     /// What happened.
     pub message: String,
 }
 
-/// One node's figures, by name. They start again when the node is excluded.
+/// One node's counters and gauges, by name. They are reset when the node is excluded.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -155,11 +158,11 @@ pub struct Stats {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Latency {
-    /// Cumulative, with bounds that rise from 1 µs to 5 s.
+    /// The cumulative buckets, with bounds that rise from 1 µs to 5 s.
     pub buckets: Vec<Bucket>,
-    /// All requests, those beyond the last bound included.
+    /// The number of all requests, including those slower than the last bound.
     pub count: u64,
-    /// Their times added up, in nanoseconds.
+    /// The sum of all requests' times, in nanoseconds.
     pub sum_ns: u64,
 }
 
@@ -172,7 +175,7 @@ impl Latency {
             if bucket.count as f64 >= rank && bucket.count > below.count {
                 let part = (rank - below.count as f64) / (bucket.count - below.count) as f64;
                 let beyond = part * bucket.le_ns.saturating_sub(below.le_ns) as f64;
-                return Some(Duration::from_nanos(below.le_ns + beyond as u64));
+                return Some(Duration::from_nanos(below.le_ns.saturating_add(beyond as u64)));
             }
             below = bucket;
         }
@@ -188,25 +191,25 @@ impl Latency {
     }
 }
 
-/// One step of a [`Latency`].
+/// One bucket of a [`Latency`] histogram.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Bucket {
-    /// The bound, in nanoseconds.
+    /// The upper bound, in nanoseconds.
     pub le_ns: u64,
-    /// How many requests took no longer.
+    /// How many requests took no longer than the bound.
     pub count: u64,
 }
 
-/// Shows that the daemon's event loop turns.
+/// The answer to a ping. It shows that the daemon's event loop is running.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Pong {
     /// This node's number.
     pub node: u8,
-    /// The daemon's process.
+    /// The daemon's process id.
     pub pid: u32,
 }
 
@@ -219,4 +222,16 @@ pub struct Outcome {
     pub generation: u64,
     /// False if a reload found nothing to do.
     pub changed: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quantile_of_a_peers_absurd_histogram_does_not_overflow() {
+        let buckets = vec![Bucket { le_ns: 1, count: 0 }, Bucket { le_ns: u64::MAX, count: 1 }];
+        let latency = Latency { buckets, count: 1, sum_ns: 0 };
+        assert_eq!(latency.quantile(1.0), Some(Duration::from_nanos(u64::MAX)));
+    }
 }

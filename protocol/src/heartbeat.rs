@@ -1,34 +1,36 @@
-//! What each daemon tells every other, ten times a second.
+//! The heartbeat that each daemon sends to every other, ten times a second.
 
 use bytes::{BufMut, Bytes};
 
+use crate::ids::{Incarnation, NodeSet};
+use crate::time::Time;
 use crate::wire::{DecodeError, Reader};
-use crate::{Incarnation, NodeSet, Time};
 
 /// A heartbeat. It is sent unreliably, since only the newest one matters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Heartbeat {
-    /// The sender's clock.
+    /// The sender's clock when it sent this heartbeat.
     pub stamp: Time,
-    /// The newest stamp that the sender has had from the receiver.
+    /// The newest `stamp` that the sender has received from the receiver.
     pub echo: Time,
-    /// The life of the receiver that the echo is from.
+    /// The incarnation of the receiver that sent the echoed stamp.
     pub echo_of: Incarnation,
     /// The newest generation that the sender knows.
     pub generation: u64,
     /// That generation's nonce.
     pub nonce: u64,
-    /// The nodes that the sender has contact with, both ways.
+    /// The nodes that the sender can both send to and receive from.
     pub hears: NodeSet,
     /// Counts the sender's steps in recoveries, to tell a slow recovery from a stuck one.
     pub progress: u32,
-    /// How many members the sender's generation has.
+    /// How many members serve in the sender's generation.
     pub size: u8,
     /// The sender is a member of that generation.
     pub member: bool,
-    /// The sender will not serve without the receiver until a lease after it got the echoed stamp.
+    /// The sender renews the receiver's lease: it promises not to serve without the receiver for
+    /// the length of a lease, counted from when the echoed stamp arrived.
     pub vouches: bool,
-    /// The sender has work of its own left in a recovery, and waits for nobody to do it.
+    /// The sender is working on a recovery, and is not waiting for any other node.
     pub busy: bool,
 }
 

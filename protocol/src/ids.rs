@@ -1,10 +1,10 @@
-//! The numbers that name things, each as its own type.
+//! Identifiers of nodes, databases, clients and conditions, and sequence numbers, as newtypes.
 
 use std::fmt;
 use std::ops::{BitAnd, BitOr, Sub};
 
-use crate::KeyHash;
 use crate::limits::MAX_NODES;
+use crate::mix::mix;
 
 /// A physical node: its number in the VNN map, which never changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,16 +27,17 @@ impl NodeId {
     }
 }
 
-/// One life of a node's LTDB. It is drawn at random whenever a daemon starts or is excluded.
+/// Tells one run of a node from its others. A daemon draws a new one at random, and starts with an
+/// empty LTDB, whenever it starts or is excluded from the cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Incarnation(pub u64);
 
-/// A node in one of its lives.
+/// One incarnation of one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Peer {
-    /// Which node.
+    /// The node's number.
     pub node: NodeId,
-    /// Which life.
+    /// The node's incarnation.
     pub incarnation: Incarnation,
 }
 
@@ -64,12 +65,6 @@ impl Generation {
     }
 }
 
-impl fmt::Display for Generation {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
 /// A record sequence number. It grows with each change to a record's contents.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rsn(pub u64);
@@ -82,14 +77,15 @@ impl Rsn {
     }
 }
 
-/// A database. The id is a hash of its name, so nodes agree on it without a word.
+/// A database. The id is a hash of its name, so nodes need no message to agree on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DbId(pub u64);
 
 impl DbId {
     /// The id of the database called `name`.
     pub fn of(name: &str) -> Self {
-        Self(KeyHash::of_name(name))
+        // Nothing resolves a collision between names, so every byte is mixed in full.
+        Self(name.bytes().fold(mix(name.len() as u64), |hash, byte| mix(hash ^ u64::from(byte))))
     }
 }
 
@@ -102,7 +98,7 @@ pub struct ClientId(pub u64);
 impl ClientId {
     const PID_MASK: u32 = 0xff_ffff;
 
-    /// Packs the three parts. Linux's pids have at most 22 bits.
+    /// Packs the parts into 8, 24 and 32 bits. Linux's pids have at most 22 bits.
     pub const fn new(node: NodeId, pid: u32, serial: u32) -> Self {
         Self((node.0 as u64) << 56 | ((pid & Self::PID_MASK) as u64) << 32 | serial as u64)
     }
@@ -127,7 +123,7 @@ impl ConditionId {
     pub const FIRST_BUILT_IN: Self = Self(0xfff0_0000);
     /// Admits every piece.
     pub const ALWAYS: Self = Self(0xfff0_0000);
-    /// Admits a piece unless an equal one is there.
+    /// Admits a piece unless the record has an equal one.
     pub const UNIQUE: Self = Self(0xfff0_0001);
     /// Admits an open file handle by SMB's share modes.
     pub const SHARE_MODE: Self = Self(0xfff0_0002);
@@ -135,7 +131,7 @@ impl ConditionId {
     pub const BYTE_RANGE: Self = Self(0xfff0_0003);
     const AT_MOST: u32 = 0xfff1_0000;
 
-    /// Admits a piece while fewer than `limit` are there: a mutex for 1, else a semaphore.
+    /// Admits a piece while the record has fewer than `limit`: a mutex for 1, else a semaphore.
     pub const fn at_most(limit: u16) -> Self {
         Self(Self::AT_MOST | limit as u32)
     }
@@ -174,12 +170,12 @@ impl NodeSet {
         self.0 |= 1 << node.0;
     }
 
-    /// Takes `node` out.
+    /// Removes `node`.
     pub const fn remove(&mut self, node: NodeId) {
         self.0 &= !(1 << node.0);
     }
 
-    /// The set less `node`.
+    /// A copy of the set without `node`.
     #[must_use]
     pub const fn without(self, node: NodeId) -> Self {
         Self(self.0 & !(1 << node.0))
@@ -265,4 +261,4 @@ macro_rules! display_as_number {
     )*};
 }
 
-display_as_number!(NodeId, Vnn, Rsn);
+display_as_number!(NodeId, Vnn, Generation, Rsn);

@@ -14,17 +14,20 @@ mod ids;
 pub mod inquiry;
 pub mod limits;
 pub mod message;
+mod mix;
 pub mod persistent;
 mod record;
+mod released;
 pub mod text;
 mod time;
 pub mod vnnmap;
 pub mod wire;
 
-pub use hash::{FastMap, FastSet, KeyHash};
+pub use hash::KeyHash;
 pub use heartbeat::Heartbeat;
 pub use ids::{
     ClientId, ConditionId, DbId, Generation, Incarnation, NodeId, NodeSet, Peer, Rsn, Vnn,
 };
+pub use mix::{FastMap, FastSet};
 pub use record::{Image, Piece, Pieces};
 pub use time::Time;

@@ -1,4 +1,4 @@
-//! The sizes that every node and client enforce alike.
+//! The size limits that every node and client enforces.
 
 /// The most nodes in a cluster. Node ids run from 0 to one below this.
 pub const MAX_NODES: usize = 64;
@@ -16,3 +16,5 @@ pub const MAX_MESSAGE: usize = 20 << 20;
 pub const MAX_PACKET: usize = 64 << 10;
 /// The most requests that one client may have in flight.
 pub const MAX_IN_FLIGHT: usize = 4096;
+/// The largest VNN map file, in bytes.
+pub const MAX_MAP_BYTES: usize = 1 << 20;

@@ -3,28 +3,28 @@
 use byteorder::{BigEndian, ByteOrder};
 use bytes::Bytes;
 
-use crate::{ClientId, ConditionId, Rsn};
+use crate::ids::{ClientId, ConditionId, Rsn};
 
 /// What one conditional append added to a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Piece<'a> {
-    /// The client that appended it.
+    /// The client that appended the piece.
     pub owner: ClientId,
     /// The RSN that the append gave the record. Pieces are in this order.
     pub rsn: Rsn,
-    /// The REQID of the owner's request, by which a repeated request finds its piece.
+    /// The REQID of the append. A retried append finds its piece by this, and adds no second one.
     pub ticket: u32,
-    /// The condition that admitted it.
+    /// The condition that admitted the piece.
     pub condition: ConditionId,
     /// The owner's bytes.
     pub data: &'a [u8],
 }
 
 impl<'a> Piece<'a> {
-    /// The size of what [`Self::head`] returns.
+    /// The size of a piece's header, in bytes.
     pub const HEAD: usize = 28;
 
-    /// Everything but the data, as it is stored and sent.
+    /// The piece's header as it is stored and sent: the data's length, and all other fields.
     #[inline]
     pub fn head(&self) -> [u8; Piece::HEAD] {
         let mut head = [0; Piece::HEAD];
@@ -48,14 +48,14 @@ impl<'a> Piece<'a> {
         })
     }
 
-    /// The room that the piece takes in a packed list.
+    /// The piece's size in a packed list, in bytes.
     #[inline]
     pub fn packed_len(&self) -> usize {
         Self::HEAD + self.data.len()
     }
 }
 
-/// A packed list of pieces, each a head and its data, and an iterator over it.
+/// A packed list of pieces, each a header and its data, and an iterator over it.
 #[derive(Clone, Debug, Default)]
 pub struct Pieces<'a>(pub &'a [u8]);
 
@@ -89,11 +89,11 @@ impl<'a> Iterator for Pieces<'a> {
 pub struct Image<B = Bytes> {
     /// The record's RSN.
     pub rsn: Rsn,
-    /// The RSN of the last store or delete. The value dates from it, and no piece is older.
+    /// The RSN of the last store or delete. That operation set the value, and no piece is older.
     pub base: Rsn,
-    /// The value, which may be empty. `None` if nothing was stored, or it was deleted.
+    /// The value, which may be empty. `None` if none was stored, or it was deleted.
     pub value: Option<B>,
-    /// The pieces, packed.
+    /// The pieces, as the packed list that [`Pieces`] reads.
     pub pieces: B,
 }
 
@@ -104,7 +104,7 @@ impl<B: AsRef<[u8]>> Image<B> {
         Pieces(self.pieces.as_ref())
     }
 
-    /// Whether the record holds nothing, so that to clients it is missing.
+    /// Whether the record has no value and no pieces. Clients see such a record as missing.
     #[inline]
     pub fn is_vacant(&self) -> bool {
         self.value.is_none() && self.pieces.as_ref().is_empty()
@@ -130,7 +130,7 @@ impl<B: AsRef<[u8]>> Image<B> {
         self.value.iter().map(B::as_ref).chain(self.pieces().map(|piece| piece.data))
     }
 
-    /// The room that the value and the packed pieces take.
+    /// The size of the value and the packed pieces together, in bytes.
     #[inline]
     pub fn packed_len(&self) -> usize {
         self.value.as_ref().map_or(0, |value| value.as_ref().len()) + self.pieces.as_ref().len()

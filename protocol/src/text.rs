@@ -1,6 +1,7 @@
-//! The one place that turns files that people type into text, however their editor saved them.
+//! Decodes the files that people edit, however their editor saved them, and quotes from them.
 
 use std::fmt;
+use std::str::FromStr;
 
 /// Why a file is not text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -8,7 +9,7 @@ use std::fmt;
 pub struct TextError {
     /// The first line at fault, counting from 1.
     pub line: usize,
-    /// What is wrong with it.
+    /// What is wrong with that line.
     pub fault: TextFault,
 }
 
@@ -16,7 +17,7 @@ pub struct TextError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum TextFault {
-    /// A byte of some legacy code page. Which one cannot be known.
+    /// A byte that is not UTF-8. It is probably from a legacy code page, which we do not guess at.
     #[error("byte {0:#04x} is not UTF-8; save the file as UTF-8")]
     NotUtf8(u8),
     /// Half of a UTF-16 character.
@@ -35,20 +36,20 @@ pub enum TextFault {
 /// Bytes that are not UTF-8 are an error, except in a `#` comment, where they become U+FFFD.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err(after("", TextFault::Utf32)),
-        // Our files start with an ASCII character and hold no NUL, so one next to it means UTF-16.
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err(error_after("", TextFault::Utf32)),
+        // Our files start with an ASCII character and hold no NUL, so a NUL beside it means UTF-16.
         [0xff, 0xfe, ..] | [1..0x80, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..0x80, ..] => utf16(bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     }?;
     if let Some((before, _)) = text.split_once('\0') {
-        return Err(after(before, TextFault::Nul));
+        return Err(error_after(before, TextFault::Nul));
     }
     // DOS tools end a file with Ctrl-Z.
     Ok(unix_lines(text.trim_start_matches(BOM).trim_end_matches('\x1a')))
 }
 
-/// Shows a user's text in a message: quoted, escaped, and cut if it is long.
+/// Displays a user's text in a message: quoted, escaped, and cut if it is long.
 #[derive(Clone, Copy, Debug)]
 pub struct Quoted<'a>(pub &'a str);
 
@@ -62,6 +63,11 @@ impl fmt::Display for Quoted<'_> {
     }
 }
 
+/// Parses a number of digits only, since `str::parse` alone would also take a sign.
+pub(crate) fn decimal<T: FromStr>(word: &str) -> Option<T> {
+    word.parse().ok().filter(|_| word.bytes().all(|b| b.is_ascii_digit()))
+}
+
 const BOM: char = '\u{feff}';
 
 fn unix_lines(text: &str) -> String {
@@ -69,7 +75,7 @@ fn unix_lines(text: &str) -> String {
 }
 
 /// The error for a fault that comes straight after the text `before`.
-fn after(before: &str, fault: TextFault) -> TextError {
+fn error_after(before: &str, fault: TextFault) -> TextError {
     TextError { line: 1 + unix_lines(before).matches('\n').count(), fault }
 }
 
@@ -77,20 +83,20 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
     let (units, odd_byte) = bytes.as_chunks();
     let mut text = String::with_capacity(units.len());
     for decoded in char::decode_utf16(units.iter().copied().map(unit)) {
-        text.push(decoded.map_err(|_| after(&text, TextFault::BrokenUtf16))?);
+        text.push(decoded.map_err(|_| error_after(&text, TextFault::BrokenUtf16))?);
     }
-    if odd_byte.is_empty() { Ok(text) } else { Err(after(&text, TextFault::BrokenUtf16)) }
+    if odd_byte.is_empty() { Ok(text) } else { Err(error_after(&text, TextFault::BrokenUtf16)) }
 }
 
 fn utf8(bytes: &[u8]) -> Result<String, TextError> {
     let mut text = String::with_capacity(bytes.len());
-    let mut place = Place::BetweenWords;
+    let mut lexer = Lexer::BetweenWords;
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
         if let Some(&byte) = chunk.invalid().first() {
-            place = chunk.valid().chars().fold(place, Place::next);
-            if place != Place::Comment {
-                return Err(after(&text, TextFault::NotUtf8(byte)));
+            lexer = chunk.valid().chars().fold(lexer, Lexer::next);
+            if lexer != Lexer::Comment {
+                return Err(error_after(&text, TextFault::NotUtf8(byte)));
             }
             text.push(char::REPLACEMENT_CHARACTER);
         }
@@ -98,9 +104,10 @@ fn utf8(bytes: &[u8]) -> Result<String, TextError> {
     Ok(text)
 }
 
-/// Where in a line we are. A `#` inside a word or quotes may be data, and data is never guessed at.
+/// Tracks whether a position in a line is inside a comment. A `#` inside a word or quotes may be
+/// data, so it starts no comment here.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum Lexer {
     BetweenWords,
     Word,
     Quotes(char),
@@ -108,7 +115,7 @@ enum Place {
     Comment,
 }
 
-impl Place {
+impl Lexer {
     fn next(self, c: char) -> Self {
         match (self, c) {
             (_, '\n' | '\r') => Self::BetweenWords,

@@ -1,4 +1,4 @@
-//! A point in time that can live in shared memory, and that a simulator can make up.
+//! A point in time that can live in shared memory, and that a simulator can set.
 
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;

@@ -8,9 +8,9 @@ const KEYS: u64 = 100_000;
 const SHARDS: usize = 16;
 
 /// Makes the nth of many similar keys.
-type Family = fn(u64) -> Vec<u8>;
+type KeyPattern = fn(u64) -> Vec<u8>;
 
-const FAMILIES: [(&str, Family); 7] = [
+const PATTERNS: [(&str, KeyPattern); 7] = [
     ("counted text", |n| format!("key{n}").into()),
     ("padded text", |n| format!("file-{n:06}").into()),
     ("paths", |n| format!("/share/dir/file{n}.txt").into()),
@@ -55,17 +55,17 @@ fn similar_names_get_different_ids() {
 
 #[test]
 fn similar_keys_get_different_hashes() {
-    for (family, key) in FAMILIES {
+    for (pattern, key) in PATTERNS {
         let hashes: HashSet<_> = (0..KEYS).map(|n| KeyHash::of(DbId(1), &key(n))).collect();
-        assert_eq!(hashes.len() as u64, KEYS, "{family}");
+        assert_eq!(hashes.len() as u64, KEYS, "{pattern}");
     }
 }
 
-/// Counting each node's shards apart also shows that the two choices are independent.
+/// Counting each node's shards separately also shows that the two choices are independent.
 #[test]
 fn similar_keys_spread_evenly_over_nodes_and_over_the_shards_of_each() {
     let db = DbId::of("locking.tdb");
-    for (family, key) in FAMILIES {
+    for (pattern, key) in PATTERNS {
         let hashes: Vec<_> = (0..KEYS).map(|n| KeyHash::of(db, &key(n))).collect();
         for nodes in [1, 2, 3, 4, 8] {
             let mut counts = vec![[0; SHARDS]; nodes as usize];
@@ -73,8 +73,8 @@ fn similar_keys_spread_evenly_over_nodes_and_over_the_shards_of_each() {
                 counts[hash.lmaster(nodes) as usize][hash.0 as usize % SHARDS] += 1;
             }
             let per_node: Vec<_> = counts.iter().map(|shards| shards.iter().sum()).collect();
-            assert!(is_even(&per_node), "{family}: {per_node:?}");
-            assert!(is_even(counts.as_flattened()), "{family}: {counts:?}");
+            assert!(is_even(&per_node), "{pattern}: {per_node:?}");
+            assert!(is_even(counts.as_flattened()), "{pattern}: {counts:?}");
         }
     }
 }

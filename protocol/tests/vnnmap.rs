@@ -134,8 +134,8 @@ prop_compose! {
         let node = |n| NodeId::new(n).unwrap();
         let address = |n, host| format!("{host}:{}", 1 + n).parse().unwrap();
         let nodes = hosts.into_iter().map(|(n, host)| (node(n), address(n, host))).collect();
-        let peer = |n, life| Peer { node: node(n), incarnation: Incarnation(life) };
-        let members = members.into_iter().map(|(n, (life, leaving))| (peer(n, life), leaving));
+        let peer = |n, number| Peer { node: node(n), incarnation: Incarnation(number) };
+        let members = members.into_iter().map(|(n, (number, leaving))| (peer(n, number), leaving));
         let base = Roster { generation, ..Roster::default() };
         VnnMap { nodes, roster: base.successor(members.collect(), nonce, cause).unwrap() }
     }

@@ -1,4 +1,4 @@
-//! One encoding for all that persistent databases send and store.
+//! The encoding of everything that persistent databases send and store.
 //!
 //! Numbers are big-endian. Bytes, text and lists have a 32-bit count in front. A struct is its
 //! length and its fields, and a variant is a tag, its length and its fields. A reader skips what
@@ -6,8 +6,9 @@
 
 use bytes::Bytes;
 
+use super::rights::Rights;
+use crate::ids::{DbId, Generation, Incarnation, NodeId, NodeSet};
 use crate::wire::{DecodeError, Reader};
-use crate::{DbId, Generation, Incarnation, NodeId, NodeSet};
 
 /// A value with a fixed encoding.
 pub trait Wire: Sized {
@@ -17,20 +18,20 @@ pub trait Wire: Sized {
     /// Takes a value from the front of `from`.
     fn take(from: &mut Reader) -> Result<Self, DecodeError>;
 
-    /// The value, encoded.
+    /// Encodes the value.
     fn to_bytes(&self) -> Bytes {
         let mut out = Vec::new();
         self.put(&mut out);
         out.into()
     }
 
-    /// The value that `bytes` start with.
+    /// Decodes the value at the start of `bytes`, and ignores what follows it.
     fn from_bytes(bytes: Bytes) -> Result<Self, DecodeError> {
         Self::take(&mut Reader::new(bytes))
     }
 }
 
-/// Appends what `write` does, with its length in front.
+/// Appends the bytes that `write` produces, with their length in front.
 pub fn sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
     0u32.put(out);
@@ -133,7 +134,7 @@ macro_rules! wrappers {
 }
 
 numbers!(u8, u32, u64);
-wrappers!(DbId, Generation, Incarnation, NodeSet, super::Rights);
+wrappers!(DbId, Generation, Incarnation, NodeSet, Rights);
 
 impl Wire for bool {
     fn put(&self, out: &mut Vec<u8>) {
@@ -186,8 +187,8 @@ impl<T: Wire> Wire for Option<T> {
     }
 }
 
-/// A field that earlier releases do not write, and that then reads as its default. Only others of
-/// its kind may follow it in its struct or variant.
+/// A field that earlier releases do not write, and that then reads as its default. Only other
+/// `Added` fields may follow it in its struct or variant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Added<T>(pub T);
 

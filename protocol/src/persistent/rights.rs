@@ -17,16 +17,16 @@ impl Rights {
     pub const READ: Self = Self(1);
     /// To replace a record that exists.
     pub const CHANGE: Self = Self(2);
-    /// To store a record that does not.
+    /// To store a record that does not exist.
     pub const CREATE: Self = Self(4);
     /// To delete a record.
     pub const DELETE: Self = Self(8);
     /// To set rights, and to back up and restore.
     pub const ADMINISTER: Self = Self(16);
-    /// All five.
+    /// Every right.
     pub const ALL: Self = Self(31);
 
-    /// Whether it has every right of `other`.
+    /// Whether the set includes every right of `other`.
     pub const fn covers(self, other: Self) -> bool {
         other.0 & !self.0 == 0
     }

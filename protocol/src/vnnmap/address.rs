@@ -1,15 +1,22 @@
-//! A node's address as text.
+//! A node's address, and its form as text.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use super::Address;
-use super::line::decimal;
-use crate::text::Quoted;
+use crate::text::{Quoted, decimal};
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 4379;
+
+/// Where a node listens. The host is an IPv4 address, an IPv6 address or a name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// The host, in lower case and without brackets.
+    pub host: String,
+    /// The UDP port.
+    pub port: u16,
+}
 
 /// Why some text is not an [`Address`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,7 +71,8 @@ fn ipv6(text: &str) -> Result<String, &'static str> {
 fn ipv4_or_name(text: &str) -> Result<String, &'static str> {
     let name = text.to_ascii_lowercase();
     let labels = || name.strip_suffix('.').unwrap_or(&name).split('.');
-    // Resolvers take 10.1, 010.0.0.1 and 0x7f.1 for addresses, and seldom for the one meant.
+    // Resolvers read 10.1, 010.0.0.1 and 0x7f.1 as addresses, but seldom as the one meant. So a
+    // name that ends in a number must be a strict IPv4 address.
     let numeric = |label: &str| match label.strip_prefix("0x") {
         Some(digits) => digits.bytes().all(|b| b.is_ascii_hexdigit()),
         None => !label.is_empty() && label.bytes().all(|b| b.is_ascii_digit()),

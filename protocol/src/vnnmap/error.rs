@@ -1,8 +1,9 @@
 //! What can be wrong with the text of a map.
 
-use super::{Address, AddressError, MAX_MAP_BYTES};
+use super::address::{Address, AddressError};
+use crate::ids::{NodeId, Vnn};
+use crate::limits::MAX_MAP_BYTES;
 use crate::text::{TextError, TextFault};
-use crate::{NodeId, Vnn};
 
 /// Why some text is not a VNN map. The message names the line, the value and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,19 +1,20 @@
-//! The grammar of one line of a map, in both directions.
+//! Parses and prints one line of a map.
 
 use std::fmt;
-use std::str::{FromStr, SplitWhitespace};
+use std::str::SplitWhitespace;
 
+use super::address::Address;
 use super::error::Fault;
-use super::{Address, Member};
-use crate::text::Quoted;
-use crate::{Incarnation, NodeId, Peer, Vnn};
+use super::roster::{Member, Roster};
+use crate::ids::{Incarnation, NodeId, Peer, Vnn};
+use crate::text::{Quoted, decimal};
 
 /// The version of the format.
 const VERSION: u32 = 1;
 /// The most characters of a generation's cause that are kept.
 const MAX_CAUSE: usize = 400;
 
-/// What a line says.
+/// The statement on one line.
 pub(super) enum Line {
     Header,
     Node(NodeId, Address),
@@ -23,7 +24,7 @@ pub(super) enum Line {
 }
 
 impl Line {
-    /// Reads a line. One that is blank, or only a comment, says nothing.
+    /// Reads a line. Returns `None` if the line is blank, or only a comment.
     pub(super) fn parse(line: &str) -> Result<Option<Self>, Fault> {
         let (_, statement, _) = split(line);
         let mut words = Words(statement.split_whitespace());
@@ -49,7 +50,17 @@ impl Line {
         }
     }
 
-    /// The words that no two lines of a map may share.
+    /// The lines that describe `roster`. A new map has none.
+    pub(super) fn of_roster(roster: &Roster) -> Vec<Self> {
+        if *roster == Roster::default() {
+            return Vec::new();
+        }
+        let Roster { generation, nonce, cause, members } = roster.clone();
+        let members = members.into_iter().map(Self::Member);
+        [Self::Generation { generation, nonce, cause }].into_iter().chain(members).collect()
+    }
+
+    /// The leading words that identify the line. No two lines of a map may share them.
     pub(super) fn subject(&self) -> String {
         match self {
             Self::Header => "vnnmap".into(),
@@ -93,16 +104,11 @@ pub(super) fn expected(expected: &'static str, found: Option<&str>) -> Fault {
     Fault::Expected { expected, found }
 }
 
-/// Digits only: `str::parse` alone would take a sign too.
-pub(super) fn decimal<T: FromStr>(word: &str) -> Option<T> {
-    word.parse().ok().filter(|_| word.bytes().all(|b| b.is_ascii_digit()))
-}
-
 fn hex(word: &str) -> Option<u64> {
     u64::from_str_radix(word, 16).ok().filter(|_| !word.starts_with('+'))
 }
 
-/// Makes a cause safe to write in a map and to show: it can start neither a line nor a comment.
+/// Makes a cause safe to write in a map and to print: the result has no line break and no `#`.
 fn printable(cause: &str) -> String {
     let words = cause.split_whitespace().flat_map(|word| word.chars().chain([' ']));
     let safe = words.map(|c| if matches!(c, ' '..='~') && c != '#' { c } else { '?' });

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::DecodeError;
+use super::error::DecodeError;
 use crate::limits::{MAX_MESSAGE, MAX_PACKET};
 
 /// The bytes received on one connection that do not yet make a whole message.
@@ -10,17 +10,19 @@ use crate::limits::{MAX_MESSAGE, MAX_PACKET};
 pub struct Frames(BytesMut);
 
 impl Frames {
-    /// Adds what was received.
+    /// Appends received bytes.
     pub fn push(&mut self, packet: &[u8]) {
         self.0.extend_from_slice(packet);
     }
 
-    /// What has been received and not yet taken. It starts with a length field.
+    /// The bytes that have been received and not yet taken. They start with a length field.
     pub fn pending(&self) -> &[u8] {
         &self.0
     }
 
-    /// Takes the next whole message, without its length field. An error is final.
+    /// Takes the next whole message, without its length field.
+    ///
+    /// After an error the next message cannot be found, so the caller must drop the stream.
     pub fn pop(&mut self) -> Result<Option<Bytes>, DecodeError> {
         let Some((length, rest)) = self.0.split_first_chunk() else { return Ok(None) };
         let length = u32::from_be_bytes(*length) as usize;
@@ -33,7 +35,7 @@ impl Frames {
         self.0.advance(4);
         let frame = self.0.split_to(length).freeze();
         if length > MAX_PACKET {
-            // Leave the large buffer to the message, so that it is freed with it.
+            // Move the remainder to a new buffer, so that the large one is freed with the message.
             self.0 = BytesMut::from(&self.0[..]);
         }
         Ok(Some(frame))

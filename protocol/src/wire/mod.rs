@@ -1,100 +1,18 @@
-//! Messages as bytes, in network byte order. `docs/protocol.md` gives the layouts.
+//! What all binary formats share: framing, a bounds-checked reader, and its errors.
+//!
+//! Numbers are in network byte order. `docs/protocol.md` gives the layouts.
 
-mod decode;
-mod encode;
+mod error;
 mod frames;
 mod reader;
 
+pub use error::DecodeError;
 pub use frames::Frames;
 pub use reader::Reader;
-
-use crate::limits::{MAX_KEY, MAX_MESSAGE};
 
 /// The version of the protocol between clients and daemons.
 pub const VERSION: u32 = 1;
 
-/// The OPERATION codes that are kept for later versions' requests between daemons. A daemon
-/// refuses one that it does not know, and ignores any other unknown message.
+/// The OPERATION codes that are reserved for later versions' requests between daemons. A daemon
+/// answers an unknown code in this range with an error, and ignores any other unknown code.
 pub const LATER_REQUESTS: std::ops::Range<u32> = 0x1000..0x2000;
-
-/// Why some bytes are not a message.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum DecodeError {
-    /// A field runs past the end of the message.
-    #[error("a field of {wanted} bytes runs past the end of the message, which has {left} left")]
-    Truncated {
-        /// The field's size.
-        wanted: usize,
-        /// What was left of the message.
-        left: usize,
-    },
-    /// The length field is above the limit.
-    #[error("a message of {0} bytes is above the limit of {MAX_MESSAGE}")]
-    MessageTooLarge(usize),
-    /// The key is above the limit.
-    #[error("a key of {0} bytes is above the limit of {MAX_KEY}")]
-    KeyTooLarge(usize),
-    /// The fields contradict each other.
-    #[error("{0}")]
-    Malformed(&'static str),
-}
-
-/// The OPERATION codes. The specification's messages come first, in its order.
-mod opcode {
-    pub const REQ_FETCH: u32 = 1;
-    pub const REPLY_FETCH: u32 = 2;
-    pub const REQ_FETCH_LOCKED: u32 = 3;
-    pub const REPLY_FETCH_LOCKED: u32 = 4;
-    pub const REQ_STORE_UNLOCK: u32 = 5;
-    pub const REPLY_STORE_UNLOCK: u32 = 6;
-    pub const REQ_DELETE: u32 = 7;
-    pub const REPLY_DELETE: u32 = 8;
-    pub const REQ_UNLOCK: u32 = 9;
-    pub const REPLY_UNLOCK: u32 = 10;
-    pub const REQ_CONDITIONAL_APPEND: u32 = 11;
-    pub const REPLY_CONDITIONAL_APPEND: u32 = 12;
-    pub const REQ_REMOVE_TRIGGER: u32 = 13;
-    pub const REPLY_REMOVE_TRIGGER: u32 = 14;
-    pub const REPLY_REDIRECT: u32 = 15;
-    pub const REQUEST_DMASTER: u32 = 16;
-    pub const REPLY_DMASTER: u32 = 17;
-    pub const REPLY_ERROR: u32 = 18;
-
-    pub const REQ_STORE: u32 = 0x20;
-    pub const REPLY_PARKED: u32 = 0x21;
-    pub const CANCEL: u32 = 0x22;
-
-    pub const HELLO: u32 = 0x40;
-    pub const WELCOME: u32 = 0x41;
-    pub const ATTACH: u32 = 0x42;
-    pub const ATTACHED: u32 = 0x43;
-    pub const ADMIN: u32 = 0x44;
-    pub const ADMIN_REPLY: u32 = 0x45;
-    pub const PERSISTENT: u32 = 0x50;
-
-    pub const REVOKE: u32 = 0x60;
-    pub const REVOKED: u32 = 0x61;
-    pub const FORGET: u32 = 0x62;
-    pub const FORGOTTEN: u32 = 0x63;
-    pub const PURGE: u32 = 0x64;
-
-    pub const FROZEN: u32 = 0x80;
-    pub const CLAIMS: u32 = 0x81;
-    pub const OFFERS: u32 = 0x82;
-    pub const STORED: u32 = 0x83;
-    pub const OFFERED: u32 = 0x84;
-    pub const RECOVERED: u32 = 0x85;
-}
-
-/// The bits of a request's trailing FLAGS.
-mod flag {
-    /// The operation's ARGUMENT is set.
-    pub const ARGUMENT: u8 = 1;
-    /// A CTDB_REQ_STORE_UNLOCK deletes.
-    pub const NO_VALUE: u8 = 2;
-    pub const FULL: u8 = 4;
-    pub const IN_DOUBT: u8 = 8;
-}
-
-/// Stands in a trailing VALUELEN for a record with no value.
-const NO_VALUE: u32 = u32::MAX;

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes};
 
-use super::DecodeError;
+use super::error::DecodeError;
 use crate::limits::MAX_KEY;
 
 type Result<T> = std::result::Result<T, DecodeError>;
@@ -41,7 +41,7 @@ impl Reader {
         self.need(len).map(|()| self.0.split_to(len))
     }
 
-    /// A length, and that many bytes.
+    /// Reads a length, and that many bytes.
     pub fn bytes(&mut self) -> Result<Bytes> {
         let len = self.u32()?;
         self.take(len as usize)
@@ -57,12 +57,12 @@ impl Reader {
             .map_err(|_| DecodeError::Malformed("a text field is not UTF-8"))
     }
 
-    /// A trailing field, which a sender may leave out together with all that follow.
+    /// Reads a field that a sender may leave out, with all after it. It is then the default.
     pub fn trailing<T: Default>(&mut self, read: fn(&mut Self) -> Result<T>) -> Result<T> {
         if self.0.is_empty() { Ok(T::default()) } else { read(self) }
     }
 
-    /// A count, and that many items. The list grows only as items really arrive.
+    /// Reads a count, and that many items. The count may lie, so it reserves no memory.
     pub fn list<T>(&mut self, mut read: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         (0..self.u32()?).map(|_| read(self)).collect()
     }

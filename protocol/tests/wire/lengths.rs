@@ -1,4 +1,4 @@
-//! A length that lies is refused, and nothing is allocated on its word.
+//! A false length is refused, and never decides how much memory is allocated.
 
 use bytes::Bytes;
 use ctdb_protocol::DbId;

@@ -16,14 +16,14 @@ use proptest::test_runner::TestRunner;
 use crate::generate::{heartbeat, message};
 use crate::{decode, frame, seeded};
 
-/// The database id, OPERATION, DESTNODE, SRCNODE and REQID.
+/// The size of the database id, OPERATION, DESTNODE, SRCNODE and REQID.
 const HEADER: usize = 24;
 
 fn with_operation(operation: u32, rest: &[u8]) -> Vec<u8> {
     [&[0; 8][..], &operation.to_be_bytes(), &[0; 12], rest].concat()
 }
 
-/// Whatever decodes must mean one thing: it is sent on as the same message.
+/// Checks that `bytes` either fail to decode, or give a message that survives being forwarded.
 fn assert_harmless(bytes: &[u8]) {
     if let Ok(message) = decode(bytes) {
         assert_eq!(decode(&frame(&message)), Ok(message));

@@ -1,11 +1,27 @@
-//! Reads a whole map, and checks that its lines agree with each other.
+//! A whole map: parses it, checks that its lines agree with each other, and prints it.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
-use super::error::Fault;
+use super::address::Address;
+use super::error::{Fault, MapError};
 use super::line::{self, Line};
-use super::{MAX_MAP_BYTES, MapError, Member, VnnMap};
+use super::roster::{Member, Roster};
+use crate::ids::{NodeId, NodeSet};
+use crate::limits::MAX_MAP_BYTES;
 use crate::text;
+
+/// The nodes that an administrator has listed.
+pub type Nodes = BTreeMap<NodeId, Address>;
+
+/// The contents of a VNN map file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct VnnMap {
+    /// Every node that may take part.
+    pub nodes: Nodes,
+    /// The nodes that take part in the current generation.
+    pub roster: Roster,
+}
 
 impl VnnMap {
     /// Reads the contents of a map file, in any form that [`text::decode`] takes.
@@ -14,25 +30,49 @@ impl VnnMap {
             return Err(Fault::TooLarge.overall());
         }
         let text = text::decode(bytes)?;
-        let mut reader = Reader::default();
+        let mut parser = Parser::default();
         for (line, number) in text.lines().zip(1..) {
-            reader.read(line, number).map_err(|fault| fault.at(number))?;
+            parser.read(line, number).map_err(|fault| fault.at(number))?;
         }
-        reader.finish(text.lines().count())
+        parser.finish(text.lines().count())
     }
 }
 
+/// Writes the canonical text. It parses back to the same map, if the roster's cause is printable.
+impl fmt::Display for VnnMap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nodes = self.nodes.iter().map(|(&node, address)| Line::Node(node, address.clone()));
+        let lines = [Line::Header].into_iter().chain(nodes).chain(Line::of_roster(&self.roster));
+        lines.chain([Line::End]).try_for_each(|line| writeln!(f, "{line}"))
+    }
+}
+
+/// The result of one read of the shared storage.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    /// The newest generation, and the node list that was published with it. Generation 0 is never
+    /// published, so it has the node list of the map file.
+    pub map: VnnMap,
+    /// That node list with an administrator's edits to the map file, or why the file is unusable.
+    pub edited: Result<Nodes, String>,
+    /// The other nodes whose lock file was held, just after the map was read. A member whose lock
+    /// file was removed is among them, because nothing proves that it is dead.
+    pub running: NodeSet,
+}
+
+/// The lines of a map that have been read so far.
 #[derive(Default)]
-struct Reader {
+struct Parser {
     map: VnnMap,
-    /// The line on which each [`Line::subject`] came.
+    /// The number of the line on which each [`Line::subject`] appeared.
     seen: BTreeMap<String, usize>,
+    /// The number of the `end` line.
     end: Option<usize>,
-    /// The members so far, each with its line.
+    /// The members so far, each with the number of its line.
     members: Vec<(Member, usize)>,
 }
 
-impl Reader {
+impl Parser {
     fn read(&mut self, text: &str, number: usize) -> Result<(), Fault> {
         let Some(line) = Line::parse(text).transpose() else { return Ok(()) };
         if self.seen.is_empty() && !matches!(line, Ok(Line::Header) | Err(Fault::Version(_))) {

@@ -1,34 +1,18 @@
-//! Reads messages. Whatever follows the fields that this version knows is skipped.
+//! Reads the body of a message. Whatever follows the fields that this version knows is skipped.
 
 use bytes::Bytes;
 
-use super::{DecodeError, NO_VALUE, Reader, flag, opcode};
-use crate::message::{
-    Body, Entry, Failure, Message, Op, Recovery, Reply, Request, Route, Session, Status, Upkeep,
-    Welcome,
-};
-use crate::persistent::Wire;
-use crate::{ClientId, ConditionId, DbId, Image, Piece, Pieces, Rsn, Time, Vnn};
+use super::body::{Body, Entry, Op, Recovery, Reply, Request, Route, Session, Upkeep, Welcome};
+use super::codes::*;
+use super::status::{Failure, Status};
+use crate::ids::{ClientId, ConditionId, DbId, Rsn, Vnn};
+use crate::record::{Image, Piece, Pieces};
+use crate::time::Time;
+use crate::wire::{DecodeError, Reader};
 
 type Result<T> = std::result::Result<T, DecodeError>;
 
-impl Message {
-    /// Reads one message, given without its length field.
-    pub fn decode(frame: Bytes) -> Result<Self> {
-        let from = &mut Reader::new(frame);
-        let (db, operation) = (DbId(from.u64()?), from.u32()?);
-        let (dest, src, reqid) = (Vnn(from.u32()?), Vnn(from.u32()?), from.u32()?);
-        Ok(Self { db, dest, src, reqid, body: body(operation, from)? })
-    }
-
-    /// The REQID of a message that may not decode, so that its sender can be told why.
-    pub fn reqid_of(frame: &[u8]) -> Option<u32> {
-        frame.get(20..)?.first_chunk().copied().map(u32::from_be_bytes)
-    }
-}
-
-fn body(operation: u32, from: &mut Reader) -> Result<Body> {
-    use opcode::*;
+pub(super) fn body(operation: u32, from: &mut Reader) -> Result<Body> {
     Ok(match operation {
         REQ_FETCH
         | REQ_FETCH_LOCKED
@@ -40,7 +24,7 @@ fn body(operation: u32, from: &mut Reader) -> Result<Body> {
         | REQ_STORE => Body::Request(request(operation, from)?),
         CANCEL => Body::Cancel { key: from.key()? },
         REQUEST_DMASTER => {
-            from.u32()?; // REQTIMEOUT
+            from.u32()?; // Skips REQTIMEOUT, which a handover does not use.
             Body::RequestDmaster {
                 dmaster: Vnn(from.u32()?),
                 key: from.key()?,
@@ -72,7 +56,7 @@ fn body(operation: u32, from: &mut Reader) -> Result<Body> {
             layout: from.u32()?,
             seat: from.u32()?,
             ltdb: from.bytes()?,
-            persistent: from.trailing(Wire::take)?,
+            persistent: from.trailing(|from| from.list(|from| from.u64().map(DbId)))?,
         })),
         ATTACH => Body::Session(Session::Attach(from.text()?)),
         ATTACHED => Body::Session(Session::Attached),
@@ -102,11 +86,11 @@ fn body(operation: u32, from: &mut Reader) -> Result<Body> {
 }
 
 fn request(operation: u32, from: &mut Reader) -> Result<Request> {
-    use opcode::*;
     let of_piece = matches!(operation, REQ_CONDITIONAL_APPEND | REQ_REMOVE_TRIGGER);
     let has_data = of_piece || matches!(operation, REQ_STORE_UNLOCK | REQ_STORE);
 
     let timeout_ms = from.u32()?;
+    // This word is the CONDITIONID or the LCKTIMEOUT.
     let leading = if of_piece || operation == REQ_FETCH_LOCKED { from.u32()? } else { 0 };
     let key = from.key()?;
     let data = if has_data { from.bytes()? } else { Bytes::new() };
@@ -128,7 +112,7 @@ fn request(operation: u32, from: &mut Reader) -> Result<Request> {
     let op = match operation {
         REQ_FETCH => Op::Fetch { after: argument.map(Rsn) },
         REQ_FETCH_LOCKED => Op::FetchLocked { lock_ms: leading, after: argument.map(Rsn) },
-        REQ_STORE_UNLOCK => Op::StoreUnlock { value: (!has(flag::NO_VALUE)).then_some(data) },
+        REQ_STORE_UNLOCK => Op::StoreUnlock { value: (!has(flag::DELETES)).then_some(data) },
         REQ_UNLOCK => Op::Unlock,
         REQ_STORE => Op::Store { value: data },
         REQ_DELETE => Op::Delete,
@@ -138,7 +122,7 @@ fn request(operation: u32, from: &mut Reader) -> Result<Request> {
             let piece = argument.map(u32::try_from).transpose().map_err(too_wide)?;
             Op::Remove { condition, data, piece }
         }
-        _ => unreachable!("operation {operation} is not a request"),
+        _ => return Err(DecodeError::Malformed("the operation is not a request")),
     };
     Ok(Request { key, op, timeout_ms, wait_ms, route })
 }
@@ -147,6 +131,7 @@ fn rsn(from: &mut Reader) -> Result<Rsn> {
     from.u64().map(Rsn)
 }
 
+/// Reads a record, and puts each piece's header back in front of its data.
 fn image(from: &mut Reader) -> Result<Image> {
     const MISMATCH: DecodeError =
         DecodeError::Malformed("a record's value and pieces do not add up to its DATALEN");

@@ -1,0 +1,144 @@
+//! A client's requests about persistent databases, and the daemon's replies.
+
+use bytes::Bytes;
+
+use super::codec::Wire;
+use super::rights::Rights;
+use crate::ids::DbId;
+use crate::message::{Body, Op, Session};
+use crate::{wire_enum, wire_struct};
+
+/// The user in a [`Grant`] that stands for every user who may connect to the daemon.
+pub const EVERYONE: u32 = u32::MAX;
+
+wire_struct! {
+    /// One user's rights.
+    #[derive(Copy)]
+    pub struct Grant {
+        /// A uid, or [`EVERYONE`].
+        pub user: u32,
+        /// What that user may do.
+        pub rights: Rights,
+    }
+}
+
+wire_enum! {
+    /// A part of a transaction. Preconditions see the records as they were before it.
+    pub enum Step {
+        /// Stores a record, or deletes it if there is no value.
+        Set { key: Bytes, value: Option<Bytes> } = 1,
+        /// The record must have this value, or be missing if there is none.
+        Expect { key: Bytes, value: Option<Bytes> } = 2,
+        /// The transaction with this number must have stored the record. A missing record has 0.
+        ExpectVersion { key: Bytes, version: u64 } = 3,
+    }
+}
+
+impl Step {
+    /// The key of the record that the step is about.
+    pub fn key(&self) -> &Bytes {
+        let (Self::Set { key, .. } | Self::Expect { key, .. } | Self::ExpectVersion { key, .. }) =
+            self;
+        key
+    }
+}
+
+wire_enum! {
+    /// What a transaction does to its database.
+    pub enum Change {
+        /// Applies all the steps, or none.
+        Write { steps: Vec<Step> } = 1,
+        /// Creates the database.
+        Create { name: String } = 2,
+        /// Replaces one user's rights.
+        Grant { grant: Grant } = 3,
+        /// Creates a draft: a nameless database that a restore of `target` fills. It replaces any
+        /// earlier draft of `target`.
+        Draft { target: DbId } = 4,
+        /// The draft, which must have this checksum, replaces its target's records.
+        Adopt { checksum: u64 } = 5,
+        /// Makes every node check its copy as of this transaction.
+        Verify = 6,
+    }
+}
+
+wire_enum! {
+    /// A client's request. The message's header names the database.
+    pub enum PersistentRequest {
+        /// Reads a record, once its version differs from `after`. The reply is REPLY_FETCH.
+        Fetch { key: Bytes, after: Option<u64>, wait_ms: u32 } = 1,
+        /// Commits a change. The reply is REPLY_STORE_UNLOCK, with the transaction's number.
+        Commit { change: Change } = 2,
+        /// Asks where the bypass finds the database.
+        Locate = 3,
+        /// Asks for this node's state.
+        Status = 4,
+        /// Asks for the first or the next part of a backup.
+        Export { first: bool } = 5,
+        /// Makes this node write a checkpoint, and trim its log.
+        Checkpoint = 6,
+        /// Makes the cluster go on without the nodes that it is waiting for.
+        Force = 7,
+        /// Makes this node replace its copy, which holds transactions that the cluster lacks.
+        Discard = 8,
+    }
+}
+
+impl PersistentRequest {
+    /// The request for an operation on a record, if persistent databases have that operation.
+    pub fn for_op(key: Bytes, op: Op, wait_ms: u32) -> Result<Self, &'static str> {
+        let value = match op {
+            Op::Fetch { after } => {
+                return Ok(Self::Fetch { key, after: after.map(|rsn| rsn.0), wait_ms });
+            }
+            Op::Store { value } => Some(value),
+            Op::Delete => None,
+            _ => return Err("a persistent database has no locks or pieces: use a transaction"),
+        };
+        Ok(Self::Commit { change: Change::Write { steps: vec![Step::Set { key, value }] } })
+    }
+
+    /// The request as a message's body.
+    pub fn body(&self) -> Body {
+        Body::Session(Session::Persistent(self.to_bytes()))
+    }
+}
+
+wire_struct! {
+    /// Where the bypass finds a database.
+    pub struct Location {
+        /// The version of the layout of both files.
+        pub layout: u32,
+        /// The path of the node's board: the shared memory that says when the bypass may read.
+        pub board: Bytes,
+        /// The path of the LMDB file.
+        pub file: Bytes,
+        /// The index of the file's slot on the board.
+        pub slot: u32,
+        /// The number that the slot holds for as long as the file is in use.
+        pub serial: u64,
+    }
+}
+
+wire_enum! {
+    /// The daemon's reply to a request that no ordinary reply about a record fits.
+    pub enum PersistentReply {
+        /// Answers ATTACH, if the database is persistent.
+        Attached = 1,
+        /// Answers [`PersistentRequest::Locate`].
+        Located { location: Location } = 2,
+        /// A report, as JSON.
+        Report { json: Bytes } = 3,
+        /// A part of a backup.
+        Part { bytes: Bytes, last: bool } = 4,
+        /// The command has been carried out.
+        Done = 5,
+    }
+}
+
+impl PersistentReply {
+    /// The reply as a message's body.
+    pub fn body(&self) -> Body {
+        Body::Session(Session::Persistent(self.to_bytes()))
+    }
+}
