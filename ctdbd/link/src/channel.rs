@@ -1,59 +1,60 @@
-//! Authenticated datagrams to and from one node, and the proof of which incarnation is there.
+//! Authenticates the datagrams to and from one node, and learns which incarnation is running there.
 //!
-//! Incarnations are random, so only time can order them. A finished handshake proves that the peer
-//! lived after our side of it began. Hence, once an incarnation is proved, every unfinished
-//! handshake that might be with its predecessor is dropped, and no later one can be.
+//! Incarnations are random numbers, so only time can order them. A finished handshake proves that
+//! the peer's incarnation was running after our side of the handshake began. When a new incarnation
+//! is proved, every unfinished handshake that might be with its predecessor is dropped. Handshakes
+//! that begin later cannot be answered by the predecessor, so it can never come back.
 //!
-//! When both nodes begin at once, both sessions stand: either is good for receiving.
+//! When both nodes begin a handshake at once, both sessions are kept, and either can receive.
 
 use std::collections::VecDeque;
-use std::mem;
 use std::time::Duration;
 
 use ctdb_protocol::{Incarnation, NodeId, Peer, Time};
 
-use super::envelope::{Envelope, Kind};
-use super::handshake::{Greeting, Hello, Offer};
-use super::replay::ReplayWindow;
-use super::session::Session;
-use super::{ClusterKey, Rejected};
+use crate::envelope::{Envelope, Kind};
+use crate::handshake::{HalfOpen, IncomingHello, OutgoingHello};
+use crate::key::ClusterKey;
+use crate::rejected::Rejected;
+use crate::replay::ReplayWindow;
+use crate::session::Session;
 
 /// A peer that is quiet for this long may have lost our session.
-const SILENCE: Duration = Duration::from_millis(500);
-/// Old sessions are kept for datagrams that are still on their way.
+const SILENCE_TIMEOUT: Duration = Duration::from_millis(500);
+/// How many sessions are kept. The older ones decrypt datagrams that are still on their way.
 const MAX_SESSIONS: usize = 3;
 /// The most incarnations whose hellos are answered at one time.
-const MAX_OFFERS: usize = 8;
+const MAX_HALF_OPEN: usize = 8;
 /// How many replaced incarnations are remembered. Older ones cannot finish a handshake anyway.
 const MAX_REPLACED: usize = 32;
 
-/// `incarnation` was alive after [`Channel::moment`] had reached `moment`.
+/// The result of a handshake: `incarnation` was running after we had allocated `session_id`.
 #[derive(Clone, Copy)]
-pub(super) struct Proof {
+pub(crate) struct Proof {
     pub incarnation: Incarnation,
-    pub moment: u64,
+    pub session_id: u64,
 }
 
-pub(super) struct Channel {
+pub(crate) struct Channel {
     me: Peer,
     node: NodeId,
     next_id: u64,
-    /// One sequence for all sessions, so that acknowledgements and beats need not know of them.
+    /// All sessions share one counter, so that acknowledgements and heartbeats outlast a rekeying.
     next_counter: u64,
-    hello: Option<Hello>,
-    offers: Vec<Offer>,
-    contact: Option<Contact>,
+    hello: Option<OutgoingHello>,
+    half_open: Vec<HalfOpen>,
+    peer: Option<ProvedPeer>,
     replaced: VecDeque<Incarnation>,
 }
 
-/// The incarnation that was proved last.
-struct Contact {
+/// The peer's incarnation that was proved last, and our sessions with it.
+struct ProvedPeer {
     incarnation: Incarnation,
-    /// Newest first. We send on the newest.
+    /// The newest session is first, and is the one that we send on.
     sessions: VecDeque<Session>,
     seen: ReplayWindow,
-    heard: Time,
-    /// The id of its latest hello that led to a session.
+    last_received: Time,
+    /// The session id in the peer's latest hello that led to a session.
     last_hello: Option<u64>,
 }
 
@@ -62,32 +63,33 @@ impl Channel {
         Self {
             me,
             node,
-            // Far from the ids of our other lives, whose traffic is then stale rather than forged.
+            // Each incarnation of ours starts far from the others' ids. Datagrams for an earlier
+            // one then match no session, and are reported as stale rather than as forged.
             next_id: me.incarnation.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1,
             next_counter: 1,
             hello: None,
-            offers: Vec::new(),
-            contact: None,
+            half_open: Vec::new(),
+            peer: None,
             replaced: VecDeque::new(),
         }
     }
 
-    /// A number that is above the `moment` of every handshake begun so far, and of no later one.
-    pub fn moment(&self) -> u64 {
+    /// The id that the next handshake will get. Ids grow, so this serves as a logical clock.
+    pub fn next_session_id(&self) -> u64 {
         self.next_id
     }
 
-    /// Whether there is no session, or it is time for the next.
+    /// Whether there is no session, or the newest is due to be replaced.
     pub fn needs_keys(&self) -> bool {
-        self.session().is_none_or(Session::is_worn)
+        self.session().is_none_or(Session::needs_rekey)
     }
 
     pub fn can_seal(&self) -> bool {
-        self.session().is_some_and(|session| !session.is_spent())
+        self.session().is_some_and(|session| !session.is_exhausted())
     }
 
     pub fn is_silent(&self, now: Time) -> bool {
-        self.contact.as_ref().is_none_or(|contact| now - contact.heard >= SILENCE)
+        self.peer.as_ref().is_none_or(|peer| now - peer.last_received >= SILENCE_TIMEOUT)
     }
 
     pub fn is_replaced(&self, incarnation: Incarnation) -> bool {
@@ -96,7 +98,7 @@ impl Channel {
 
     /// Refuses all further handshakes with `incarnation`.
     pub fn retire(&mut self, incarnation: Incarnation) {
-        self.offers.retain(|offer| offer.incarnation != incarnation);
+        self.half_open.retain(|it| it.incarnation != incarnation);
         self.replaced.truncate(MAX_REPLACED - 1);
         self.replaced.push_front(incarnation);
     }
@@ -105,31 +107,31 @@ impl Channel {
     pub fn write_hello(&mut self, key: &ClusterKey, out: &mut Vec<u8>) {
         let hello = self.hello.take().unwrap_or_else(|| {
             let id = self.take_id();
-            Hello::new(key, self.me, self.node, id)
+            OutgoingHello::new(key, self.me, self.node, id)
         });
         out.extend_from_slice(&hello.datagram);
         self.hello = Some(hello);
     }
 
-    pub fn handle_hello(&mut self, greeting: Greeting) -> Result<(), Rejected> {
-        let (incarnation, remote_id) = (greeting.incarnation(), greeting.remote_id());
+    pub fn handle_hello(&mut self, hello: IncomingHello) -> Result<(), Rejected> {
+        let (incarnation, remote_id) = (hello.incarnation(), hello.remote_id());
         if self.is_replaced(incarnation) {
             return Err(Rejected::Stale(self.node));
         }
-        let contact = self.contact.as_ref().filter(|contact| contact.incarnation == incarnation);
-        if contact.is_some_and(|contact| Some(remote_id) <= contact.last_hello) {
+        let peer = self.peer.as_ref().filter(|peer| peer.incarnation == incarnation);
+        if peer.is_some_and(|peer| Some(remote_id) <= peer.last_hello) {
             return Err(Rejected::Replay(self.node));
         }
-        match self.offers.iter_mut().find(|offer| offer.incarnation == incarnation) {
-            Some(offer) if remote_id < offer.session.remote_id => {
+        match self.half_open.iter_mut().find(|it| it.incarnation == incarnation) {
+            Some(answered) if remote_id < answered.session.remote_id => {
                 return Err(Rejected::Replay(self.node));
             }
-            Some(offer) if remote_id == offer.session.remote_id => offer.due = true,
+            Some(answered) if remote_id == answered.session.remote_id => answered.due = true,
             _ => {
-                self.offers.retain(|offer| offer.incarnation != incarnation);
-                self.offers.truncate(MAX_OFFERS - 1);
-                let offer = greeting.answer(self.me.incarnation, self.take_id());
-                self.offers.insert(0, offer);
+                self.half_open.retain(|it| it.incarnation != incarnation);
+                self.half_open.truncate(MAX_HALF_OPEN - 1);
+                let answered = hello.answer(self.me.incarnation, self.take_id());
+                self.half_open.insert(0, answered);
             }
         }
         Ok(())
@@ -137,9 +139,9 @@ impl Channel {
 
     /// Writes a welcome, if one is due.
     pub fn write_welcome(&mut self, out: &mut Vec<u8>) -> bool {
-        let Some(offer) = self.offers.iter_mut().find(|offer| offer.due) else { return false };
-        offer.due = false;
-        out.extend_from_slice(&offer.datagram);
+        let Some(answered) = self.half_open.iter_mut().find(|it| it.due) else { return false };
+        answered.due = false;
+        out.extend_from_slice(&answered.datagram);
         true
     }
 
@@ -155,14 +157,14 @@ impl Channel {
         if self.is_replaced(incarnation) {
             return Err(Rejected::Stale(self.node));
         }
-        let proof = Proof { incarnation, moment: session.id };
+        let proof = Proof { incarnation, session_id: session.id };
         self.establish(now, incarnation, session);
         Ok(proof)
     }
 
     /// Writes a sealed datagram. `fill` gets its counter, and appends its contents.
     pub fn seal(&mut self, out: &mut Vec<u8>, fill: impl FnOnce(u64, &mut Vec<u8>)) {
-        let session = &mut self.contact.as_mut().expect("the caller checked can_seal").sessions[0];
+        let session = &mut self.peer.as_mut().expect("the caller checked can_seal").sessions[0];
         let (start, number) = (out.len(), self.next_counter);
         self.next_counter += 1;
         let (from, to) = (self.me.node, self.node);
@@ -173,7 +175,8 @@ impl Channel {
         session.seal(number, out, start);
     }
 
-    /// Decrypts a sealed datagram. The first one of a session that we offered brings a proof.
+    /// Decrypts a sealed datagram. The first one on a half-open session finishes its handshake, and
+    /// so comes with a [`Proof`].
     pub fn open<'a>(
         &mut self,
         now: Time,
@@ -181,62 +184,67 @@ impl Channel {
         datagram: &'a mut [u8],
     ) -> Result<(&'a [u8], Option<Proof>), Rejected> {
         let Envelope { from, session: id, number: counter, .. } = *envelope;
-        if let Some(contact) = &mut self.contact
-            && let Some(session) = contact.sessions.iter().find(|session| session.id == id)
+        if let Some(peer) = &mut self.peer
+            && let Some(session) = peer.sessions.iter().find(|session| session.id == id)
         {
-            if contact.seen.has_seen(counter) {
+            if peer.seen.has_seen(counter) {
                 return Err(Rejected::Replay(from));
             }
             let contents = session.open(counter, datagram).ok_or(Rejected::Forged(from))?;
-            contact.seen.insert(counter);
-            contact.heard = now;
+            peer.seen.insert(counter);
+            peer.last_received = now;
             return Ok((contents, None));
         }
 
-        let index = self.offers.iter().position(|offer| offer.session.id == id);
+        let index = self.half_open.iter().position(|it| it.session.id == id);
         let index = index.ok_or(Rejected::Stale(from))?;
-        let offer = &self.offers[index];
-        let known = self.contact.as_ref().filter(|known| known.incarnation == offer.incarnation);
-        if known.is_some_and(|contact| contact.seen.has_seen(counter)) {
+        let answered = &self.half_open[index];
+        let known = self.peer.as_ref().filter(|known| known.incarnation == answered.incarnation);
+        if known.is_some_and(|peer| peer.seen.has_seen(counter)) {
             return Err(Rejected::Replay(from));
         }
-        let contents = offer.session.open(counter, datagram).ok_or(Rejected::Forged(from))?;
-        let Offer { incarnation, session, .. } = self.offers.remove(index);
+        let contents = answered.session.open(counter, datagram).ok_or(Rejected::Forged(from))?;
+        let HalfOpen { incarnation, session, .. } = self.half_open.remove(index);
         let remote_id = session.remote_id;
-        let contact = self.establish(now, incarnation, session);
-        contact.last_hello = Some(remote_id);
-        contact.seen.insert(counter);
-        Ok((contents, Some(Proof { incarnation, moment: id })))
+        let peer = self.establish(now, incarnation, session);
+        peer.last_hello = Some(remote_id);
+        peer.seen.insert(counter);
+        Ok((contents, Some(Proof { incarnation, session_id: id })))
     }
 
-    fn establish(&mut self, now: Time, incarnation: Incarnation, session: Session) -> &mut Contact {
-        if let Some(old) = self.contact.take_if(|contact| contact.incarnation != incarnation) {
+    fn establish(
+        &mut self,
+        now: Time,
+        incarnation: Incarnation,
+        session: Session,
+    ) -> &mut ProvedPeer {
+        if let Some(old) = self.peer.take_if(|peer| peer.incarnation != incarnation) {
             self.retire(old.incarnation);
         }
-        let contact = self.contact.get_or_insert_with(|| {
+        let peer = self.peer.get_or_insert_with(|| {
             self.hello = None;
-            self.offers.retain(|offer| offer.incarnation == incarnation);
+            self.half_open.retain(|it| it.incarnation == incarnation);
             let (sessions, seen) = Default::default();
-            Contact { incarnation, sessions, seen, heard: now, last_hello: None }
+            ProvedPeer { incarnation, sessions, seen, last_received: now, last_hello: None }
         });
-        contact.sessions.truncate(MAX_SESSIONS - 1);
-        contact.sessions.push_front(session);
-        contact.heard = now;
-        contact
+        peer.sessions.truncate(MAX_SESSIONS - 1);
+        peer.sessions.push_front(session);
+        peer.last_received = now;
+        peer
     }
 
     fn session(&self) -> Option<&Session> {
-        self.contact.as_ref()?.sessions.front()
+        self.peer.as_ref()?.sessions.front()
     }
 
     fn take_id(&mut self) -> u64 {
-        let next = self.next_id + 1;
-        mem::replace(&mut self.next_id, next)
+        self.next_id += 1;
+        self.next_id - 1
     }
 
-    /// Makes the session as old as if it had sealed `datagrams` more.
+    /// Ages the newest session as if it had sealed `datagrams` more.
     #[cfg(test)]
-    pub fn wear(&mut self, datagrams: u64) {
-        self.contact.as_mut().unwrap().sessions[0].sealed += datagrams;
+    pub fn age(&mut self, datagrams: u64) {
+        self.peer.as_mut().unwrap().sessions[0].sealed += datagrams;
     }
 }

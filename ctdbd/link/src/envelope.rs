@@ -3,13 +3,19 @@
 use bytes::{Buf, BufMut};
 use ctdb_protocol::NodeId;
 
-use super::Rejected;
+use crate::limits::VERSION;
+use crate::rejected::Rejected;
 
 const MAGIC: [u8; 4] = *b"CTDB";
-pub(super) const VERSION: u8 = 1;
+
+/// The node that a datagram names as its sender. Only
+/// [`Links::handle_datagram`](crate::Links::handle_datagram) checks that this is true.
+pub fn unverified_sender(datagram: &[u8]) -> Option<NodeId> {
+    Envelope::decode(datagram).ok().map(|envelope| envelope.from)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// The first message of a handshake.
     Hello = 1,
     /// The answer to a hello.
@@ -19,13 +25,13 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Envelope {
+pub(crate) struct Envelope {
     pub kind: Kind,
     pub from: NodeId,
     pub to: NodeId,
-    /// The receiver's id for the session. In a handshake, the initiator's.
+    /// The receiver's id for the session. In a handshake, this is the initiator's id.
     pub session: u64,
-    /// The datagram's counter. In a handshake, the initiator's incarnation.
+    /// The datagram's counter. In a handshake, this is the initiator's incarnation.
     pub number: u64,
 }
 

@@ -1,12 +1,13 @@
-//! The two messages of the Noise handshake.
+//! The two messages of the Noise handshake: the initiator's hello and the responder's welcome.
 
 use bytes::{Buf, BufMut};
 use ctdb_protocol::{Incarnation, NodeId, Peer};
 use snow::{Builder, HandshakeState};
 
-use super::envelope::{Envelope, Kind};
-use super::session::{Session, TAG};
-use super::{ClusterKey, Rejected};
+use crate::envelope::{Envelope, Kind};
+use crate::key::ClusterKey;
+use crate::rejected::Rejected;
+use crate::session::{Session, TAG};
 
 const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
 const PUBLIC_KEY: usize = 32;
@@ -16,7 +17,7 @@ const HELLO: usize = Envelope::LENGTH + PUBLIC_KEY + TAG;
 const WELCOME: usize = HELLO + WELCOME_PAYLOAD;
 
 /// A handshake that we began.
-pub(super) struct Hello {
+pub(crate) struct OutgoingHello {
     id: u64,
     noise: HandshakeState,
     /// Every repeat has the same bytes, so that an answer to any of them will do.
@@ -24,21 +25,22 @@ pub(super) struct Hello {
 }
 
 /// An authentic hello from a peer. It may still be a replay.
-pub(super) struct Greeting {
+pub(crate) struct IncomingHello {
     envelope: Envelope,
     noise: HandshakeState,
 }
 
-/// Our answer to a hello. It counts for nothing until the peer uses the session.
-pub(super) struct Offer {
+/// A handshake that we have answered. The hello may have been a replay, so the session is not
+/// trusted until the peer sends a sealed datagram on it.
+pub(crate) struct HalfOpen {
     pub incarnation: Incarnation,
     pub session: Session,
     pub datagram: [u8; WELCOME],
-    /// Whether the datagram is to be sent (again).
+    /// Whether the welcome in `datagram` is waiting to be sent, or sent again.
     pub due: bool,
 }
 
-impl Hello {
+impl OutgoingHello {
     pub fn new(key: &ClusterKey, me: Peer, to: NodeId, id: u64) -> Self {
         let number = me.incarnation.0;
         let envelope = Envelope { kind: Kind::Hello, from: me.node, to, session: id, number };
@@ -47,7 +49,7 @@ impl Hello {
         Self { id, noise, datagram }
     }
 
-    /// Reads the answer. After an error, the handshake still awaits the real one.
+    /// Reads a welcome. After an error, the handshake can still finish with the genuine welcome.
     pub fn finish(
         &mut self,
         envelope: &Envelope,
@@ -69,8 +71,8 @@ impl Hello {
     }
 }
 
-impl Greeting {
-    /// Checks a hello. This takes no public-key operation, so strangers cost us little.
+impl IncomingHello {
+    /// Checks a hello. This takes no public-key operation, so a flood without the key costs little.
     pub fn read(key: &ClusterKey, envelope: Envelope, hello: &[u8]) -> Result<Self, Rejected> {
         if hello.len() != HELLO {
             return Err(Rejected::NotOurs);
@@ -90,7 +92,7 @@ impl Greeting {
         self.envelope.session
     }
 
-    pub fn answer(mut self, me: Incarnation, id: u64) -> Offer {
+    pub fn answer(mut self, me: Incarnation, id: u64) -> HalfOpen {
         let mut payload = [0; WELCOME_PAYLOAD];
         let mut out = &mut payload[..];
         out.put_u64(me.0);
@@ -98,7 +100,7 @@ impl Greeting {
         let datagram = write(&mut self.noise, &answer_to(&self.envelope), &payload);
         let (opening, sealing) = self.noise.dangerously_get_raw_split();
         let session = Session::new(id, self.remote_id(), &sealing, &opening);
-        Offer { incarnation: self.incarnation(), session, datagram, due: true }
+        HalfOpen { incarnation: self.incarnation(), session, datagram, due: true }
     }
 }
 
@@ -128,6 +130,8 @@ fn write<const N: usize>(
     let mut datagram = [0; N];
     let (front, message) = datagram.split_at_mut(Envelope::LENGTH);
     front.copy_from_slice(&envelope.encode());
-    noise.write_message(payload, message).expect("it is our turn, and the message fits");
+    noise
+        .write_message(payload, message)
+        .expect("the handshake is at a step that writes, and it fits");
     datagram
 }

@@ -42,6 +42,7 @@ impl ClusterKey {
         self.0.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
+    /// The key's bytes, for use as a pre-shared key.
     pub const fn bytes(&self) -> &[u8; LENGTH] {
         &self.0
     }

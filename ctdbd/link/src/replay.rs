@@ -2,9 +2,9 @@
 
 const WORDS: u64 = 32;
 
-/// A ring of bits for the counters just below the highest. Older ones all count as seen.
+/// A ring with one bit for each counter just below the highest. Older counters all count as seen.
 #[derive(Default)]
-pub(super) struct ReplayWindow {
+pub(crate) struct ReplayWindow {
     highest: u64,
     bits: [u64; WORDS as usize],
 }
@@ -17,7 +17,7 @@ impl ReplayWindow {
                 || self.bits[(word % WORDS) as usize] >> (counter % 64) & 1 == 1)
     }
 
-    /// Notes a counter that was not seen before.
+    /// Records a counter that was not seen before.
     pub fn insert(&mut self, counter: u64) {
         let word = counter / 64;
         for entered in (self.highest / 64 + 1..word + 1).take(WORDS as usize) {

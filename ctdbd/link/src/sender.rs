@@ -9,11 +9,11 @@ use bytes::{Buf, BytesMut};
 use ctdb_protocol::Time;
 use ctdb_protocol::limits::MAX_MESSAGE;
 
-use super::congestion::{RoundTrip, Window, cost};
-use super::contents::{Ack, REACH, Segment};
+use crate::congestion::{RoundTrip, Window, cost};
+use crate::contents::{Ack, RECEIVE_WINDOW, Segment};
 
 /// A datagram is lost once one that was sent this many places later has arrived.
-const REORDERING: usize = 3;
+const REORDER_THRESHOLD: usize = 3;
 /// The most probes in a row that are remembered, so that a long partition takes no memory.
 const MAX_PROBES: u32 = 8;
 /// A queue that grew beyond this is freed when it empties.
@@ -24,30 +24,33 @@ struct Sent {
     counter: u64,
     at: Time,
     range: Range<u64>,
-    /// A probe only copies bytes that another transmission answers for.
+    /// A probe repeats bytes that another transmission also carries, so its loss needs no repair.
     probe: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Sender {
-    /// The stream from `acked` on.
+pub(crate) struct Sender {
+    /// The stream's bytes from `acked` on.
     queue: BytesMut,
+    /// Whether `queue` has grown beyond [`KEPT_CAPACITY`].
     oversized: bool,
     /// Every byte before this offset has arrived.
     acked: u64,
     /// Every byte before this offset has been sent.
     sent: u64,
-    /// What else has arrived.
-    held: Vec<Range<u64>>,
-    /// What is to be sent again.
+    /// The ranges beyond `acked` that have arrived.
+    received: Vec<Range<u64>>,
+    /// The ranges that must be sent again.
     lost: VecDeque<Range<u64>>,
-    /// Transmissions whose fate is open, oldest first, and their total cost.
+    /// The transmissions that are neither acknowledged nor known to be lost, oldest first.
     flight: VecDeque<Sent>,
+    /// The total cost of `flight`.
     in_flight: usize,
-    /// The latest transmission known to have arrived.
+    /// The counter of the latest transmission that is known to have arrived.
     echo: u64,
     /// When we last sent, or learned of an arrival.
-    active: Time,
+    last_activity: Time,
+    /// How many probe timeouts have passed since the last news of an arrival.
     timeouts: u32,
     probe_due: bool,
     round_trip: RoundTrip,
@@ -76,13 +79,13 @@ impl Sender {
         self.round_trip.get()
     }
 
-    /// Whether there is a segment that may go now.
+    /// Whether there is a segment that may be sent now.
     pub fn is_ready(&self) -> bool {
         let has_work = !self.lost.is_empty() || self.sent < self.limit();
         self.probe_due || (has_work && self.in_flight < self.window.size())
     }
 
-    /// Takes up to `room` bytes for the datagram `counter`, and tells if they were sent before.
+    /// Takes up to `room` bytes for the datagram `counter`, and says if they were sent before.
     pub fn next_segment(&mut self, now: Time, counter: u64, room: usize) -> (Segment<'_>, bool) {
         let probe = mem::take(&mut self.probe_due);
         let wanted = if probe {
@@ -99,7 +102,7 @@ impl Sender {
             self.lost.push_front(range.end..wanted.end);
         }
         self.sent = self.sent.max(range.end);
-        self.active = now;
+        self.last_activity = now;
         self.window.on_sent(counter);
 
         let data = (range.start - self.acked) as usize..(range.end - self.acked) as usize;
@@ -117,7 +120,7 @@ impl Sender {
             return;
         }
         if ack.echo > self.echo {
-            (self.echo, self.active, self.timeouts) = (ack.echo, now, 0);
+            (self.echo, self.last_activity, self.timeouts) = (ack.echo, now, 0);
             self.probe_due = false;
             if let Ok(index) = self.flight.binary_search_by_key(&ack.echo, |sent| sent.counter) {
                 let sample = (now - self.flight[index].at).saturating_sub(ack.delay);
@@ -127,13 +130,13 @@ impl Sender {
         }
         self.queue.advance((ack.next - self.acked) as usize);
         self.acked = ack.next;
-        self.held.clear();
-        self.held.extend(ack.held());
+        self.received.clear();
+        self.received.extend(ack.received());
         self.lost.retain_mut(|range| {
             range.start = range.start.max(self.acked);
-            !covers(&self.held, range)
+            !covers(&self.received, range)
         });
-        self.settle(now);
+        self.detect_losses(now);
 
         if self.acked == self.sent {
             self.flight.clear();
@@ -147,17 +150,17 @@ impl Sender {
     pub fn deadline(&self) -> Option<Time> {
         match self.flight.front() {
             Some(oldest) if oldest.counter <= self.echo => {
-                Some(oldest.at + self.round_trip.patience())
+                Some(oldest.at + self.round_trip.loss_delay())
             }
             _ if self.acked == self.sent || self.probe_due => None,
-            _ => Some(self.active + self.round_trip.timeout(self.timeouts)),
+            _ => Some(self.last_activity + self.round_trip.probe_timeout(self.timeouts)),
         }
     }
 
-    /// Returns whether the peer has been silent for too long. One probe then goes, past the window,
-    /// and its acknowledgement tells what was lost: a timeout alone proves nothing.
+    /// Returns whether the probe timeout has passed. A timeout alone does not prove a loss, so one
+    /// probe is then sent, whatever the window, and its acknowledgement shows what was lost.
     pub fn handle_timeout(&mut self, now: Time) -> bool {
-        self.settle(now);
+        self.detect_losses(now);
         let expired = self.deadline().is_some_and(|deadline| deadline <= now);
         if expired {
             self.timeouts = self.timeouts.saturating_add(1);
@@ -166,16 +169,16 @@ impl Sender {
         expired
     }
 
-    /// Decides the fate of the transmissions up to the latest that has arrived.
-    fn settle(&mut self, now: Time) {
+    /// Classifies the transmissions up to `echo` as delivered or lost, as far as that is known yet.
+    fn detect_losses(&mut self, now: Time) {
         // A window that is not used proves nothing about the path, so it does not grow.
         let window_in_use = self.in_flight >= self.window.size() / 2;
         while let Some(oldest) = self.flight.front().filter(|sent| sent.counter <= self.echo) {
             let missing = oldest.range.start.max(self.acked)..oldest.range.end;
-            if !covers(&self.held, &missing) {
-                let later = self.flight.get(REORDERING);
+            if !covers(&self.received, &missing) {
+                let later = self.flight.get(REORDER_THRESHOLD);
                 let overtaken = later.is_some_and(|later| later.counter <= self.echo);
-                if !overtaken && now - oldest.at < self.round_trip.patience() {
+                if !overtaken && now - oldest.at < self.round_trip.loss_delay() {
                     break;
                 }
                 self.window.on_lost(oldest.counter);
@@ -190,9 +193,9 @@ impl Sender {
         }
     }
 
-    /// The end of what is queued, as far as the receiver will take it.
+    /// The end of what is queued, or of the receiver's window if that comes first.
     fn limit(&self) -> u64 {
-        self.acked + REACH.min(self.queue.len() as u64)
+        self.acked + RECEIVE_WINDOW.min(self.queue.len() as u64)
     }
 }
 
@@ -202,6 +205,9 @@ impl Sent {
     }
 }
 
-fn covers(held: &[Range<u64>], range: &Range<u64>) -> bool {
-    range.is_empty() || held.iter().any(|held| held.start <= range.start && range.end <= held.end)
+fn covers(received: &[Range<u64>], range: &Range<u64>) -> bool {
+    range.is_empty()
+        || received
+            .iter()
+            .any(|received| received.start <= range.start && range.end <= received.end)
 }

@@ -1,23 +1,23 @@
-//! The keys that one handshake yields.
+//! A session: the keys from one handshake, which seal (encrypt and authenticate) datagrams.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-use super::envelope::Envelope;
+use crate::envelope::Envelope;
 
 /// The length of an AES-GCM authentication tag.
-pub(super) const TAG: usize = 16;
-/// After sealing this many datagrams, a session asks for its successor.
-pub(super) const WORN_AFTER: u64 = 1 << 22;
-/// A session seals no more than this. With the largest datagrams that is 2^36 blocks, where an
+pub(crate) const TAG: usize = 16;
+/// Once a session has sealed this many datagrams, a new handshake starts.
+pub(crate) const REKEY_AFTER: u64 = 1 << 22;
+/// A session seals at most this many. With the largest datagrams that is 2^36 blocks, where an
 /// attacker's advantage is still below 2^-55.
-const SPENT_AFTER: u64 = 1 << 24;
+const EXHAUSTED_AFTER: u64 = 1 << 24;
 
-pub(super) struct Session {
-    /// Our name for the session. Ids grow, so it also tells when our side of the handshake began.
+pub(crate) struct Session {
+    /// Our id for the session. Ids grow, so they also order the starts of our handshakes.
     pub id: u64,
-    /// The peer's name for it.
+    /// The peer's id for the session.
     pub remote_id: u64,
-    /// How many datagrams it has sealed.
+    /// How many datagrams the session has sealed.
     pub sealed: u64,
     sealing: LessSafeKey,
     opening: LessSafeKey,
@@ -31,12 +31,12 @@ impl Session {
         Self { id, remote_id, sealed: 0, sealing: key(sealing), opening: key(opening) }
     }
 
-    pub fn is_worn(&self) -> bool {
-        self.sealed >= WORN_AFTER
+    pub fn needs_rekey(&self) -> bool {
+        self.sealed >= REKEY_AFTER
     }
 
-    pub fn is_spent(&self) -> bool {
-        self.sealed >= SPENT_AFTER
+    pub fn is_exhausted(&self) -> bool {
+        self.sealed >= EXHAUSTED_AFTER
     }
 
     /// Encrypts the datagram at `out[start..]` in place. No counter may be used twice.

@@ -1,35 +1,36 @@
-//! Which incarnations of one node we have streams with.
+//! The streams with one node: one for its current incarnation, and some that await a handshake.
 
 use ctdb_protocol::Incarnation;
 
-use super::channel::{Channel, Proof};
-use super::receiver::Receiver;
-use super::sender::Sender;
+use crate::channel::{Channel, Proof};
+use crate::receiver::Receiver;
+use crate::sender::Sender;
 
-/// The most unproved incarnations of one node that we wait for. At most one of them is alive.
-const MAX_AWAITED: usize = 16;
+/// The most incarnations of one node whose streams await a handshake. At most one is running.
+const MAX_PENDING: usize = 16;
 
 /// Both directions between our incarnation and one of the peer's.
 #[derive(Default)]
-pub(super) struct Stream {
+pub(crate) struct Stream {
     pub sender: Sender,
     pub receiver: Receiver,
 }
 
 struct Slot {
     incarnation: Incarnation,
-    /// The [`Channel::moment`] when we first knew of the incarnation.
+    /// The value of [`Channel::next_session_id`] when we first knew of the incarnation.
     since: u64,
-    /// Nothing, once it is closed.
+    /// This is `None` once the stream is closed.
     stream: Option<Stream>,
 }
 
 #[derive(Default)]
-pub(super) struct Streams {
-    /// The incarnation that the channel leads to.
+pub(crate) struct Streams {
+    /// The incarnation that the channel has sessions with.
     current: Option<Slot>,
-    /// Those that our caller has named, and that may be older or newer. Latest first.
-    awaited: Vec<Slot>,
+    /// Other incarnations that the caller has named, latest first. Each may be older or newer than
+    /// the current one, and only a handshake can tell.
+    pending: Vec<Slot>,
 }
 
 impl Streams {
@@ -45,7 +46,8 @@ impl Streams {
         self.current.as_mut()?.stream.as_mut()
     }
 
-    /// The place of the stream with `incarnation`, unless that is known to have been replaced.
+    /// The stream with `incarnation`, created if need be. The outer `None` means that the
+    /// incarnation has been replaced, and the inner one that its stream is closed.
     pub fn entry(
         &mut self,
         incarnation: Incarnation,
@@ -57,43 +59,44 @@ impl Streams {
         if channel.is_replaced(incarnation) {
             return None;
         }
-        let index = self.find_awaited(incarnation).unwrap_or_else(|| {
-            self.awaited.insert(0, Slot::new(incarnation, channel.moment()));
-            if self.awaited.len() > MAX_AWAITED {
-                channel.retire(self.awaited.remove(MAX_AWAITED).incarnation);
+        let index = self.find_pending(incarnation).unwrap_or_else(|| {
+            self.pending.insert(0, Slot::new(incarnation, channel.next_session_id()));
+            if self.pending.len() > MAX_PENDING {
+                channel.retire(self.pending.remove(MAX_PENDING).incarnation);
             }
             0
         });
-        Some(&mut self.awaited[index].stream)
+        Some(&mut self.pending[index].stream)
     }
 
-    /// Follows a finished handshake, and returns whether it was with a new incarnation.
+    /// Applies a finished handshake, and returns whether it was with a new incarnation.
     pub fn handle_proof(&mut self, proof: Proof, channel: &mut Channel) -> bool {
         let is_new = self.incarnation() != Some(proof.incarnation);
         if is_new {
-            self.current = Some(match self.find_awaited(proof.incarnation) {
-                Some(index) => self.awaited.remove(index),
-                None => Slot::new(proof.incarnation, proof.moment),
+            self.current = Some(match self.find_pending(proof.incarnation) {
+                Some(index) => self.pending.remove(index),
+                None => Slot::new(proof.incarnation, proof.session_id),
             });
         }
-        // Whatever existed before the handshake began is older than what answered it.
-        for slot in self.awaited.extract_if(.., |slot| slot.since <= proof.moment) {
+        // An incarnation that was known before the handshake began is older than the one that
+        // answered it, and so is dead.
+        for slot in self.pending.extract_if(.., |slot| slot.since <= proof.session_id) {
             channel.retire(slot.incarnation);
         }
         is_new
     }
 
-    /// The bytes that wait for a handshake.
-    pub fn awaiting(&self) -> usize {
-        self.awaited.iter().map(Slot::backlog).sum()
+    /// The bytes that are queued for incarnations that await a handshake.
+    pub fn pending_bytes(&self) -> usize {
+        self.pending.iter().map(Slot::backlog).sum()
     }
 
     pub fn backlog(&self) -> usize {
-        self.current.as_ref().map_or(0, Slot::backlog) + self.awaiting()
+        self.current.as_ref().map_or(0, Slot::backlog) + self.pending_bytes()
     }
 
-    fn find_awaited(&self, incarnation: Incarnation) -> Option<usize> {
-        self.awaited.iter().position(|slot| slot.incarnation == incarnation)
+    fn find_pending(&self, incarnation: Incarnation) -> Option<usize> {
+        self.pending.iter().position(|slot| slot.incarnation == incarnation)
     }
 }
 

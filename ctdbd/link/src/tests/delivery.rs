@@ -1,4 +1,4 @@
-//! Messages arrive once and in order, at a fair cost.
+//! Messages arrive once and in order, in no more datagrams than they need.
 
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ fn exchange_under_faults(seed: u64) -> Net {
     for from in [A, B] {
         assert!(net.ends[1 - from].frames() == sent[from], "seed {seed}");
         assert!(net.ends[from].rejected.iter().all(|why| why.is_routine()), "seed {seed}");
-        assert!(net.ends[from].beats.is_sorted_by(|a, b| a.0 < b.0), "seed {seed}");
+        assert!(net.ends[from].heartbeats.is_sorted_by(|a, b| a.0 < b.0), "seed {seed}");
         assert_eq!(net.ends[from].connected.len(), 1, "seed {seed}");
     }
     net
@@ -46,7 +46,7 @@ fn exchange_under_faults(seed: u64) -> Net {
 fn messages_arrive_once_and_in_order_under_every_fault() {
     for seed in 0..100 {
         let mut net = exchange_under_faults(seed);
-        net.next_beat = None;
+        net.next_heartbeat = None;
         net.run_for(ms(2000));
         assert!(net.ends.iter().all(|end| end.links.poll_timeout().is_none()), "seed {seed}");
     }
@@ -121,21 +121,22 @@ fn one_loss_is_repaired_by_one_datagram_without_a_timeout() {
 }
 
 #[test]
-fn a_slow_path_is_filled_without_waste_and_beats_stay_prompt() {
+fn a_slow_path_is_filled_without_waste_and_heartbeats_stay_prompt() {
     // 1 Mbit/s, on which the message alone takes 8 seconds.
     let slow = Path { per_byte: Duration::from_micros(8), ..Path::clean() };
     let mut net = Net::connected(0, slow);
     net.send(A, &vec![1; 1_000_000]);
     net.run_until(ms(9000), Net::is_idle);
     assert!(net.ends[A].links.stats().retransmissions < 10);
-    let longest = net.ends[B].beats.iter().map(|&(sent, arrived)| arrived - sent).max().unwrap();
-    assert!(longest < ms(250), "a beat took {longest:?}");
+    let longest =
+        net.ends[B].heartbeats.iter().map(|&(sent, arrived)| arrived - sent).max().unwrap();
+    assert!(longest < ms(250), "a heartbeat took {longest:?}");
 }
 
 #[test]
 fn a_stream_survives_an_hour_of_partition_with_few_probes() {
     let mut net = Net::connected(0, Path::cut());
-    net.next_beat = None;
+    net.next_heartbeat = None;
     net.send(A, &[1; 100_000]);
     net.run_for(ms(3_600_000));
     assert!(net.ends[A].links.stats().retransmissions < 4 * 3600 + 10);
@@ -145,16 +146,16 @@ fn a_stream_survives_an_hour_of_partition_with_few_probes() {
 }
 
 #[test]
-fn the_newest_beat_passes_a_full_window() {
+fn the_newest_heartbeat_passes_a_full_window() {
     let mut net = Net::connected(0, Path::clean());
     net.send(A, &vec![1; 1 << 20]);
     while net.ends[A].transmit(net.now).is_some() {}
     assert!(net.ends[A].links.stats().bytes_sent < 256 << 10);
-    net.ends[B].beats.clear();
-    net.ends[A].links.beat(node(B), &1u64.to_be_bytes());
-    net.ends[A].links.beat(node(B), &2u64.to_be_bytes());
+    net.ends[B].heartbeats.clear();
+    net.ends[A].links.send_heartbeat(node(B), &1u64.to_be_bytes());
+    net.ends[A].links.send_heartbeat(node(B), &2u64.to_be_bytes());
     net.pass(A);
-    assert_eq!(net.ends[B].beats, [(Time(2), net.now)]);
+    assert_eq!(net.ends[B].heartbeats, [(Time(2), net.now)]);
     assert_eq!(net.ends[A].transmit(net.now), None);
 }
 
@@ -163,7 +164,7 @@ fn nodes_take_turns_to_be_sent_to() {
     let mut net = Net::connected(0, Path::clean());
     net.send(A, &[1; 20_000]);
     let links = &mut net.ends[A].links;
-    [63, 5, A].into_iter().for_each(|end| links.beat(node(end), b""));
+    [63, 5, A].into_iter().for_each(|end| links.send_heartbeat(node(end), b""));
     let order = std::iter::from_fn(|| links.poll_transmit(net.now, &mut Vec::new()));
     assert_eq!(order.take(5).collect::<Vec<_>>(), [5, 63, B, B, B].map(node));
 }

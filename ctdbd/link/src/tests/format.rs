@@ -5,7 +5,7 @@ use std::time::Duration;
 use ctdb_protocol::Time;
 
 use super::net::{A, B, End, KEY, Path, node};
-use crate::contents::{Segment, put_ack, put_beat, put_segment};
+use crate::contents::{Segment, put_ack, put_heartbeat, put_segment};
 use crate::envelope::{Envelope, Kind};
 use crate::session::Session;
 use crate::{ClusterKey, KeyError, Rejected};
@@ -20,7 +20,7 @@ fn a_sealed_datagram_has_the_documented_bytes() {
     let (from, to) = (node(1), node(2));
     let envelope = Envelope { kind: Kind::Sealed, from, to, session: 0x1122, number: 5 };
     let mut datagram = envelope.encode().to_vec();
-    put_beat(&mut datagram, b"hi");
+    put_heartbeat(&mut datagram, b"hi");
     put_ack(&mut datagram, 9, Duration::from_micros(16), 256, &[272..288, 304..320]);
     put_segment(&mut datagram, &Segment { offset: 7, data: b"abc" });
     let front = hex("43544442 01 03 01 02 0000000000001122 0000000000000005");

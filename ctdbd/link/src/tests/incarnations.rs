@@ -3,14 +3,14 @@
 use ctdb_protocol::{Incarnation, Peer};
 
 use super::net::{A, B, End, Net, Path, ms, node};
-use crate::session::WORN_AFTER;
+use crate::session::REKEY_AFTER;
 
 #[test]
 fn a_simultaneous_open_finishes_promptly_on_a_hostile_path() {
     let mut slow = 0;
     for seed in 0..300 {
         let mut net = Net::new(seed, Path::hostile());
-        net.run_until(ms(1500), |net| net.ends.iter().all(|end| !end.beats.is_empty()));
+        net.run_until(ms(1500), |net| net.ends.iter().all(|end| !end.heartbeats.is_empty()));
         slow += u32::from(net.now.0 > 350_000_000);
     }
     assert!(slow < 30, "{slow} of 300 took long");
@@ -20,7 +20,7 @@ fn a_simultaneous_open_finishes_promptly_on_a_hostile_path() {
 fn a_message_alone_brings_about_a_handshake() {
     for seed in 0..30 {
         let mut net = Net::new(seed, Path::cut());
-        net.next_beat = None;
+        net.next_heartbeat = None;
         net.send(A, b"early");
         net.run_for(ms(3000));
         net.set_paths(Path::hostile());
@@ -32,9 +32,9 @@ fn a_message_alone_brings_about_a_handshake() {
 #[test]
 fn each_pair_of_incarnations_has_its_own_stream_through_restarts() {
     for seed in 0..60 {
-        // The delays are longer than some lives, so datagrams of the dead keep arriving.
+        // The delays are longer than some incarnations last, so dead ones' datagrams keep arriving.
         let mut net = Net::new(seed, Path { jitter: ms(150), ..Path::hostile() });
-        let mut lives = net.ends.each_ref().map(|end| vec![end.me]);
+        let mut history = net.ends.each_ref().map(|end| vec![end.me]);
         let mut counts = [0u64; 2];
         for _ in 0..100 {
             let end = net.rng.usize(..2);
@@ -44,24 +44,25 @@ fn each_pair_of_incarnations_has_its_own_stream_through_restarts() {
             let pause = net.rng.u64(..60);
             net.run_for(ms(pause));
             if net.rng.u8(..8) == 0 {
-                check_history(&net.ends[end], &lives[1 - end]);
+                check_history(&net.ends[end], &history[1 - end]);
                 net.restart(end);
-                lives[end].push(net.ends[end].me);
+                history[end].push(net.ends[end].me);
                 counts = [0; 2];
             }
         }
         net.run_until(ms(20_000), |net| net.is_connected() && net.is_idle());
         for end in [A, B] {
-            check_history(&net.ends[end], &lives[1 - end]);
+            check_history(&net.ends[end], &history[1 - end]);
             let last = net.ends[end].messages.iter().filter(|m| m.0 == net.ends[1 - end].me);
             assert_eq!(last.count() as u64, counts[1 - end], "seed {seed}");
         }
     }
 }
 
-/// Checks that `end` met the peer's lives in order, and got from each a prefix of its own stream.
-fn check_history(end: &End, lives: &[Peer]) {
-    let ages = end.connected.iter().map(|peer| lives.iter().position(|life| life == peer).unwrap());
+/// Checks that `end` met the peer's incarnations in order, and got a prefix of each one's stream.
+fn check_history(end: &End, history: &[Peer]) {
+    let ages =
+        end.connected.iter().map(|peer| history.iter().position(|other| other == peer).unwrap());
     assert!(ages.is_sorted_by(|a, b| a < b));
     for stream in end.messages.chunk_by(|a, b| a.0 == b.0) {
         for ((_, frame), count) in stream.iter().zip(0u64..) {
@@ -72,22 +73,22 @@ fn check_history(end: &End, lives: &[Peer]) {
 }
 
 #[test]
-fn a_handshake_that_the_dead_left_half_done_cannot_displace_the_living() {
+fn a_dead_incarnations_half_done_handshake_cannot_displace_its_successor() {
     for initiator in [A, B] {
         let mut net = Net::new(0, Path::clean());
-        net.ends[initiator].links.beat(node(1 - initiator), &[0; 8]);
+        net.ends[initiator].links.send_heartbeat(node(1 - initiator), &[0; 8]);
         net.pass(initiator);
         if initiator == A {
             net.pass(B);
         }
-        let last_words = net.ends[A].transmit(net.now).unwrap();
+        let last_datagram = net.ends[A].transmit(net.now).unwrap();
 
         net.restart(A);
-        net.ends[A].links.beat(node(B), &[0; 8]);
+        net.ends[A].links.send_heartbeat(node(B), &[0; 8]);
         for from in [A, B, A] {
             net.pass(from);
         }
-        assert!(net.ends[B].receive(net.now, &last_words).is_err());
+        assert!(net.ends[B].receive(net.now, &last_datagram).is_err());
         assert_eq!(net.ends[B].connected, [net.ends[A].me]);
     }
 }
@@ -101,7 +102,7 @@ fn what_waits_for_a_replaced_incarnation_is_dropped() {
     net.send(A, b"for the new");
     net.run_until(ms(10), Net::is_idle);
     assert_eq!(net.ends[B].frames(), [b"for the new"]);
-    net.ends[A].links.send(old, |_| panic!("nothing is encoded for the dead"));
+    net.ends[A].links.send(old, |_| panic!("nothing is encoded for a replaced incarnation"));
 }
 
 #[test]
@@ -114,9 +115,9 @@ fn what_waits_for_an_incarnation_that_was_never_met_is_dropped() {
 }
 
 #[test]
-fn a_late_handshake_with_the_old_keeps_what_waits_for_the_new() {
+fn a_late_handshake_with_the_old_incarnation_keeps_messages_for_the_new() {
     let mut net = Net::new(0, Path::clean());
-    net.ends[A].links.beat(node(B), &[0; 8]);
+    net.ends[A].links.send_heartbeat(node(B), &[0; 8]);
     net.pass(A);
     let welcome = net.ends[B].transmit(net.now).unwrap();
     net.restart(B);
@@ -127,7 +128,7 @@ fn a_late_handshake_with_the_old_keeps_what_waits_for_the_new() {
 }
 
 #[test]
-fn closing_stops_messages_both_ways_but_not_beats() {
+fn closing_stops_messages_both_ways_but_not_heartbeats() {
     for mut net in [Net::new(0, Path::clean()), Net::connected(0, Path::clean())] {
         let peer = net.ends[B].me;
         net.send(A, b"before");
@@ -135,13 +136,13 @@ fn closing_stops_messages_both_ways_but_not_beats() {
         net.send(A, b"after");
         net.send(B, b"unheard");
         net.run_for(ms(1000));
-        assert!(net.ends.iter().all(|end| end.messages.is_empty() && end.beats.len() >= 10));
+        assert!(net.ends.iter().all(|end| end.messages.is_empty() && end.heartbeats.len() >= 10));
         assert!(net.ends[A].links.is_idle());
 
         net.restart(B);
-        net.send(A, b"a new life");
+        net.send(A, b"after the restart");
         net.run_until(ms(10), Net::is_idle);
-        assert_eq!(net.ends[B].frames(), [b"a new life"]);
+        assert_eq!(net.ends[B].frames(), [b"after the restart"]);
     }
 }
 
@@ -157,18 +158,18 @@ fn closing_drops_messages_that_were_not_polled() {
 }
 
 #[test]
-fn worn_keys_are_replaced_in_the_middle_of_a_message() {
-    for wear in [WORN_AFTER, 4 * WORN_AFTER] {
+fn old_keys_are_replaced_in_the_middle_of_a_message() {
+    for age in [REKEY_AFTER, 4 * REKEY_AFTER] {
         let mut net = Net::connected(0, Path::hostile());
         let frame = net.random_bytes(500_000);
         net.send(A, &frame);
         net.run_for(ms(20));
-        let channel = &mut net.ends[A].links.touch(node(B)).channel;
-        channel.wear(wear);
+        let channel = &mut net.ends[A].links.link_mut(node(B)).channel;
+        channel.age(age);
         assert!(channel.needs_keys());
-        assert_eq!(channel.can_seal(), wear == WORN_AFTER);
+        assert_eq!(channel.can_seal(), age == REKEY_AFTER);
         net.run_until(ms(10_000), Net::is_idle);
-        assert!(!net.ends[A].links.touch(node(B)).channel.needs_keys());
+        assert!(!net.ends[A].links.link_mut(node(B)).channel.needs_keys());
         assert!(net.ends[B].frames() == [frame]);
         assert_eq!(net.ends[B].connected, [net.ends[A].me]);
     }

@@ -6,7 +6,11 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes};
 use ctdb_protocol::{Incarnation, NodeId, Peer, Time};
 
-use crate::{ClusterKey, DEFAULT_DATAGRAM, Event, Links, Rejected};
+use crate::event::Event;
+use crate::key::ClusterKey;
+use crate::limits::DEFAULT_DATAGRAM;
+use crate::links::Links;
+use crate::rejected::Rejected;
 
 pub const A: usize = 0;
 pub const B: usize = 1;
@@ -26,7 +30,7 @@ pub struct Path {
     pub loss: f64,
     pub duplication: f64,
     pub delay: Duration,
-    /// Extra delay at random, which reorders.
+    /// The most extra delay. Each datagram gets a random share of it, which reorders them.
     pub jitter: Duration,
     /// The time that a byte takes on the wire. Datagrams queue for it without limit.
     pub per_byte: Duration,
@@ -52,21 +56,21 @@ pub struct End {
     pub path: Path,
     pub connected: Vec<Peer>,
     pub messages: Vec<(Peer, Bytes)>,
-    /// When each beat that arrived was sent, and when it arrived.
-    pub beats: Vec<(Time, Time)>,
+    /// When each heartbeat that arrived was sent, and when it arrived.
+    pub heartbeats: Vec<(Time, Time)>,
     pub rejected: Vec<Rejected>,
     wire_free: Time,
 }
 
 impl End {
-    pub fn new(end: usize, life: u64, path: Path) -> Self {
-        let me = Peer { node: node(end), incarnation: Incarnation(life) };
+    pub fn new(end: usize, incarnation: u64, path: Path) -> Self {
+        let me = Peer { node: node(end), incarnation: Incarnation(incarnation) };
         let links = Links::new(me, &KEY, DEFAULT_DATAGRAM);
-        let (connected, messages, beats, rejected, wire_free) = Default::default();
-        Self { me, links, path, connected, messages, beats, rejected, wire_free }
+        let (connected, messages, heartbeats, rejected, wire_free) = Default::default();
+        Self { me, links, path, connected, messages, heartbeats, rejected, wire_free }
     }
 
-    /// Takes in a datagram, and records what comes of it.
+    /// Handles a datagram, and records the events or the rejection that it causes.
     pub fn receive(&mut self, now: Time, datagram: &[u8]) -> Result<Option<NodeId>, Rejected> {
         let result = self.links.handle_datagram(now, &mut datagram.to_vec());
         self.rejected.extend(result.err());
@@ -80,7 +84,7 @@ impl End {
                 Event::Beat { from, payload } => {
                     assert_eq!(Some(&from), self.connected.last());
                     let sent = u64::from_be_bytes(payload[..].try_into().unwrap_or_default());
-                    self.beats.push((Time(sent), now));
+                    self.heartbeats.push((Time(sent), now));
                 }
             }
         }
@@ -106,7 +110,7 @@ impl End {
     }
 
     pub fn event_count(&self) -> usize {
-        self.connected.len() + self.messages.len() + self.beats.len()
+        self.connected.len() + self.messages.len() + self.heartbeats.len()
     }
 }
 
@@ -114,11 +118,11 @@ pub struct Net {
     pub now: Time,
     pub ends: [End; 2],
     pub rng: fastrand::Rng,
-    /// When both ends beat next, if they do.
-    pub next_beat: Option<Time>,
+    /// When both ends send their next heartbeat. `None` turns heartbeats off.
+    pub next_heartbeat: Option<Time>,
     /// Every datagram sent: when, to which end, and its bytes.
     pub log: Vec<(Time, usize, Vec<u8>)>,
-    /// Places in the log, by time of arrival and a serial number.
+    /// The datagrams on their way, as indices into `log`, by time of arrival and a serial number.
     in_transit: BTreeMap<(Time, u64), usize>,
     serial: u64,
 }
@@ -128,7 +132,7 @@ impl Net {
         let mut rng = fastrand::Rng::with_seed(seed);
         let ends = [A, B].map(|end| End::new(end, rng.u64(..), path));
         let (now, log, in_transit, serial) = Default::default();
-        Self { now, ends, rng, next_beat: Some(now), log, in_transit, serial }
+        Self { now, ends, rng, next_heartbeat: Some(now), log, in_transit, serial }
     }
 
     /// Two ends that have finished their handshakes, and now have `path` between them.
@@ -194,7 +198,7 @@ impl Net {
         self.transmit(B);
         let arrival = self.in_transit.first_key_value().map(|((at, _), _)| *at);
         let timeouts = self.ends.each_ref().map(|end| end.links.poll_timeout());
-        let next = [arrival, self.next_beat].into_iter().chain(timeouts).flatten().min();
+        let next = [arrival, self.next_heartbeat].into_iter().chain(timeouts).flatten().min();
         let Some(next) = next.filter(|next| *next <= limit) else {
             self.now = limit;
             return false;
@@ -203,10 +207,10 @@ impl Net {
         if arrival == Some(next) {
             let (_, to, datagram) = &self.log[self.in_transit.pop_first().unwrap().1];
             let _ = self.ends[*to].receive(self.now, datagram);
-        } else if self.next_beat == Some(next) {
-            self.next_beat = Some(self.now + ms(100));
+        } else if self.next_heartbeat == Some(next) {
+            self.next_heartbeat = Some(self.now + ms(100));
             for end in [A, B] {
-                self.ends[end].links.beat(node(1 - end), &self.now.0.to_be_bytes());
+                self.ends[end].links.send_heartbeat(node(1 - end), &self.now.0.to_be_bytes());
             }
         } else {
             self.ends.iter_mut().for_each(|end| end.links.handle_timeout(self.now));

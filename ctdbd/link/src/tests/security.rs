@@ -10,14 +10,14 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::net::{A, B, End, Net, Path, ms, node};
-use crate::contents::{MAX_RANGES, REACH, Segment, put_ack, put_segment};
+use crate::contents::{MAX_RANGES, RECEIVE_WINDOW, Segment, put_ack, put_segment};
 use crate::replay::ReplayWindow;
 use crate::{ClusterKey, DEFAULT_DATAGRAM, Links, Rejected};
 
 /// Gives B an authentic datagram from A, with any contents.
 fn inject(net: &mut Net, fill: impl FnOnce(&mut Vec<u8>)) -> Result<(), Rejected> {
     let mut datagram = Vec::new();
-    net.ends[A].links.touch(node(B)).channel.seal(&mut datagram, |_, out| fill(out));
+    net.ends[A].links.link_mut(node(B)).channel.seal(&mut datagram, |_, out| fill(out));
     net.ends[B].receive(net.now, &datagram).map(drop)
 }
 
@@ -45,7 +45,7 @@ fn replaying_all_history_changes_nothing() {
         net.send(B, b"pong");
         net.run_for(ms(250));
     }
-    net.next_beat = None;
+    net.next_heartbeat = None;
     let events = net.ends.each_ref().map(End::event_count);
     let mut history = net.log.clone();
     for _ in 0..3 {
@@ -98,13 +98,13 @@ fn reassembly_is_bounded_in_reach_and_in_gaps() {
         inject(net, |out| put_segment(out, &Segment { offset, data: &[0] })).unwrap();
         net.ends[B].transmit(net.now).unwrap().len()
     };
-    let bare = ack_after(&mut net, REACH);
-    assert_eq!(ack_after(&mut net, REACH - 1), bare + 8);
+    let bare = ack_after(&mut net, RECEIVE_WINDOW);
+    assert_eq!(ack_after(&mut net, RECEIVE_WINDOW - 1), bare + 8);
     let longest = (1..100).map(|gap| ack_after(&mut net, 2 * gap)).max();
     assert_eq!(longest, Some(bare + 8 * MAX_RANGES));
 }
 
-/// A well-formed part with wild numbers, or noise.
+/// Generates one part of a datagram's contents: well formed with extreme numbers, or random bytes.
 fn part() -> impl Strategy<Value = Vec<u8>> {
     let number = || prop_oneof![0..40u64, 0..30_000u64, u64::MAX - 40..];
     let segment = (number(), vec(0..2u8, 0..40)).prop_map(|(offset, data)| {
@@ -145,7 +145,7 @@ proptest! {
             }
             net.run_until(ms(5000), Net::is_idle);
             let trace: Vec<_> = net.log.iter().map(|(at, to, d)| (*at, *to, d.len())).collect();
-            (trace, net.ends.map(|end| (end.connected, end.messages, end.beats)))
+            (trace, net.ends.map(|end| (end.connected, end.messages, end.heartbeats)))
         };
         prop_assert_eq!(run(&forgeries), run(&[]));
     }

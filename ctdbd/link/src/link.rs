@@ -7,49 +7,54 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use ctdb_protocol::{Incarnation, NodeId, Peer, Time};
 
-use super::channel::{Channel, Proof};
-use super::congestion::MAX_TIMEOUT;
-use super::contents::{Contents, SEGMENT_HEADER, put_beat, put_segment};
-use super::envelope::{Envelope, Kind};
-use super::handshake::Greeting;
-use super::session::TAG;
-use super::streams::{Stream, Streams};
-use super::{ClusterKey, Event, Rejected, Stats};
+use crate::channel::{Channel, Proof};
+use crate::congestion::MAX_PROBE_TIMEOUT;
+use crate::contents::{Contents, SEGMENT_HEADER, put_heartbeat, put_segment};
+use crate::envelope::{Envelope, Kind};
+use crate::event::{Event, Stats};
+use crate::handshake::IncomingHello;
+use crate::key::ClusterKey;
+use crate::rejected::Rejected;
+use crate::session::TAG;
+use crate::streams::{Stream, Streams};
 
-const FIRST_RETRY: Duration = Duration::from_millis(10);
-/// After this many hellos, only beats and waiting messages cause more.
+/// The wait before a hello is first repeated. It doubles with each repeat.
+const FIRST_HELLO_TIMEOUT: Duration = Duration::from_millis(10);
+/// After this many hellos, only heartbeats and queued messages cause further ones.
 const QUICK_HELLOS: u32 = 5;
 
-pub(super) struct Neighbour {
+pub(crate) struct Link {
     node: NodeId,
     pub max_datagram: usize,
     pub channel: Channel,
-    streams: Streams,
-    /// Our newest beat, and whether it has yet to go.
-    beat: Vec<u8>,
-    beat_due: bool,
-    /// The counter of the peer's newest beat.
-    beat_heard: u64,
-    /// The responder learns that a handshake is fresh from our first sealed datagram.
+    pub streams: Streams,
+    /// The payload of our newest heartbeat.
+    heartbeat: Vec<u8>,
+    heartbeat_due: bool,
+    /// The counter of the datagram that brought the peer's newest heartbeat.
+    heartbeat_counter: u64,
+    /// A sealed datagram must be sent, even an empty one, to finish the responder's handshake.
     confirmation_due: bool,
-    /// Whether to send a hello now, should the channel need one.
-    check_channel: bool,
+    /// The next transmission is to be a hello, if the channel needs one.
+    hello_check_due: bool,
+    /// How many hellos the current handshake has sent, up to [`QUICK_HELLOS`].
     hellos: u32,
+    /// When the hello is to be repeated.
     retry_at: Option<Time>,
 }
 
-impl Neighbour {
+impl Link {
     pub fn new(me: Peer, node: NodeId, max_datagram: usize) -> Self {
         Self {
             node,
             max_datagram,
             channel: Channel::new(me, node),
             streams: Streams::default(),
-            beat: Vec::new(),
-            beat_due: false,
-            beat_heard: 0,
+            heartbeat: Vec::new(),
+            heartbeat_due: false,
+            heartbeat_counter: 0,
             confirmation_due: false,
-            check_channel: false,
+            hello_check_due: false,
             hellos: 0,
             retry_at: None,
         }
@@ -61,9 +66,9 @@ impl Neighbour {
         }
     }
 
-    pub fn beat(&mut self, payload: &[u8]) {
-        payload.clone_into(&mut self.beat);
-        (self.beat_due, self.check_channel) = (true, true);
+    pub fn send_heartbeat(&mut self, payload: &[u8]) {
+        payload.clone_into(&mut self.heartbeat);
+        (self.heartbeat_due, self.hello_check_due) = (true, true);
     }
 
     pub fn close(&mut self, incarnation: Incarnation) {
@@ -72,19 +77,7 @@ impl Neighbour {
         }
     }
 
-    pub fn backlog(&self) -> usize {
-        self.streams.backlog()
-    }
-
-    pub fn delivered(&self) -> u64 {
-        self.streams.current().map_or(0, |stream| stream.sender.delivered())
-    }
-
-    pub fn round_trip(&self) -> Option<Duration> {
-        self.streams.current()?.sender.round_trip()
-    }
-
-    /// Returns whether the datagram is known to be fresh.
+    /// Returns whether the datagram is known to be no replay.
     pub fn handle_datagram(
         &mut self,
         now: Time,
@@ -94,7 +87,9 @@ impl Neighbour {
         events: &mut VecDeque<Event>,
     ) -> Result<bool, Rejected> {
         match envelope.kind {
-            Kind::Hello => self.channel.handle_hello(Greeting::read(key, envelope, datagram)?)?,
+            Kind::Hello => {
+                self.channel.handle_hello(IncomingHello::read(key, envelope, datagram)?)?
+            }
             Kind::Welcome => {
                 let proof = self.channel.handle_welcome(now, &envelope, datagram)?;
                 self.handle_proof(proof, events);
@@ -115,7 +110,7 @@ impl Neighbour {
     fn handle_proof(&mut self, proof: Proof, events: &mut VecDeque<Event>) {
         (self.hellos, self.retry_at) = (0, None);
         if self.streams.handle_proof(proof, &mut self.channel) {
-            self.beat_heard = 0;
+            self.heartbeat_counter = 0;
             let peer = Peer { node: self.node, incarnation: proof.incarnation };
             events.push_back(Event::Connected { peer });
         }
@@ -128,12 +123,12 @@ impl Neighbour {
         contents: Contents,
         events: &mut VecDeque<Event>,
     ) -> Result<(), Rejected> {
-        let incarnation = self.streams.incarnation().expect("a session comes with a proof");
+        let incarnation = self.streams.incarnation().ok_or(Rejected::Stale(self.node))?;
         let from = Peer { node: self.node, incarnation };
-        if let Some(payload) = contents.beat
-            && counter > self.beat_heard
+        if let Some(payload) = contents.heartbeat
+            && counter > self.heartbeat_counter
         {
-            self.beat_heard = counter;
+            self.heartbeat_counter = counter;
             events.push_back(Event::Beat { from, payload: Bytes::copy_from_slice(payload) });
         }
         let Some(Stream { sender, receiver }) = self.streams.current_mut() else { return Ok(()) };
@@ -146,7 +141,7 @@ impl Neighbour {
             let Some(frame) = popped else { return Ok(()) };
             events.push_back(Event::Message { from, frame });
         }
-        // After a false length, the stream cannot be cut into messages again.
+        // After a length above the limit, the start of the next message cannot be found.
         self.close(incarnation);
         Err(Rejected::Malformed(self.node))
     }
@@ -165,9 +160,9 @@ impl Neighbour {
     }
 
     fn write_hello(&mut self, now: Time, key: &ClusterKey, out: &mut Vec<u8>) -> bool {
-        let needed = self.channel.needs_keys() || self.streams.awaiting() > 0;
-        let unattended = needed && self.retry_at.is_none() && self.backlog() > 0;
-        if !mem::take(&mut self.check_channel) && !unattended {
+        let needed = self.channel.needs_keys() || self.streams.pending_bytes() > 0;
+        let blocks_messages = needed && self.retry_at.is_none() && self.streams.backlog() > 0;
+        if !mem::take(&mut self.hello_check_due) && !blocks_messages {
             return false;
         }
         if !needed && !self.channel.is_silent(now) {
@@ -175,9 +170,9 @@ impl Neighbour {
             return false;
         }
         self.channel.write_hello(key, out);
-        let wait = (FIRST_RETRY * (1 << self.hellos)).min(MAX_TIMEOUT);
+        let wait = (FIRST_HELLO_TIMEOUT * (1 << self.hellos)).min(MAX_PROBE_TIMEOUT);
         self.hellos = (self.hellos + 1).min(QUICK_HELLOS);
-        let retry = self.hellos < QUICK_HELLOS || (needed && self.backlog() > 0);
+        let retry = self.hellos < QUICK_HELLOS || (needed && self.streams.backlog() > 0);
         self.retry_at = retry.then_some(now + wait);
         true
     }
@@ -185,14 +180,14 @@ impl Neighbour {
     fn write_sealed(&mut self, now: Time, out: &mut Vec<u8>, stats: &mut Stats) -> bool {
         let stream = self.streams.current_mut();
         let ready = stream.as_ref().is_some_and(|s| s.sender.is_ready() || s.receiver.is_ready());
-        if !(ready || self.beat_due || self.confirmation_due) || !self.channel.can_seal() {
+        if !(ready || self.heartbeat_due || self.confirmation_due) || !self.channel.can_seal() {
             return false;
         }
         self.confirmation_due = false;
         let end = out.len() + self.max_datagram - TAG;
         self.channel.seal(out, |counter, out| {
-            if mem::take(&mut self.beat_due) {
-                put_beat(out, &self.beat);
+            if mem::take(&mut self.heartbeat_due) {
+                put_heartbeat(out, &self.heartbeat);
             }
             let Some(Stream { sender, receiver }) = stream else { return };
             receiver.write_ack(now, out);
@@ -214,10 +209,10 @@ impl Neighbour {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        self.check_channel |= self.retry_at.take_if(|deadline| *deadline <= now).is_some();
+        self.hello_check_due |= self.retry_at.take_if(|deadline| *deadline <= now).is_some();
         if let Some(Stream { sender, receiver }) = self.streams.current_mut() {
             receiver.handle_timeout(now);
-            self.check_channel |= sender.handle_timeout(now);
+            self.hello_check_due |= sender.handle_timeout(now);
         }
     }
 }
