@@ -4,5 +4,6 @@
 pub mod config;
 pub mod files;
 pub mod output;
+mod released;
 pub mod storage;
 pub mod sys;

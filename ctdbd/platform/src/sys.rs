@@ -1,4 +1,4 @@
-//! The system calls that have no safe wrapper which suits us.
+//! Safe wrappers for the system calls that `nix` lacks, or wraps in a way that does not suit.
 
 #![allow(unsafe_code)]
 
@@ -18,41 +18,48 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{SockaddrLike, SockaddrStorage, getsockopt, sockopt};
 use nix::unistd::{Pid, getpid, getppid};
 
-/// Room for one packet. It is more than any legal one needs, so a packet that was cut shows.
-const SLOT: usize = (64 << 10) + 64;
+/// The bytes reserved for one packet. A legal packet is shorter, so truncation can be detected.
+const PACKET_ROOM: usize = (64 << 10) + 64;
 /// The most datagrams that [`send_batch`] sends.
 pub const SEND_BATCH: usize = 32;
 // SAFETY: a header is integers and raw pointers, for which zero is valid.
 const NO_HEADER: libc::mmsghdr = unsafe { mem::zeroed() };
 
-/// Up to `N` packets, received by one system call. Pages that no packet reaches cost no memory.
-pub struct Batch<const N: usize> {
+/// A buffer for up to `N` packets, which one system call fills. Only pages that a packet reaches
+/// take memory.
+pub struct ReceiveBatch<const N: usize> {
     bytes: Vec<u8>,
     lengths: [usize; N],
     sources: [libc::sockaddr_in6; N],
 }
 
-impl<const N: usize> Batch<N> {
+#[doc(hidden)]
+pub use self::ReceiveBatch as Batch;
+
+impl<const N: usize> ReceiveBatch<N> {
+    /// Makes an empty batch.
+    #[expect(clippy::new_without_default, reason = "no caller needs `Default`")]
     pub fn new() -> Self {
         // SAFETY: a socket address is integers, for which zero is valid.
-        Self { bytes: vec![0; N * SLOT], lengths: [0; N], sources: unsafe { mem::zeroed() } }
+        Self { bytes: vec![0; N * PACKET_ROOM], lengths: [0; N], sources: unsafe { mem::zeroed() } }
     }
 
-    /// Replaces the batch, without waiting. A count below `N` means that the socket is drained.
+    /// Replaces the batch with the packets that `socket` has queued, and returns their count. It
+    /// does not wait. A count below `N` means that the socket is drained.
     pub fn receive(&mut self, socket: impl AsFd) -> nix::Result<usize> {
         let (bytes, sources) = (self.bytes.as_mut_ptr(), self.sources.as_mut_ptr());
-        let mut slots: [_; N] = array::from_fn(|i| libc::iovec {
-            iov_base: bytes.wrapping_add(i * SLOT).cast(),
-            iov_len: SLOT,
+        let mut buffers: [_; N] = array::from_fn(|i| libc::iovec {
+            iov_base: bytes.wrapping_add(i * PACKET_ROOM).cast(),
+            iov_len: PACKET_ROOM,
         });
         let mut headers = [NO_HEADER; N];
-        for (i, (header, slot)) in headers.iter_mut().zip(&mut slots).enumerate() {
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (slot, 1);
+        for (i, (header, buffer)) in headers.iter_mut().zip(&mut buffers).enumerate() {
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (buffer, 1);
             header.msg_hdr.msg_name = sources.wrapping_add(i).cast();
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
         }
         let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
-        // SAFETY: each of the N headers points at its own slot and source, with their true sizes.
+        // SAFETY: each of the N headers points at its own buffer and source, with their true sizes.
         let count =
             unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), N as _, flags, ptr::null_mut()) };
         for (length, header) in self.lengths.iter_mut().zip(&headers) {
@@ -64,11 +71,12 @@ impl<const N: usize> Batch<N> {
         }
     }
 
+    /// The bytes of a packet. `index` must be below the count that [`Self::receive`] returned.
     pub fn packet(&mut self, index: usize) -> &mut [u8] {
-        &mut self.bytes[index * SLOT..][..self.lengths[index]]
+        &mut self.bytes[index * PACKET_ROOM..][..self.lengths[index]]
     }
 
-    /// Where a packet came from, if over IP.
+    /// The sender of a packet, if the packet came over IP.
     pub fn source(&self, index: usize) -> Option<SocketAddr> {
         let source = ptr::from_ref(&self.sources[index]).cast();
         let length = size_of::<libc::sockaddr_in6>() as _;
@@ -79,19 +87,20 @@ impl<const N: usize> Batch<N> {
     }
 }
 
-/// Sends ranges of `bytes` without waiting, and says how many went. An error concerns the first.
+/// Sends ranges of `bytes` as datagrams, without waiting, and returns how many were sent. An error
+/// means that the first datagram failed.
 pub fn send_batch(
     socket: impl AsFd,
     bytes: &[u8],
     datagrams: &[(SockaddrStorage, Range<usize>)],
 ) -> nix::Result<usize> {
     let count = datagrams.len().min(SEND_BATCH);
-    let mut slots = [libc::iovec { iov_base: ptr::null_mut(), iov_len: 0 }; SEND_BATCH];
+    let mut buffers = [libc::iovec { iov_base: ptr::null_mut(), iov_len: 0 }; SEND_BATCH];
     let mut headers = [NO_HEADER; SEND_BATCH];
-    for ((header, slot), (to, range)) in headers.iter_mut().zip(&mut slots).zip(datagrams) {
+    for ((header, buffer), (to, range)) in headers.iter_mut().zip(&mut buffers).zip(datagrams) {
         let datagram = &bytes[range.clone()];
-        (slot.iov_base, slot.iov_len) = (datagram.as_ptr().cast_mut().cast(), datagram.len());
-        (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (slot, 1);
+        (buffer.iov_base, buffer.iov_len) = (datagram.as_ptr().cast_mut().cast(), datagram.len());
+        (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (buffer, 1);
         header.msg_hdr.msg_name = to.as_ptr().cast_mut().cast();
         header.msg_hdr.msg_namelen = to.len();
     }
@@ -115,37 +124,47 @@ pub fn peer_groups(socket: impl AsFd) -> nix::Result<Vec<libc::gid_t>> {
     Ok(groups)
 }
 
+/// The argument of `fcntl` for an exclusive lock on a whole file.
+pub(crate) fn whole_file_lock() -> libc::flock {
+    let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
+    libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 }
+}
+
 /// Has the child start with no signal blocked, and be killed when the thread that spawns it ends.
-pub fn tie_to_parent(command: &mut Command) -> &mut Command {
+pub fn kill_with_parent(command: &mut Command) -> &mut Command {
     let parent = getpid();
-    let tie = move || {
+    let set_up = move || {
         SigSet::empty().thread_set_mask()?;
         set_pdeathsig(Signal::SIGKILL)?;
         if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
     };
-    // SAFETY: `tie` only makes system calls. It neither allocates nor takes a lock.
-    unsafe { command.pre_exec(tie) }
+    // SAFETY: `set_up` only makes system calls. It neither allocates nor takes a lock.
+    unsafe { command.pre_exec(set_up) }
 }
 
-/// Undoes an inherited disposition of SIGCHLD by which the kernel would reap children itself.
-pub fn keep_child_statuses() {
+/// Restores the default disposition of SIGCHLD. If the signal was inherited as ignored, the kernel
+/// would reap children itself, and their exit statuses would be lost.
+pub fn reset_sigchld() {
     // SAFETY: the default disposition runs no code of ours.
     unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
 }
 
-/// Reaps a child that has ended, if one has. Unlike nix's call, it copes with real-time signals.
-pub fn reap() -> Option<(Pid, i32)> {
+/// Reaps one child that has ended, if any has, and returns its pid and wait status. Unlike `nix`'s
+/// `waitpid`, this copes with a death by a real-time signal.
+pub fn reap_child() -> Option<(Pid, i32)> {
     let mut status = 0;
     // SAFETY: the kernel writes one integer, to `status`.
     let pid = unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG) };
     (pid > 0).then(|| (Pid::from_raw(pid), status))
 }
 
-/// Names one process for good, unlike a pid. It becomes readable when the process has ended.
+/// A descriptor for one process. Unlike a pid it is never reused, and it becomes readable when the
+/// process has ended.
 #[derive(Debug)]
 pub struct PidFd(OwnedFd);
 
 impl PidFd {
+    /// Opens the process that has this pid now.
     pub fn open(pid: u32) -> nix::Result<Self> {
         // SAFETY: the call takes no pointers.
         let fd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
@@ -153,17 +172,18 @@ impl PidFd {
         Ok(Self(unsafe { OwnedFd::from_raw_fd(fd as _) }))
     }
 
-    /// The process that connected `socket`. Before Linux 6.5 it can only be found by its `pid`.
+    /// Opens the process that connected `socket`. Before Linux 6.5 that takes its `pid`.
     pub fn of_peer(socket: &impl AsFd, pid: u32) -> nix::Result<Self> {
         match getsockopt(socket, sockopt::PeerPidfd) {
             Err(Errno::ENOPROTOOPT) if pid == 0 => Err(Errno::ENOSYS),
             Err(Errno::ENOPROTOOPT) => Self::open(pid),
-            // Linux 6.5 to 6.15 say this of a process that has been reaped.
+            // Linux 6.5 to 6.15 return EINVAL for a process that has been reaped.
             Err(Errno::EINVAL) => Err(Errno::ESRCH),
             found => found.map(Self),
         }
     }
 
+    /// Sends a signal to the process.
     pub fn signal(&self, signal: Signal) -> nix::Result<()> {
         let (fd, info) = (self.0.as_raw_fd(), ptr::null::<libc::siginfo_t>());
         // SAFETY: the only pointer is null, which the call allows.
@@ -172,10 +192,12 @@ impl PidFd {
         Errno::result(sent).map(drop)
     }
 
+    /// Whether the process has ended, reaped or not.
     pub fn has_ended(&self) -> bool {
         self.ends_within(Duration::ZERO)
     }
 
+    /// Waits up to `timeout` for the process to end, and returns whether it did.
     pub fn ends_within(&self, timeout: Duration) -> bool {
         let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
         loop {

@@ -1,13 +1,13 @@
-//! From the bytes of a file to its keys and values, each with its line.
+//! Splits a configuration file into its keys and values, each with its line number.
 
 use ctdb_protocol::text;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ConfigError, Fault};
 
-const BARE_TEXT: &str = "text and paths must be quoted, and a switch is true or false";
+const UNQUOTED_TEXT: &str = "text and paths must be quoted, and a switch is true or false";
 
-/// One `name = value`.
+/// One `name = value` of the file.
 pub(super) struct Entry<'a> {
     pub(super) line: usize,
     pub(super) name: String,
@@ -30,15 +30,15 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
     Ok(text)
 }
 
-/// The entries, in the order of the file.
+/// Parses the text, and returns its entries in the order of the file.
 pub(super) fn entries(text: &str) -> Result<Vec<Entry<'_>>, ConfigError> {
     let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let line_of = |offset| 1 + line_ends.partition_point(|&end| end < offset);
     let table = DeTable::parse(text).map_err(|error| {
         let line = line_of(error.span().map_or(0, |span| span.start));
         let found = text.lines().nth(line - 1).unwrap_or_default().trim().to_owned();
-        // The parser's own words for `log_level = info` are "invalid float".
-        let cause = if has_bare_text(&found) { BARE_TEXT } else { error.message() };
+        // The parser would report `log_level = info` as an "invalid float", which helps nobody.
+        let cause = if has_unquoted_text(&found) { UNQUOTED_TEXT } else { error.message() };
         Fault::Syntax { cause: cause.replace(char::is_control, " "), found }.at(line)
     })?;
     let mut entries: Vec<_> = (table.into_inner().into_iter())
@@ -53,7 +53,7 @@ pub(super) fn entries(text: &str) -> Result<Vec<Entry<'_>>, ConfigError> {
     Ok(entries)
 }
 
-fn has_bare_text(line: &str) -> bool {
+fn has_unquoted_text(line: &str) -> bool {
     let value = line.split_once('=').and_then(|(_, rest)| rest.split_whitespace().next());
     value.is_some_and(|word| {
         word.starts_with(|c: char| c.is_alphabetic() || "/.~".contains(c))

@@ -1,14 +1,18 @@
+//! Tests of reading and writing whole configuration files.
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use ctdb_protocol::NodeId;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::*;
+use super::plugin::Plugin;
+use super::settings::{Config, KEYS, Key, MAX_BYTES};
 
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../ctdbd.toml.example");
 const MINIMAL: &str = "node = 3\nvnnmap = \"/m\"\n";
-/// Every key, none at its default.
+/// A file that sets every key, and none to its default.
 const FULL: &str = r#"node = 63
 vnnmap = "/Shared/Café/vnnmap"
 key_file = "/k"
@@ -83,11 +87,11 @@ fn relative_paths_start_at_the_file_and_the_pid_file_follows_the_socket() {
 
 #[test]
 fn however_it_was_saved_a_file_gives_the_same_settings() {
-    let shouted: String = (FULL.lines().filter_map(|line| line.split_once(" = ")))
+    let upper_case: String = (FULL.lines().filter_map(|line| line.split_once(" = ")))
         .map(|(key, value)| format!("\t{}\t=\t{value} # Note\r\n\r\n", key.to_uppercase()))
         .collect();
-    let shouted = shouted.replace("false", "False").replace("debug", "DEBUG");
-    for text in [shouted.clone(), format!("\u{feff}{shouted}")] {
+    let upper_case = upper_case.replace("false", "False").replace("debug", "DEBUG");
+    for text in [upper_case.clone(), format!("\u{feff}{upper_case}")] {
         let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
         for bytes in [little, big, text.into_bytes()] {

@@ -1,83 +1,136 @@
-//! The kinds of value that keys have, in both directions.
+//! Converts one setting between its TOML value and its Rust type, in both directions.
 
-use std::fmt::Display;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use ctdb_protocol::NodeId;
-use ctdb_protocol::limits::MAX_NODES;
+use ctdb_protocol::limits::{MAX_DB_NAME, MAX_NODES};
+use ctdb_protocol::{ConditionId, NodeId};
 use toml::Value;
 use toml::de::DeValue;
 use tracing::Level;
 
-const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
+use self::Expected::Form;
+use super::plugin::Plugin;
 
-/// A value in a file. Each reader fails with words that complete "the key must be ...".
+const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
+const MAX_PLUGINS: usize = 256;
+const PLUGIN_KEYS: [&str; 4] = ["database", "id", "path", "symbol"];
+
+/// What a refused value should have been. Each message completes "KEY must be ...".
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Expected {
+    #[error("a whole number from {} to {}", .0.start(), .0.end())]
+    Number(RangeInclusive<i64>),
+    #[error("a power of two from 1 to {0}")]
+    PowerOfTwo(u32),
+    #[error("{0}")]
+    Form(&'static str),
+    #[error("a name in quotes, of at most {MAX_DB_NAME} bytes")]
+    Name,
+    #[error("a list of at most {MAX_PLUGINS} tables of {}", PLUGIN_KEYS.join(", "))]
+    Tables,
+    #[error("a list in which table {0} has only the keys {keys}", keys = PLUGIN_KEYS.join(", "))]
+    KnownKeys(usize),
+    #[error("a list in which table {0} has a `{1}`")]
+    Key(usize, &'static str),
+    #[error("a list in which table {0} has as its `{1}` {2}")]
+    KeyValue(usize, &'static str, Box<Self>),
+    #[error("a list in which table {0} does not repeat another's database and id")]
+    Distinct(usize),
+}
+
+type Result<T> = std::result::Result<T, Expected>;
+
+/// A value in a file, with a method to read it as each type of setting.
 pub(super) struct Input<'a> {
     pub(super) value: DeValue<'a>,
+    /// The directory from which relative paths start.
     pub(super) base_dir: &'a Path,
 }
 
 impl Input<'_> {
-    pub(super) fn number<T>(&self, range: RangeInclusive<T>) -> Result<T, String>
-    where
-        T: TryFrom<i64> + PartialOrd + Display,
-    {
-        (self.integer().filter(|number| range.contains(number)))
-            .ok_or_else(|| format!("a whole number from {} to {}", range.start(), range.end()))
+    pub(super) fn number<T: TryFrom<i64>>(&self, range: RangeInclusive<i64>) -> Result<T> {
+        let number = self.integer().filter(|number: &i64| range.contains(number));
+        number.and_then(|number| number.try_into().ok()).ok_or(Expected::Number(range))
     }
 
-    pub(super) fn power_of_two(&self, most: u32) -> Result<u32, String> {
+    pub(super) fn power_of_two(&self, most: u32) -> Result<u32> {
         (self.integer().filter(|&number: &u32| number.is_power_of_two() && number <= most))
-            .ok_or_else(|| format!("a power of two from 1 to {most}"))
+            .ok_or(Expected::PowerOfTwo(most))
     }
 
-    pub(super) fn node(&self) -> Result<NodeId, String> {
-        (self.integer::<u8>().and_then(NodeId::new))
-            .ok_or_else(|| format!("a whole number from 0 to {}", MAX_NODES - 1))
+    pub(super) fn node(&self) -> Result<NodeId> {
+        self.integer::<u8>().and_then(NodeId::new).ok_or(Expected::Number(0..=MAX_NODES as i64 - 1))
     }
 
-    pub(super) fn switch(&self) -> Result<bool, String> {
-        self.value.as_bool().ok_or_else(|| "true or false, without quotes".into())
+    pub(super) fn switch(&self) -> Result<bool> {
+        self.value.as_bool().ok_or(Form("true or false, without quotes"))
     }
 
-    pub(super) fn level(&self) -> Result<Level, String> {
+    pub(super) fn level(&self) -> Result<Level> {
         let word = self.text().unwrap_or_default();
         (LEVELS.into_iter().find(|level| level.as_str().eq_ignore_ascii_case(word)))
-            .ok_or_else(|| r#""error", "warn", "info", "debug" or "trace""#.into())
+            .ok_or(Form(r#""error", "warn", "info", "debug" or "trace""#))
     }
 
-    pub(super) fn path(&self) -> Result<PathBuf, String> {
+    pub(super) fn path(&self) -> Result<PathBuf> {
         match self.text() {
-            Some(path) if path.starts_with("~/") => Err("a path written out, with no ~".into()),
+            Some(path) if path.starts_with("~/") => Err(Form("a path written out, with no ~")),
             Some(path) => Ok(self.base_dir.join(path)),
-            None => Err("a path in quotes, with no control characters".into()),
+            None => Err(Form("a path in quotes, with no control characters")),
         }
     }
 
-    pub(super) fn some_path(&self) -> Result<Option<PathBuf>, String> {
-        self.path().map(Some)
+    pub(super) fn endpoint(&self) -> Result<String> {
+        endpoint(&self.value).ok_or(Form(r#"a host and a port, as "host:4380""#))
     }
 
-    pub(super) fn some_endpoint(&self) -> Result<Option<String>, String> {
-        endpoint(&self.value).map(Some).ok_or_else(|| r#"a host and a port, as "host:4380""#.into())
-    }
-
-    pub(super) fn endpoints(&self) -> Result<Vec<String>, String> {
+    pub(super) fn endpoints(&self) -> Result<Vec<String>> {
         let list = self.value.as_array();
         (list.and_then(|list| list.iter().map(|item| endpoint(item.get_ref())).collect()))
-            .ok_or_else(|| r#"a list of hosts and ports, as ["one:4380", "two:4380"]"#.into())
+            .ok_or(Form(r#"a list of hosts and ports, as ["one:4380", "two:4380"]"#))
     }
 
-    pub(super) fn group(&self) -> Result<Option<String>, String> {
-        let name = self.text().ok_or("the name of a group, in quotes")?;
-        Ok(Some(name.to_owned()))
+    pub(super) fn group(&self) -> Result<String> {
+        self.text().map(String::from).ok_or(Form("the name of a group, in quotes"))
     }
 
-    pub(super) fn address(&self) -> Result<Option<SocketAddr>, String> {
+    pub(super) fn address(&self) -> Result<SocketAddr> {
         let address = self.text().and_then(|text| text.parse().ok());
-        Ok(Some(address.ok_or(r#"an IP address and a port, such as "127.0.0.1:9379""#)?))
+        address.ok_or(Form(r#"an IP address and a port, such as "127.0.0.1:9379""#))
+    }
+
+    pub(super) fn plugins(&self) -> Result<Vec<Plugin>> {
+        let tables = self.value.as_array().filter(|tables| tables.len() <= MAX_PLUGINS);
+        let mut plugins = Vec::<Plugin>::new();
+        for (number, table) in (1..).zip(tables.ok_or(Expected::Tables)?.iter()) {
+            let table = table.get_ref().as_table().ok_or(Expected::Tables)?;
+            if table.keys().any(|key| !PLUGIN_KEYS.contains(&&**key.get_ref())) {
+                return Err(Expected::KnownKeys(number));
+            }
+            let field = |key: &'static str| {
+                let value = table.get(key).ok_or(Expected::Key(number, key))?;
+                Ok(Input { value: value.get_ref().clone(), base_dir: self.base_dir })
+            };
+            let wrong = |key| move |expected| Expected::KeyValue(number, key, Box::new(expected));
+            let last_id = i64::from(ConditionId::FIRST_BUILT_IN.0) - 1;
+            let plugin = Plugin {
+                database: field("database")?.name().map_err(wrong("database"))?,
+                id: field("id")?.number(0..=last_id).map_err(wrong("id"))?,
+                path: field("path")?.path().map_err(wrong("path"))?,
+                symbol: field("symbol")?.name().map_err(wrong("symbol"))?,
+            };
+            if plugins.iter().any(|it| it.database == plugin.database && it.id == plugin.id) {
+                return Err(Expected::Distinct(number));
+            }
+            plugins.push(plugin);
+        }
+        Ok(plugins)
+    }
+
+    fn name(&self) -> Result<String> {
+        self.text().filter(|name| name.len() <= MAX_DB_NAME).map(String::from).ok_or(Expected::Name)
     }
 
     fn integer<T: TryFrom<i64>>(&self) -> Option<T> {
@@ -85,8 +138,8 @@ impl Input<'_> {
         i64::from_str_radix(integer.as_str(), integer.radix()).ok()?.try_into().ok()
     }
 
-    /// A string that says something, and is safe to log.
-    pub(super) fn text(&self) -> Option<&str> {
+    /// The value, if it is a string that is not empty and is safe to log.
+    fn text(&self) -> Option<&str> {
         self.value.as_str().filter(|text| !text.is_empty() && !text.contains(char::is_control))
     }
 }
@@ -97,16 +150,16 @@ fn endpoint(value: &DeValue) -> Option<String> {
     (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| text.into())
 }
 
-/// A field that can be written to a file.
-pub(super) trait Output {
-    /// The value, unless it is unset or TOML cannot hold it.
-    fn output(&self) -> Option<Value>;
+/// The type of a setting, which can be written to a file.
+pub(super) trait ToToml {
+    /// The TOML value, or `None` if the setting is unset or TOML cannot hold it.
+    fn to_toml(&self) -> Option<Value>;
 }
 
-macro_rules! outputs {
+macro_rules! impl_to_toml {
     ($($kind:ty: |$field:ident| $value:expr,)*) => {$(
-        impl Output for $kind {
-            fn output(&self) -> Option<Value> {
+        impl ToToml for $kind {
+            fn to_toml(&self) -> Option<Value> {
                 let $field = self;
                 Some(Value::from($value))
             }
@@ -114,7 +167,7 @@ macro_rules! outputs {
     )*};
 }
 
-outputs! {
+impl_to_toml! {
     bool: |switch| *switch,
     u32: |number| *number,
     u64: |number| i64::try_from(*number).ok()?,
@@ -126,4 +179,9 @@ outputs! {
     Vec<String>: |list| list.clone(),
     Option<SocketAddr>: |address| address.as_ref()?.to_string(),
     Option<String>: |name| name.as_deref()?,
+    Vec<Plugin>: |plugins| plugins.iter().map(Plugin::to_toml).collect::<Option<Vec<_>>>()?,
+    Plugin: |it| {
+        let values = [(*it.database).into(), it.id.into(), it.path.to_toml()?, (*it.symbol).into()];
+        toml::Table::from_iter(PLUGIN_KEYS.map(String::from).into_iter().zip(values))
+    },
 }

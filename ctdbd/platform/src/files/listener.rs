@@ -1,4 +1,4 @@
-//! The socket that clients connect to.
+//! The Unix socket at which the daemon accepts its clients.
 
 use std::fs::{self, Permissions};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -10,16 +10,19 @@ use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
 use nix::unistd::Gid;
 
+use super::dirs::create_parent;
+
+/// A listening `SOCK_SEQPACKET` socket, whose file is removed when this is dropped.
 pub struct Listener {
     socket: mio::net::UnixListener,
     path: PathBuf,
 }
 
 impl Listener {
-    /// Listens at `path`, for this user and `group` alone.
+    /// Listens at `path`. Only this user and the members of `group` can connect.
     pub fn bind(path: &Path, group: Option<Gid>) -> Result<Self> {
         let address = socket_address(path)?;
-        super::make_parent(path)?;
+        create_parent(path)?;
         Self::remove_stale(path)?;
         let failed = || format!("cannot listen at {path:?} (set by `socket`)");
         let socket = new_socket().with_context(failed)?;
@@ -56,7 +59,7 @@ impl Listener {
         }
     }
 
-    /// Takes a connection, which does not block.
+    /// Accepts a connection. Neither this call nor the new socket blocks.
     pub fn accept(&self) -> std::io::Result<OwnedFd> {
         Ok(self.socket.accept()?.0.into())
     }
@@ -74,6 +77,7 @@ impl Drop for Listener {
     }
 }
 
+/// The address of the Unix socket at `path`. Fails if the path is too long for one.
 pub fn socket_address(path: &Path) -> Result<UnixAddr> {
     UnixAddr::new(path).map_err(|_| {
         anyhow!(

@@ -10,22 +10,28 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 
-/// How often to try again when a daemon that is exiting removes the file under us.
-const MAX_TRIES: usize = 8;
+use super::dirs::create_parent;
+use crate::sys::whole_file_lock;
 
-/// Holds a classic fcntl lock, since that is the kind whose holder the kernel names.
+/// How often to start again when a daemon that is exiting removes the file meanwhile.
+const MAX_ATTEMPTS: usize = 8;
+
+/// A locked pid file, which is removed when this is dropped.
+///
+/// The lock is a classic fcntl lock, since the kernel reports the pid of the holder only for those.
 pub struct PidFile {
     path: PathBuf,
     _lock: File,
 }
 
 impl PidFile {
-    pub fn claim(path: &Path) -> Result<Self> {
-        super::make_parent(path)?;
+    /// Locks the file and writes this process's pid. Fails if another process holds the lock.
+    pub fn acquire(path: &Path) -> Result<Self> {
+        create_parent(path)?;
         let failed = || format!("cannot write the pid file {path:?} (set by `pid_file`)");
-        for _ in 0..MAX_TRIES {
+        for _ in 0..MAX_ATTEMPTS {
             let file = options().write(true).create(true).open(path).with_context(failed)?;
-            match fcntl(&file, FcntlArg::F_SETLK(&whole_file())) {
+            match fcntl(&file, FcntlArg::F_SETLK(&whole_file_lock())) {
                 Err(Errno::EAGAIN | Errno::EACCES) => match holder(&file).with_context(failed)? {
                     Some(pid) => bail!(
                         "a daemon is running already: pid {pid} holds {path:?}; \
@@ -51,7 +57,9 @@ impl PidFile {
         bail!("the pid file {path:?} keeps changing; check what else uses it")
     }
 
-    /// The process that has claimed `path`. It must not ask this itself, or it loses the lock.
+    /// The pid of the process that holds the lock on `path`, if any.
+    ///
+    /// The holder must not call this: closing any descriptor of the file drops a classic lock.
     pub fn holder(path: &Path) -> io::Result<Option<u32>> {
         match options().open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -72,18 +80,13 @@ fn options() -> OpenOptions {
     options
 }
 
-fn whole_file() -> libc::flock {
-    let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
-    libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 }
-}
-
 fn holder(file: &File) -> io::Result<Option<u32>> {
-    let mut lock = whole_file();
+    let mut lock = whole_file_lock();
     fcntl(file, FcntlArg::F_GETLK(&mut lock))?;
     Ok((i32::from(lock.l_type) != libc::F_UNLCK).then_some(lock.l_pid as u32))
 }
 
-/// A crash may also have left it empty, or filled with zeros.
+/// Whether the file looks like a pid file. A crash may have left it empty, or filled with zeros.
 fn holds_a_pid(file: &File) -> bool {
     let mut text = Vec::new();
     file.take(32).read_to_end(&mut text).is_ok_and(|length| length < 32)

@@ -1,36 +1,34 @@
-//! A tool's change to the node list, made as a person with an editor would make it.
+//! Changes one node in the map file, as a person with an editor would.
 
 use std::path::Path;
 
-use ctdb_protocol::vnnmap::{self, Address, VnnMap};
+use ctdb_protocol::vnnmap::{Address, VnnMap};
 use ctdb_protocol::{NodeId, NodeSet};
 
-use super::claims::Claims;
-use super::files::{self, Draft};
+use super::error::{Result, StorageError};
+use super::files::{self, Draft, resolve};
+use super::generations::GenerationFiles;
 use super::map_file::MapFile;
-use super::{Result, StorageError, resolve};
 
 /// How often an edit starts again because the file was saved meanwhile.
-const ATTEMPTS: usize = 16;
+const MAX_ATTEMPTS: usize = 16;
 
-/// Lists `node` at `address`, or with `None` takes it out. Comments and others' edits stay.
+/// Lists `node` at `address`, or removes it if that is `None`. Comments and other edits stay.
 pub fn edit_map(path: impl AsRef<Path>, node: NodeId, address: Option<&Address>) -> Result<()> {
     let path = resolve(path.as_ref())?;
-    let claims = Claims::beside(&path);
-    for _ in 0..ATTEMPTS {
-        let bytes = files::read(&path)?;
+    let generations = GenerationFiles::beside(&path);
+    for _ in 0..MAX_ATTEMPTS {
         let file = MapFile::read(&path)?;
-        // The file may lag, and an edit counts only as a difference from the generation it names.
-        let newest = claims.newest()?.unwrap_or_else(|| file.map.clone());
-        let mut next = VnnMap { nodes: file.edited(&claims, &newest)?, roster: newest.roster };
+        // The file may lag, and an edit is a difference from the generation that the file names.
+        let newest = generations.newest()?.unwrap_or_else(|| file.map.clone());
+        let mut next = VnnMap { nodes: file.edited(&generations, &newest)?, roster: newest.roster };
         match address {
             Some(address) => next.nodes.insert(node, address.clone()),
             None => next.nodes.remove(&node),
         };
-        let text = vnnmap::rewrite(&bytes, &next, NodeSet(u64::MAX))
-            .map_err(|cause| StorageError::Invalid { path: path.clone(), cause })?;
+        let text = file.rewrite(&next, NodeSet(u64::MAX))?;
         let draft = Draft::write(path.parent().unwrap_or(&path), ".vnnmap-", &text)?;
-        if files::read(&path)? == bytes {
+        if files::read(&path)? == file.bytes {
             return draft.replace(&path);
         }
     }

@@ -1,4 +1,4 @@
-//! What can go wrong on shared storage.
+//! The errors of reading and writing the shared storage.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -6,21 +6,23 @@ use std::path::{Path, PathBuf};
 use ctdb_protocol::vnnmap::MapError;
 use ctdb_protocol::{NodeId, NodeSet};
 
+pub(super) type Result<T> = std::result::Result<T, StorageError>;
+
 /// Why the VNN map could not be read or published.
 ///
-/// A running node may serve on through [`Self::Io`] and [`Self::Invalid`]. After the others, a
-/// second cluster or a second daemon for this node may exist.
+/// A running node may keep serving after [`Self::Io`] and [`Self::Invalid`]. After the other
+/// errors, a second cluster or a second daemon for this node may exist.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StorageError {
-    /// The filesystem refused. It may do better later.
+    /// A filesystem operation failed. A later attempt may succeed.
     #[error("cannot {action} {path:?}: {cause}; {}", advice(.cause))]
     Io {
-        /// What was tried.
+        /// The operation, as a verb.
         action: &'static str,
-        /// On which file.
+        /// The file or directory that it was tried on.
         path: PathBuf,
-        /// The filesystem's answer.
+        /// The error that the filesystem returned.
         cause: io::Error,
     },
     /// There is a map already where a new one was to be made.
@@ -29,7 +31,7 @@ pub enum StorageError {
     /// The text of a map is wrong.
     #[error("{path:?}: {cause}")]
     Invalid {
-        /// The file that it came from, or was meant for.
+        /// The file that the text came from, or was meant for.
         path: PathBuf,
         /// The line and the fault.
         cause: MapError,
@@ -52,7 +54,7 @@ pub enum StorageError {
     InUse {
         /// The map.
         path: PathBuf,
-        /// Those that hold their locks.
+        /// The nodes whose daemons hold their locks.
         nodes: NodeSet,
     },
     /// Published generations are gone, and with them the proof that their members are dead.
@@ -61,13 +63,14 @@ pub enum StorageError {
          them; put it back, or stop every daemon and run `ctdb init --afresh` on the map"
     )]
     Incomplete(PathBuf),
-    /// The storage does not hold our generation. A second cluster can form on it, so stop serving.
+    /// The storage no longer holds this node's generation. A second cluster can form on it, so the
+    /// node must stop serving.
     #[error(
         "{path:?} was replaced, and does not continue this node's generation {generation}; \
          put the original back, or restart every daemon"
     )]
     Replaced {
-        /// The directory of claims.
+        /// The directory of generation files.
         path: PathBuf,
         /// The generation that it should hold.
         generation: u64,

@@ -1,25 +1,29 @@
-//! The filesystem operations that the rest is built from. A process can stall between any two.
+//! The filesystem operations that the other storage modules are built from. A process can stall
+//! between any two of them, so each goes through [`operation`], where tests can stop it.
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use ctdb_protocol::vnnmap::MAX_MAP_BYTES;
+use ctdb_protocol::vnnmap::{MAX_MAP_BYTES, VnnMap};
 use nix::libc::{O_NOFOLLOW, O_NONBLOCK, S_ISGID};
 use tempfile::TempPath;
 
-use super::{Result, StorageError};
+use super::error::{Result, StorageError};
 
-/// Runs one operation on `path`, and names both if it fails.
-pub(super) fn step<T>(
+/// The most symbolic links that are followed to reach the map.
+const MAX_SYMLINKS: usize = 8;
+
+/// Runs one operation on `path`. If it fails, the error names `action` and the path.
+pub(super) fn operation<T>(
     action: &'static str,
     path: &Path,
-    operation: impl FnOnce(&Path) -> io::Result<T>,
+    run: impl FnOnce(&Path) -> io::Result<T>,
 ) -> Result<T> {
     #[cfg(test)]
-    super::tests::stall::point(action);
-    operation(path).map_err(|cause| StorageError::io(action, path, cause))
+    super::hook::before_operation(action);
+    run(path).map_err(|cause| StorageError::io(action, path, cause))
 }
 
 /// Turns the error for a missing file into `None`.
@@ -35,10 +39,28 @@ pub(super) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
+/// Follows links to the map, even if it is deleted, so that every node finds the same `PATH.d`.
+pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
+    let mut path = operation("find", path, |path| std::path::absolute(path))?;
+    for _ in 0..MAX_SYMLINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        path.pop();
+        path.push(target);
+    }
+    Err(StorageError::io("find", &path, nix::errno::Errno::ELOOP))
+}
+
+/// Parses the text of a map. `path` only names the file in an error.
+pub(super) fn parse_map(path: &Path, bytes: &[u8]) -> Result<VnnMap> {
+    VnnMap::parse(bytes).map_err(|cause| StorageError::Invalid { path: path.to_owned(), cause })
+}
+
 /// Opens a file to read. Unlike `stat`, this makes an NFS client ask its server.
 pub(super) fn open(path: &Path) -> Result<File> {
     // A FIFO in the file's place would otherwise block for ever.
-    step("open", path, |path| OpenOptions::new().read(true).custom_flags(O_NONBLOCK).open(path))
+    operation("open", path, |path| {
+        OpenOptions::new().read(true).custom_flags(O_NONBLOCK).open(path)
+    })
 }
 
 pub(super) fn exists(path: &Path) -> Result<bool> {
@@ -49,13 +71,13 @@ pub(super) fn exists(path: &Path) -> Result<bool> {
 pub(super) fn read(path: &Path) -> Result<Vec<u8>> {
     let mut file = open(path)?.take(MAX_MAP_BYTES as u64 + 1);
     let mut bytes = Vec::new();
-    step("read", path, |_| file.read_to_end(&mut bytes))?;
+    operation("read", path, |_| file.read_to_end(&mut bytes))?;
     Ok(bytes)
 }
 
-/// The names in a directory, which has none if it is missing.
+/// Lists the names in a directory. A missing directory counts as empty.
 pub(super) fn list(dir: &Path) -> Result<Vec<String>> {
-    let names = step("list", dir, |dir| {
+    let names = operation("list", dir, |dir| {
         fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     });
     Ok(optional(names)?.unwrap_or_default())
@@ -63,23 +85,23 @@ pub(super) fn list(dir: &Path) -> Result<Vec<String>> {
 
 /// Removes a file, unless someone else just has.
 pub(super) fn remove(path: &Path) -> Result<()> {
-    optional(step("remove", path, |path| fs::remove_file(path))).map(drop)
+    optional(operation("remove", path, |path| fs::remove_file(path))).map(drop)
 }
 
 /// Makes the names in a directory survive a power cut.
 pub(super) fn sync(dir: &Path) -> Result<()> {
-    step("sync", dir, |dir| match File::open(dir)?.sync_all() {
+    operation("sync", dir, |dir| match File::open(dir)?.sync_all() {
         // Some network filesystems change directories synchronously, and have no such call.
         Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
         other => other,
     })
 }
 
-/// Opens a new file or directory to those who can use the file `model`, whatever the umask is.
-/// It gets that file's mode and, if we may, its owner.
-pub(super) fn share_like(path: &Path, model: &Path) -> Result<()> {
-    let model = step("examine", model, |model| fs::metadata(model))?;
-    step("set the mode of", path, |path| {
+/// Gives a new file or directory the mode of the file `model` and, if permitted, its owner. Then
+/// whoever can use `model` can use `path`, whatever the umask is.
+pub(super) fn copy_access(path: &Path, model: &Path) -> Result<()> {
+    let model = operation("examine", model, |model| fs::metadata(model))?;
+    operation("set the mode of", path, |path| {
         // Root must not follow a link that the daemons' user has put here.
         let file =
             OpenOptions::new().read(true).custom_flags(O_NOFOLLOW | O_NONBLOCK).open(path)?;
@@ -95,7 +117,7 @@ pub(super) fn share_like(path: &Path, model: &Path) -> Result<()> {
     })
 }
 
-/// A complete, durable file under a temporary name, which goes when this is dropped.
+/// A complete, synced file under a temporary name. That name is removed when this is dropped.
 pub(super) struct Draft {
     path: TempPath,
     inode: u64,
@@ -106,27 +128,27 @@ impl Draft {
         let mut builder = tempfile::Builder::new();
         builder.prefix(prefix).rand_bytes(12).permissions(Permissions::from_mode(0o666));
         let create = |dir: &Path| builder.tempfile_in(dir);
-        let (mut file, path) = step("create a file in", dir, create)?.into_parts();
-        step("write", &path, |_| {
+        let (mut file, path) = operation("create a file in", dir, create)?.into_parts();
+        operation("write", &path, |_| {
             file.write_all(text.as_bytes())?;
             file.sync_all()
         })?;
-        let inode = step("examine", &path, |_| file.metadata())?.ino();
+        let inode = operation("examine", &path, |_| file.metadata())?.ino();
         Ok(Self { path, inode })
     }
 
     /// Gives the draft the name `to` as well. Fails if that is taken, or the draft was removed.
     pub(super) fn link(&self, to: &Path) -> Result<()> {
-        step("create", to, |to| match fs::hard_link(&self.path, to) {
-            // If an NFS server's reply is lost, the repeated request trips over the first.
+        operation("create", to, |to| match fs::hard_link(&self.path, to) {
+            // If an NFS reply is lost, the repeated request fails although the link was made.
             Err(_) if fs::metadata(to).is_ok_and(|found| found.ino() == self.inode) => Ok(()),
             other => other,
         })
     }
 
-    /// Puts the draft in the place of the file `to`, with its mode and, if we may, its owner.
+    /// Renames the draft over the file `to`, keeping that file's mode and, if permitted, its owner.
     pub(super) fn replace(&self, to: &Path) -> Result<()> {
-        step("replace", to, |to| {
+        operation("replace", to, |to| {
             let old = fs::metadata(to)?;
             for (user, group) in [(None, Some(old.gid())), (Some(old.uid()), None)] {
                 std::os::unix::fs::lchown(&self.path, user, group).ok();

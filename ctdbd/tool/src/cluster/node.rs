@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::config::Config;
-use ctdb_platform::files::{Listener, LtdbHome, PidFile};
+use ctdb_platform::files::{Listener, LtdbDir, PidFile};
 use ctdb_platform::sys::PidFd;
 
 /// How many of the log's last lines an error quotes.
@@ -86,9 +86,9 @@ impl Node {
     pub fn clean(&mut self) -> Result<()> {
         self.reap()?;
         self.child = None;
-        let _lock = PidFile::claim(&self.config.pid_file)?;
-        if LtdbHome::path(&self.config).exists() {
-            drop(LtdbHome::claim(&self.config, None)?);
+        let _lock = PidFile::acquire(&self.config.pid_file)?;
+        if LtdbDir::path(&self.config).exists() {
+            drop(LtdbDir::acquire(&self.config, None)?);
         }
         Listener::remove_stale(&self.config.socket)
     }

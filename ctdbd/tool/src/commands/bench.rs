@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::value_parser;
-use ctdb_platform::output::{self, amount, span, table};
+use ctdb_platform::output::{self, format_duration, format_number, table};
 use ctdb_protocol::limits::{MAX_NODES, MAX_PIECES};
 use serde::Serialize;
 
@@ -103,9 +103,9 @@ impl Args {
 
 fn describe(clients: &[Figures]) -> String {
     let row = |name: String, figures: &Figures| {
-        let [p50, p99, worst] = [50, 99, 100].map(|percent| span(figures.wait(percent)));
+        let [p50, p99, worst] = [50, 99, 100].map(|percent| format_duration(figures.wait(percent)));
         let bypass = format!("{:.1}%", figures.bypass_share().unwrap_or(0.0) * 100.0);
-        vec![name, amount(figures.ops_per_s), p50, p99, worst, bypass]
+        vec![name, format_number(figures.ops_per_s), p50, p99, worst, bypass]
     };
     let mut rows =
         vec![["CLIENT", "OPS/S", "P50", "P99", "WORST", "BYPASS"].map(Into::into).into()];

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use ctdb_platform::output::Closed;
+use ctdb_platform::output::StdoutClosed;
 use libctdb::Error;
 
 pub const HELP: &str = "\
@@ -54,7 +54,7 @@ impl Exit {
             Some(Error::Denied(_)) => Self::Denied,
             Some(Error::Timeout(_) | Error::OutcomeUnknown(_)) => Self::Unknown,
             _ if error.is::<Usage>() => Self::Usage,
-            _ if error.is::<Closed>() => Self::Closed,
+            _ if error.is::<StdoutClosed>() => Self::Closed,
             _ => Self::Failed,
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use ctdb_platform::output::{span, table};
+use ctdb_platform::output::{format_duration, table};
 use ctdb_protocol::admin::{Pong, Request, Stats, Status};
 use ctdb_protocol::inquiry::Question;
 use serde_json::json;
@@ -47,7 +47,7 @@ impl Member {
         let took = start.elapsed();
         context.show(
             &json!({ "node": node, "pid": pid, "time_us": took.as_micros() }),
-            format_args!("Node {node}, pid {pid}, answered in {}.", span(took)),
+            format_args!("Node {node}, pid {pid}, answered in {}.", format_duration(took)),
         )
     }
 
@@ -63,7 +63,10 @@ impl Member {
             );
         }
         for (name, share) in [("latency.p50", 0.5), ("latency.p99", 0.99)] {
-            rows.push(vec![name.into(), latency.quantile(share).map_or("-".into(), span)]);
+            rows.push(vec![
+                name.into(),
+                latency.quantile(share).map_or("-".into(), format_duration),
+            ]);
         }
         context.show(&stats, table(&rows, 1))
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use ctdb_platform::output::span;
+use ctdb_platform::output::format_duration;
 use ctdb_protocol::admin::{Outcome, Request};
 use serde_json::json;
 
@@ -15,7 +15,7 @@ pub fn recover(context: &Context) -> Result<Exit> {
     let took = start.elapsed();
     context.show(
         &json!({ "generation": generation, "duration_ms": took.as_micros() as f64 / 1e3 }),
-        format_args!("Recovered in {}. This is generation {generation}.", span(took)),
+        format_args!("Recovered in {}. This is generation {generation}.", format_duration(took)),
     )
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use ctdb_platform::output::{span, table};
+use ctdb_platform::output::{format_duration, table};
 use ctdb_protocol::admin::{NodeStatus, Recovery, Request, Status};
 
 use super::{Context, Exit};
@@ -42,7 +42,8 @@ fn describe(status: &Status) -> String {
 }
 
 pub fn last_recovery(last: &Recovery) -> String {
-    let took = span(Duration::try_from_secs_f64(last.duration_ms / 1e3).unwrap_or_default());
+    let took =
+        format_duration(Duration::try_from_secs_f64(last.duration_ms / 1e3).unwrap_or_default());
     format!("{} ago, for {took}: {}", age(last.ago_s), last.cause)
 }
 
@@ -61,5 +62,9 @@ fn row(node: &NodeStatus, status: &Status) -> Vec<String> {
 }
 
 pub fn age(seconds: u64) -> String {
-    if seconds < 600 { format!("{seconds} s") } else { span(Duration::from_secs(seconds)) }
+    if seconds < 600 {
+        format!("{seconds} s")
+    } else {
+        format_duration(Duration::from_secs(seconds))
+    }
 }

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ctdb_platform::output::{amount, span};
+use ctdb_platform::output::{format_duration, format_number};
 use indicatif::HumanCount;
 use libctdb::{ByteRange, Database, Error, ShareMode};
 
@@ -137,9 +137,9 @@ fn describe(figures: &Figures) -> String {
     format!(
         "{} operations, {} a second. Latency: median {}, p99 {}. Bypass: {:.1}%.",
         HumanCount(figures.ops),
-        amount(figures.ops_per_s),
-        span(figures.wait(50)),
-        span(figures.wait(99)),
+        format_number(figures.ops_per_s),
+        format_duration(figures.wait(50)),
+        format_duration(figures.wait(99)),
         figures.bypass_share().unwrap_or(0.0) * 100.0,
     )
 }

@@ -14,7 +14,7 @@ use std::time::Instant;
 use std::{env, panic, thread};
 
 use anyhow::{Context, Result, anyhow};
-use ctdb_platform::output::{self, Closed, span};
+use ctdb_platform::output::{self, StdoutClosed, format_duration};
 use indicatif::{ProgressBar, ProgressStyle};
 use libctdb::{Client, Database};
 use nix::sys::signal::{SigSet, Signal};
@@ -53,7 +53,7 @@ impl Demo {
         match self.perform() {
             Ok(None) => ExitCode::SUCCESS,
             Ok(Some(signal)) => ExitCode::from(128 + signal as u8),
-            Err(error) if error.is::<Closed>() => ExitCode::from(128 + Signal::SIGPIPE as u8),
+            Err(error) if error.is::<StdoutClosed>() => ExitCode::from(128 + Signal::SIGPIPE as u8),
             Err(error) => {
                 output::warn(format_args!("ctdbd demo: {error:#}"));
                 ExitCode::FAILURE
@@ -76,7 +76,7 @@ impl Demo {
         let place = if cluster.status(0)?.ramdisk { "a ramdisk" } else { "a disk, which is slow" };
         output::print(format_args!(
             "Started {NODES} daemons on loopback in {}: pids {pids:?}, with their records on {place}.",
-            span(start.elapsed())
+            format_duration(start.elapsed())
         ))?;
         if cfg!(debug_assertions) {
             output::print("This is a debug build. For real figures, use --release.")?;

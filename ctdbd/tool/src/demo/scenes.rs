@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ctdb_platform::output::span;
+use ctdb_platform::output::format_duration;
 use libctdb::{ByteRange, Database, Error, ShareMode};
 
 use super::NODES;
@@ -42,7 +42,7 @@ pub fn waiter(nodes: &[Database; NODES]) -> Result<String> {
     nodes[1].close(file, WRITER.handle)?;
     Ok(format!(
         "Node 1 waits for budget.xls. Node 0 closes it, and {} later node 1 has it.",
-        span(delay)
+        format_duration(delay)
     ))
 }
 
@@ -76,9 +76,9 @@ pub fn migration(nodes: &[Database; NODES]) -> Result<String> {
     Ok(format!(
         "Node 0 makes {RECORDS} records, and node 2 writes to them: {} a write, over the network.\n\
          After {} writes a record has moved: {} a write, by the bypass, in shared memory.",
-        span(median(remote)?),
+        format_duration(median(remote)?),
         median(tries)?,
-        span(median(local)?),
+        format_duration(median(local)?),
     ))
 }
 
@@ -99,7 +99,7 @@ pub fn crash(nodes: &[Database; NODES], kill: impl FnOnce(usize) -> Result<()>) 
     Ok(format!(
         "Node 2 locks bytes 0-99 of ledger.db, and node 0 bytes 100-199. Node 1 waits for 0-99.\n\
          Node 2 gets SIGKILL, and {} later node 1 has the lock. Node 0's lock still stands.",
-        span(delay)
+        format_duration(delay)
     ))
 }
 

@@ -1,24 +1,10 @@
 //! Stops a publisher or a reader before each of its filesystem operations, while others go on.
 
-use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::mpsc;
 
-use super::*;
-
-type Hook = Box<dyn FnMut(&str)>;
-
-thread_local! {
-    static HOOK: RefCell<Option<Hook>> = const { RefCell::new(None) };
-}
-
-/// Comes before every filesystem operation.
-pub(in crate::storage) fn point(action: &str) {
-    if let Some(mut hook) = HOOK.take() {
-        hook(action);
-        HOOK.set(Some(hook));
-    }
-}
+use super::fixture::*;
+use crate::storage::hook::HOOK;
 
 /// Runs `victim`, and runs `meanwhile` before the first of its operations that `stop` picks.
 /// Gives `None` if it picked none.
@@ -53,14 +39,14 @@ fn after(count: usize) -> impl FnMut(&str) -> bool + Send {
 }
 
 /// Calls `case` with each step, from each kind of start, for a short stall and for long ones.
-fn each_stall(case: impl Fn(&Site, Storage, usize, u64) -> Option<()>) {
-    for history in [0, 1, claims::KEPT + 1] {
-        for missed in [1, claims::KEPT + 1, claims::KEPT + 3] {
+fn each_stall(case: impl Fn(&SharedDir, Storage, usize, u64) -> Option<()>) {
+    for history in [0, 1, generations::KEPT + 1] {
+        for missed in [1, generations::KEPT + 1, generations::KEPT + 3] {
             let steps = (0..).map_while(|step| {
-                let site = Site::new();
-                let mut victim = site.open(0);
+                let shared = SharedDir::new();
+                let mut victim = shared.open(0);
                 (0..history).for_each(|_| drop(advance(&mut victim)));
-                case(&site, victim, step, missed)
+                case(&shared, victim, step, missed)
             });
             assert!(steps.count() > 5, "the victim was hardly ever stopped");
         }
@@ -69,10 +55,10 @@ fn each_stall(case: impl Fn(&Site, Storage, usize, u64) -> Option<()>) {
 
 #[test]
 fn a_stalled_publisher_never_wins_a_decided_generation_or_sets_the_file_back() {
-    each_stall(|site, mut victim, step, missed| {
+    each_stall(|shared, mut victim, step, missed| {
         let base = victim.read().unwrap().map;
         let next = successor(&base, node(0));
-        let mut other = site.open(1);
+        let mut other = shared.open(1);
         let (outcome, theirs): (_, Vec<_>) = stalled(
             after(step),
             || victim.publish(&base.roster, &next).unwrap(),
@@ -84,7 +70,7 @@ fn a_stalled_publisher_never_wins_a_decided_generation_or_sets_the_file_back() {
             Published::Won => assert!(!taken, "won twice at step {step}"),
             Published::Lost(snapshot) => assert_eq!((taken, &snapshot.map), (true, last)),
         }
-        assert_eq!(&site.file(), last, "step {step}");
+        assert_eq!(&shared.file(), last, "step {step}");
         assert_eq!(&victim.read().unwrap().map, last);
         Some(())
     });
@@ -92,9 +78,9 @@ fn a_stalled_publisher_never_wins_a_decided_generation_or_sets_the_file_back() {
 
 #[test]
 fn a_stalled_reader_gets_a_generation_that_was_the_newest_during_the_call() {
-    each_stall(|site, mut victim, step, missed| {
+    each_stall(|shared, mut victim, step, missed| {
         let before = victim.read().unwrap().map;
-        let mut other = site.open(1);
+        let mut other = shared.open(1);
         let (snapshot, theirs): (_, Vec<_>) = stalled(
             after(step),
             || victim.read().unwrap(),
@@ -109,8 +95,8 @@ fn a_stalled_reader_gets_a_generation_that_was_the_newest_during_the_call() {
 fn a_node_added_by_a_publisher_that_died_is_not_taken_for_an_edit() {
     let mut died_after_winning = 0;
     for step in 0.. {
-        let site = Site::new();
-        let mut victim = site.open(0);
+        let shared = SharedDir::new();
+        let mut victim = shared.open(0);
         let base = advance(&mut victim);
         let next = VnnMap { nodes: nodes(&[0, 1, 2, 3]), ..successor(&base, node(0)) };
         let mut stop = after(step);
@@ -124,25 +110,29 @@ fn a_node_added_by_a_publisher_that_died_is_not_taken_for_an_edit() {
         if survived.is_ok() {
             break;
         }
-        let mut other = site.open(1);
+        let mut other = shared.open(1);
         let Snapshot { map, edited, .. } = other.read().unwrap();
         died_after_winning += usize::from(map == next);
         assert_eq!(edited, Ok(map.nodes), "step {step}");
-        assert_eq!(advance(&mut other), site.file(), "step {step}");
+        assert_eq!(advance(&mut other), shared.file(), "step {step}");
     }
     assert!(died_after_winning > 0);
 }
 
 #[test]
 fn a_link_that_was_made_but_reported_as_failed_has_won() {
-    let site = Site::new();
-    let mut victim = site.open(0);
+    let shared = SharedDir::new();
+    let mut victim = shared.open(0);
     let first_request = || {
-        let names = files::list(&site.claims()).unwrap();
+        let names = files::list(&shared.generations_dir()).unwrap();
         let draft = names.iter().find(|name| name.starts_with("draft-")).unwrap();
-        fs::hard_link(site.claims().join(draft), site.claims().join("generation-1")).unwrap();
+        fs::hard_link(
+            shared.generations_dir().join(draft),
+            shared.generations_dir().join("generation-1"),
+        )
+        .unwrap();
     };
     let (won, ()) =
         stalled(|action| action == "create", || advance(&mut victim), first_request).unwrap();
-    assert_eq!(site.file(), won);
+    assert_eq!(shared.file(), won);
 }

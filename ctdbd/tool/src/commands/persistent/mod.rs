@@ -7,7 +7,7 @@ pub mod steps;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use ctdb_platform::output::{span, table};
+use ctdb_platform::output::{format_duration, table};
 use ctdb_protocol::DbId;
 use ctdb_protocol::persistent::Ask;
 use ctdb_replica::report::{STALLED, Standing, Verified};
@@ -90,8 +90,9 @@ fn show(context: &Context, standing: &Standing) -> Result<Exit> {
         fact("Current nodes", nodes.join(", "));
     }
     if let Some(mirror) = &standing.mirror {
-        let age =
-            mirror.lag_ms.map_or("an unknown time".into(), |ms| span(Duration::from_millis(ms)));
+        let age = mirror
+            .lag_ms
+            .map_or("an unknown time".into(), |ms| format_duration(Duration::from_millis(ms)));
         fact("Lag", format!("{age}, and {} transactions known of", mirror.lag_transactions));
         fact("Peer", mirror.peer.clone().or(mirror.error.clone()).unwrap_or("none yet".into()));
     }

@@ -52,7 +52,7 @@ impl Family {
     pub fn new() -> Result<Self> {
         let signals: SigSet = FORWARDED.into_iter().chain([SIGCHLD]).collect();
         signals.thread_block()?;
-        sys::keep_child_statuses();
+        sys::reset_sigchld();
         prctl::set_child_subreaper(true)?;
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         Ok(Self { signals: SignalFd::with_flags(&signals, flags)?, child: None })
@@ -60,7 +60,7 @@ impl Family {
 
     /// Starts the child, which the kernel kills if this thread ends.
     pub fn start(&mut self, command: &mut Command) -> io::Result<()> {
-        self.child = Some(Pid::from_raw(sys::tie_to_parent(command).spawn()?.id() as i32));
+        self.child = Some(Pid::from_raw(sys::kill_with_parent(command).spawn()?.id() as i32));
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl Family {
             }
         }
         let mut ending = None;
-        while let Some((pid, status)) = sys::reap() {
+        while let Some((pid, status)) = sys::reap_child() {
             if self.child.take_if(|child| *child == pid).is_some() {
                 let status = ExitStatus::from_raw(status);
                 let exited = status.code().map(|code| Ending::Exited(code as u8));

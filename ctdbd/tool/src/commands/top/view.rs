@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use console::{measure_text_width, truncate_str};
-use ctdb_platform::output::{amount, span, table, tame};
+use ctdb_platform::output::{escape_controls, format_duration, format_number, table};
 
 use super::sample::{Frame, Hot, Rates};
 use crate::commands::words::quote;
@@ -25,7 +25,7 @@ pub fn draw(frame: &Frame, size: Size) -> Vec<String> {
     let mut lines = vec![format!("ctdb top: generation {}", frame.generation), String::new()];
     match &frame.trouble {
         Some(trouble) => {
-            lines.extend(trouble.split("; ").map(|part| tame(part).replace('\n', " ")))
+            lines.extend(trouble.split("; ").map(|part| escape_controls(part).replace('\n', " ")))
         }
         None => {
             // The total comes first, so that a short window keeps it.
@@ -58,7 +58,8 @@ fn nodes(frame: &Frame, columns: usize) -> Vec<String> {
 }
 
 fn row(rates: &Rates) -> Vec<String> {
-    let time = |ns: Option<u64>| ns.map_or("-".into(), |ns| span(Duration::from_nanos(ns)));
+    let time =
+        |ns: Option<u64>| ns.map_or("-".into(), |ns| format_duration(Duration::from_nanos(ns)));
     vec![
         rates.node.map_or("all".into(), |node| node.to_string()),
         rate(rates.ops_per_s),
@@ -93,7 +94,7 @@ fn notes(frame: &Frame) -> [&'static str; 3] {
 }
 
 fn rate(per_s: f64) -> String {
-    if per_s == 0.0 { "0".into() } else { amount(per_s) }
+    if per_s == 0.0 { "0".into() } else { format_number(per_s) }
 }
 
 fn cut(line: &str, columns: usize) -> String {

@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use ctdb_protocol::Incarnation;
@@ -11,18 +11,20 @@ use nix::libc;
 use nix::unistd::{Gid, geteuid};
 use ring::digest::{SHA256, digest};
 
+use super::dirs::ensure_others_cannot_replace;
 use crate::config::Config;
 
-/// An empty directory of our own, which is locked until it is dropped, and then removed.
-pub struct LtdbHome {
+/// The directory, which stays locked while this value lives and is removed when it is dropped.
+pub struct LtdbDir {
     path: PathBuf,
     dir: File,
 }
 
-impl LtdbHome {
-    /// The same for each run of one node, so that a restart finds what a crash left.
+impl LtdbDir {
+    /// The directory's path. It is the same for each run of one node, so that a restarted daemon
+    /// finds what a crash left.
     pub fn path(config: &Config) -> PathBuf {
-        // The map itself may be missing for a moment, and its directory has many spellings.
+        // Only the map's directory is canonicalized, as the map itself may be missing for a moment.
         let dir = config.vnnmap.parent().and_then(|dir| dir.canonicalize().ok());
         let map = dir.zip(config.vnnmap.file_name()).map(|(dir, name)| dir.join(name));
         let map = map.as_ref().unwrap_or(&config.vnnmap).as_os_str().as_encoded_bytes();
@@ -31,17 +33,18 @@ impl LtdbHome {
         config.ltdb_dir.join(format!("ctdbd-{}-{hash}-node{}", geteuid(), config.node))
     }
 
-    pub fn claim(config: &Config, group: Option<Gid>) -> Result<Self> {
+    /// Creates or takes over the directory, locks and empties it, and opens it to `group`.
+    pub fn acquire(config: &Config, group: Option<Gid>) -> Result<Self> {
         let path = Self::path(config);
         let failed = || format!("cannot make the LTDB's directory {path:?} (under `ltdb_dir`)");
-        super::ensure_guarded(&config.ltdb_dir, "an LTDB").with_context(failed)?;
+        ensure_others_cannot_replace(&config.ltdb_dir, "an LTDB").with_context(failed)?;
         match DirBuilder::new().mode(0o700).create(&path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => created.with_context(failed)?,
         }
         let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
         let dir = OpenOptions::new().read(true).custom_flags(flags).open(&path);
-        // Judged by the descriptor where there is one, because the path can change under us.
+        // The checks use the descriptor if there is one, because the path can change meanwhile.
         let found = dir.as_ref().map_or_else(|_| fs::symlink_metadata(&path), File::metadata);
         let found = found.with_context(failed)?;
         ensure!(
@@ -56,38 +59,36 @@ impl LtdbHome {
             }
             locked => locked.with_context(failed)?,
         }
-        let home = Self { path: path.clone(), dir };
-        home.clear().and_then(|()| home.open_to(group)).with_context(failed)?;
-        Ok(home)
+        let acquired = Self { path: path.clone(), dir };
+        acquired.clear().and_then(|()| acquired.set_access(group)).with_context(failed)?;
+        Ok(acquired)
     }
 
-    /// Where an incarnation is to make its LTDB.
-    pub fn place(&self, incarnation: Incarnation) -> PathBuf {
+    /// The path at which an incarnation creates its LTDB.
+    pub fn ltdb_path(&self, incarnation: Incarnation) -> PathBuf {
         self.path.join(format!("{:016x}", incarnation.0))
     }
 
-    /// Where the board of the persistent databases is to be.
-    pub fn board(&self) -> PathBuf {
+    /// The path of the board, the shared file that tells clients which persistent records they may
+    /// read by the bypass.
+    pub fn board_path(&self) -> PathBuf {
         self.path.join("board")
     }
 
     fn clear(&self) -> io::Result<()> {
-        fs::read_dir(&self.path)?.try_for_each(|entry| remove(&entry?.path()))
+        let remove = |path: PathBuf| fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path));
+        fs::read_dir(&self.path)?.try_for_each(|entry| remove(entry?.path()))
     }
 
-    fn open_to(&self, group: Option<Gid>) -> io::Result<()> {
+    fn set_access(&self, group: Option<Gid>) -> io::Result<()> {
         std::os::unix::fs::fchown(&self.dir, None, group.map(Gid::as_raw))?;
         let mode = if group.is_some() { 0o750 } else { 0o700 };
         self.dir.set_permissions(Permissions::from_mode(mode))
     }
 }
 
-impl Drop for LtdbHome {
+impl Drop for LtdbDir {
     fn drop(&mut self) {
         fs::remove_dir_all(&self.path).ok();
     }
-}
-
-fn remove(path: &Path) -> io::Result<()> {
-    fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))
 }
