@@ -6,8 +6,10 @@ use std::time::Duration;
 use ctdb_link::DEFAULT_DATAGRAM;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::{Nodes, Roster, VnnMap};
-use ctdb_protocol::{ClientId, NodeId, NodeSet, Time};
+use ctdb_protocol::{ClientId, DbId, Generation, NodeId, NodeSet, Time};
 use ltdb::condition::{BuiltIn, Conditions};
+
+use crate::error::{CreateError, Exclusion, Fatal, Trouble, Violation};
 
 /// What can be tuned. Nodes need not agree on any of it.
 #[derive(Clone)]
@@ -22,7 +24,7 @@ pub struct Settings {
     pub max_datagram: usize,
     /// How many DMASTER locations to remember: a power of two.
     pub locations: usize,
-    /// How many records a scan visits before it lets other work in. Batches are no longer.
+    /// How many records a scan visits before it lets other work in. No batch has more records.
     pub slice: usize,
     /// The conditions that the daemon has, beside the built-in ones.
     pub conditions: Arc<dyn Conditions + Send + Sync>,
@@ -42,21 +44,21 @@ impl Default for Settings {
     }
 }
 
-/// What an administrator can ask for. Each ends in an [`Effect::Done`], or in the node's end.
+/// What an administrator can ask for. Each ends in an [`Effect::Done`], or with the node stopping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     /// Run a recovery.
     Recover,
-    /// Take on the node list in the map file.
+    /// Apply the node list that is in the map file.
     Reload,
-    /// Hand all records over, and go.
+    /// Hand all records over, and leave the cluster.
     Leave,
 }
 
-/// What the core needs done.
+/// What the core needs its driver to do.
 #[derive(Debug)]
 pub enum Effect {
-    /// Send this to a client.
+    /// Send this reply to a client.
     Reply(ClientId, Message),
     /// Read the map from shared storage, and report with `handle_storage`.
     ReadMap,
@@ -71,61 +73,84 @@ pub enum Effect {
     Nodes(Nodes),
     /// A recovery is over, and the node serves.
     Resumed,
-    /// Every command of this kind given so far is carried out, or cannot be.
-    Done(Command, Result<(), String>),
-    /// Another daemon sent this session message.
+    /// Every command of this kind given so far has been carried out, or has failed.
+    Done(Command, Result<(), Trouble>),
+    /// Another daemon sent this session message, which is for a part outside the core.
     Peer(NodeId, Message),
+    /// Write this name's marker on shared storage, and report with `handle_name_marker`.
+    WriteNameMarker(DbId),
+    /// The answer to `handle_create`. On success the name is persistent on every member, and the
+    /// replica may create the database.
+    NameReserved(CreationId, Result<(), CreateError>),
+    /// A client attached this name as temporary before this node learned that it is persistent.
+    /// Disconnect all clients, so that they attach it again.
+    NameBecamePersistent(String),
+    /// A node sent a message that breaks the protocol, and the core has dropped it.
+    Violation(NodeId, Violation),
     /// The cluster has gone on without this node. Drop the core, its store and its clients, and
     /// start again as a new incarnation.
-    Excluded(String),
+    Excluded(Exclusion),
     /// The node has left the cluster. Send what is left to transmit, and stop.
     Left,
     /// The node cannot go on.
-    Fatal(String),
+    Fatal(Fatal),
+}
+
+/// Names one attempt to create a persistent database, within one incarnation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CreationId(pub(crate) u64);
+
+/// The two kinds of database. A name is of one kind in the whole cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DbKind {
+    /// Its records are in the LTDB, and the core serves them.
+    Temporary,
+    /// Its records are on disk, and the replica serves them.
+    Persistent,
 }
 
 /// What a node is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// It is not yet a member.
+    /// The node is not yet a member.
     Starting,
-    /// It takes part in a recovery.
+    /// The node takes part in a recovery.
     Recovering,
-    /// It serves.
+    /// The node answers requests.
     Serving,
-    /// Its lease has run out, because some member does not answer.
+    /// The node's lease has run out, because some member does not answer.
     Fenced,
-    /// It has left, or was excluded.
+    /// The node has left, or was excluded.
     Stopped,
 }
 
-/// A node's idea of the cluster.
+/// What one node knows of the cluster.
 #[derive(Clone, Debug)]
 pub struct Status {
-    /// What it is doing.
+    /// What the node is doing.
     pub state: State,
-    /// The newest generation that it knows.
+    /// The newest generation that the node knows.
     pub roster: Roster,
     /// The nodes that may take part.
     pub nodes: Nodes,
-    /// The other nodes that it has contact with.
+    /// The other nodes that this one has contact with.
     pub heard: NodeSet,
-    /// The last recovery that it finished.
+    /// The last recovery that the node finished.
     pub last_recovery: Option<PastRecovery>,
-    /// What keeps it from recovering or joining, if anything.
-    pub trouble: Option<String>,
+    /// What keeps the node from recovering or joining, if anything does.
+    pub trouble: Option<Trouble>,
 }
 
 /// A recovery that is over.
 #[derive(Clone, Debug)]
 pub struct PastRecovery {
-    /// The generation that it started.
-    pub generation: u64,
-    /// Why there was one.
+    /// The generation that the recovery started.
+    pub generation: Generation,
+    /// The text of the [`Cause`](crate::Cause), as the generation's publisher wrote it in the map.
     pub cause: String,
     /// How long this node was frozen.
     pub duration: Duration,
-    /// When it ended.
+    /// When the recovery ended.
     pub ended: Time,
 }
 
@@ -145,16 +170,16 @@ pub struct Counters {
     pub waits: u64,
     /// Records that came to this node.
     pub migrations_in: u64,
-    /// Records that it gave up.
+    /// Records that this node gave up.
     pub migrations_out: u64,
-    /// Read copies that it lent.
+    /// Read copies that this node lent.
     pub copies_lent: u64,
-    /// Read copies that it took back.
+    /// Read copies that this node took back.
     pub copies_revoked: u64,
-    /// Tombstones that it collected as their LMASTER.
+    /// Tombstones that this node collected as their LMASTER.
     pub collected: u64,
-    /// Locks and pieces of dead clients that it released.
+    /// Locks and pieces of dead clients that this node released.
     pub released: u64,
-    /// Recoveries that it finished.
+    /// Recoveries that this node finished.
     pub recoveries: u64,
 }

@@ -1,138 +1,145 @@
-//! Who this node hears, and the leases that heartbeats carry.
+//! Which nodes this one hears, and the leases that heartbeats carry.
 //!
-//! Each heartbeat echoes the newest stamp from its receiver. When it also *vouches*, its sender
-//! promises not to serve without the receiver for a lease's length after it got that stamp. The
-//! receiver counts the same length from when it made the stamp, which was earlier. So its lease
-//! ends before the promise does, and no two clocks are ever compared.
+//! Each heartbeat echoes the newest time stamp from its receiver. When it also *grants a lease*,
+//! its sender promises not to serve without the receiver for a lease's length after that stamp
+//! arrived. The receiver counts the same length from when it made the stamp, which was earlier. So
+//! the lease ends before the promise does, and no two clocks are ever compared.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{Heartbeat, NodeId, NodeSet, Peer, Time};
+use ctdb_protocol::{Generation, Heartbeat, NodeId, NodeSet, Peer, Time};
 
-/// How long a vouching heartbeat lets its receiver serve.
-pub const LEASE: Duration = Duration::from_millis(1500);
+/// How long a heartbeat that grants a lease lets its receiver serve.
+const LEASE: Duration = Duration::from_millis(1500);
 /// How long its sender keeps the promise: longer, so that clock rates may differ by 2%.
 pub const PROMISE: Duration = Duration::from_millis(1530);
 /// A node counts as heard for this long after the stamp that it echoed.
-const HEARING: Duration = Duration::from_secs(1);
+const CONTACT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Contacts {
     me: Peer,
-    /// The latest life of each node that a heartbeat has come from.
+    /// The latest incarnation of each node that a heartbeat has come from.
     contacts: BTreeMap<NodeId, Contact>,
-    /// What this node and each member of its generation owe each other.
-    bonds: BTreeMap<Peer, Bond>,
+    /// The leases between this node and each other member of its generation.
+    leases: BTreeMap<Peer, Leases>,
 }
 
+/// What this node knows of another from its heartbeats.
 pub struct Contact {
     pub peer: Peer,
-    /// Its newest heartbeat.
-    pub beat: Heartbeat,
+    /// The newest heartbeat, and when it arrived.
+    pub heartbeat: Heartbeat,
     received: Time,
-    /// It was alive, and heard this node, after this time.
+    /// The other node was alive, and heard this one, after this time.
     pub echoed: Time,
-    /// When this life was first heard.
-    pub met: Time,
-    /// Whether this life has been a member of any generation.
+    pub first_heard: Time,
+    /// Whether this incarnation has been a member of any generation.
     pub was_member: bool,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Bond {
-    /// When it began.
+struct Leases {
+    /// Since when both nodes have been members of the same generations.
     since: Time,
-    /// Until when the member has vouched for this node.
-    lease: Time,
-    /// Until when this node has vouched for the member.
+    /// When the lease ends that the member has granted this node.
+    held: Time,
+    /// When this node's promise to the member ends.
     promise: Time,
 }
 
 impl Contact {
-    /// Whether it has said that it is stopping.
-    pub fn has_gone(&self) -> bool {
-        self.was_member && !self.beat.member
+    /// Whether the node has said that it is stopping.
+    pub fn has_stopped(&self) -> bool {
+        self.was_member && !self.heartbeat.member
+    }
+
+    /// The newest generation that the node knows.
+    pub fn generation(&self) -> Generation {
+        Generation(self.heartbeat.generation)
     }
 
     fn is_heard(&self, now: Time) -> bool {
-        self.echoed != Time::ZERO && now < self.echoed + HEARING && !self.has_gone()
+        self.echoed != Time::ZERO && now < self.echoed + CONTACT_TIMEOUT && !self.has_stopped()
     }
 }
 
 impl Contacts {
     pub fn new(me: Peer) -> Self {
-        Self { me, contacts: BTreeMap::new(), bonds: BTreeMap::new() }
+        Self { me, contacts: BTreeMap::new(), leases: BTreeMap::new() }
     }
 
-    /// Takes a heartbeat, and says whether it is news that the sender would want answered at once.
-    pub fn hear(&mut self, peer: Peer, beat: Heartbeat, roster: &Roster, now: Time) -> bool {
-        let old = self.contacts.get(&peer.node).filter(|contact| contact.peer == peer);
-        if old.is_some_and(|old| old.beat.stamp > beat.stamp) {
+    /// Takes a heartbeat. Returns whether contact was made or lost, which calls for a prompt answer.
+    pub fn receive(&mut self, peer: Peer, beat: Heartbeat, roster: &Roster, now: Time) -> bool {
+        let old = self.get(peer);
+        if old.is_some_and(|old| old.heartbeat.stamp > beat.stamp) {
             return false;
         }
         let echo =
             if beat.echo_of == self.me.incarnation { beat.echo.min(now) } else { Time::ZERO };
         let contact = Contact {
             peer,
-            beat,
+            heartbeat: beat,
             received: now,
             echoed: old.map_or(echo, |old| old.echoed.max(echo)),
-            met: old.map_or(now, |old| old.met),
+            first_heard: old.map_or(now, |old| old.first_heard),
             was_member: beat.member || old.is_some_and(|old| old.was_member),
         };
-        let news = old.is_none_or(|old| old.is_heard(now) != contact.is_heard(now));
+        let has_changed = old.is_none_or(|old| old.is_heard(now) != contact.is_heard(now));
         self.contacts.insert(peer.node, contact);
-        self.collect_vouch(peer, roster);
-        news
+        self.accept_lease(peer, roster);
+        has_changed
     }
 
-    /// Fills in the part of a heartbeat that is for `node` alone, and makes its promise.
-    pub fn address(&mut self, node: NodeId, beat: &mut Heartbeat, roster: &Roster) {
-        let Some(contact) = self.contacts.get(&node) else { return };
-        (beat.echo, beat.echo_of) = (contact.beat.stamp, contact.peer.incarnation);
-        if let Some(bond) = self.bonds.get_mut(&contact.peer)
+    /// Adds to `beat` what is for `node` alone: the echo, and a lease if `node` is a member.
+    pub fn address(&mut self, node: NodeId, mut beat: Heartbeat, roster: &Roster) -> Heartbeat {
+        let Some(contact) = self.contacts.get(&node) else { return beat };
+        (beat.echo, beat.echo_of) = (contact.heartbeat.stamp, contact.peer.incarnation);
+        if let Some(leases) = self.leases.get_mut(&contact.peer)
             && beat.member
             && roster.staying().contains(node)
         {
             beat.vouches = true;
-            bond.promise = bond.promise.max(contact.received + PROMISE);
+            leases.promise = leases.promise.max(contact.received + PROMISE);
         }
+        beat
     }
 
-    /// Binds this node to a new generation. Returns until when it has vouched for those who are out.
-    pub fn rebind(&mut self, roster: &Roster, now: Time) -> Time {
-        let (me, mut old) = (self.me, std::mem::take(&mut self.bonds));
+    /// Keeps leases with the members of `roster` only. Returns when this node's last promise ends
+    /// to a node that is left out.
+    pub fn change_generation(&mut self, roster: &Roster, now: Time) -> Time {
+        let (me, mut old) = (self.me, std::mem::take(&mut self.leases));
         for peer in roster.members.iter().map(|member| member.peer).filter(|&peer| peer != me) {
-            let bond = old.remove(&peer).unwrap_or(Bond { since: now, ..Bond::default() });
-            self.bonds.insert(peer, bond);
-            self.collect_vouch(peer, roster);
+            let leases = old.remove(&peer).unwrap_or(Leases { since: now, ..Leases::default() });
+            self.leases.insert(peer, leases);
+            self.accept_lease(peer, roster);
         }
-        old.values().map(|bond| bond.promise).max().unwrap_or_default()
+        old.values().map(|leases| leases.promise).max().unwrap_or_default()
     }
 
     /// A member that is leaving has stopped serving for good, so nobody need wait for its lease.
-    pub fn discharge(&mut self, peer: Peer) {
-        if let Some(bond) = self.bonds.get_mut(&peer) {
-            bond.promise = Time::ZERO;
+    pub fn cancel_promise(&mut self, peer: Peer) {
+        if let Some(leases) = self.leases.get_mut(&peer) {
+            leases.promise = Time::ZERO;
         }
     }
 
-    /// Until when this node may serve. It takes every other member's word, since any one of them
-    /// could be the last survivor.
+    /// Until when this node may serve. It needs a lease from every other member, since any one of
+    /// them could be the last survivor.
     pub fn lease(&self, roster: &Roster, now: Time) -> Time {
         let staying = roster.staying();
-        let bonds = self.bonds.iter().filter(|(peer, _)| staying.contains(peer.node));
-        bonds.map(|(_, bond)| bond.lease).min().unwrap_or(now + LEASE)
+        let granted = self.leases.iter().filter(|(peer, _)| staying.contains(peer.node));
+        granted.map(|(_, leases)| leases.held).min().unwrap_or(now + LEASE)
     }
 
-    /// Since when a member has been silent. One that is known to be gone always has been.
+    /// Since when a member has been silent. That is [`Time::ZERO`] if it is known to have stopped.
     pub fn silent_since(&self, member: Peer) -> Time {
-        let since = self.bonds.get(&member).map_or(Time::ZERO, |bond| bond.since);
+        let since = self.leases.get(&member).map_or(Time::ZERO, |leases| leases.since);
         match self.contacts.get(&member.node) {
             Some(contact) if contact.peer != member && contact.echoed > since => Time::ZERO,
             Some(contact) if contact.peer != member => since,
-            Some(contact) if contact.has_gone() => Time::ZERO,
+            Some(contact) if contact.has_stopped() => Time::ZERO,
             Some(contact) => contact.echoed.max(since),
             None => since,
         }
@@ -143,31 +150,32 @@ impl Contacts {
         self.contacts.values().filter(move |contact| contact.is_heard(now))
     }
 
+    /// The same nodes as [`Self::heard`], by number.
     pub fn hears(&self, now: Time) -> NodeSet {
         self.heard(now).map(|contact| contact.peer.node).collect()
     }
 
-    /// The contact with this very life of a node.
+    /// The contact with this very incarnation of a node.
     pub fn get(&self, peer: Peer) -> Option<&Contact> {
         self.contacts.get(&peer.node).filter(|contact| contact.peer == peer)
     }
 
     /// The nodes that a heartbeat has come from lately, whether or not they hear this one.
-    pub fn calling(&self, now: Time) -> NodeSet {
-        let recent = self.contacts.values().filter(|contact| now < contact.received + HEARING);
+    pub fn recent_senders(&self, now: Time) -> NodeSet {
+        let recent = self.contacts.values().filter(|it| now < it.received + CONTACT_TIMEOUT);
         recent.map(|contact| contact.peer.node).collect()
     }
 
-    /// A vouch counts only within one generation: a node that has missed a newer one must not serve
-    /// on the word of those who are in it, since its newcomers have promised nothing.
-    fn collect_vouch(&mut self, peer: Peer, roster: &Roster) {
-        let Some(&Contact { beat, received, .. }) = self.get(peer) else { return };
-        if let Some(bond) = self.bonds.get_mut(&peer)
+    /// A lease counts only within one generation. A node that has missed a newer generation must
+    /// not serve on the word of its members, since that generation's newcomers promised it nothing.
+    fn accept_lease(&mut self, peer: Peer, roster: &Roster) {
+        let Some(&Contact { heartbeat: beat, received, .. }) = self.get(peer) else { return };
+        if let Some(leases) = self.leases.get_mut(&peer)
             && beat.vouches
             && beat.echo_of == self.me.incarnation
             && (beat.generation, beat.nonce) == (roster.generation, roster.nonce)
         {
-            bond.lease = bond.lease.max(beat.echo.min(received) + LEASE);
+            leases.held = leases.held.max(beat.echo.min(received) + LEASE);
         }
     }
 }

@@ -2,225 +2,198 @@
 //!
 //! The map on shared storage decides, and two rules make that enough for fencing:
 //!
-//! - A generation contains its publisher, and nobody serves in it before every member has stopped
-//!   vouching in older ones and has waited out its promises.
+//! - A generation contains its publisher. Nobody serves in it before every member has stopped
+//!   granting leases in older generations, and has waited for the leases that it granted to end.
 //! - A newcomer takes its first generation only from a member that stays, or by proof that all
-//!   members are dead. Either way the older generations are starved of vouches from then on, so it
-//!   need wait one lease at most, should it ever have to go on without that member.
+//!   members are dead. Either way no lease of an older generation is renewed from then on. So if
+//!   the newcomer ever has to go on without that member, it waits for one lease at most.
 
+mod commands;
 mod contacts;
 mod outsider;
+mod progress;
 mod proposal;
-mod publication;
+mod separate_map;
+mod storage;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use ctdb_protocol::vnnmap::{Nodes, VnnMap};
+use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, VnnMap};
 use ctdb_protocol::{Heartbeat, NodeId, NodeSet, Peer, Time};
 
-use self::contacts::Contacts;
-use self::proposal::SUSPICION;
-use super::{Command, Effect};
+use self::commands::{Commands, Pending};
+use self::contacts::{Contacts, PROMISE};
+use self::outsider::Decision;
+pub use self::progress::Progress;
+use self::progress::StallWatch;
+use self::proposal::{Proposer, SILENCE_TIMEOUT};
+use self::separate_map::SeparateMaps;
+use self::storage::{PAUSE_THRESHOLD, StorageCalls};
+use crate::api::{Command, Effect};
+use crate::error::{Cause, Exclusion, Fatal, StorageFailure, Trouble};
 
-/// After a gap this long between its own ticks, a node blames itself for any silence.
-const ASLEEP: Duration = Duration::from_millis(500);
-/// How often the map is read while something is amiss, and while nothing is.
-const READ_SOON: Duration = Duration::from_millis(200);
+/// How often the map is read while a generation is due, while something is amiss, and otherwise.
+const READ_WHEN_DUE: Duration = Duration::from_millis(10);
+const READ_WHEN_AMISS: Duration = Duration::from_millis(200);
 const READ_AT_REST: Duration = Duration::from_secs(10);
-/// Shared storage that takes longer than this to answer is reported.
-const STORAGE_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a node that is to leave keeps trying shared storage that fails.
+const LEAVE_STORAGE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a leaving node waits for its handover to make progress. The other members repair a
+/// stall before then.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a node that has handed its records over waits for the last acknowledgements.
-const FAREWELL: Duration = Duration::from_secs(1);
-/// How long one that has not yet done so waits for progress. The others repair a stall before then.
-const HANDOVER: Duration = Duration::from_secs(20);
-
-/// How far this node is with a recovery.
-#[derive(Clone, Copy)]
-pub struct Progress {
-    /// Changes whenever it gets further.
-    pub count: u32,
-    /// Who it waits for.
-    pub awaited: NodeSet,
-    /// Who has sent it all that it needs.
-    pub finished: NodeSet,
-}
+const LAST_ACK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What membership asks of the rest of the core.
-pub enum Notice {
+pub enum Output {
     Effect(Effect),
     /// This node is a member of a new generation, and must recover.
     Adopted,
 }
 
-/// What the administrator has asked for, and is not yet published.
-#[derive(Clone, Copy, Default)]
-struct Wishes {
-    recover: bool,
-    reload: bool,
-    /// Since when.
-    leave: Option<Time>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Ban {
-    times: u32,
-    until: Time,
-}
-
 pub struct Membership {
     me: Peer,
     random: fastrand::Rng,
-    /// The newest map known, and since when.
+    /// The newest map that this node knows, and when it first saw that map.
     map: VnnMap,
-    learned: Time,
+    map_seen: Time,
     is_member: bool,
-    stopped: bool,
-    contacts: Contacts,
-    /// Until this node has served: when the generations from before it joined have no lease left.
-    probation: Option<Time>,
-    /// When no excluded node has a lease left that this one vouched for.
+    is_stopped: bool,
+    /// Whether this node is leaving, and the other members have all its records.
+    has_handed_over: bool,
+    /// When the last lease ends of the generations from before this node joined. It is `None` once
+    /// this node has finished a recovery.
+    older_leases_end: Option<Time>,
+    /// When the last lease ends that an excluded node may hold on this node's account.
     fence: Time,
 
-    last_tick: Time,
+    last_review: Time,
     /// Since when this node has run without a pause.
     awake: Time,
-    /// Since when it has known of a member that is gone, or of a node that could join.
+    /// Since when this node has known of a member that has stopped, or of a node that could join.
     noticed: Option<Time>,
-    /// The sum of the members' progress in the recovery, and when that last changed.
-    pulse: u32,
-    moved: Time,
-    /// How many recoveries in a row have stalled.
-    stalls: u32,
-    bans: BTreeMap<NodeId, Ban>,
-    lockless: BTreeMap<Peer, Time>,
     /// The members to which messages do not get through, though heartbeats do.
     stuck: NodeSet,
-    /// Whether it is leaving, and the others have all its records.
-    handed_over: bool,
-    wishes: Wishes,
-    /// A reload becomes a wish with the next read, since one that is out may have missed the edit.
-    reload_asked: bool,
-    /// Commands that are done when the next recovery is.
-    promised: Vec<Command>,
+    /// The nonce of this node's last proposal, and the commands that the proposal carries out.
+    proposed: Option<(u64, Pending)>,
 
-    /// Since when a request to shared storage is out.
-    asking: Option<Time>,
-    answered: Time,
-    was_slow: bool,
-    /// The nonce of this node's last proposal, and the wishes that it meets.
-    proposed: Option<(u64, Wishes)>,
+    contacts: Contacts,
+    stall_watch: StallWatch,
+    separate_maps: SeparateMaps,
+    commands: Commands,
+    storage: StorageCalls,
+
+    /// The addresses that the driver was last given.
     addresses: Nodes,
-    trouble: Option<String>,
-    /// Whether the others should hear from this node before its next tick.
-    has_news: bool,
-    notices: VecDeque<Notice>,
+    trouble: Option<Trouble>,
+    /// Whether the other nodes should hear from this one before its next tick.
+    owes_heartbeat: bool,
+    outputs: VecDeque<Output>,
 }
 
 impl Membership {
     pub fn new(me: Peer, seed: u64, now: Time) -> Self {
-        Self {
+        let mut membership = Self {
             me,
             random: fastrand::Rng::with_seed(seed),
             map: VnnMap::default(),
-            learned: now,
+            map_seen: now,
             is_member: false,
-            stopped: false,
-            contacts: Contacts::new(me),
-            probation: None,
+            is_stopped: false,
+            has_handed_over: false,
+            older_leases_end: None,
             fence: Time::ZERO,
-            last_tick: now,
+            last_review: now,
             awake: now,
             noticed: None,
-            pulse: 0,
-            moved: now,
-            stalls: 0,
-            bans: BTreeMap::new(),
-            lockless: BTreeMap::new(),
             stuck: NodeSet::EMPTY,
-            handed_over: false,
-            wishes: Wishes::default(),
-            reload_asked: false,
-            promised: Vec::new(),
-            asking: Some(now),
-            answered: now,
-            was_slow: false,
             proposed: None,
+            contacts: Contacts::new(me),
+            stall_watch: StallWatch::default(),
+            separate_maps: SeparateMaps::default(),
+            commands: Commands::default(),
+            storage: StorageCalls::default(),
             addresses: Nodes::new(),
             trouble: None,
-            has_news: false,
-            notices: [Notice::Effect(Effect::ReadMap)].into(),
-        }
+            owes_heartbeat: false,
+            outputs: VecDeque::new(),
+        };
+        membership.read_map(now);
+        membership
     }
 
-    pub fn handle_beat(&mut self, from: Peer, beat: Heartbeat, now: Time) {
-        self.has_news |= self.contacts.hear(from, beat, &self.map.roster, now);
+    pub fn handle_heartbeat(&mut self, from: Peer, heartbeat: Heartbeat, now: Time) {
+        self.owes_heartbeat |= self.contacts.receive(from, heartbeat, &self.map.roster, now);
     }
 
-    /// A member of `map` says that it is frozen in that generation.
+    /// Takes the word of `from` that it is frozen in the generation of `map`.
     pub fn handle_frozen(&mut self, from: Peer, map: VnnMap, now: Time) {
-        let roster = &map.roster;
+        let (roster, known) = (&map.roster, self.map.roster.generation());
         let stays = roster.staying().contains(from.node);
-        let follows = roster.generation >= self.map.roster.generation + u64::from(self.is_member);
-        let needs_sponsor = !self.is_member || self.would_rejoin(roster);
-        if follows && roster.includes(from) && roster.includes(self.me) && (stays || !needs_sponsor)
-        {
+        let is_new = roster.generation() > known || roster.generation() == known && !self.is_member;
+        let is_trusted = stays || self.is_member && !self.would_rejoin(roster);
+        // A generation in which everybody leaves would have no LMASTERs, so nobody publishes one.
+        let is_valid = roster.includes(from) && !roster.staying().is_empty();
+        if is_new && is_trusted && is_valid && roster.includes(self.me) {
             self.adopt(map, now);
         }
         if !self.map.roster.staying().contains(from.node) && !stays {
-            self.contacts.discharge(from);
+            self.contacts.cancel_promise(from);
         }
     }
 
     pub fn handle_command(&mut self, command: Command, now: Time) {
         match command {
             Command::Leave if !self.is_member => self.stop(Effect::Left),
-            Command::Leave => self.wishes.leave = self.wishes.leave.or(Some(now)),
-            _ if !self.is_member => self.refuse(command, "this node is not a member yet"),
-            Command::Recover => self.wishes.recover = true,
-            Command::Reload => self.reload_asked = true,
+            Command::Leave => _ = self.commands.pending.leave.get_or_insert(now),
+            _ if !self.is_member => self.emit(Effect::Done(command, Err(Trouble::NotMember))),
+            Command::Recover => self.commands.pending.recover = true,
+            Command::Reload => self.commands.reload_needs_read = true,
         }
-        self.read(now);
+        self.read_map(now);
     }
 
-    /// Looks at the clock. It is called at every heartbeat, and whenever one comes in.
-    pub fn review(&mut self, progress: Option<Progress>, now: Time) {
-        self.note_time(now);
-        if self.stopped {
+    /// Takes the answer to a read of the map, or to a publication.
+    pub fn handle_storage(
+        &mut self,
+        answer: Result<Snapshot, StorageFailure>,
+        progress: Option<Progress>,
+        now: Time,
+    ) {
+        self.detect_pause(now);
+        let (asked, turned_slow) = self.storage.finish(now);
+        if turned_slow {
+            // While the storage stalls, every side's delay runs out. So the delays start again.
+            self.awake = now;
+        }
+        if self.is_stopped {
             return;
         }
-        let members = || self.contacts.heard(now).filter(|c| self.map.roster.includes(c.peer));
-        let own = progress.map_or(0, |progress| progress.count);
-        let pulse = members().fold(own, |sum, contact| sum.wrapping_add(contact.beat.progress));
-        // A member that has given this recovery up for the next has not got further with it.
-        let given_up = members().any(|c| c.beat.generation > self.map.roster.generation);
-        if std::mem::replace(&mut self.pulse, pulse) != pulse && !given_up || progress.is_none() {
-            self.moved = now;
-        }
-        if self.is_leaving()
-            && let Some(end) = self.farewell(now)
+        let outcome = (answer.map_err(Trouble::from))
+            .and_then(|snapshot| self.act_on(&snapshot, asked, progress, now));
+        if let Err(trouble) = &outcome
+            && self.is_member
         {
-            return self.stop(end);
+            let pending = self.commands.pending;
+            for command in self.commands.take(pending) {
+                self.emit(Effect::Done(command, Err(trouble.clone())));
+            }
+            // A handover that has begun needs no storage.
+            let is_late = pending.leave.is_some_and(|since| now >= since + LEAVE_STORAGE_TIMEOUT);
+            if is_late && !self.is_leaving() {
+                self.stop(Effect::Fatal(Fatal::HandoverFailed(trouble.clone())));
+            }
         }
-        if self.asking.is_some_and(|since| now >= since + STORAGE_PATIENCE) {
-            self.report(Some("shared storage does not answer, so no recovery can start".into()));
-        }
-        if let Err(complaint) = self.check_lockless() {
-            self.report(Some(complaint));
-        }
+        self.report(outcome.err());
+    }
 
-        let generation = self.map.roster.generation;
-        let behind = self.contacts.heard(now).any(|contact| contact.beat.generation > generation);
-        let urgent = self.is_member && !self.is_leaving() && self.cause(progress, now).is_some();
-        let amiss =
-            !self.is_member || behind || self.trouble.is_some() || self.hears_strangers(now);
-        let pause = match (urgent, amiss) {
-            (true, false) => READ_SOON / 20,
-            (_, true) => READ_SOON,
-            (false, false) => READ_AT_REST,
-        };
-        if self.reload_asked || now >= self.answered + pause {
-            self.read(now);
+    /// Takes the news that this node has done its part of the recovery, and so has everybody else.
+    pub fn handle_recovered(&mut self) {
+        (self.older_leases_end, self.has_handed_over) = (None, self.is_leaving());
+        self.stall_watch.stalls = 0;
+        for command in std::mem::take(&mut self.commands.published) {
+            self.emit(Effect::Done(command, Ok(())));
         }
     }
 
@@ -228,59 +201,101 @@ impl Membership {
         self.stuck = nodes;
     }
 
-    /// The recovery is over.
-    pub fn recovered(&mut self) {
-        (self.probation, self.stalls, self.handed_over) = (None, 0, self.is_leaving());
-        for command in std::mem::take(&mut self.promised) {
-            self.notices.push_back(Notice::Effect(Effect::Done(command, Ok(()))));
+    /// Acts on the passing of time. Call it at every tick, and whenever a heartbeat comes in.
+    pub fn review(&mut self, progress: Option<Progress>, now: Time) {
+        self.detect_pause(now);
+        if self.is_stopped {
+            return;
+        }
+        let (roster, heard) = (&self.map.roster, || self.contacts.heard(now));
+        let members = || heard().filter(|contact| roster.includes(contact.peer));
+        let own = progress.map_or(0, |progress| progress.count);
+        let total = members().fold(own, |sum, it| sum.wrapping_add(it.heartbeat.progress));
+        // A member that has given this recovery up for the next has not got further with it.
+        let is_abandoned = members().any(|contact| contact.generation() > roster.generation());
+        if self.stall_watch.update(total) && !is_abandoned || progress.is_none() {
+            self.stall_watch.last_progress = now;
+        }
+        let is_behind = heard().any(|contact| contact.generation() > roster.generation());
+        let hears_other_cluster =
+            heard().any(|contact| contact.heartbeat.member && !roster.includes(contact.peer));
+
+        if let Some(end) = self.end_of_leaving(now) {
+            return self.stop(end);
+        }
+        if self.storage.is_overdue(now) {
+            self.report(Some(Trouble::StorageSilent));
+        }
+        if let Err(trouble) = self.check_for_separate_map() {
+            self.report(Some(trouble));
+        }
+        let is_due = self.is_member && !self.is_leaving() && self.cause(progress, now).is_some();
+        let is_amiss =
+            !self.is_member || is_behind || hears_other_cluster || self.trouble.is_some();
+        let interval = match (is_amiss, is_due) {
+            (true, _) => READ_WHEN_AMISS,
+            (false, true) => READ_WHEN_DUE,
+            (false, false) => READ_AT_REST,
+        };
+        if self.commands.reload_needs_read || now >= self.storage.last_answer + interval {
+            self.read_map(now);
+        }
+    }
+
+    /// Reads the map now, unless a call to shared storage is under way already.
+    pub fn read_map(&mut self, now: Time) {
+        if !self.is_stopped && self.storage.start(now) {
+            self.commands.pending.reload |= std::mem::take(&mut self.commands.reload_needs_read);
+            self.emit(Effect::ReadMap);
         }
     }
 
     /// Ends this incarnation, for the reason that `effect` gives.
     pub fn stop(&mut self, effect: Effect) {
-        if !std::mem::replace(&mut self.stopped, true) {
-            self.has_news = true;
-            self.notices.push_back(Notice::Effect(effect));
+        if !std::mem::replace(&mut self.is_stopped, true) {
+            self.owes_heartbeat = true;
+            self.emit(effect);
         }
     }
 
     /// A heartbeat for each node that may be listening.
-    pub fn beats(&mut self, progress: Option<Progress>, now: Time) -> Vec<(NodeId, Heartbeat)> {
-        self.has_news = false;
+    pub fn heartbeats(
+        &mut self,
+        progress: Option<Progress>,
+        now: Time,
+    ) -> Vec<(NodeId, Heartbeat)> {
+        self.owes_heartbeat = false;
         let roster = &self.map.roster;
         let common = Heartbeat {
             stamp: now,
             generation: roster.generation,
             nonce: roster.nonce,
-            hears: if self.stopped { NodeSet::EMPTY } else { self.contacts.hears(now) },
+            hears: if self.is_stopped { NodeSet::EMPTY } else { self.contacts.hears(now) },
             progress: progress.map_or(0, |progress| progress.count),
             size: roster.staying().len() as u8,
-            member: self.is_member && !self.stopped,
+            member: self.is_member && !self.is_stopped,
             busy: progress.is_some_and(|progress| progress.awaited.is_empty()),
             ..Heartbeat::default()
         };
-        let listeners =
-            self.addresses.keys().copied().collect::<NodeSet>() | self.contacts.calling(now);
-        let address = |node| {
-            let mut beat = common;
-            self.contacts.address(node, &mut beat, roster);
-            (node, beat)
-        };
-        listeners.without(self.me.node).iter().map(address).collect()
+        let listed: NodeSet = self.addresses.keys().copied().collect();
+        let listeners = (listed | self.contacts.recent_senders(now)).without(self.me.node);
+        listeners.iter().map(|node| (node, self.contacts.address(node, common, roster))).collect()
     }
 
-    pub fn poll_notice(&mut self) -> Option<Notice> {
-        self.notices.pop_front()
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
     }
 
     pub fn map(&self) -> &VnnMap {
         &self.map
     }
 
+    /// Until when the other members let this node serve.
     pub fn lease(&self, now: Time) -> Time {
-        if self.stopped { Time::ZERO } else { self.contacts.lease(&self.map.roster, now) }
+        if self.is_stopped { Time::ZERO } else { self.contacts.lease(&self.map.roster, now) }
     }
 
+    /// The time before which this node must not finish a recovery.
     pub fn fence(&self) -> Time {
         self.fence
     }
@@ -289,12 +304,12 @@ impl Membership {
         self.contacts.hears(now)
     }
 
-    pub fn has_news(&self) -> bool {
-        self.has_news
+    pub fn owes_heartbeat(&self) -> bool {
+        self.owes_heartbeat
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.stopped
+        self.is_stopped
     }
 
     /// Whether this node is in its generation only to hand its records over.
@@ -302,40 +317,227 @@ impl Membership {
         self.is_member && !self.map.roster.staying().contains(self.me.node)
     }
 
-    /// Whether a node that has been dropped can never be a member again in this life.
-    pub fn is_spent(&self, peer: Peer) -> bool {
+    /// Whether `peer` has said that it is a member, of any generation.
+    pub fn was_member(&self, peer: Peer) -> bool {
         self.contacts.get(peer).is_some_and(|contact| contact.was_member)
     }
 
-    pub fn trouble(&self) -> Option<&str> {
-        self.trouble.as_deref()
+    pub fn trouble(&self) -> Option<&Trouble> {
+        self.trouble.as_ref()
     }
 
-    fn note_time(&mut self, now: Time) {
-        if now - std::mem::replace(&mut self.last_tick, now) > ASLEEP {
+    /// Acts on what a call made at `asked` has found on shared storage. A publication follows
+    /// straight on the read that justified it.
+    fn act_on(
+        &mut self,
+        snapshot: &Snapshot,
+        asked: Time,
+        progress: Option<Progress>,
+        now: Time,
+    ) -> Result<(), Trouble> {
+        let (stored, known) = (&snapshot.map.roster, &self.map.roster);
+        let is_ours = self.proposed.is_some_and(|(nonce, _)| nonce == stored.nonce);
+        if stored.generation() > known.generation() && (self.is_member || is_ours) {
+            self.follow(&snapshot.map, now);
+            return Ok(());
+        }
+        if self.is_member && stored != known {
+            // Another member may have told this node of a generation while the read was under way.
+            let is_overtaken = self.map_seen >= asked && stored.generation() < known.generation();
+            return if is_overtaken { Ok(()) } else { Err(Trouble::MapReplaced) };
+        }
+        if !self.is_member && snapshot.map != self.map {
+            (self.map, self.map_seen) = (snapshot.map.clone(), now);
+        }
+        let heard_before = self.contacts.heard(now).filter(|contact| contact.first_heard < asked);
+        let lockless = heard_before.map(|contact| contact.peer).filter(|&peer| {
+            let is_fellow_member = self.is_member && self.map.roster.includes(peer);
+            !is_fellow_member && !snapshot.running.contains(peer.node)
+        });
+        self.separate_maps.update(lockless, now);
+        self.check_for_separate_map()?;
+
+        let edited = snapshot.edited.as_ref().unwrap_or(&snapshot.map.nodes);
+        if !self.is_member {
+            self.announce_addresses(edited);
+            match outsider::decide(self.me, snapshot, self.map_seen, &self.contacts, now) {
+                Decision::TakeOver => self.publish(Cause::Started, edited, snapshot, None, now)?,
+                Decision::Wait(trouble) => return Err(trouble),
+                Decision::Stop(effect) => self.stop(effect),
+            }
+            return Ok(());
+        }
+        if self.commands.pending.reload && (snapshot.edited.is_err() || *edited == self.map.nodes) {
+            self.commands.pending.reload = false;
+            let outcome = snapshot.edited.clone().map(drop).map_err(Trouble::BadEdit);
+            self.emit(Effect::Done(Command::Reload, outcome));
+        }
+        let Some(cause) = self.cause(progress, now).filter(|_| !self.is_leaving()) else {
+            return Ok(());
+        };
+        let nodes = if self.commands.pending.reload { edited } else { &snapshot.map.nodes };
+        self.publish(cause, nodes, snapshot, progress, now)
+    }
+
+    /// Adopts a generation that is newer than this node's, or stops if it cannot be a member of it.
+    fn follow(&mut self, map: &VnnMap, now: Time) {
+        let roster = &map.roster;
+        if roster.includes(self.me) && !self.would_rejoin(roster) {
+            self.adopt(map.clone(), now);
+        } else if self.is_leaving() || self.commands.pending.leave.is_some() {
+            self.stop(Effect::Left);
+        } else if roster.includes(self.me) {
+            self.stop(Effect::Excluded(Exclusion::MissedGeneration));
+        } else {
+            let (generation, cause) = (roster.generation(), roster.cause.clone());
+            self.stop(Effect::Excluded(Exclusion::LeftOut { generation, cause }));
+        }
+    }
+
+    /// Whether this node, which has never served, may have been dropped before `next` took it in
+    /// again. The generation in between could then still be serving without this node's leases.
+    fn would_rejoin(&self, next: &Roster) -> bool {
+        self.older_leases_end.is_some() && next.generation() > self.map.roster.generation().next()
+    }
+
+    fn proposer(&self, progress: Option<Progress>, now: Time) -> Proposer<'_> {
+        let Self { me, map, contacts, stall_watch, .. } = self;
+        Proposer { me: *me, roster: &map.roster, contacts, stall_watch, progress, now }
+    }
+
+    /// Why this node should publish a generation now, if it should.
+    fn cause(&mut self, progress: Option<Progress>, now: Time) -> Option<Cause> {
+        let (proposer, noticed) = (self.proposer(progress, now), self.noticed.unwrap_or(now));
+        let reason = proposer.reason(&self.map.nodes, noticed, self.awake);
+        let hears_everybody = proposer.hears_everybody();
+        self.noticed = reason.as_ref().filter(|it| it.counts_from_notice).map(|_| noticed);
+        if let Some(reason) = reason.filter(|reason| now >= reason.due) {
+            return Some(reason.cause);
+        }
+        let me = self.me.node;
+        match self.commands.pending {
+            // A command never excludes anybody. A missing member is soon heard, or is a reason.
+            _ if !hears_everybody => None,
+            Pending { leave: Some(_), .. } => Some(Cause::Left(me)),
+            Pending { reload: true, .. } => Some(Cause::Reloaded),
+            _ if !self.map.nodes.contains_key(&me) => Some(Cause::Removed(me)),
+            _ if !self.stuck.is_empty() => Some(Cause::Stuck(self.stuck)),
+            Pending { recover: true, .. } => Some(Cause::Requested),
+            _ => None,
+        }
+    }
+
+    /// Asks for the publication of the generation after `snapshot`, with the node list `nodes`.
+    fn publish(
+        &mut self,
+        cause: Cause,
+        nodes: &Nodes,
+        snapshot: &Snapshot,
+        progress: Option<Progress>,
+        now: Time,
+    ) -> Result<(), Trouble> {
+        let i_leave = self.commands.pending.leave.is_some();
+        let members = self.proposer(progress, now).members(nodes, snapshot.running, i_leave);
+        if members.iter().all(|&(_, leaving)| leaving) {
+            if i_leave {
+                self.stop(Effect::Left);
+            }
+            return Err(Trouble::NobodyLeft);
+        }
+        let (base, nonce) = (self.map.roster.clone(), self.random.u64(1..));
+        let roster = base.successor(members, nonce, cause.to_string());
+        let next = VnnMap { nodes: nodes.clone(), roster: roster.ok_or(Trouble::VnnsUsedUp)? };
+        self.storage.start(now);
+        self.proposed = Some((nonce, self.commands.pending));
+        self.emit(Effect::Publish { base, next });
+        Ok(())
+    }
+
+    /// Makes this node a member of the generation in `map`.
+    fn adopt(&mut self, map: VnnMap, now: Time) {
+        if self.is_stopped {
+            return;
+        }
+        if !self.is_member || self.would_rejoin(&map.roster) {
+            self.older_leases_end = Some(now + PROMISE);
+        }
+        let old = std::mem::replace(&mut self.map, map).roster;
+        let new = &self.map.roster;
+        let ours = self.proposed.take_if(|(nonce, _)| *nonce == new.nonce);
+        let dropped = || old.members.iter().map(|m| m.peer).filter(|&peer| !new.includes(peer));
+        if dropped().next().is_some() && (self.is_member || ours.is_some()) {
+            self.fence = self.fence.max(self.older_leases_end.unwrap_or_default());
+        }
+        self.fence = self.fence.max(self.contacts.change_generation(new, now));
+
+        if self.is_member && self.stall_watch.is_stalled(now) {
+            self.stall_watch.stalls += 1;
+            let hears = self.contacts.hears(now);
+            for peer in dropped().filter(|peer| hears.contains(peer.node)) {
+                self.stall_watch.ban(peer.node, now);
+            }
+        }
+        if let Some((_, carried_out)) = ours {
+            let published = self.commands.take(carried_out);
+            self.commands.published.extend(published);
+        }
+        (self.is_member, self.owes_heartbeat, self.noticed) = (true, true, None);
+        (self.map_seen, self.stall_watch.last_progress, self.stuck) = (now, now, NodeSet::EMPTY);
+        self.report(None);
+        self.announce_addresses(&self.map.nodes.clone());
+        self.outputs.push_back(Output::Adopted);
+    }
+
+    /// Gives the driver the addresses of `nodes`, and those of members that are no longer listed.
+    fn announce_addresses(&mut self, nodes: &Nodes) {
+        let members = self.map.roster.nodes();
+        let known = self.addresses.iter().chain(&self.map.nodes);
+        let all = known.filter(|(node, _)| members.contains(**node)).chain(nodes);
+        let addresses: Nodes = all.map(|(&node, address)| (node, address.clone())).collect();
+        if addresses != self.addresses {
+            (self.addresses, self.owes_heartbeat) = (addresses.clone(), true);
+            self.emit(Effect::Nodes(addresses));
+        }
+    }
+
+    /// Fails if a node with another map is heard. The side with fewer members also stops.
+    fn check_for_separate_map(&mut self) -> Result<(), Trouble> {
+        let Some(other) = self.separate_maps.proven(&self.contacts) else { return Ok(()) };
+        // Every member of one side must come to the same verdict, and the other side to the opposite.
+        let (node, theirs, roster) = (other.peer.node, other.heartbeat, &self.map.roster);
+        let ours = (self.is_member, roster.staying().len() as u8, roster.nonce);
+        if ours < (theirs.member, theirs.size, theirs.nonce) {
+            self.stop(Effect::Fatal(Fatal::SeparateMap(node)));
+        }
+        Err(Trouble::SeparateMap(node))
+    }
+
+    /// How this node ends, if it is leaving and has waited long enough.
+    fn end_of_leaving(&self, now: Time) -> Option<Effect> {
+        if !self.is_leaving() {
+            return None;
+        }
+        let staying = self.map.roster.members.iter().filter(|member| !member.leaving);
+        let last_heard = staying.map(|it| self.contacts.silent_since(it.peer)).max();
+        let (last_heard, moved) = (last_heard.unwrap_or_default(), self.stall_watch.last_progress);
+        if last_heard == Time::ZERO || self.has_handed_over && now >= moved + LAST_ACK_TIMEOUT {
+            return Some(Effect::Left);
+        }
+        let is_alone = now >= last_heard.max(self.awake) + SILENCE_TIMEOUT * 2;
+        (is_alone || now >= moved + HANDOVER_TIMEOUT)
+            .then_some(Effect::Fatal(Fatal::HandoverUnconfirmed))
+    }
+
+    /// A node that was paused blames itself for the other nodes' silence.
+    fn detect_pause(&mut self, now: Time) {
+        if now - std::mem::replace(&mut self.last_review, now) > PAUSE_THRESHOLD {
             self.awake = now;
         }
     }
 
-    /// How a node that is leaving ends, if it has waited long enough.
-    fn farewell(&self, now: Time) -> Option<Effect> {
-        let heirs = self.map.roster.members.iter().filter(|member| !member.leaving);
-        let silences = heirs.map(|heir| self.contacts.silent_since(heir.peer));
-        let last_word = silences.max().unwrap_or_default();
-        if last_word == Time::ZERO || self.handed_over && now >= self.moved + FAREWELL {
-            return Some(Effect::Left);
-        }
-        let deserted = now >= last_word.max(self.awake) + SUSPICION * 2;
-        let why = "this node stops without the others' word that they have its records";
-        (deserted || now >= self.moved + HANDOVER).then(|| Effect::Fatal(why.into()))
-    }
-
-    fn refuse(&mut self, command: Command, why: &str) {
-        self.notices.push_back(Notice::Effect(Effect::Done(command, Err(why.into()))));
-    }
-
-    fn report(&mut self, trouble: Option<String>) {
-        if trouble != self.trouble && !self.stopped {
+    /// Keeps `trouble` for the status, and logs it if it is new.
+    fn report(&mut self, trouble: Option<Trouble>) {
+        if trouble != self.trouble && !self.is_stopped {
             match &trouble {
                 Some(why) if self.is_member => tracing::warn!("cannot recover: {why}"),
                 Some(why) => tracing::info!("not yet a member: {why}"),
@@ -343,5 +545,9 @@ impl Membership {
             }
             self.trouble = trouble;
         }
+    }
+
+    fn emit(&mut self, effect: Effect) {
+        self.outputs.push_back(Output::Effect(effect));
     }
 }

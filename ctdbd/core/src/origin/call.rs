@@ -6,22 +6,22 @@ use bytes::Bytes;
 use ctdb_protocol::message::{Failure, Op, Request, Route, Status};
 use ctdb_protocol::{ClientId, Peer, Rsn, Time, Vnn};
 
-use crate::name::Name;
+use crate::key::OwnedKey;
 
 /// How long a request waits for its node to serve, beyond its own timeouts.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+const SERVICE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The LCKTIMEOUT of the lock that a store takes on another node.
 const STORE_LOCK_MS: u32 = 60_000;
 
 pub struct Call {
-    pub name: Name,
-    /// What the client asked for, and how far it has come.
+    pub key: OwnedKey,
     pub op: Op,
     pub route: Route,
     pub stage: Stage,
-    /// Where it was last redirected to. The cache of locations may forget that while it rests.
+    /// Where the call was last redirected to. The cache of locations may forget that during a backoff.
     pub redirect: Option<Vnn>,
-    /// Whether a store has locked its record on another node, or a remove has dropped its note.
+    /// Whether a store has locked its record on another node, or a remove has dropped its piece from
+    /// the shadow copy. Such a call must be finished.
     pub begun: bool,
     /// What it means if a remove finds no piece.
     pub absence: Absence,
@@ -29,8 +29,8 @@ pub struct Call {
     pub withdrawn: bool,
     /// Whether nobody awaits the answer, so that whatever the call gains is to be released.
     pub orphan: bool,
-    /// What it counts against its client's limit, in bytes.
-    pub weight: usize,
+    /// The size of the key and the data, which counts against the client's limit.
+    pub bytes: usize,
     made: Time,
     timeout: Duration,
     wait: Duration,
@@ -38,11 +38,11 @@ pub struct Call {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
-    /// It waits its turn, or for the node to serve.
+    /// The call waits its turn, or for the node to serve.
     Unsent,
-    /// It was redirected too often, and pauses before it goes on.
-    Resting,
-    /// It is on its way to this node, or waits there.
+    /// The call was redirected too often, and pauses before it goes on.
+    BackingOff,
+    /// The call is on its way to the given node, or waits there.
     Sent(Peer),
 }
 
@@ -51,14 +51,14 @@ pub enum Stage {
 pub enum Absence {
     /// A store or a delete came first.
     Replaced,
-    /// That, or a node that is now lost had removed it.
+    /// Either the record was replaced, or a node that is now lost had removed the piece.
     Unknown,
     /// The record was not yet replaced at a recovery, so the remove counts as having come first.
     Removed,
 }
 
 impl Call {
-    pub fn new(name: Name, client: ClientId, ticket: u32, op: Op, now: Time) -> Self {
+    pub fn new(key: OwnedKey, client: ClientId, ticket: u32, op: Op, now: Time) -> Self {
         let data = match &op {
             Op::Store { value: data }
             | Op::StoreUnlock { value: Some(data) }
@@ -67,8 +67,8 @@ impl Call {
             _ => 0,
         };
         Self {
-            weight: name.bytes.len() + data,
-            name,
+            bytes: key.bytes.len() + data,
+            key,
             op,
             route: Route { client, ticket, ..Route::default() },
             stage: Stage::Unsent,
@@ -102,10 +102,10 @@ impl Call {
             left.as_micros().div_ceil(1000) as u32
         };
         let (timeout_ms, wait_ms) = (left(self.timeout), left(self.wait));
-        Request { key: self.name.bytes.clone(), op, timeout_ms, wait_ms, route: self.route }
+        Request { key: self.key.bytes.clone(), op, timeout_ms, wait_ms, route: self.route }
     }
 
-    /// Whether it replaces the record, and so leaves nothing by which to know that it was done.
+    /// Whether the call replaces the record, and so leaves no piece that would prove it done.
     pub fn replaces(&self) -> bool {
         match self.op {
             Op::StoreUnlock { .. } | Op::Delete => true,
@@ -114,12 +114,12 @@ impl Call {
         }
     }
 
-    /// Whether it is a remove that has dropped its note, and whose client awaits the answer.
+    /// Whether the call is a remove that has begun, and whose client awaits the answer.
     pub fn is_removing(&self) -> bool {
         matches!(self.op, Op::Remove { .. }) && self.begun && !self.orphan
     }
 
-    /// The value that it stores.
+    /// The value that the call stores.
     pub fn value(&self) -> Option<&Bytes> {
         match &self.op {
             Op::Store { value } | Op::StoreUnlock { value: Some(value) } => Some(value),
@@ -127,26 +127,26 @@ impl Call {
         }
     }
 
-    /// Whether it is unwanted, and can be forgotten.
-    pub fn is_void(&self) -> bool {
-        self.withdrawn && self.is_traceless()
+    /// Whether the call is withdrawn, and can end without a word to any other node.
+    pub fn can_be_dropped(&self) -> bool {
+        self.withdrawn && self.has_left_no_trace()
     }
 
-    /// Whether forgetting it would leave nothing held or half done.
-    fn is_traceless(&self) -> bool {
+    /// Whether forgetting the call would leave nothing held or half done.
+    fn has_left_no_trace(&self) -> bool {
         let releases = self.op.unlocks() || matches!(self.op, Op::Remove { .. });
         let sent = matches!(self.stage, Stage::Sent(_));
         !(sent || releases || self.begun || self.route.in_doubt)
     }
 
-    /// The error for a call that has waited beyond all patience.
+    /// The error for a call that has waited too long for the cluster to serve.
     pub fn overdue(&self, now: Time) -> Option<Failure> {
-        if self.orphan || now < self.made + self.timeout.max(self.wait) + PATIENCE {
+        if self.orphan || now < self.made + self.timeout.max(self.wait) + SERVICE_TIMEOUT {
             return None;
         }
-        // Whatever else an orphan achieves is undone, or leaves no trace.
+        // The call goes on as an orphan. Any other kind is then undone, or changes nothing.
         let lasting = matches!(self.op, Op::Store { .. } | Op::Remove { .. }) || self.replaces();
-        let status = if lasting && !self.is_traceless() {
+        let status = if lasting && !self.has_left_no_trace() {
             Status::OUTCOME_UNKNOWN
         } else {
             Status::UNAVAILABLE
@@ -157,11 +157,11 @@ impl Call {
 
 /// A lock that a local client holds on another node's record.
 pub struct RemoteLock {
-    pub name: Name,
-    /// The REQID that took it, which its release must have too.
+    pub key: OwnedKey,
+    /// The REQID that took the lock, which its release must have too.
     pub reqid: u32,
-    /// The record's base when it was taken.
+    /// The record's base when the lock was taken.
     pub base: Rsn,
-    /// When it has surely expired.
+    /// When the lock has surely expired.
     pub expired: Time,
 }

@@ -1,77 +1,85 @@
-//! What a recovery means for the requests that it interrupts.
+//! What a recovery means for the calls that it interrupts.
 //!
 //! A node that survives has sent all its answers before it says that it is frozen, so what it left
-//! unanswered was not done. What went to a lost node is in doubt. An append can look for its piece.
-//! For a store or a delete, the recovery finds out whether the record's base has moved. It does so
-//! for every remove too, since a piece whose note is dropped may go in the recovery itself.
+//! unanswered was not done, and is sent again. What went to a lost node is *in doubt*:
+//!
+//! - An append looks for its piece when it is sent again.
+//! - For a store or a delete, the recovery finds out whether the record's *base* has moved. The
+//!   base is the RSN of the record's last store or delete.
+//! - It does so for every remove too, since a piece that is gone from the shadow copy may be
+//!   dropped by the recovery itself.
 
 use ctdb_protocol::message::{Entry, Failure, Op, Reply, Status};
+use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{FastMap, Rsn};
 use ltdb::Store;
 
-use super::Origin;
 use super::call::{Absence, Call, Stage};
-use crate::name::Name;
-use crate::site::Site;
+use super::calls::Origin;
+use crate::context::Context;
+use crate::key::OwnedKey;
 
-impl Origin {
-    /// Every answer of earlier generations is in: puts each call back in its line.
-    pub fn recall<S: Store>(&mut self, site: &Site<S>, after_loss: bool) {
-        for call in self.calls.values_mut() {
-            let lost = matches!(call.stage, Stage::Sent(peer) if !site.roster.includes(peer));
-            call.route.in_doubt |=
-                lost && (call.replaces() || matches!(call.op, Op::Append { .. }));
-            if call.is_removing() && (lost || after_loss) {
-                call.absence = call.absence.max(Absence::Unknown);
-            }
-            call.stage = Stage::Unsent;
-            call.route.hops = 0;
-        }
-        for line in self.lines.values_mut() {
-            line.parked.append(&mut line.queue);
-            line.queue = std::mem::take(&mut line.parked);
-            line.cancels.clear();
-            // A rollback makes earlier RSNs meaningless.
-            line.arrived = Rsn(0);
-        }
-        self.resting.clear();
-        self.pause();
-    }
-
-    /// The records whose bases the calls need to know, those of stores and deletes first.
-    pub fn doubts(&self) -> impl Iterator<Item = &Name> {
-        let stores = self.calls.values().filter(|call| call.route.in_doubt && call.replaces());
-        let removes = self.calls.values().filter(|call| call.is_removing());
-        stores.chain(removes).map(|call| &call.name)
-    }
-
-    /// Takes the bases that some records had in a recovery. Even one that is cut short here counts,
-    /// as other nodes may have finished it and served.
-    pub fn confirm(&mut self, bases: &[Entry<Rsn>]) {
-        for entry in bases {
-            for reqid in self.lines.get(&entry.into()).into_iter().flat_map(|line| &line.queue) {
-                let call = self.calls.get_mut(reqid).expect("the call is under way");
-                if call.is_removing() && entry.about <= call.route.known {
-                    call.absence = Absence::Removed;
-                }
-            }
-        }
-    }
-
-    /// Settles what is in doubt, given the `bases` that the records had in the recovery.
-    pub fn settle_doubts<S: Store>(&mut self, site: &mut Site<S>, bases: &FastMap<Name, Rsn>) {
-        let is_unasked = |call: &Call| call.is_removing() && !bases.contains_key(&call.name);
-        for call in self.calls.values_mut().filter(|call| is_unasked(call)) {
+/// Makes every call unsent again, once all answers of earlier generations are in. `after_loss` says
+/// that some node has gone without handing its records over.
+pub fn requeue(origin: &mut Origin, roster: &Roster, after_loss: bool) {
+    for call in origin.calls.values_mut() {
+        let lost = matches!(call.stage, Stage::Sent(peer) if !roster.includes(peer));
+        call.route.in_doubt |= lost && (call.replaces() || matches!(call.op, Op::Append { .. }));
+        if call.is_removing() && (lost || after_loss) {
             call.absence = call.absence.max(Absence::Unknown);
         }
-        for reqid in self.find(|call| call.route.in_doubt && call.replaces()) {
-            let call = self.call(reqid);
-            if bases.get(&call.name).is_some_and(|&base| base <= call.route.known) {
-                call.route.in_doubt = false;
-            } else if call.op != Op::Delete {
-                let why = "the node that had the record was lost while it was being stored";
-                self.finish(site, reqid, Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)));
+        call.stage = Stage::Unsent;
+        call.route.hops = 0;
+    }
+    for queue in origin.queues.values_mut() {
+        queue.parked.append(&mut queue.waiting);
+        queue.waiting = std::mem::take(&mut queue.parked);
+        queue.cancels.clear();
+        // A rollback makes earlier RSNs meaningless.
+        queue.arrived = Rsn(0);
+    }
+    origin.backoffs.clear();
+    origin.pause();
+}
+
+/// The records whose bases the calls need to know, those of stores and deletes first.
+pub fn doubts(origin: &Origin) -> impl Iterator<Item = &OwnedKey> {
+    let stores = origin.calls.values().filter(|call| call.route.in_doubt && call.replaces());
+    let removes = origin.calls.values().filter(|call| call.is_removing());
+    stores.chain(removes).map(|call| &call.key)
+}
+
+/// Takes the bases that some records had in a recovery. A remove whose record had not been replaced
+/// by then counts as done. That holds even if this node does not finish that recovery, since other
+/// nodes may have finished it and served.
+pub fn confirm_removes(origin: &mut Origin, bases: &[Entry<Rsn>]) {
+    for entry in bases {
+        for reqid in origin.queues.get(&entry.into()).into_iter().flat_map(|queue| &queue.waiting) {
+            let call = origin.calls.get_mut(reqid).expect("the call is under way");
+            if call.is_removing() && entry.about <= call.route.known {
+                call.absence = Absence::Removed;
             }
+        }
+    }
+}
+
+/// Decides each call that is in doubt, given the `bases` that the records had in the recovery.
+pub fn resolve_doubts<S: Store>(
+    origin: &mut Origin,
+    cx: &mut Context<S>,
+    bases: &FastMap<OwnedKey, Rsn>,
+) {
+    let is_unasked = |call: &Call| call.is_removing() && !bases.contains_key(&call.key);
+    for call in origin.calls.values_mut().filter(|call| is_unasked(call)) {
+        call.absence = call.absence.max(Absence::Unknown);
+    }
+    for reqid in origin.find(|call| call.route.in_doubt && call.replaces()) {
+        let call = origin.call(reqid);
+        if bases.get(&call.key).is_some_and(|&base| base <= call.route.known) {
+            call.route.in_doubt = false;
+        } else if call.op != Op::Delete {
+            let why = "the node that had the record was lost while it was being stored";
+            origin.finish(cx, reqid, Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)));
         }
     }
 }

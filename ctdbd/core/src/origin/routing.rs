@@ -1,4 +1,4 @@
-//! Sending a request to where its record is, and what each kind of reply means for it.
+//! Sends each call to where its record is, and acts on each kind of reply.
 
 use std::time::Duration;
 
@@ -6,208 +6,217 @@ use ctdb_protocol::message::{Body, Failure, Op, Reply, Status};
 use ctdb_protocol::{Image, Rsn, Vnn};
 use ltdb::{Flags, Store};
 
-use super::call::{Absence, RemoteLock, Stage};
-use super::{Origin, notes};
-use crate::name::Name;
-use crate::placement::CHASE;
-use crate::site::Site;
+use super::call::{Absence, Call, RemoteLock, Stage};
+use super::calls::Origin;
+use super::shadow;
+use crate::context::Context;
+use crate::error::Violation;
+use crate::key::OwnedKey;
+use crate::placement::CHASE_HOPS;
 
-/// The most redirects of one request. With the rests between them, they take about 50 seconds.
+/// The most redirects of one request. With the backoff between them, they take about 50 seconds.
 const MAX_HOPS: u8 = 64;
-/// The first rest of a request whose record is in transit. Each further one is twice as long.
-const FIRST_REST: Duration = Duration::from_micros(100);
-const LONGEST_REST: Duration = Duration::from_secs(1);
+/// The first backoff of a request whose record is in transit. Each further one is twice as long.
+const FIRST_BACKOFF: Duration = Duration::from_micros(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
-impl Origin {
-    /// Sends whatever is ready to go for this key.
-    pub fn advance<S: Store>(&mut self, site: &mut Site<S>, name: &Name) {
-        while !site.frozen
-            && let Some(line) = self.lines.get_mut(name)
-        {
-            for reqid in std::mem::take(&mut line.cancels) {
-                if let Some(Stage::Sent(peer)) = self.calls.get(&reqid).map(|call| call.stage)
-                    && let Some(member) = site.roster.member(peer.node)
-                {
-                    site.send(member.vnn, name.db, reqid, Body::Cancel { key: name.bytes.clone() });
-                }
+/// Sends whatever is ready to go for `key`.
+pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKey) {
+    while !cx.cluster.frozen
+        && let Some(queue) = origin.queues.get_mut(key)
+    {
+        for reqid in std::mem::take(&mut queue.cancels) {
+            if let Some(Stage::Sent(peer)) = origin.calls.get(&reqid).map(|call| call.stage)
+                && let Some(member) = cx.cluster.roster.member(peer.node)
+            {
+                cx.send(member.vnn, key.db, reqid, Body::Cancel { key: key.bytes.clone() });
             }
-            let ready = |reqid: &&u32| self.calls[reqid].stage == Stage::Unsent;
-            let Some(&reqid) = line.queue.front().filter(ready) else { return };
-            match self.dispatch(site, name, reqid) {
-                Ok(()) => return,
-                Err(reply) => self.finish(site, reqid, reply),
-            }
+        }
+        let Some(&reqid) = queue.waiting.front() else { return };
+        let call = origin.call(reqid);
+        if call.stage != Stage::Unsent {
+            return;
+        }
+        match send(call, cx, key, reqid) {
+            Ok(()) => return,
+            Err(reply) => origin.finish(cx, reqid, reply),
         }
     }
+}
 
-    /// Sends a call, or gives its answer if that is plain already.
-    fn dispatch<S: Store>(
-        &mut self,
-        site: &mut Site<S>,
-        name: &Name,
-        reqid: u32,
-    ) -> Result<(), Reply> {
-        let refuse = |status: Status| Reply::Error(status.into());
-        let (key, call) = (name.key(), self.call(reqid));
-        if call.is_void() {
-            return Err(refuse(Status::CANCELLED));
-        }
-        let (stored, redirect) = (site.store.get(&key), call.redirect.take());
-        if site.view.owned(&key, stored).is_some() {
-            call.stage = Stage::Sent(site.me);
-            site.send(site.view.vnn, name.db, reqid, Body::Request(call.request(true, site.now)));
-            return Ok(());
-        }
-
-        let copy = stored.unwrap_or_default();
-        let hint = copy.header.dmaster;
-        let is_remove = matches!(call.op, Op::Remove { .. });
-        if call.op.unlocks() && !call.begun && !call.route.in_doubt {
-            // A lock keeps its record from moving, so one that was taken here has expired.
-            return Err(refuse(Status::NOT_LOCKED));
-        }
-        let keeps_known = call.begun || call.route.in_doubt;
-        if !keeps_known || matches!(call.op, Op::Append { .. }) {
-            call.route.known = copy.header.base;
-        }
-        if let Some(change) = notes::resolve(call, &copy) {
-            site.store.apply(&key, change);
-            call.begun = true;
-        } else if is_remove && !call.begun {
-            return Err(refuse(Status::NOT_HELD));
-        }
-        call.route.full = !site.store.has_room(call.weight);
-        let grows = matches!(call.op, Op::Store { .. } | Op::Append { .. });
-        if call.route.full && grows && !keeps_known {
-            return Err(site.no_room());
-        }
-
-        let (me, lmaster) = (site.view.vnn, site.lmaster(&key));
-        let cached = redirect.or_else(|| site.placement.location(key.hash));
-        let cached = cached.filter(|&vnn| vnn != me && site.view.span.contains(vnn));
-        let dest = if lmaster == me { hint } else { cached.unwrap_or(lmaster) };
-        let member = site.roster.by_vnn(dest).expect("a recovery leaves no stale DMASTER behind");
-        call.stage = Stage::Sent(member.peer);
-        site.counters.requests_sent += 1;
-        site.send(dest, name.db, reqid, Body::Request(call.request(false, site.now)));
-        Ok(())
+/// Sends a call, or returns its answer if this node knows that already.
+fn send<S: Store>(
+    call: &mut Call,
+    cx: &mut Context<S>,
+    key: &OwnedKey,
+    reqid: u32,
+) -> Result<(), Reply> {
+    let refuse = |status: Status| Reply::Error(status.into());
+    if call.can_be_dropped() {
+        return Err(refuse(Status::CANCELLED));
+    }
+    let (cluster, me, borrowed) = (cx.cluster, cx.cluster.vnn(), key.borrowed());
+    let (stored, redirect) = (cx.store.get(&borrowed), call.redirect.take());
+    if cluster.view.owned(&borrowed, stored).is_some() {
+        call.stage = Stage::Sent(cluster.me);
+        cx.send(me, key.db, reqid, Body::Request(call.request(true, cx.now)));
+        return Ok(());
     }
 
-    /// Takes a reply from `src`. During a freeze, only final answers count.
-    pub fn handle_reply<S: Store>(
-        &mut self,
-        site: &mut Site<S>,
-        name: &Name,
-        src: Vnn,
-        reqid: u32,
-        reply: Reply,
-    ) {
-        let sent = |call: &&mut super::Call| matches!(call.stage, Stage::Sent(_));
-        let Some(call) = self.calls.get_mut(&reqid).filter(sent) else { return };
-        let line = self.lines.get_mut(name).expect("a call stands in its key's line");
-        match reply {
-            Reply::Error(Failure { status: Status::VNN_MAP, .. }) => return,
-            Reply::Redirect(_) | Reply::Dmaster { .. } | Reply::Parked if site.frozen => return,
-            Reply::Parked => {
-                assert_eq!(line.queue.pop_front(), Some(reqid), "only the first is under way");
-                line.parked.push_back(reqid);
-                line.cancels.extend(call.withdrawn.then_some(reqid));
-                site.placement.locate(name.hash, src);
-            }
-            Reply::Dmaster { image, stay_ms } => {
-                site.install(&name.key(), &image, Flags::default());
-                let (stay, damp) =
-                    (Duration::from_millis(stay_ms.into()), site.settings.migrate_after > 0);
-                site.placement.arrived(name.hash, stay, damp, site.now);
-                line.arrived = line.arrived.max(image.rsn);
-                call.stage = Stage::Unsent;
-            }
-            Reply::Redirect(next) => self.redirected(site, reqid, next),
-            answer => {
-                site.placement.locate(name.hash, src);
-                self.answered(site, name, src, reqid, answer);
-            }
-        }
-        self.advance(site, name);
+    let copy = stored.unwrap_or_default();
+    let stored_dmaster = copy.header.dmaster;
+    let must_finish = call.begun || call.route.in_doubt;
+    if call.op.unlocks() && !must_finish {
+        // A lock keeps its record from moving, so one that was taken on this node has expired.
+        return Err(refuse(Status::NOT_LOCKED));
+    }
+    if !must_finish || matches!(call.op, Op::Append { .. }) {
+        call.route.known = copy.header.base;
+    }
+    if let Some(change) = shadow::take_piece(call, &copy) {
+        cx.store.apply(&borrowed, change);
+        call.begun = true;
+    } else if matches!(call.op, Op::Remove { .. }) && !call.begun {
+        return Err(refuse(Status::NOT_HELD));
+    }
+    call.route.full = !cx.store.has_room(call.bytes);
+    let grows = matches!(call.op, Op::Store { .. } | Op::Append { .. });
+    if call.route.full && grows && !must_finish {
+        return Err(cx.no_room());
     }
 
-    fn redirected<S: Store>(&mut self, site: &mut Site<S>, reqid: u32, next: Vnn) {
-        let call = self.call(reqid);
-        site.placement.locate(call.name.hash, next);
-        site.counters.redirects += 1;
-        call.route.hops = call.route.hops.saturating_add(1);
-        call.redirect = Some(next);
-        call.stage = Stage::Unsent;
-        let Some(excess) = call.route.hops.checked_sub(CHASE) else { return };
-        // What has begun must end, or a lock or a piece would be left behind.
-        if call.route.hops >= MAX_HOPS && !call.begun && !call.route.in_doubt {
-            let why = "the record was in transit after 64 redirects: is a link very slow?";
-            return self.finish(site, reqid, Reply::Error(Failure::new(Status::NOT_DMASTER, why)));
-        }
-        call.stage = Stage::Resting;
-        let rest = (FIRST_REST * (1 << excess.min(16))).min(LONGEST_REST);
-        self.resting.insert((site.now + rest, reqid));
-    }
+    let lmaster = cluster.lmaster(&borrowed);
+    let cached = redirect.or_else(|| cx.placement.location(key.hash));
+    let cached = cached.filter(|&vnn| vnn != me && cluster.view.span.contains(vnn));
+    let dest = if lmaster == me { stored_dmaster } else { cached.unwrap_or(lmaster) };
+    // A recovery and a handover leave only members' VNNs here, but clients can write the store too.
+    let member = cluster.roster.by_vnn(dest).ok_or_else(|| refuse(Status::NOT_DMASTER))?;
+    call.stage = Stage::Sent(member.peer);
+    cx.counters.requests_sent += 1;
+    cx.send(dest, key.db, reqid, Body::Request(call.request(false, cx.now)));
+    Ok(())
+}
 
-    /// Notes what a final answer says, and passes it on.
-    fn answered<S: Store>(
-        &mut self,
-        site: &mut Site<S>,
-        name: &Name,
-        src: Vnn,
-        reqid: u32,
-        mut reply: Reply,
-    ) {
-        let call = self.calls.get_mut(&reqid).expect("the call is under way");
-        let line = self.lines.get_mut(name).expect("a call stands in its key's line");
-        let (key, remote) = (name.key(), src != site.view.vnn);
-        let is_news = |rsn: Rsn| remote && rsn > line.arrived;
-        let mut again = false;
-        match (&call.op, &mut reply) {
-            (Op::Store { .. }, Reply::Locked(image)) => {
-                (call.begun, call.route.known, again) = (true, image.base, true);
-            }
-            (Op::Store { .. }, Reply::Error(Failure { status: Status::NOT_LOCKED, .. })) => {
-                (call.begun, again) = (false, true);
-            }
-            (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
-                let why = "the piece went during a recovery: removed, or replaced before that";
-                reply = match call.absence {
-                    Absence::Replaced => reply,
-                    Absence::Unknown => Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)),
-                    Absence::Removed => Reply::Removed,
-                };
-            }
-            (&Op::FetchLocked { lock_ms, .. }, Reply::Locked(image)) if remote => {
-                let expired = site.now + Duration::from_millis(lock_ms.into()) * 2;
-                let lock = RemoteLock { name: name.clone(), reqid, base: image.base, expired };
-                self.locks.insert((call.route.client, call.route.ticket), lock);
-            }
-            (_, &mut (Reply::Stored(rsn) | Reply::Deleted(rsn))) if is_news(rsn) => {
-                let value = call.value().map(|value| &value[..]);
-                notes::note(site, &key, src, Image { rsn, base: rsn, value, pieces: &[] });
-            }
-            (_, Reply::Appended(image)) => {
-                let image = std::mem::take(image);
-                if is_news(image.rsn) {
-                    notes::note(site, &key, src, image.borrowed());
-                }
-            }
-            (_, Reply::Fetched { image, lent: lent @ true }) => {
-                notes::borrow(site, &key, src, image.borrowed());
-                *lent = false;
-            }
-            _ => {}
+/// Takes a reply from `src`. While the node is frozen, only final answers count.
+pub fn handle_reply<S: Store>(
+    origin: &mut Origin,
+    cx: &mut Context<S>,
+    key: &OwnedKey,
+    src: Vnn,
+    reqid: u32,
+    reply: Reply,
+) {
+    let is_sent = |call: &&mut Call| matches!(call.stage, Stage::Sent(_)) && call.key == *key;
+    let Some(call) = origin.calls.get_mut(&reqid).filter(is_sent) else { return };
+    let queue = origin.queues.get_mut(key).expect("every call is in its key's queue");
+    let is_final = !matches!(reply, Reply::Redirect(_) | Reply::Dmaster { .. } | Reply::Parked);
+    match reply {
+        Reply::Error(Failure { status: Status::VNN_MAP, .. }) => return,
+        _ if !is_final && cx.cluster.frozen => return,
+        // A parked call pins its record, so only a final answer can follow.
+        _ if !is_final && queue.waiting.front() != Some(&reqid) => {
+            return cx.reject(src, Violation::UnexpectedReply);
         }
-        if !again {
-            return self.finish(site, reqid, reply);
+        Reply::Parked => {
+            queue.waiting.pop_front();
+            queue.parked.push_back(reqid);
+            queue.cancels.extend(call.withdrawn.then_some(reqid));
+            cx.placement.set_location(key.hash, src);
         }
-        call.stage = Stage::Unsent;
-        call.route.hops = 0;
-        if let Some(place) = line.parked.iter().position(|&other| other == reqid) {
-            // It holds the lock that the others in the line may be waiting for.
-            line.parked.remove(place);
-            line.queue.insert(line.queue.len().min(1), reqid);
+        Reply::Dmaster { image, stay_ms } => {
+            cx.install(&key.borrowed(), &image, Flags::default());
+            let (stay, damp) =
+                (Duration::from_millis(stay_ms.into()), cx.settings.migrate_after > 0);
+            cx.placement.arrived(key.hash, stay, damp, cx.now);
+            queue.arrived = queue.arrived.max(image.rsn);
+            call.stage = Stage::Unsent;
         }
+        Reply::Redirect(next) => follow_redirect(origin, cx, reqid, next),
+        answer => {
+            cx.placement.set_location(key.hash, src);
+            handle_answer(origin, cx, key, src, reqid, answer);
+        }
+    }
+    advance(origin, cx, key);
+}
+
+fn follow_redirect<S: Store>(origin: &mut Origin, cx: &mut Context<S>, reqid: u32, next: Vnn) {
+    let call = origin.call(reqid);
+    cx.placement.set_location(call.key.hash, next);
+    cx.counters.redirects += 1;
+    call.route.hops = call.route.hops.saturating_add(1);
+    call.redirect = Some(next);
+    call.stage = Stage::Unsent;
+    let Some(excess) = call.route.hops.checked_sub(CHASE_HOPS) else { return };
+    // A call that has begun must end, or it would leave a lock or a piece behind.
+    if call.route.hops >= MAX_HOPS && !call.begun && !call.route.in_doubt {
+        let why = "the record was in transit after 64 redirects: is a link very slow?";
+        return origin.finish(cx, reqid, Reply::Error(Failure::new(Status::NOT_DMASTER, why)));
+    }
+    call.stage = Stage::BackingOff;
+    let backoff = (FIRST_BACKOFF * (1 << excess.min(16))).min(MAX_BACKOFF);
+    origin.backoffs.insert((cx.now + backoff, reqid));
+}
+
+/// Keeps what a recovery will need of a final answer, and passes the answer on to the client. A
+/// store on another node has two steps, so the answer to its first sends the second.
+fn handle_answer<S: Store>(
+    origin: &mut Origin,
+    cx: &mut Context<S>,
+    key: &OwnedKey,
+    src: Vnn,
+    reqid: u32,
+    mut reply: Reply,
+) {
+    let call = origin.calls.get_mut(&reqid).expect("the call is under way");
+    let queue = origin.queues.get_mut(key).expect("every call is in its key's queue");
+    let (borrowed, is_remote) = (key.borrowed(), src != cx.cluster.vnn());
+    let is_newer = |rsn: Rsn| is_remote && rsn > queue.arrived;
+    let mut send_again = false;
+    match (&call.op, &mut reply) {
+        (Op::Store { .. }, Reply::Locked(image)) => {
+            (call.begun, call.route.known, send_again) = (true, image.base, true);
+        }
+        (Op::Store { .. }, Reply::Error(Failure { status: Status::NOT_LOCKED, .. })) => {
+            (call.begun, send_again) = (false, true);
+        }
+        (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
+            let why = "the piece went during a recovery: removed, or replaced before that";
+            reply = match call.absence {
+                Absence::Replaced => reply,
+                Absence::Unknown => Reply::Error(Failure::new(Status::OUTCOME_UNKNOWN, why)),
+                Absence::Removed => Reply::Removed,
+            };
+        }
+        (&Op::FetchLocked { lock_ms, .. }, Reply::Locked(image)) if is_remote => {
+            let expired = cx.now + Duration::from_millis(lock_ms.into()) * 2;
+            let lock = RemoteLock { key: key.clone(), reqid, base: image.base, expired };
+            origin.remote_locks.insert((call.route.client, call.route.ticket), lock);
+        }
+        (_, &mut (Reply::Stored(rsn) | Reply::Deleted(rsn))) if is_newer(rsn) => {
+            let value = call.value().map(|value| &value[..]);
+            shadow::merge(cx, &borrowed, src, Image { rsn, base: rsn, value, pieces: &[] });
+        }
+        (_, Reply::Appended(image)) => {
+            let image = std::mem::take(image);
+            if is_newer(image.rsn) {
+                shadow::merge(cx, &borrowed, src, image.borrowed());
+            }
+        }
+        (_, Reply::Fetched { image, lent: lent @ true }) => {
+            shadow::keep_read_copy(cx, &borrowed, src, image.borrowed());
+            *lent = false;
+        }
+        _ => {}
+    }
+    if !send_again {
+        return origin.finish(cx, reqid, reply);
+    }
+    call.stage = Stage::Unsent;
+    call.route.hops = 0;
+    if let Some(place) = queue.parked.iter().position(|&other| other == reqid) {
+        // This call holds the lock that the others in the queue may be waiting for, so it goes next.
+        queue.parked.remove(place);
+        queue.waiting.insert(queue.waiting.len().min(1), reqid);
     }
 }

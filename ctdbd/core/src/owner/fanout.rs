@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use ctdb_protocol::message::Op;
-use ctdb_protocol::{Image, Time};
+use ctdb_protocol::{Image, Time, Vnn};
 
-use super::visitor::Visitor;
-use crate::name::Name;
-use crate::site::Site;
+use crate::context::Context;
+use crate::key::OwnedKey;
 
 /// A record below this size is cheaper to copy than to remember.
 const LARGE: usize = 4 << 10;
@@ -18,27 +16,29 @@ const RETRY: Duration = Duration::from_millis(10);
 
 /// The last large record that was fetched, so that the answers to local clients share one copy.
 #[derive(Default)]
-pub struct LastRead(Option<(Name, Image)>);
+pub struct SharedImage(Option<(OwnedKey, Image)>);
 
-impl LastRead {
-    pub fn copy(&mut self, name: &Name, image: Image<&[u8]>) -> Image {
+impl SharedImage {
+    /// An owned copy of `image`, which shares its bytes with the last one if that is the same.
+    pub fn copy(&mut self, key: &OwnedKey, image: Image<&[u8]>) -> Image {
         if image.packed_len() < LARGE {
             return image.copied();
         }
         let version = |image: Image<&[u8]>| (image.rsn, image.base, image.packed_len());
-        self.0.take_if(|(last, copy)| last != name || version(copy.borrowed()) != version(image));
-        self.0.get_or_insert_with(|| (name.clone(), image.copied())).1.clone()
+        self.0.take_if(|(last, copy)| last != key || version(copy.borrowed()) != version(image));
+        self.0.get_or_insert_with(|| (key.clone(), image.copied())).1.clone()
     }
 
-    /// The answers have all been taken.
-    pub fn forget(&mut self) {
+    /// Frees the copy, once the answers that share it have all been taken.
+    pub fn clear(&mut self) {
         self.0 = None;
     }
 }
 
-/// Until when to put off a watch from another node. An RSN only grows, so it misses nothing.
-pub fn delay<S>(site: &Site<S>, waiter: &Visitor) -> Option<Time> {
-    let Op::Fetch { .. } = waiter.request.op else { return None };
-    let node = site.roster.by_vnn(waiter.src)?.peer.node;
-    (node != site.me.node && site.links.backlog(node) > MAX_BACKLOG).then(|| site.now + RETRY)
+/// Until when to put off a watch from `src`, if its link is full. The watch misses nothing, since
+/// it is answered whenever the RSN has passed the one that it knows.
+pub fn delay<S>(cx: &Context<S>, src: Vnn) -> Option<Time> {
+    let node = cx.cluster.node_of(src)?;
+    (node != cx.cluster.me.node && cx.outbox.links.backlog(node) > MAX_BACKLOG)
+        .then(|| cx.now + RETRY)
 }

@@ -8,30 +8,32 @@ use ctdb_protocol::message::{Body, Op, Reply};
 use ctdb_protocol::{Image, Vnn};
 use ltdb::{Change, Flags, Header, Key, Record, Store};
 
-use super::visitor::Visitor;
-use crate::name::Name;
-use crate::placement::CHASE;
-use crate::site::Site;
+use super::request::OwnerRequest;
+use crate::context::Context;
+use crate::error::Violation;
+use crate::key::OwnedKey;
+use crate::placement::CHASE_HOPS;
 
 /// The REQID of a handover that nobody asked for.
 const UNASKED: u32 = 0;
 
-/// What the first piece of a small record counts beyond one access. Its remove is sure to follow,
-/// and nobody else is at work on the record, so a move saves a round trip.
+/// How many further accesses the first piece of a small record counts as. Its remove is sure to
+/// follow, and nobody else is at work on the record, so a move saves a round trip.
 const FIRST_PIECE_BONUS: u16 = 2;
 /// A value up to this size adds next to nothing to the cost of a handover.
 const SMALL_VALUE: usize = 1024;
 
-/// What decides whether a record moves.
+/// The facts about a record that decide whether it moves.
 #[derive(Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct Usage {
     pub header: Header,
+    /// Whether the record is not stored yet.
     is_new: bool,
-    /// Whether it is small, and has no pieces.
+    /// Whether the record is small, and has no pieces.
     is_unused: bool,
 }
 
-impl Standing {
+impl Usage {
     pub fn of(record: &Record, is_new: bool) -> Self {
         let is_small = record.value.is_none_or(|value| value.len() <= SMALL_VALUE);
         Self { header: record.header, is_new, is_unused: is_small && record.pieces.is_empty() }
@@ -40,82 +42,93 @@ impl Standing {
 
 /// Where to send a request for a record that this node does not own.
 ///
-/// Only the LMASTER's `hint` is always the newest, so every other node names the LMASTER.
-pub(super) fn redirect<S: Store>(
-    site: &mut Site<S>,
-    key: &Key,
-    hint: Option<Vnn>,
-    hops: u8,
-) -> Reply {
-    let lmaster = site.lmaster(key);
-    if lmaster != site.view.vnn {
+/// Only the LMASTER's `stored` DMASTER is always the newest, so every other node names the LMASTER.
+pub(super) fn redirect<S: Store>(cx: &mut Context<S>, key: &Key, stored: Vnn, hops: u8) -> Reply {
+    let lmaster = cx.cluster.lmaster(key);
+    if lmaster != cx.cluster.vnn() {
         return Reply::Redirect(lmaster);
     }
-    site.placement.chased(key.hash, hops);
-    Reply::Redirect(hint.expect("an LMASTER owns every key that it has no entry for"))
+    cx.placement.chased(key.hash, hops);
+    Reply::Redirect(stored)
 }
 
-/// Whether the record should move to the node that `visitor` is from.
+/// Whether the record should move to the node that sent `request`.
 pub(super) fn is_due<S: Store>(
-    site: &mut Site<S>,
+    cx: &mut Context<S>,
     key: &Key,
-    Standing { header, is_new, is_unused }: Standing,
-    visitor: &Visitor,
+    Usage { header, is_new, is_unused }: Usage,
+    request: &OwnerRequest,
 ) -> bool {
-    let (op, route) = (&visitor.request.op, visitor.request.route);
-    if visitor.src == site.view.vnn || route.full || op.unlocks() || *op == Op::Delete {
+    let (op, route) = (&request.body.op, request.body.route);
+    if request.src == cx.cluster.vnn() || route.full || op.unlocks() || *op == Op::Delete {
         return false;
     }
     if is_new {
         let creates = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
-        return creates && site.store.has_room(key.bytes.len());
+        return creates && cx.store.has_room(key.bytes.len());
     }
     let mut counted = header;
-    visitor.count(&mut counted, site.view.vnn);
+    request.count_access(&mut counted, cx.cluster.vnn());
     let bonus = if is_unused && matches!(op, Op::Append { .. }) { FIRST_PIECE_BONUS } else { 0 };
-    counted.lacount.saturating_add(bonus) > site.settings.migrate_after
-        && route.hops < CHASE
-        && header.guard.is_free(site.now)
+    counted.lacount.saturating_add(bonus) > cx.settings.migrate_after
+        && route.hops < CHASE_HOPS
+        && header.guard.is_free(cx.now)
         && !header.flags.has(Flags::ATTENDED)
-        && site.placement.may_leave(key.hash, site.now)
+        && cx.placement.may_leave(key.hash, cx.now)
 }
 
 /// Gives a record up to `dmaster`, in answer to its request `reqid`.
-pub(super) fn give_up<S: Store>(site: &mut Site<S>, name: &Name, dmaster: Vnn, reqid: u32) {
-    let key = name.key();
-    let stored = site.store.get(&key);
-    let record = site.view.owned(&key, stored).expect("only the DMASTER gives a record up");
+pub(super) fn give_up<S: Store>(
+    cx: &mut Context<S>,
+    owned_key: &OwnedKey,
+    dmaster: Vnn,
+    reqid: u32,
+) {
+    let key = owned_key.borrowed();
+    let stored = cx.store.get(&key);
+    let record = cx.cluster.view.owned(&key, stored).expect("only the DMASTER gives a record up");
     let image = record.image().copied();
     let Header { rsn, base, .. } = stored.unwrap_or_default().header;
     let copy = Header { rsn, base, dmaster, ..Header::default() };
-    let change = record.retain(copy, |piece| piece.owner.node() == site.me.node);
-    site.store.apply(&key, change);
+    let change = record.retain(copy, |piece| piece.owner.node() == cx.cluster.me.node);
+    cx.store.apply(&key, change);
 
-    site.placement.left(key.hash, dmaster, site.now);
-    site.counters.migrations_out += 1;
-    let request = Body::RequestDmaster { dmaster, key: name.bytes.clone(), image };
-    site.send(site.lmaster(&key), name.db, reqid, request);
+    cx.placement.left(key.hash, dmaster, cx.now);
+    cx.counters.migrations_out += 1;
+    let request = Body::RequestDmaster { dmaster, key: owned_key.bytes.clone(), image };
+    cx.send(cx.cluster.lmaster(&key), key.db, reqid, request);
 }
 
 /// Returns a vacant record to its LMASTER, which alone can collect it.
-pub fn give_back<S: Store>(site: &mut Site<S>, name: &Name) {
-    let lmaster = site.lmaster(&name.key());
-    if lmaster != site.view.vnn {
-        give_up(site, name, lmaster, UNASKED);
+pub fn give_back<S: Store>(cx: &mut Context<S>, key: &OwnedKey) {
+    let lmaster = cx.cluster.lmaster(&key.borrowed());
+    if lmaster != cx.cluster.vnn() {
+        give_up(cx, key, lmaster, UNASKED);
     }
 }
 
-/// The LMASTER's part: notes where the record goes, and sends it there.
-pub fn pass_on<S: Store>(site: &mut Site<S>, name: &Name, dmaster: Vnn, reqid: u32, image: Image) {
-    let key = name.key();
+/// The LMASTER's part: takes a record from `src`, stores where it goes, and sends it there.
+pub fn pass_on<S: Store>(
+    cx: &mut Context<S>,
+    key: &OwnedKey,
+    src: Vnn,
+    dmaster: Vnn,
+    reqid: u32,
+    image: Image,
+) {
+    let key = key.borrowed();
+    let is_lmaster = cx.cluster.lmaster(&key) == cx.cluster.vnn();
+    if !is_lmaster || !cx.cluster.view.span.contains(dmaster) || cx.owned(&key).is_some() {
+        return cx.reject(src, Violation::BadHandover);
+    }
     if reqid == UNASKED {
-        return site.install(&key, &image, Flags::IDLE);
+        return cx.install(&key, &image, Flags::IDLE);
     }
-    // If the record is for this node, its arrival follows before anybody can look.
-    let old = site.store.get(&key).unwrap_or_default().header;
+    // If the record is for this node, it is installed before the daemon leaves the shard.
+    let old = cx.store.get(&key).unwrap_or_default().header;
     if old.dmaster != dmaster {
-        site.store.apply(&key, Change::Header(Header { dmaster, ..old }));
+        cx.store.apply(&key, Change::Header(Header { dmaster, ..old }));
     }
-    let stay_ms = site.placement.take_stay_ms(key.hash);
-    site.reply(dmaster, name.db, reqid, Reply::Dmaster { image, stay_ms });
+    let stay_ms = cx.placement.take_stay_ms(key.hash);
+    cx.reply(dmaster, key.db, reqid, Reply::Dmaster { image, stay_ms });
 }

@@ -1,13 +1,13 @@
 //! The DMASTER's part: carrying requests out, and keeping those that must wait in order.
 //!
 //! Requests of this node's own clients come here just as other nodes' do. A record that somebody
-//! waits for is marked ATTENDED: it does not migrate, and the bypass does not change it, so no
-//! trigger is missed.
+//! waits for is *pinned*: it does not migrate, and the bypass does not change it, so no
+//! waiter misses a change.
 
-pub mod fanout;
+mod fanout;
 pub mod handover;
-pub mod lending;
-mod visitor;
+pub mod read_copies;
+mod request;
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -15,177 +15,184 @@ use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
 use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
 use ltdb::{Change, Flags, Store};
 
-use self::handover::Standing;
-use self::visitor::{Attempt, Visitor};
-use super::name::Name;
-use super::site::Site;
+use self::fanout::SharedImage;
+use self::handover::Usage;
+use self::request::{Attempt, OwnerRequest};
+use crate::context::Context;
+use crate::key::OwnedKey;
 
-/// Everybody who waits at this node's records.
+/// The requests that wait at this node's records.
 #[derive(Default)]
 pub struct Owner {
-    queues: FastMap<Name, Queue>,
+    queues: FastMap<OwnedKey, WaitQueue>,
     /// For each queue, when a waiter's time or a lock runs out.
-    alarms: BTreeSet<(Time, Name)>,
+    deadlines: BTreeSet<(Time, OwnedKey)>,
+    shared_image: SharedImage,
 }
 
-/// The waiters of one record. It exists just while the record is ATTENDED.
+/// The waiters of one record. It exists just while the record is pinned.
 #[derive(Default)]
-struct Queue {
-    waiters: VecDeque<Visitor>,
+struct WaitQueue {
+    waiters: VecDeque<OwnerRequest>,
     /// The holders of read copies that have been asked to give them up, and have not yet answered.
     revoking: NodeSet,
-    /// It stays set once it has gone off, until the waiters are woken.
-    alarm: Option<Time>,
+    /// When to try the waiters again. It stays set once it has passed, until they are tried.
+    deadline: Option<Time>,
 }
 
 impl Owner {
     /// Answers a request from `src`, parks it, or hands the record over.
     pub fn serve<S: Store>(
         &mut self,
-        site: &mut Site<S>,
-        name: &Name,
+        cx: &mut Context<S>,
+        key: &OwnedKey,
         src: Vnn,
         reqid: u32,
         request: Request,
     ) {
-        // A lock that has just expired is for those who have waited, whichever job came first.
-        if self.queues.get(name).and_then(|queue| queue.alarm).is_some_and(|at| at <= site.now) {
-            self.wake(site, name);
+        // A lock that has just expired goes to the waiters, even if this request got here first.
+        if self.queues.get(key).and_then(|queue| queue.deadline).is_some_and(|at| at <= cx.now) {
+            self.wake(cx, key);
         }
-        let key = name.key();
-        let stored = site.store.get(&key);
-        let (is_new, hint) = (stored.is_none(), stored.map(|copy| copy.header.dmaster));
-        let Some(record) = site.view.owned(&key, stored) else {
-            let redirect = handover::redirect(site, &key, hint, request.route.hops);
-            return site.reply(src, name.db, reqid, redirect);
+        let borrowed = key.borrowed();
+        let stored = cx.store.get(&borrowed);
+        let (is_new, dmaster) = (stored.is_none(), stored.unwrap_or_default().header.dmaster);
+        let Some(record) = cx.cluster.view.owned(&borrowed, stored) else {
+            let redirect = handover::redirect(cx, &borrowed, dmaster, request.route.hops);
+            return cx.reply(src, key.db, reqid, redirect);
         };
-        let standing = Standing::of(&record, is_new);
-        let visitor = Visitor::new(src, reqid, request, site.now);
-        if handover::is_due(site, &key, standing, &visitor) {
-            return handover::give_up(site, name, src, reqid);
+        let usage = Usage::of(&record, is_new);
+        let request = OwnerRequest::new(src, reqid, request, cx.now);
+        if handover::is_due(cx, &borrowed, usage, &request) {
+            return handover::give_up(cx, key, src, reqid);
         }
 
-        let mut unparked = Queue::default();
-        let queue = self.queues.get_mut(name).unwrap_or(&mut unparked);
-        match visitor.attempt(site, name, true) {
+        let mut new_queue = WaitQueue::default();
+        let queue = self.queues.get_mut(key).unwrap_or(&mut new_queue);
+        match request.attempt(cx, key, &mut self.shared_image, true) {
             Attempt::Answered { changed } => {
-                let deleted = changed && matches!(visitor.request.op, Op::Delete);
-                if changed && standing.header.flags.has(Flags::ATTENDED) {
-                    self.wake(site, name);
-                } else if deleted && src != site.view.vnn {
-                    handover::give_back(site, name);
+                let deleted = changed && matches!(request.body.op, Op::Delete);
+                if changed && usage.header.flags.has(Flags::ATTENDED) {
+                    self.wake(cx, key);
+                } else if deleted && src != cx.cluster.vnn() {
+                    handover::give_back(cx, key);
                 }
             }
             Attempt::Waits { until, revoke } => {
-                site.reply(src, name.db, reqid, Reply::Parked);
-                site.counters.waits += 1;
-                queue.waiters.push_back(visitor);
-                lending::revoke(site, name, revoke, &mut queue.revoking);
-                let alarm = until.into_iter().chain(queue.alarm).min();
-                if !unparked.waiters.is_empty() {
-                    self.queues.insert(name.clone(), unparked);
-                    mark(site, name, true);
+                cx.reply(src, key.db, reqid, Reply::Parked);
+                cx.counters.waits += 1;
+                queue.waiters.push_back(request);
+                read_copies::revoke(cx, key, revoke, &mut queue.revoking);
+                let deadline = until.into_iter().chain(queue.deadline).min();
+                if !new_queue.waiters.is_empty() {
+                    self.queues.insert(key.clone(), new_queue);
+                    set_pinned(cx, key, true);
                 }
-                self.set_alarm(name, alarm);
+                self.set_deadline(key, deadline);
             }
         }
     }
 
     /// Answers every waiter that can now be answered, oldest first.
-    pub fn wake<S: Store>(&mut self, site: &mut Site<S>, name: &Name) {
-        let Some(queue) = self.queues.get_mut(name) else { return };
-        let alarm = loop {
-            // A waiter's change can free one that is ahead of it, and that one has the first claim.
-            let (mut alarm, mut passed, mut again) = (None, false, false);
+    pub fn wake<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
+        let Some(queue) = self.queues.get_mut(key) else { return };
+        let deadline = loop {
+            // One waiter's change can unblock an older one, which must then go before the younger ones.
+            let (mut deadline, mut passed, mut again) = (None, false, false);
             queue.waiters.retain(|waiter| {
                 if again {
                     return true;
                 }
-                match waiter.attempt(site, name, false) {
+                match waiter.attempt(cx, key, &mut self.shared_image, false) {
                     Attempt::Answered { changed } => {
                         again = changed && passed;
                         false
                     }
                     Attempt::Waits { until, revoke } => {
-                        lending::revoke(site, name, revoke, &mut queue.revoking);
-                        alarm = until.into_iter().chain(alarm).min();
+                        read_copies::revoke(cx, key, revoke, &mut queue.revoking);
+                        deadline = until.into_iter().chain(deadline).min();
                         passed = true;
                         true
                     }
                 }
             });
             if !again {
-                break alarm;
+                break deadline;
             }
         };
         let done = queue.waiters.is_empty() && queue.revoking.is_empty();
-        self.set_alarm(name, alarm);
+        self.set_deadline(key, deadline);
         if done {
-            self.queues.remove(name);
-            mark(site, name, false);
+            self.queues.remove(key);
+            set_pinned(cx, key, false);
         }
     }
 
     /// Withdraws a request, if it still waits.
-    pub fn cancel<S: Store>(&mut self, site: &mut Site<S>, name: &Name, src: Vnn, reqid: u32) {
-        let Some(Queue { waiters, .. }) = self.queues.get_mut(name) else { return };
+    pub fn cancel<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey, src: Vnn, reqid: u32) {
+        let Some(WaitQueue { waiters, .. }) = self.queues.get_mut(key) else { return };
         let Some(place) = waiters.iter().position(|w| (w.src, w.reqid) == (src, reqid)) else {
             return;
         };
         waiters.remove(place);
-        site.reply(src, name.db, reqid, Reply::Error(Failure::from(Status::CANCELLED)));
+        cx.reply(src, key.db, reqid, Reply::Error(Failure::from(Status::CANCELLED)));
         if waiters.is_empty() {
-            self.wake(site, name);
+            self.wake(cx, key);
         }
     }
 
-    /// The node `src` has given up its read copy.
-    pub fn revoked<S: Store>(&mut self, site: &mut Site<S>, name: &Name, src: Vnn, used: bool) {
-        let holder = site.roster.by_vnn(src).map(|member| member.peer.node);
-        let (Some(holder), Some(queue)) = (holder, self.queues.get_mut(name)) else { return };
+    /// Takes the word of `src` that it has given up its read copy.
+    pub fn revoked<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey, src: Vnn, used: bool) {
+        let holder = cx.cluster.node_of(src);
+        let (Some(holder), Some(queue)) = (holder, self.queues.get_mut(key)) else { return };
         queue.revoking.remove(holder);
-        lending::returned(site, &name.key(), holder, used);
+        read_copies::returned(cx, &key.borrowed(), holder, used);
         if queue.revoking.is_empty() {
-            self.wake(site, name);
+            self.wake(cx, key);
         }
     }
 
-    /// Who waits for a record, in order.
-    pub fn waiters(&self, name: &Name) -> impl Iterator<Item = &Request> {
-        let waiters = self.queues.get(name).into_iter().flat_map(|queue| &queue.waiters);
-        waiters.map(|waiter| &waiter.request)
+    /// The requests that wait for a record, oldest first.
+    pub fn waiters(&self, key: &OwnedKey) -> impl Iterator<Item = &Request> {
+        let waiters = self.queues.get(key).into_iter().flat_map(|queue| &queue.waiters);
+        waiters.map(|waiter| &waiter.body)
+    }
+
+    /// Frees the record that the last answers shared.
+    pub fn drop_shared_image(&mut self) {
+        self.shared_image.clear();
     }
 
     pub fn is_idle(&self) -> bool {
         self.queues.is_empty()
     }
 
-    pub fn next_alarm(&self) -> Option<Time> {
-        self.alarms.first().map(|&(at, _)| at)
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.deadlines.first().map(|&(at, _)| at)
     }
 
     /// A record whose waiters are due to be woken.
-    pub fn pop_alarm(&mut self, now: Time) -> Option<Name> {
-        self.next_alarm().filter(|&at| at <= now)?;
-        self.alarms.pop_first().map(|(_, name)| name)
+    pub fn pop_due(&mut self, now: Time) -> Option<OwnedKey> {
+        self.next_deadline().filter(|&at| at <= now)?;
+        self.deadlines.pop_first().map(|(_, key)| key)
     }
 
-    fn set_alarm(&mut self, name: &Name, alarm: Option<Time>) {
-        let Some(queue) = self.queues.get_mut(name).filter(|queue| queue.alarm != alarm) else {
+    fn set_deadline(&mut self, key: &OwnedKey, deadline: Option<Time>) {
+        let Some(queue) = self.queues.get_mut(key).filter(|queue| queue.deadline != deadline)
+        else {
             return;
         };
-        if let Some(old) = std::mem::replace(&mut queue.alarm, alarm) {
-            self.alarms.remove(&(old, name.clone()));
+        if let Some(old) = std::mem::replace(&mut queue.deadline, deadline) {
+            self.deadlines.remove(&(old, key.clone()));
         }
-        self.alarms.extend(alarm.map(|at| (at, name.clone())));
+        self.deadlines.extend(deadline.map(|at| (at, key.clone())));
     }
 }
 
-/// Sets or clears ATTENDED. To wait for a record that is not stored creates it, vacant.
-fn mark<S: Store>(site: &mut Site<S>, name: &Name, attended: bool) {
-    let key = name.key();
-    let record = site.view.owned(&key, site.store.get(&key));
-    let mut header = record.expect("a record with waiters does not migrate").header;
-    header.flags.set(Flags::ATTENDED, attended);
-    site.store.apply(&key, Change::Header(header));
+/// Pins or unpins a record. Pinning one that is not stored creates it, vacant.
+fn set_pinned<S: Store>(cx: &mut Context<S>, key: &OwnedKey, pinned: bool) {
+    let key = key.borrowed();
+    let mut header = cx.owned(&key).expect("a record with waiters stays here").header;
+    header.flags.set(Flags::ATTENDED, pinned);
+    cx.store.apply(&key, Change::Header(header));
 }

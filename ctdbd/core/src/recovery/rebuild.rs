@@ -1,35 +1,37 @@
 //! What a recovery does to the records.
 //!
-//! A record whose DMASTER survives stays there, less what the lost nodes' clients held, and is
-//! claimed at its new LMASTER. Every other copy is offered to the LMASTER, with the pieces of its
-//! own node's clients. The LMASTER joins the offers, and adopts the result if nobody has claimed it.
+//! A record whose DMASTER survives stays there, less what the lost nodes' clients held, and the
+//! DMASTER tells its new LMASTER so. Every other copy is *offered* to the LMASTER, with the pieces
+//! of its own node's clients. The LMASTER merges the offers, and adopts the result if no node has
+//! reported the record as its own.
 
 use std::collections::BTreeMap;
 
-use ctdb_protocol::message::{Entry, Recovery as Step};
+use ctdb_protocol::message::Recovery as Step;
 use ctdb_protocol::vnnmap::{Roster, Span};
 use ctdb_protocol::{Image, NodeId, NodeSet, Piece, Pieces, Rsn, Vnn};
 use ltdb::{Change, Flags, Guard, Header, Key, Record, Store};
 
-use crate::name::Name;
-use crate::site::Site;
-use crate::walk::Walk;
+use crate::cluster::Cluster;
+use crate::context::Context;
+use crate::key::OwnedKey;
+use crate::scan::Scan;
 
-/// What the store may still bear from generations that are over, until a whole pass has removed it.
+/// What the store may still hold of generations that are over, until a whole scan has removed it.
 #[derive(Default)]
-pub struct Legacy {
-    /// The VNNs that this node had in them.
+pub struct Leftovers {
+    /// The VNNs that this node had in those generations.
     vnns: Vec<Vnn>,
     /// The nodes whose clients have gone.
     lost: NodeSet,
-    /// Whether any of them went without handing its records over.
+    /// Whether any of those nodes went without handing its records over.
     pub after_loss: bool,
 }
 
-impl Legacy {
-    /// Notes that generation `old`, in which this node was `vnn`, has given way to `new`.
-    pub fn add(&mut self, vnn: Vnn, old: &Roster, new: &Roster) {
-        self.vnns.extend((vnn != Vnn::NONE).then_some(vnn));
+impl Leftovers {
+    /// Records, on the node `me`, that generation `old` has given way to `new`.
+    pub fn add(&mut self, me: NodeId, old: &Roster, new: &Roster) {
+        self.vnns.extend(old.member(me).map(|member| member.vnn));
         let stays = |peer| new.members.iter().any(|member| member.peer == peer && !member.leaving);
         let lost = old.members.iter().filter(|member| !stays(member.peer));
         self.after_loss |= old.members.iter().any(|m| !m.leaving && !new.includes(m.peer));
@@ -39,40 +41,50 @@ impl Legacy {
 
 /// The rules by which this node's records enter the new generation.
 #[derive(Clone, Copy)]
-struct Rules<'a> {
-    legacy: &'a Legacy,
+pub struct Rebuild<'a> {
+    leftovers: &'a Leftovers,
     node: NodeId,
     vnn: Vnn,
     span: Span,
 }
 
-impl Rules<'_> {
+impl<'a> Rebuild<'a> {
+    pub fn new(cluster: &Cluster, leftovers: &'a Leftovers) -> Self {
+        Self {
+            leftovers,
+            node: cluster.me.node,
+            vnn: cluster.newest_vnn(),
+            span: cluster.roster.span(),
+        }
+    }
+
     /// The header that a record is to have, unless it has entered the generation already.
     ///
-    /// Claims and offers come in while the pass is under way, so either may get to a record first.
-    /// The new VNN in LACCESSOR tells the other.
+    /// Other nodes' batches come in while this node's scan is under way, so either may get to a
+    /// record first. The new VNN in LACCESSOR shows that one of them has.
     fn renew(&self, old: &Header) -> Option<Header> {
         if old.laccessor == self.vnn {
             return None;
         }
-        let owned = self.legacy.vnns.contains(&old.dmaster) && self.span.contains(self.vnn);
-        let keeps_lock = |guard| matches!(guard, Guard::Locked(lock) if owned && self.survives(lock.client.node()));
+        let owned = self.leftovers.vnns.contains(&old.dmaster) && self.span.contains(self.vnn);
+        let holder = if let Guard::Locked(lock) = old.guard { Some(lock.client) } else { None };
+        let keeps_lock = owned && holder.is_some_and(|client| self.survives(client.node()));
         Some(Header {
             dmaster: if owned { self.vnn } else { Vnn::NONE },
             laccessor: self.vnn,
             lacount: 0,
             flags: Flags::default(),
-            guard: if keeps_lock(old.guard) { old.guard } else { Guard::Free },
+            guard: if keeps_lock { old.guard } else { Guard::Free },
             ..*old
         })
     }
 
     fn survives(&self, node: NodeId) -> bool {
-        !self.legacy.lost.contains(node)
+        !self.leftovers.lost.contains(node)
     }
 
-    /// Whether a record with this renewed header keeps `piece`. Only a client's own node can vouch
-    /// for a piece in a copy: another's may have been removed since.
+    /// Whether a record with this renewed header keeps `piece`. In a copy, only the pieces of this
+    /// node's clients count, since any other may have been removed after the copy was made.
     fn keeps(&self, header: &Header, piece: &Piece) -> bool {
         let node = piece.owner.node();
         self.survives(node) && (header.dmaster == self.vnn || node == self.node)
@@ -87,111 +99,90 @@ impl Rules<'_> {
         }
         record.retain(header, |piece| self.keeps(&header, piece))
     }
-}
 
-pub(super) struct Rebuild<'a, S> {
-    pub site: &'a mut Site<S>,
-    rules: Rules<'a>,
-}
-
-impl<'a, S: Store> Rebuild<'a, S> {
-    pub fn new(site: &'a mut Site<S>, legacy: &'a Legacy) -> Self {
-        let (node, vnn, span) = (site.me.node, site.newest_vnn(), site.roster.span());
-        Self { site, rules: Rules { legacy, node, vnn, span } }
-    }
-
-    /// Takes a slice of the store into the generation, and returns what its LMASTERs are to hear.
-    pub fn offer(&mut self, walk: &mut Walk) -> Option<Vec<(NodeId, Step)>> {
-        let (site, rules) = (&mut *self.site, self.rules);
-        let mut claims = BTreeMap::<Vnn, Vec<_>>::new();
+    /// Takes a slice of the store into the generation, and returns the batches for the LMASTERs.
+    /// Returns `None` if a client is in the shard.
+    pub fn offer<S: Store>(
+        self,
+        cx: &mut Context<S>,
+        scan: &mut Scan,
+    ) -> Option<Vec<(NodeId, Step)>> {
+        let mut owners = BTreeMap::<Vnn, Vec<_>>::new();
         let mut offers = BTreeMap::<Vnn, Vec<_>>::new();
         let mut edits = Vec::new();
-        let entered = walk.step(&mut site.store, site.now, site.settings.slice, |key, record| {
-            let (header, edit) = match rules.enter(record) {
+        let entered = scan.step(cx.store, cx.now, cx.settings.slice, |key, record| {
+            let (header, edit) = match self.enter(record) {
                 Change::Header(header) => (header, None),
                 Change::Edit(header, edit) => (header, Some(Change::Edit(header, edit))),
                 Change::None | Change::Remove => return 0,
             };
-            let (lmaster, owned) = (rules.span.lmaster(key.hash), header.dmaster == rules.vnn);
-            let mut taken = key.bytes.len();
-            if lmaster == rules.vnn {
-                taken = 0;
+            let (lmaster, owned) = (self.span.lmaster(key.hash), header.dmaster == self.vnn);
+            let mut copied = key.bytes.len();
+            if lmaster == self.vnn {
+                copied = 0;
             } else if owned {
-                claims.entry(lmaster).or_default().push(Name::from(key).entry(()));
+                owners.entry(lmaster).or_default().push(OwnedKey::from(key).entry(()));
             } else if header.rsn == Rsn(0) {
-                // It only gave a location, for when this node was the LMASTER.
-                edits.push((Name::from(key), Change::Remove));
+                // This entry only gave a location, from when this node was the key's LMASTER.
+                edits.push((OwnedKey::from(key), Change::Remove));
             } else {
-                let pieces = record.pieces().filter(|piece| rules.keeps(&header, piece));
+                let pieces = record.pieces().filter(|piece| self.keeps(&header, piece));
                 let pieces = Pieces::pack(pieces);
                 let image = Image { pieces: &pieces[..], ..record.image() }.copied();
-                taken += image.packed_len();
-                offers.entry(lmaster).or_default().push(Name::from(key).entry(image));
+                copied += image.packed_len();
+                offers.entry(lmaster).or_default().push(OwnedKey::from(key).entry(image));
             }
             match edit {
-                Some(edit) => edits.push((Name::from(key), edit)),
+                Some(edit) => edits.push((OwnedKey::from(key), edit)),
                 None => record.header = header,
             }
-            taken
+            copied
         });
-        for (name, change) in edits {
-            site.store.apply(&name.key(), change);
+        for (key, change) in edits {
+            cx.store.apply(&key.borrowed(), change);
         }
-        let claims = claims.into_iter().map(|(vnn, batch)| (vnn, Step::Claims(batch)));
+        let owners = owners.into_iter().map(|(vnn, batch)| (vnn, Step::Claims(batch)));
         let offers = offers.into_iter().map(|(vnn, batch)| (vnn, Step::Offers(batch)));
-        let node = |vnn| site.roster.by_vnn(vnn).expect("an LMASTER is a member").peer.node;
-        entered.then(|| claims.chain(offers).map(|(vnn, batch)| (node(vnn), batch)).collect())
+        let address = |(lmaster, batch)| Some((cx.cluster.node_of(lmaster)?, batch));
+        entered.then(|| owners.chain(offers).filter_map(address).collect())
     }
 
-    /// Notes where a record is. False if its shard cannot be entered.
-    pub fn store_claim(&mut self, from: NodeId, claim: &Entry<()>) -> bool {
-        let key = Key::new(claim.db, &claim.key);
-        if !self.site.enter(&key) {
+    /// Stores, at the LMASTER, that `dmaster` owns a record. Returns false, and changes nothing, if
+    /// the record has an owner already.
+    pub fn store_owner(self, store: &mut impl Store, key: &Key, dmaster: Vnn) -> bool {
+        let record = store.get(key).unwrap_or_default();
+        let header = self.renew(&record.header).unwrap_or(record.header);
+        if header.dmaster != Vnn::NONE {
             return false;
         }
-        let dmaster = self.site.roster.member(from).expect("claims come from members").vnn;
-        let record = self.site.store.get(&key).unwrap_or_default();
-        let header = self.rules.renew(&record.header).unwrap_or(record.header);
-        assert_eq!(header.dmaster, Vnn::NONE, "a record has at most one DMASTER");
         let header = Header { dmaster, ..header };
-        // This also drops the pieces of offers that came before the claim.
-        let change = record.retain(header, |piece| self.rules.keeps(&header, piece));
-        self.site.store.apply(&key, change);
+        // This also drops the pieces of any offers that arrived first.
+        let change = record.retain(header, |piece| self.keeps(&header, piece));
+        store.apply(key, change);
         true
     }
 
-    /// Joins a copy to this node's, unless the record has an owner. False as for a claim.
-    pub fn store_offer(&mut self, offer: &Entry<Image>) -> bool {
-        let key = Key::new(offer.db, &offer.key);
-        if !self.site.enter(&key) {
-            return false;
-        }
-        let store = &mut self.site.store;
-        let change = store.get(&key).map_or(Change::None, |record| self.rules.enter(&record));
-        store.apply(&key, change);
-        let header = Header { laccessor: self.rules.vnn, ..Header::default() };
-        let record = store.get(&key).unwrap_or(Record { header, ..Record::default() });
+    /// Merges another node's copy into this node's, unless the record has an owner.
+    pub fn store_offer(self, store: &mut impl Store, key: &Key, offer: &Image) {
+        let change = store.get(key).map_or(Change::None, |record| self.enter(&record));
+        store.apply(key, change);
+        let header = Header { laccessor: self.vnn, ..Header::default() };
+        let record = store.get(key).unwrap_or(Record { header, ..Record::default() });
         if record.header.dmaster == Vnn::NONE {
-            let change = record.merge(offer.about.borrowed());
-            store.apply(&key, change);
+            let change = record.merge(offer.borrowed());
+            store.apply(key, change);
         }
-        true
     }
 
-    /// Takes on a slice of the records that nobody has claimed. False as for a claim.
-    pub fn adopt(&mut self, walk: &mut Walk) -> bool {
-        let (site, Rules { vnn, span, .. }) = (&mut *self.site, self.rules);
-        walk.step(&mut site.store, site.now, site.settings.slice, |key, record| {
+    /// Becomes the DMASTER of a slice of the records that have none, and whose LMASTER this node
+    /// is. Returns false if a client is in the shard.
+    pub fn adopt<S: Store>(self, cx: &mut Context<S>, scan: &mut Scan) -> bool {
+        scan.step(cx.store, cx.now, cx.settings.slice, |key, record| {
             let header = &mut record.header;
-            if header.dmaster == Vnn::NONE && span.lmaster(key.hash) == vnn {
-                (header.dmaster, header.rsn) = (vnn, header.rsn.next());
+            if header.dmaster == Vnn::NONE && self.span.lmaster(key.hash) == self.vnn {
+                (header.dmaster, header.rsn) = (self.vnn, header.rsn.next());
             }
             0
         })
-    }
-
-    pub fn base_if_owned(&mut self, key: &Key) -> Option<Rsn> {
-        let header = self.site.store.get(key)?.header;
-        (header.dmaster == self.rules.vnn).then_some(header.base)
     }
 }

@@ -5,14 +5,14 @@ use std::time::Duration;
 use ctdb_link::Links;
 use ctdb_protocol::{FastMap, NodeId, NodeSet, Time};
 
-/// A link is stuck when it has had something to deliver for this long, and delivered nothing.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A link is stuck when it has had something to deliver for this long, and has delivered nothing.
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// For each link with a backlog: how much it has delivered, and since when that has been so.
+/// For each link with a backlog: how many bytes it has delivered, and when that last changed.
 #[derive(Default)]
-pub struct Flow(FastMap<NodeId, (u64, Time)>);
+pub struct StuckLinks(FastMap<NodeId, (u64, Time)>);
 
-impl Flow {
+impl StuckLinks {
     /// Looks at the links to `nodes`, and returns those that are stuck.
     pub fn check(&mut self, links: &Links, nodes: NodeSet, now: Time) -> NodeSet {
         let before = std::mem::take(&mut self.0);
@@ -21,6 +21,7 @@ impl Flow {
             let unchanged = before.get(&node).filter(|(earlier, _)| *earlier == delivered);
             self.0.insert(node, unchanged.copied().unwrap_or((delivered, now)));
         }
-        self.0.iter().filter(|(_, (_, since))| now >= *since + PATIENCE).map(|(&n, _)| n).collect()
+        let stuck = self.0.iter().filter(|(_, (_, since))| now >= *since + DELIVERY_TIMEOUT);
+        stuck.map(|(&node, _)| node).collect()
     }
 }

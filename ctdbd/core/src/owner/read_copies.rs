@@ -9,14 +9,14 @@ use ctdb_protocol::message::{Body, Upkeep};
 use ctdb_protocol::{NodeId, NodeSet, Vnn};
 use ltdb::{Flags, Guard, Key, Record, Store};
 
-use crate::name::Name;
-use crate::site::Site;
+use crate::context::Context;
+use crate::key::OwnedKey;
 
-/// Notes a fetch by `borrower`, and says whether it gets a read copy.
+/// Records a fetch by the node `reader`, and returns whether that node gets a read copy.
 ///
-/// A record is lent when it is fetched again with no change between, and it is `shared`: the last
-/// access was another node's. One node's fetches alone make it migrate instead.
-pub(super) fn consider(record: &mut Record, shared: bool, borrower: NodeId) -> bool {
+/// A record is lent when it is fetched again with no change between, and it is `shared`, which
+/// means that the last access was another node's. One node's fetches alone make it migrate instead.
+pub(super) fn try_lend(record: &mut Record, shared: bool, reader: NodeId) -> bool {
     let flags = record.header.flags;
     record.header.flags.set(Flags::FETCHED, true);
     let holders = match record.header.guard {
@@ -30,38 +30,38 @@ pub(super) fn consider(record: &mut Record, shared: bool, borrower: NodeId) -> b
         return false;
     }
     record.header.flags.set(Flags::POPULAR, false);
-    record.header.guard = Guard::Lent(holders | NodeSet::only(borrower));
+    record.header.guard = Guard::Lent(holders | NodeSet::only(reader));
     true
 }
 
-/// Asks those `holders` for their copies that have not been asked yet.
+/// Asks `holders` to give their copies up, except for those that were `asked` already.
 pub(super) fn revoke<S: Store>(
-    site: &mut Site<S>,
-    name: &Name,
+    cx: &mut Context<S>,
+    key: &OwnedKey,
     holders: NodeSet,
     asked: &mut NodeSet,
 ) {
     for holder in (holders - *asked).iter() {
-        let vnn = site.roster.member(holder).expect("a recovery ends every loan").vnn;
-        site.send(vnn, name.db, 0, Body::Upkeep(Upkeep::Revoke(name.bytes.clone())));
-        site.counters.copies_revoked += 1;
+        let vnn = cx.cluster.vnn_of(holder);
+        cx.send(vnn, key.db, 0, Body::Upkeep(Upkeep::Revoke(key.bytes.clone())));
+        cx.counters.copies_revoked += 1;
         asked.insert(holder);
     }
 }
 
-/// The holder's part: stops reading its copy, and says so.
-pub fn surrender<S: Store>(site: &mut Site<S>, name: &Name, dmaster: Vnn) {
+/// The holder's part: stops reading its copy, and tells the DMASTER whether a client used it.
+pub fn give_up<S: Store>(cx: &mut Context<S>, key: &OwnedKey, dmaster: Vnn) {
     let mut used = false;
-    site.amend(&name.key(), |header| {
+    cx.edit_header(&key.borrowed(), |header| {
         used = !header.flags.has(Flags::UNREAD);
         header.flags = Flags::default();
     });
-    site.send(dmaster, name.db, 0, Body::Upkeep(Upkeep::Revoked { key: name.bytes.clone(), used }));
+    cx.send(dmaster, key.db, 0, Body::Upkeep(Upkeep::Revoked { key: key.bytes.clone(), used }));
 }
 
-/// Strikes `holder` off the record's loans.
-pub(super) fn returned<S: Store>(site: &mut Site<S>, key: &Key, holder: NodeId, used: bool) {
-    site.amend(key, |header| {
+/// Takes `holder` off the record's set of nodes with a read copy.
+pub(super) fn returned<S: Store>(cx: &mut Context<S>, key: &Key, holder: NodeId, used: bool) {
+    cx.edit_header(key, |header| {
         let Guard::Lent(holders) = header.guard else { return };
         let rest = holders.without(holder);
         header.guard = if rest.is_empty() { Guard::Free } else { Guard::Lent(rest) };

@@ -1,0 +1,55 @@
+//! This node's place in the cluster. Only [`Core`](crate::Core) changes it; the parts read it.
+
+use ctdb_protocol::vnnmap::Roster;
+use ctdb_protocol::{NodeId, Peer, Time, Vnn};
+use ltdb::{Key, View};
+
+pub struct Cluster {
+    pub me: Peer,
+    /// The generation that this node last served in. A recovery changes it only at its end.
+    pub view: View,
+    /// The newest generation that this node is a member of.
+    pub roster: Roster,
+    /// Whether a recovery is under way, or the first one is yet to come.
+    pub frozen: bool,
+}
+
+impl Cluster {
+    pub fn new(me: Peer) -> Self {
+        Self { me, view: View::default(), roster: Roster::default(), frozen: true }
+    }
+
+    /// Whether the node may work on the records that it owns.
+    pub fn serves(&self, now: Time) -> bool {
+        now < self.lease()
+    }
+
+    /// Until when the node may serve. A frozen node may not, whatever the members have granted.
+    pub fn lease(&self) -> Time {
+        if self.frozen { Time::ZERO } else { self.view.lease }
+    }
+
+    /// This node's VNN in the generation that it last served in.
+    pub fn vnn(&self) -> Vnn {
+        self.view.vnn
+    }
+
+    /// This node's VNN in the newest generation.
+    pub fn newest_vnn(&self) -> Vnn {
+        self.vnn_of(self.me.node)
+    }
+
+    /// A node's VNN in the newest generation, which is [`Vnn::NONE`] if it is no member.
+    pub fn vnn_of(&self, node: NodeId) -> Vnn {
+        self.roster.member(node).map_or(Vnn::NONE, |member| member.vnn)
+    }
+
+    /// The member of the newest generation that has `vnn`.
+    pub fn node_of(&self, vnn: Vnn) -> Option<NodeId> {
+        self.roster.by_vnn(vnn).map(|member| member.peer.node)
+    }
+
+    pub fn lmaster(&self, key: &Key) -> Vnn {
+        self.view.span.lmaster(key.hash)
+    }
+}

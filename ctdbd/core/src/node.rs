@@ -1,0 +1,544 @@
+//! The core of one node: it takes every event, and passes it to the part that it concerns.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ctdb_link::{ClusterKey, Event, Links, Rejected};
+use ctdb_protocol::message::{
+    Body, Failure, Message, Recovery as Step, Reply, Request, Status as Code, Upkeep,
+};
+use ctdb_protocol::vnnmap::{Snapshot, VnnMap};
+use ctdb_protocol::wire::LATER_REQUESTS;
+use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Time, Vnn};
+use ltdb::{Store, View};
+
+use crate::api::{Command, Counters, CreationId, DbKind, Effect, Settings, State, Status};
+use crate::catalog::{self, Catalog, Fingerprint, PersistentNames};
+use crate::cleanup::Cleanup;
+use crate::cluster::Cluster;
+use crate::collector::Collector;
+use crate::context::Context;
+use crate::dispatcher::Dispatcher;
+use crate::error::{AttachError, CreateError, StorageFailure, Violation};
+use crate::key::OwnedKey;
+use crate::membership::{self, Membership, Progress};
+use crate::origin::resend;
+use crate::outbox::Outbox;
+use crate::placement::Placement;
+use crate::recovery::Recovery;
+use crate::scan::{Resume, SHARD_RETRY};
+use crate::stuck_links::StuckLinks;
+use crate::timers::{Timer, Timers};
+
+const TICK_INTERVAL: Duration = Duration::from_millis(100);
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Lends a core's store and outbox. A method would borrow the parts that need them too.
+macro_rules! context {
+    ($core:ident) => {
+        &mut Context {
+            now: $core.now,
+            cluster: &$core.cluster,
+            settings: &$core.settings,
+            store: &mut $core.store,
+            placement: &mut $core.placement,
+            outbox: &mut $core.outbox,
+            counters: &mut $core.counters,
+        }
+    };
+}
+
+type Observer = Box<dyn FnMut(NodeId, &Message) + Send + Sync>;
+
+/// One incarnation of one node.
+///
+/// Give it events with the `handle_*` methods. After any number of them, take what it has to say
+/// from [`Self::poll_effect`] and [`Self::poll_transmit`], and call [`Self::handle_timeout`] when
+/// [`Self::poll_timeout`] says so.
+///
+/// `now` never goes back, and is read *after* the event came in. The core checks its lease against
+/// it, so an earlier reading would let a node that was paused in between serve stale records.
+pub struct Core<S> {
+    now: Time,
+    cluster: Cluster,
+    settings: Settings,
+    store: S,
+    placement: Placement,
+    outbox: Outbox,
+    counters: Counters,
+    timers: Timers,
+    observer: Option<Observer>,
+
+    dispatcher: Dispatcher,
+    cleanup: Cleanup,
+    collector: Collector,
+    membership: Membership,
+    stuck_links: StuckLinks,
+    recovery: Recovery,
+    catalog: Catalog,
+}
+
+/// Events in, and effects out.
+impl<S: Store> Core<S> {
+    /// A node that has just started, with an empty `store`.
+    pub fn new(
+        me: Peer,
+        store: S,
+        key: &ClusterKey,
+        settings: Settings,
+        seed: u64,
+        now: Time,
+    ) -> Self {
+        let mut core = Self {
+            now,
+            cluster: Cluster::new(me),
+            placement: Placement::new(settings.locations),
+            outbox: Outbox::new(Links::new(me, key, settings.max_datagram)),
+            counters: Counters::default(),
+            timers: Timers::new(now),
+            observer: None,
+            dispatcher: Dispatcher::default(),
+            cleanup: Cleanup::default(),
+            collector: Collector::new(store.shards(), now),
+            membership: Membership::new(me, seed, now),
+            stuck_links: StuckLinks::default(),
+            recovery: Recovery::default(),
+            catalog: Catalog::new(me.node),
+            settings,
+            store,
+        };
+        core.apply_membership();
+        core
+    }
+
+    /// Takes a datagram, and returns its sender if the datagram proves who that is.
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        datagram: &mut [u8],
+    ) -> Result<Option<NodeId>, Rejected> {
+        self.now = now;
+        let sender = self.outbox.links.handle_datagram(now, datagram);
+        while let Some(event) = self.outbox.links.poll_event() {
+            match event {
+                Event::Message { from, frame } => match Message::decode(frame) {
+                    Ok(message) => self.handle_message(from, message),
+                    Err(error) => tracing::error!("node {} sent a bad message: {error}", from.node),
+                },
+                Event::Beat { from, payload } => {
+                    if let Ok(heartbeat) = Heartbeat::decode(payload) {
+                        self.membership.handle_heartbeat(from, heartbeat, now);
+                        self.review_membership();
+                    }
+                }
+                Event::Connected { .. } => self.send_heartbeats(),
+            }
+        }
+        self.finish_event();
+        sender
+    }
+
+    /// Takes a client's request, which gets exactly one reply, or its cancellation of one.
+    pub fn handle_client(&mut self, now: Time, client: ClientId, message: Message) {
+        self.now = now;
+        let (cx, origin) = (context!(self), &mut self.dispatcher.origin);
+        let Message { db, reqid, body, .. } = message;
+        match body {
+            Body::Request(request) => origin.submit(cx, client, db, reqid, request),
+            Body::Cancel { key } => origin.cancel(cx, &OwnedKey::new(db, key), client, reqid),
+            _ => {}
+        }
+        self.finish_event();
+    }
+
+    /// Takes the end of a client, and releases everything that it held.
+    pub fn handle_disconnect(&mut self, now: Time, client: ClientId) {
+        self.now = now;
+        let held = self.dispatcher.origin.disconnect(context!(self), client);
+        if held + self.store.dismiss(client) > 0 {
+            self.cleanup.add(client);
+            self.timers.set(Timer::Background, now);
+        }
+        self.finish_event();
+    }
+
+    /// Takes the answer to [`Effect::ReadMap`] or [`Effect::Publish`]: what is stored now.
+    pub fn handle_storage(&mut self, now: Time, answer: Result<Snapshot, StorageFailure>) {
+        self.now = now;
+        self.membership.handle_storage(answer, self.progress(), now);
+        self.apply_membership();
+        self.finish_event();
+    }
+
+    /// Takes an administrator's command.
+    pub fn handle_command(&mut self, now: Time, command: Command) {
+        self.now = now;
+        self.membership.handle_command(command, now);
+        self.apply_membership();
+    }
+
+    /// Does what is due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.now = now;
+        self.outbox.links.handle_timeout(now);
+        if self.timers.is_due(Timer::Tick, now) {
+            self.timers.set(Timer::Tick, now + TICK_INTERVAL);
+            self.timers.set(Timer::Background, now);
+            let cluster = &self.cluster;
+            let watched =
+                if cluster.serves(now) { cluster.roster.staying() } else { NodeSet::EMPTY };
+            self.membership.set_stuck(self.stuck_links.check(&self.outbox.links, watched, now));
+            self.review_membership();
+            self.send_heartbeats();
+            self.with_catalog(|catalog| catalog.expire(now));
+        }
+        if self.timers.is_due(Timer::Expiry, now) {
+            self.timers.set(Timer::Expiry, now + EXPIRY_INTERVAL);
+            self.dispatcher.origin.expire(context!(self));
+        }
+        if self.timers.is_due(Timer::Background, now) {
+            let next = match self.work_in_background() {
+                Resume::Now => now,
+                Resume::Soon => now + SHARD_RETRY,
+                Resume::Later if now < self.membership.fence() => self.membership.fence(),
+                Resume::Later => Timers::NEVER,
+            };
+            self.timers.set(Timer::Background, next);
+        }
+        self.finish_event();
+    }
+
+    /// When to call [`Self::handle_timeout`]. That may be at once.
+    pub fn poll_timeout(&self) -> Time {
+        let deadlines =
+            [self.dispatcher.next_deadline(&self.cluster, self.now), self.links().poll_timeout()];
+        deadlines.into_iter().flatten().fold(self.timers.next(), Time::min)
+    }
+
+    /// Appends a datagram to `out`, and returns the node that it is for.
+    pub fn poll_transmit(&mut self, now: Time, out: &mut Vec<u8>) -> Option<NodeId> {
+        self.outbox.links.poll_transmit(now, out)
+    }
+
+    /// The next thing for the driver to do.
+    pub fn poll_effect(&mut self) -> Option<Effect> {
+        let effect = self.outbox.effects.pop_front();
+        if effect.is_none() {
+            self.dispatcher.owner.drop_shared_image();
+        }
+        effect
+    }
+
+    /// Sends a session message to another member. The message is lost if that member is.
+    pub fn send(&mut self, node: NodeId, message: Message) {
+        self.outbox.send_to_member(&self.cluster, node, message);
+    }
+
+    /// Shows `observer` each message that comes from another node, for tests and transcripts.
+    pub fn observe(&mut self, observer: impl FnMut(NodeId, &Message) + Send + Sync + 'static) {
+        self.observer = Some(Box::new(observer));
+    }
+}
+
+/// Database names and plug-ins.
+impl<S: Store> Core<S> {
+    /// Makes this node take part in the agreement on names and plug-ins. Call it before any event.
+    /// Without it, that agreement's messages come out as [`Effect::Peer`].
+    pub fn open_catalog(&mut self, names: PersistentNames, plugins: Vec<Fingerprint>) {
+        self.catalog.open(names, plugins);
+    }
+
+    /// What the members have agreed on so far.
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// Attaches a database for a client. A name that is not persistent is temporary from now on.
+    pub fn handle_attach(&mut self, now: Time, name: String) -> Result<DbKind, AttachError> {
+        self.with_catalog(|catalog| catalog.attach(name, now))
+    }
+
+    /// Starts to reserve `name` for a persistent database, which ends in [`Effect::NameReserved`].
+    pub fn handle_create(&mut self, now: Time, name: String) -> Result<CreationId, CreateError> {
+        self.with_catalog(|catalog| catalog.create(name, now))
+    }
+
+    /// Takes the answer to [`Effect::WriteNameMarker`].
+    pub fn handle_name_marker(&mut self, db: DbId, result: Result<(), StorageFailure>) {
+        self.with_catalog(|catalog| catalog.finish_creations(db, |_| Ok(result.clone()?)));
+    }
+
+    /// Takes the names that have markers on shared storage. Call it before [`Self::handle_storage`]
+    /// with the map that they were read after, so that the node knows them before it serves.
+    pub fn learn_persistent_names(&mut self, names: &[DbId]) {
+        self.with_catalog(|catalog| catalog.learn(names));
+    }
+
+    /// Takes the names that this node's replica has, and passes them on to the other members.
+    pub fn announce_persistent_names(&mut self, names: Vec<DbId>) {
+        self.with_catalog(|catalog| catalog.announce(names));
+    }
+
+    fn with_catalog<T>(&mut self, event: impl FnOnce(&mut Catalog) -> T) -> T {
+        let result = event(&mut self.catalog);
+        while let Some(output) = self.catalog.poll_output() {
+            match output {
+                catalog::Output::Send(node, message) => self.send(node, message),
+                catalog::Output::Effect(effect) => self.outbox.effects.push_back(effect),
+            }
+        }
+        result
+    }
+}
+
+/// What the driver can look at.
+impl<S: Store> Core<S> {
+    /// What this node knows of the cluster.
+    pub fn status(&self, now: Time) -> Status {
+        let state = match () {
+            () if self.membership.is_stopped() => State::Stopped,
+            () if self.recovery.is_running() => State::Recovering,
+            () if self.cluster.frozen => State::Starting,
+            () if self.cluster.serves(now) => State::Serving,
+            () => State::Fenced,
+        };
+        let VnnMap { roster, nodes } = self.membership.map().clone();
+        Status {
+            state,
+            roster,
+            nodes,
+            heard: self.membership.hears(now),
+            last_recovery: self.recovery.last().cloned(),
+            trouble: self.membership.trouble().cloned(),
+        }
+    }
+
+    /// The generation that this node last served in, and its lease.
+    pub fn view(&self) -> View {
+        self.cluster.view
+    }
+
+    /// The newest generation that this node is a member of, and until when it serves in it.
+    pub fn generation_and_lease(&self) -> (Generation, Time) {
+        (self.cluster.roster.generation(), self.cluster.lease())
+    }
+
+    /// The requests that wait at this node for a record, oldest first.
+    pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<Request> {
+        self.dispatcher.owner.waiters(&OwnedKey::new(db, key)).cloned().collect()
+    }
+
+    /// Whether no request, waiter, cleanup or recovery is under way.
+    pub fn is_idle(&self) -> bool {
+        self.dispatcher.is_idle() && self.cleanup.is_idle() && !self.recovery.is_running()
+    }
+
+    /// Counts of what this incarnation has done.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    /// The store. The core is in none of its shards between calls.
+    pub fn store(&self) -> &S {
+        &self.store
+    }
+
+    /// The store, for its maintenance.
+    pub fn store_mut(&mut self) -> &mut S {
+        &mut self.store
+    }
+
+    /// The links to the other nodes.
+    pub fn links(&self) -> &Links {
+        &self.outbox.links
+    }
+
+    /// The links, to tune them.
+    pub fn links_mut(&mut self) -> &mut Links {
+        &mut self.outbox.links
+    }
+}
+
+/// The wiring between the parts.
+impl<S: Store> Core<S> {
+    fn handle_message(&mut self, from: Peer, message: Message) {
+        tracing::trace!("from node {}: {message:?}", from.node);
+        if let Some(observer) = &mut self.observer {
+            observer(from.node, &message);
+        }
+        if let Body::Recovery(step) = message.body {
+            return self.handle_recovery_step(from, message.dest, step);
+        }
+        let (cluster, now) = (&self.cluster, self.now);
+        if !cluster.roster.includes(from) || self.membership.is_stopped() {
+            return;
+        }
+        let is_current = message.dest == cluster.newest_vnn();
+        match message.body {
+            Body::Session(_) => {
+                self.with_catalog(|catalog| catalog.handle_message(from.node, message, now));
+            }
+            Body::Reply(Reply::Error(ref failure)) if failure.status == Code::VNN_MAP => {
+                // The sender is in a newer generation. The request is sent again after the recovery.
+                if !cluster.frozen && message.dest == cluster.vnn() {
+                    self.membership.read_map(now);
+                    self.apply_membership();
+                }
+            }
+            Body::Unknown(operation) if LATER_REQUESTS.contains(&operation) => {
+                let me = cluster.me.node;
+                let why = format!("node {me} is too old for operation {operation:#x}");
+                let body = Body::Reply(Reply::Error(Failure::new(Code::INVALID, why)));
+                self.send(from.node, Message { body, ..message });
+            }
+            _ if is_current && message.src != cluster.vnn_of(from.node) => {
+                let violation = Violation::WrongSource(message.src);
+                self.outbox.effects.push_back(Effect::Violation(from.node, violation));
+            }
+            Body::Upkeep(step @ (Upkeep::Forget(_) | Upkeep::Forgotten(_) | Upkeep::Purge(_))) => {
+                if is_current {
+                    self.collector.handle(context!(self), message.src, step);
+                    self.timers.set(Timer::Background, now);
+                }
+            }
+            _ => self.dispatcher.handle(context!(self), from, message),
+        }
+    }
+
+    fn handle_recovery_step(&mut self, from: Peer, dest: Vnn, step: Step) {
+        if let Step::Frozen { generation, floor, map } = &step {
+            self.recovery.remember_frozen(from, Generation(*generation));
+            match VnnMap::parse(map) {
+                Ok(map) => self.membership.handle_frozen(from, map, self.now),
+                Err(error) => tracing::error!("node {} sent a bad VNN map: {error}", from.node),
+            }
+            self.apply_membership();
+            self.cluster.view.floor = self.cluster.view.floor.max(*floor);
+        }
+        if !self.recovery.is_running() || !self.cluster.roster.includes(from) {
+            return;
+        }
+        if let Step::Recovered(bases) = &step {
+            resend::confirm_removes(&mut self.dispatcher.origin, bases);
+        }
+        if dest == self.cluster.newest_vnn() {
+            self.recovery.handle(from.node, step);
+            self.timers.set(Timer::Background, self.now);
+        }
+    }
+
+    /// Does the work that an event has made possible, and lets the clients back into the store.
+    fn finish_event(&mut self) {
+        self.dispatcher.run(context!(self));
+        self.store.leave();
+    }
+
+    fn work_in_background(&mut self) -> Resume {
+        if self.recovery.is_running() {
+            return self.recover();
+        }
+        if !self.cluster.serves(self.now) {
+            return Resume::Later;
+        }
+        let (cx, origin) = (context!(self), &mut self.dispatcher.origin);
+        let resume = self.cleanup.work(cx, origin).min(self.collector.work(cx, origin));
+        if let Some(floor) = self.collector.take_floor() {
+            self.cluster.view.floor = self.cluster.view.floor.max(floor);
+            self.publish_view();
+        }
+        resume
+    }
+
+    /// Does a slice of the recovery, and serves again if that was the last.
+    fn recover(&mut self) -> Resume {
+        if self.membership.is_stopped() {
+            return Resume::Later;
+        }
+        let fence = self.membership.fence();
+        let resume = self.recovery.work(context!(self), &mut self.dispatcher, fence);
+        if !self.recovery.is_complete() {
+            return resume;
+        }
+        self.membership.handle_recovered();
+        if !self.membership.is_leaving() {
+            self.unfreeze();
+        } else if self.cluster.roster.staying().iter().all(|node| self.links().backlog(node) == 0) {
+            self.membership.stop(Effect::Left);
+        }
+        self.apply_membership();
+        Resume::Soon
+    }
+
+    /// Stops serving, and starts to recover in the generation that membership has adopted.
+    fn freeze(&mut self) {
+        let map = self.membership.map().clone();
+        tracing::info!("generation {} begins: {}", map.roster.generation(), map.roster.cause);
+        let old = std::mem::replace(&mut self.cluster.roster, map.roster.clone());
+        self.cluster.frozen = true;
+        self.publish_view();
+        for peer in old.members.iter().map(|member| member.peer) {
+            // An incarnation that was a member once can never be one again.
+            if !map.roster.includes(peer) && self.membership.was_member(peer) {
+                self.outbox.links.close(peer);
+            }
+        }
+        self.dispatcher.freeze();
+        self.collector = Collector::new(self.store.shards(), self.now + self.settings.collect);
+        self.recovery.start(context!(self), &old, &map);
+        self.timers.set(Timer::Background, self.now);
+        let now = self.now;
+        self.with_catalog(|catalog| catalog.handle_generation(&map.roster, now));
+    }
+
+    /// Starts to serve in the generation whose recovery is complete.
+    fn unfreeze(&mut self) {
+        let cluster = &mut self.cluster;
+        (cluster.view.vnn, cluster.view.span) = (cluster.newest_vnn(), cluster.roster.span());
+        cluster.frozen = false;
+        self.publish_view();
+        self.recovery.finish(context!(self), &mut self.dispatcher.origin);
+        self.outbox.effects.push_back(Effect::Resumed);
+        let members = self.cluster.roster.nodes();
+        self.with_catalog(|catalog| catalog.handle_resumed(members));
+    }
+
+    /// Tells the clients' bypass whether, and as which VNN, it may work on records.
+    fn publish_view(&mut self) {
+        self.store.show(View { lease: self.cluster.lease(), ..self.cluster.view });
+    }
+
+    fn review_membership(&mut self) {
+        self.membership.review(self.progress(), self.now);
+        self.apply_membership();
+    }
+
+    /// Puts into effect what membership has decided.
+    fn apply_membership(&mut self) {
+        while let Some(output) = self.membership.poll_output() {
+            match output {
+                membership::Output::Effect(effect) => self.outbox.effects.push_back(effect),
+                membership::Output::Adopted => self.freeze(),
+            }
+        }
+        let lease = self.membership.lease(self.now);
+        if std::mem::replace(&mut self.cluster.view.lease, lease) != lease {
+            self.publish_view();
+        }
+        if self.membership.owes_heartbeat() {
+            self.send_heartbeats();
+        }
+    }
+
+    fn send_heartbeats(&mut self) {
+        let mut payload = Vec::new();
+        for (node, heartbeat) in self.membership.heartbeats(self.progress(), self.now) {
+            payload.clear();
+            heartbeat.encode(&mut payload);
+            self.outbox.links.beat(node, &payload);
+        }
+    }
+
+    fn progress(&self) -> Option<Progress> {
+        self.recovery.progress(self.links())
+    }
+}

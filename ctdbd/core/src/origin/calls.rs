@@ -1,0 +1,305 @@
+//! The calls that are under way, from when a client makes one until it is answered.
+//!
+//! Calls for one key wait in a queue, and only the first is sent, so that they share one search and
+//! one migration. A call that the DMASTER *parks*, because it must wait there, makes room for the next.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use ctdb_protocol::limits::{MAX_IN_FLIGHT, MAX_RECORD};
+use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Request, Status};
+use ctdb_protocol::{ClientId, DbId, FastMap, Rsn, Time};
+use ltdb::Store;
+
+use super::accounts::Accounts;
+use super::call::{Call, RemoteLock, Stage};
+use crate::api::Effect;
+use crate::context::Context;
+use crate::key::OwnedKey;
+
+/// The most locks that a node's clients may hold on other nodes' records.
+const MAX_REMOTE_LOCKS: usize = 256 * MAX_IN_FLIGHT;
+
+/// The requests of this node's clients.
+#[derive(Default)]
+pub struct Origin {
+    /// The calls, by the REQID that they have between daemons.
+    pub(super) calls: FastMap<u32, Call>,
+    last_reqid: u32,
+    pub(super) queues: FastMap<OwnedKey, KeyQueue>,
+    /// By client and ticket. A *ticket* is the client's own REQID for the request that took the lock.
+    pub(super) remote_locks: FastMap<(ClientId, u32), RemoteLock>,
+    accounts: Accounts,
+    /// How many calls are *orphans*, whose answer nobody awaits.
+    orphans: usize,
+    /// The calls that back off, and until when.
+    pub(super) backoffs: BTreeSet<(Time, u32)>,
+    /// The keys whose first call can be sent, once their shard is entered.
+    due: VecDeque<OwnedKey>,
+    /// Whether every key may be due, because the node has not been serving.
+    paused: bool,
+}
+
+/// The calls for one key. It exists just while there are any.
+#[derive(Default)]
+pub(super) struct KeyQueue {
+    /// The calls that are not parked. Only the first of them is under way.
+    pub waiting: VecDeque<u32>,
+    /// The calls that wait at the DMASTER, oldest first.
+    pub parked: VecDeque<u32>,
+    /// The parked calls for which a CANCEL is yet to be sent.
+    pub cancels: Vec<u32>,
+    /// The highest RSN with which the record has come to this node. A reply that was overtaken by
+    /// such an arrival has nothing to add to it.
+    pub arrived: Rsn,
+}
+
+impl Origin {
+    /// Takes on a client's request.
+    pub fn submit<S: Store>(
+        &mut self,
+        cx: &mut Context<S>,
+        client: ClientId,
+        db: DbId,
+        ticket: u32,
+        request: Request,
+    ) {
+        cx.counters.client_requests += 1;
+        let Request { key, mut op, timeout_ms, wait_ms, .. } = request;
+        if let Op::Remove { piece, .. } = &mut op {
+            *piece = None;
+        }
+        let call = Call::new(OwnedKey::new(db, key), client, ticket, op, cx.now);
+        let call = call.waiting(timeout_ms, wait_ms);
+        match self.check(&call).and_then(|()| self.accounts.charge(&call)) {
+            Ok(()) => self.enqueue(call),
+            Err(failure) => {
+                answer_client(cx, &call, Reply::Error(failure));
+                if call.op.unlocks() {
+                    self.release(call.key, client, ticket, Op::Unlock, cx.now);
+                }
+            }
+        }
+    }
+
+    /// Releases a lock or a piece of a client that is gone.
+    pub fn release(&mut self, key: OwnedKey, client: ClientId, ticket: u32, op: Op, now: Time) {
+        let mut call = Call::new(key, client, ticket, op, now);
+        call.orphan = true;
+        self.orphans += 1;
+        self.enqueue(call);
+    }
+
+    /// Withdraws the request that `client` made with `ticket`, since it no longer wants to wait.
+    pub fn cancel<S: Store>(
+        &mut self,
+        cx: &mut Context<S>,
+        key: &OwnedKey,
+        client: ClientId,
+        ticket: u32,
+    ) {
+        let Some(queue) = self.queues.get(key) else { return };
+        let found = queue.parked.iter().chain(&queue.waiting).copied().find(|reqid| {
+            let route = self.calls[reqid].route;
+            (route.client, route.ticket) == (client, ticket)
+        });
+        if let Some(reqid) = found {
+            self.withdraw(cx, reqid);
+        }
+    }
+
+    /// Abandons the calls of a client that is gone, and releases its remote locks. Returns how many
+    /// locks and pieces it took through the daemon and kept.
+    pub fn disconnect<S: Store>(&mut self, cx: &mut Context<S>, client: ClientId) -> i64 {
+        let account = self.accounts.close(client);
+        if account.calls > 0 {
+            for reqid in self.find(|call| call.route.client == client && !call.orphan) {
+                self.abandon(cx, reqid);
+            }
+        }
+        let held = self.remote_locks.iter().filter(|((holder, _), _)| *holder == client);
+        let held: Vec<_> = held.map(|(&(_, ticket), lock)| (lock.key.clone(), ticket)).collect();
+        for (key, ticket) in held {
+            self.release(key, client, ticket, Op::Unlock, cx.now);
+        }
+        account.held
+    }
+
+    /// Fails the requests that have waited too long, and forgets expired locks.
+    pub fn expire<S: Store>(&mut self, cx: &mut Context<S>) {
+        let now = cx.now;
+        self.remote_locks.retain(|_, lock| now < lock.expired);
+        for reqid in self.find(|call| call.overdue(now).is_some()) {
+            let call = &self.calls[&reqid];
+            let reply = Reply::Error(call.overdue(now).expect("it was just found overdue"));
+            self.accounts.settle(call, &reply);
+            answer_client(cx, call, reply);
+            self.abandon(cx, reqid);
+        }
+    }
+
+    /// The key of the request with this REQID.
+    pub fn key_of(&self, reqid: u32) -> Option<&OwnedKey> {
+        self.calls.get(&reqid).map(|call| &call.key)
+    }
+
+    /// Whether a reply may yet come for this key.
+    pub fn is_busy_with(&self, key: &OwnedKey) -> bool {
+        self.queues.contains_key(key)
+    }
+
+    /// How many requests are under way that nobody awaits.
+    pub fn orphans(&self) -> usize {
+        self.orphans
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.calls.is_empty() && self.queues.is_empty()
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.backoffs.first().map(|&(until, _)| until)
+    }
+
+    /// Sends nothing more while the node does not serve. Every key is due once it does.
+    pub fn pause(&mut self) {
+        self.due.clear();
+        self.paused = true;
+    }
+
+    /// A key whose first call is ready to be sent.
+    pub fn pop_due(&mut self, now: Time) -> Option<OwnedKey> {
+        if std::mem::take(&mut self.paused) {
+            self.due = self.queues.keys().cloned().collect();
+        }
+        while let Some(&(until, reqid)) = self.backoffs.first()
+            && until <= now
+        {
+            self.backoffs.pop_first();
+            if let Some(call) = self.calls.get_mut(&reqid).filter(|c| c.stage == Stage::BackingOff)
+            {
+                call.stage = Stage::Unsent;
+                self.due.push_back(call.key.clone());
+            }
+        }
+        self.due.pop_front()
+    }
+
+    fn check(&self, call: &Call) -> Result<(), Failure> {
+        match &call.op {
+            _ if call.bytes > call.key.bytes.len() + MAX_RECORD => {
+                Err(Failure::new(Status::TOO_LARGE, "a record holds at most 16 MiB"))
+            }
+            Op::FetchLocked { .. } if self.remote_locks.len() >= MAX_REMOTE_LOCKS => {
+                Err(Failure::new(Status::OVERFLOW, "this node's clients hold too many locks"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn enqueue(&mut self, mut call: Call) {
+        let holder = (call.route.client, call.route.ticket);
+        let lock = if call.op.unlocks() { self.remote_locks.remove(&holder) } else { None };
+        call.route.known = lock.as_ref().map_or(Rsn(0), |lock| lock.base);
+        call.begun = lock.is_some();
+        let reqid = lock.map(|lock| lock.reqid).filter(|reqid| !self.calls.contains_key(reqid));
+        let reqid = reqid.unwrap_or_else(|| self.fresh_reqid());
+
+        self.accounts.bytes += call.bytes;
+        let queue = self.queues.entry(call.key.clone()).or_default();
+        if queue.waiting.is_empty() {
+            self.due.push_back(call.key.clone());
+        }
+        queue.waiting.push_back(reqid);
+        self.calls.insert(reqid, call);
+    }
+
+    /// A call keeps its REQID until its one answer comes, so no answer can meet the wrong call.
+    fn fresh_reqid(&mut self) -> u32 {
+        loop {
+            self.last_reqid = self.last_reqid.wrapping_add(1);
+            if self.last_reqid != 0 && !self.calls.contains_key(&self.last_reqid) {
+                return self.last_reqid;
+            }
+        }
+    }
+
+    /// Makes a call an orphan, so that whatever it still gains is released again.
+    fn abandon<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32) {
+        self.call(reqid).orphan = true;
+        self.orphans += 1;
+        self.withdraw(cx, reqid);
+    }
+
+    fn withdraw<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32) {
+        let call = self.call(reqid);
+        call.withdrawn = true;
+        let key = call.key.clone();
+        if call.can_be_dropped() {
+            self.finish(cx, reqid, Reply::Error(Status::CANCELLED.into()));
+        } else if let Some(queue) = self.queues.get_mut(&key).filter(|l| l.parked.contains(&reqid))
+        {
+            queue.cancels.push(reqid);
+        }
+        self.due.push_back(key);
+    }
+
+    /// Ends a call, and gives its client the answer.
+    pub(super) fn finish<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32, reply: Reply) {
+        let call = self.calls.remove(&reqid).expect("a call finishes once");
+        self.accounts.bytes -= call.bytes;
+        let queue = self.queues.get_mut(&call.key).expect("every call is in its key's queue");
+        for calls in [&mut queue.waiting, &mut queue.parked] {
+            if let Some(place) = calls.iter().position(|&other| other == reqid) {
+                calls.remove(place);
+                break;
+            }
+        }
+        if queue.waiting.is_empty() && queue.parked.is_empty() {
+            self.queues.remove(&call.key);
+        }
+        if !call.orphan {
+            self.accounts.settle(&call, &reply);
+            return answer_client(cx, &call, reply);
+        }
+        self.orphans -= 1;
+        let undo = match (call.op, reply) {
+            (_, Reply::Locked(_)) => Op::Unlock,
+            (Op::Append { condition, data, .. }, Reply::Appended(_)) => {
+                Op::Remove { condition, data, piece: Some(call.route.ticket) }
+            }
+            _ => return,
+        };
+        self.release(call.key, call.route.client, call.route.ticket, undo, cx.now);
+    }
+
+    pub(super) fn call(&mut self, reqid: u32) -> &mut Call {
+        self.calls.get_mut(&reqid).expect("the call is under way")
+    }
+
+    pub(super) fn find(&self, wanted: impl Fn(&Call) -> bool) -> Vec<u32> {
+        self.calls.iter().filter(|(_, call)| wanted(call)).map(|(&reqid, _)| reqid).collect()
+    }
+}
+
+fn answer_client<S>(cx: &mut Context<S>, call: &Call, reply: Reply) {
+    let message = Message::local(call.key.db, call.route.ticket, Body::Reply(reply));
+    cx.outbox.effects.push_back(Effect::Reply(call.route.client, message));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reqid_that_wraps_passes_over_those_that_await_a_reply() {
+        let mut origin = Origin::default();
+        for last_reqid in [0, u32::MAX - 1, u32::MAX] {
+            origin.last_reqid = last_reqid;
+            let key = OwnedKey::new(DbId(1), "key".into());
+            origin.release(key, ClientId(1), 1, Op::Unlock, Time::ZERO);
+        }
+        let mut reqids = origin.find(|_| true);
+        reqids.sort_unstable();
+        assert_eq!(reqids, [1, 2, u32::MAX]);
+    }
+}

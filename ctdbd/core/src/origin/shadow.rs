@@ -1,0 +1,50 @@
+//! The *shadow copy*: what a node keeps of a record that lives elsewhere, for a recovery to
+//! rebuild the record from.
+//!
+//! It has the last value that a client of this node saw stored, and each piece of this node's
+//! clients. A piece is added before its client hears of the grant, and is dropped before its
+//! release is sent. So a recovery neither loses a piece that is held, nor revives a released one.
+
+use bytes::Bytes;
+use ctdb_protocol::message::Op;
+use ctdb_protocol::{Image, Vnn};
+use ltdb::{Change, Edit, Flags, Header, Key, Record, Store, find_piece};
+
+use super::call::Call;
+use crate::context::Context;
+use crate::error::Violation;
+
+/// Adds what `dmaster` has reported to the shadow copy.
+pub fn merge<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Image<&[u8]>) {
+    let stored = cx.store.get(key);
+    if cx.cluster.view.owned(key, stored).is_some() {
+        return;
+    }
+    let blank = Record { header: Header { dmaster, ..Header::default() }, ..Record::default() };
+    let change = stored.unwrap_or(blank).merge(image);
+    cx.store.apply(key, change);
+}
+
+/// Keeps the whole record that `dmaster` has lent, for the bypass to read.
+pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Image<&[u8]>) {
+    if cx.owned(key).is_some() {
+        return cx.reject(dmaster, Violation::UnexpectedReadCopy);
+    }
+    let flags = Flags(Flags::READ_COPY.0 | Flags::UNREAD.0);
+    let header = Header { rsn: image.rsn, base: image.base, dmaster, flags, ..Header::default() };
+    cx.store.apply(key, Change::replace(header, image));
+}
+
+/// Finds the piece that a remove means in the shadow `copy`, and names that very piece in the call.
+///
+/// Returns the change that drops the piece from the copy, or `None` if the client has no such piece.
+pub fn take_piece(call: &mut Call, copy: &Record) -> Option<Change<'static>> {
+    let Op::Remove { condition, data, piece } = &mut call.op else { return None };
+    let (found, place) = find_piece(copy, call.route.client, *condition, data, *piece)?;
+    // Given all the piece's bytes, even a DMASTER that does not know the condition will find it.
+    if data != found.data {
+        *data = Bytes::copy_from_slice(found.data);
+    }
+    *piece = Some(found.ticket);
+    Some(Change::Edit(copy.header, Edit::Cut(place)))
+}
