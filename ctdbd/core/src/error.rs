@@ -52,6 +52,8 @@ pub enum Trouble {
     NobodyLeft,
     #[error("all VNNs are used up: stop the cluster, and make a new map")]
     VnnsUsedUp,
+    #[error("the other nodes or the storage are silent")]
+    Silent,
 }
 
 /// Why a node must drop its records and join again as a new incarnation.

@@ -1,4 +1,4 @@
-//! `ctdbd check`: what would keep the daemon from starting, found without changing anything.
+//! `ctdbd check`: finds what would keep the daemon from starting, without changing anything.
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -12,10 +12,9 @@ use ctdb_platform::{files, output};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
 
-use super::CONFIG;
-use super::host::find_group;
-use super::network::Endpoint;
-use super::plugins::Plugins;
+use crate::network::Endpoint;
+use crate::plugins::Plugins;
+use crate::resources::{DEFAULT_CONFIG, find_group};
 
 /// Check the configuration, key, map, plug-ins and directories, without starting
 ///
@@ -24,11 +23,11 @@ use super::plugins::Plugins;
 #[derive(Debug, clap::Args)]
 pub struct Check {
     /// The configuration file
-    #[arg(short, long, value_name = "PATH", default_value = CONFIG)]
+    #[arg(short, long, value_name = "PATH", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
 }
 
-/// What is in order, or at least will not stop the daemon.
+/// The result of a check that found nothing to stop the daemon.
 enum Finding {
     Fine(String),
     Warning(String),
@@ -97,9 +96,9 @@ fn map(Config { vnnmap, node, .. }: &Config) -> Result<Finding> {
     let snapshot = read_map(vnnmap)?;
     let address = Endpoint::check(*node, &snapshot)?;
     let file = vnnmap.canonicalize().unwrap_or(vnnmap.clone());
-    let mut claims = file.clone().into_os_string();
-    claims.push(".d");
-    let dirs = [Path::new(&claims), file.parent().unwrap_or(&file)];
+    let mut generations = file.clone().into_os_string();
+    generations.push(".d");
+    let dirs = [Path::new(&generations), file.parent().unwrap_or(&file)];
     dirs.into_iter().filter(|dir| dir.exists()).try_for_each(writable)?;
     Ok(match snapshot.edited {
         Err(fault) => Warning(format!("the last generation counts, and no edit does: {fault}")),
@@ -114,7 +113,7 @@ fn socket(path: &Path) -> Result<Finding> {
     runtime_file(path)
 }
 
-/// A file whose directories the daemon makes, if they are missing.
+/// Checks a file whose directories the daemon makes if they are missing.
 fn runtime_file(path: &Path) -> Result<Finding> {
     let nearest = nearest(path.parent().unwrap_or(path));
     match writable(nearest) {
@@ -128,7 +127,7 @@ fn runtime_file(path: &Path) -> Result<Finding> {
 
 fn ltdb(dir: &Path) -> Result<Finding> {
     writable(dir)?;
-    files::ensure_guarded(dir, "an LTDB")?;
+    files::ensure_others_cannot_replace(dir, "an LTDB")?;
     let found = statfs(dir)?;
     if found.filesystem_type() != TMPFS_MAGIC {
         return Ok(Warning(format!(
@@ -157,14 +156,14 @@ fn persistent(config: &Config) -> Result<Finding> {
     Ok(Fine(format!("{dir:?}")))
 }
 
-/// Leaves the port alone, which a running daemon has.
+/// Checks the address but not the port, since a running daemon may have that.
 fn metrics(address: SocketAddr) -> Result<Finding> {
     TcpListener::bind((address.ip(), 0))
         .with_context(|| format!("{address} must be an address of this machine"))?;
     Ok(Fine(format!("http://{address}/metrics")))
 }
 
-/// `dir`, or else the directory in which it would have to be made.
+/// `dir` if it exists, or else the nearest of its ancestors that does.
 fn nearest(dir: &Path) -> &Path {
     dir.ancestors().find(|dir| dir.exists()).unwrap_or(dir)
 }

@@ -1,38 +1,33 @@
 //! The daemon: a thin shell of sockets, files, signals and a clock around [`ctdb_core`].
 //!
-//! `host` has what lasts as long as the process. `life` has what lasts as long as one incarnation,
-//! and is the event loop. Nothing in that loop blocks: the shared storage, the resolver, systemd,
-//! the log and the metrics have threads of their own.
+//! `event_loop` runs one incarnation of the node, and routes events between the other modules, none
+//! of which imports it. `resources` holds those that last as long as the process.
+//!
+//! - `native` is the front end for libctdb, and `metrics` the one for Prometheus. `clients` has
+//!   what any front end with clients needs.
+//! - `admin` serves administrative commands, `persistent` runs the replica, and `monitor` keeps the
+//!   figures that they report.
+//! - `network` reaches the other nodes, `storage` the shared storage, and `supervisor` systemd.
+//!
+//! Nothing in the loop blocks: shared storage, the replica, the resolver, systemd, the log and the
+//! metrics have threads of their own.
 
-/// Fills in an answer of [`ctdb_protocol::admin`]. Those structs may gain fields, so no other crate
-/// can write one as a literal.
-macro_rules! filled {
-    ($answer:ident { $($field:ident $(: $value:expr)?),* $(,)? }) => {{
-        let mut answer = $answer::default();
-        $(answer.$field = filled!(@value $field $($value)?);)*
-        answer
-    }};
-    (@value $field:ident) => { $field };
-    (@value $field:ident $value:expr) => { $value };
-}
-
+mod admin;
 mod check;
 mod clients;
-mod commands;
-mod host;
-mod hot;
-mod inquiries;
-mod life;
+mod core;
+mod event_loop;
 mod log;
-mod map;
-mod meter;
 mod metrics;
+mod monitor;
+mod native;
 mod network;
 mod persistent;
 mod plugins;
 mod poller;
-mod report;
-mod session;
+mod resources;
+mod shutdown;
+mod storage;
 mod supervisor;
 mod worker;
 
@@ -41,22 +36,17 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use ctdb_platform::config::Config;
-use ltdb::shared::SharedStore;
 
 pub use self::check::Check;
-use self::host::Host;
-use self::life::{End, Life};
+use self::event_loop::{End, EventLoop};
 use self::log::Log;
-
-const CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
-
-type Core = ctdb_core::Core<SharedStore>;
+use self::resources::{DEFAULT_CONFIG, Resources};
 
 /// The daemon's options.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The configuration file
-    #[arg(short, long, value_name = "PATH", default_value = CONFIG)]
+    #[arg(short, long, value_name = "PATH", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
     /// Stop when standard input, a pipe, ends without having sent a byte
     #[arg(long, hide = true)]
@@ -85,25 +75,25 @@ fn prepare(args: &Args) -> Result<(Config, Log)> {
     supervisor::signals().thread_block()?;
     let config = Config::load(&args.config)?;
     let log = Log::start(config.log_level)?;
-    // Until there is an event loop, a daemon that waits for its storage dies in the ordinary way.
+    // Until the event loop takes signals, they must still end a daemon that waits for its storage.
     supervisor::stop_signals().thread_unblock()?;
 
     // After a broken invariant, dying is the one step that the other nodes are sure to handle.
-    let last_words = log.clone();
+    let panic_log = log.clone();
     std::panic::set_hook(Box::new(move |panic| {
         tracing::error!("{panic}; this is a bug, so please report it");
-        last_words.finish();
+        panic_log.finish();
         std::process::abort();
     }));
     Ok((config, log))
 }
 
 fn serve(config: Config, log: Log, attached: bool) -> Result<()> {
-    let mut host = Host::start(config, log, attached)?;
+    let mut resources = Resources::acquire(config, log, attached)?;
     loop {
-        let end = Life::new(&mut host)?.run();
+        let end = EventLoop::new(&mut resources)?.run();
         match end {
-            End::Excluded(why) => host.note_incident(format!(
+            End::Excluded(why) => resources.monitor.record_incident(format!(
                 "this node was excluded, so it drops its records and clients and rejoins: {why}"
             )),
             End::Stopped => return Ok(()),

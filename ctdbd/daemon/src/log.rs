@@ -16,11 +16,11 @@ const MAX_LINES: usize = 1024;
 /// Longer lines are cut, in bytes.
 const MAX_LINE: usize = 4096;
 /// How long an exit waits for the last lines.
-const FLUSH_LIMIT: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// The least time between two warnings of one [`Throttle`].
-const QUIET: Duration = Duration::from_secs(10);
+const THROTTLE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The way into the log's queue.
+/// A handle that queues lines for the log's thread.
 #[derive(Clone)]
 pub struct Log {
     lines: SyncSender<Vec<u8>>,
@@ -60,13 +60,13 @@ impl Log {
     /// Waits a bounded time for the queue to empty.
     pub fn finish(&self) {
         let (start, Counts { queued, written, .. }) = (Instant::now(), &*self.counts);
-        while written.load(Relaxed) < queued.load(Relaxed) && start.elapsed() < FLUSH_LIMIT {
+        while written.load(Relaxed) < queued.load(Relaxed) && start.elapsed() < FLUSH_TIMEOUT {
             thread::sleep(Duration::from_millis(1));
         }
     }
 }
 
-/// Each write is one event.
+/// Each write is one `tracing` event, and becomes one line.
 impl Write for Log {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let count = match self.lines.try_send(event[..event.len().min(MAX_LINE)].to_vec()) {
@@ -96,7 +96,7 @@ fn drain(queue: &Receiver<Vec<u8>>, counts: &Counts, mut sink: impl Write) {
     }
 }
 
-/// Whatever an event quotes, it can neither forge a line nor steer a terminal.
+/// Escapes control characters, so that quoted input can neither forge a line nor steer a terminal.
 fn one_line(event: &[u8]) -> String {
     let mut line = String::with_capacity(event.len() + 1);
     for c in String::from_utf8_lossy(event.trim_ascii_end()).chars() {
@@ -113,16 +113,23 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    pub fn warn(&mut self, now: Time, message: fmt::Arguments) {
+    pub fn warn(&mut self, now: Time, message: impl fmt::Display) {
+        if let Some(message) = self.filter(now, message) {
+            tracing::warn!("{message}");
+        }
+    }
+
+    /// Returns the text to report, unless the last one is too recent.
+    pub fn filter(&mut self, now: Time, message: impl fmt::Display) -> Option<String> {
         if now < self.quiet_until {
             self.skipped += 1;
-            return;
+            return None;
         }
-        self.quiet_until = now + QUIET;
-        match mem::take(&mut self.skipped) {
-            0 => tracing::warn!("{message}"),
-            skipped => tracing::warn!("{message} (and {skipped} more like it)"),
-        }
+        self.quiet_until = now + THROTTLE_INTERVAL;
+        Some(match mem::take(&mut self.skipped) {
+            0 => message.to_string(),
+            skipped => format!("{message} (and {skipped} more like it)"),
+        })
     }
 }
 
@@ -135,6 +142,16 @@ mod tests {
     #[test]
     fn an_event_stays_one_harmless_line() {
         assert_eq!(one_line(b"a\nERROR \x1b[2J\xff\n"), "a\\nERROR \\u{1b}[2J\u{fffd}\n");
+    }
+
+    #[test]
+    fn a_throttle_counts_the_warnings_that_it_holds_back() {
+        let (mut throttle, later) = (Throttle::default(), Time::ZERO + THROTTLE_INTERVAL);
+        let passed = [Time::ZERO, Time(1), Time(2), later].map(|now| throttle.filter(now, "bad"));
+        assert_eq!(
+            passed,
+            [Some("bad".into()), None, None, Some("bad (and 2 more like it)".into())]
+        );
     }
 
     #[test]

@@ -15,18 +15,24 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 const MAX_EVENTS: usize = 256;
 /// A yield that lasts this long went to a process that keeps the CPU for its whole time slice.
 const SLOW_YIELD: Duration = Duration::from_millis(1);
-/// How long we then do without polling. A sleeper preempts such a process, and a yielder does not.
-const CROWDED_FOR: Duration = Duration::from_millis(20);
+/// How long the daemon sleeps instead of polling after a slow yield. A process that wakes from
+/// sleep preempts one that keeps the CPU, but a process that yields does not.
+const POLL_PAUSE: Duration = Duration::from_millis(20);
 
-/// What a descriptor is.
+/// The descriptor that an event comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Network,
+    /// The native front end's listening socket.
     Listener,
     Signals,
+    /// The pipe from the parent of a daemon that was started with `--attached`.
     Parent,
+    /// The waker that all the daemon's other threads share.
     Workers,
+    /// A native client's socket, by its index in the table of connections.
     Connection(usize),
+    /// A client's pidfd, by its index in the table of processes.
     Process(usize),
 }
 
@@ -40,12 +46,12 @@ impl Source {
             Self::Signals => 2,
             Self::Parent => 3,
             Self::Workers => 4,
-            Self::Connection(slot) => 5 | slot << Self::BITS,
-            Self::Process(slot) => 6 | slot << Self::BITS,
+            Self::Connection(index) => 5 | index << Self::BITS,
+            Self::Process(index) => 6 | index << Self::BITS,
         })
     }
 
-    fn of(Token(token): Token) -> Self {
+    fn from_token(Token(token): Token) -> Self {
         match token % (1 << Self::BITS) {
             0 => Self::Network,
             1 => Self::Listener,
@@ -58,7 +64,7 @@ impl Source {
     }
 }
 
-/// Adds descriptors to the [`Poller`]. Their events are edges, and closing one removes it.
+/// Adds descriptors to the [`Poller`]. Events are edge-triggered. Closing a descriptor removes it.
 #[derive(Clone)]
 pub struct Watcher(Arc<Registry>);
 
@@ -67,8 +73,9 @@ impl Watcher {
         self.0.register(&mut SourceFd(&fd.as_fd().as_raw_fd()), source.token(), Interest::READABLE)
     }
 
-    /// Says whether room to write is an event too. Left on, each read by the other end is one.
-    pub fn watch_room(&self, fd: impl AsFd, source: Source, on: bool) -> io::Result<()> {
+    /// Turns events for room to write on or off. While they are on, each read by the other end
+    /// causes one.
+    pub fn watch_writable(&self, fd: impl AsFd, source: Source, on: bool) -> io::Result<()> {
         let interest =
             if on { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
         self.0.reregister(&mut SourceFd(&fd.as_fd().as_raw_fd()), source.token(), interest)
@@ -83,7 +90,7 @@ pub struct Poller {
     /// How long to poll after traffic. Waking an idle core costs far more than the system calls.
     linger: Duration,
     poll_until: Time,
-    crowded_until: Time,
+    paused_until: Time,
 }
 
 impl Poller {
@@ -96,18 +103,19 @@ impl Poller {
             poll,
             linger,
             poll_until: Time::ZERO,
-            crowded_until: Time::ZERO,
+            paused_until: Time::ZERO,
         })
     }
 
-    /// Notes work of a kind that more is likely to follow.
+    /// Keeps the next waits polling for a moment, since more traffic is likely to follow.
     pub fn saw_traffic(&mut self, now: Time) {
-        if now >= self.crowded_until {
+        if now >= self.paused_until {
             self.poll_until = now + self.linger;
         }
     }
 
-    /// Waits for events until `deadline`, which a sleep may pass by up to a millisecond.
+    /// Fills `ready` with the sources that have events. It waits for one until `deadline`, which a
+    /// sleep may pass by up to a millisecond.
     pub fn wait(&mut self, deadline: Time, ready: &mut Vec<Source>) -> io::Result<()> {
         let mut time = now();
         loop {
@@ -117,7 +125,7 @@ impl Poller {
                 thread::yield_now();
                 let before = std::mem::replace(&mut time, now());
                 if time - before >= SLOW_YIELD {
-                    self.crowded_until = time + CROWDED_FOR;
+                    self.paused_until = time + POLL_PAUSE;
                 }
             }
             let timeout = if polling { Duration::ZERO } else { deadline - time };
@@ -129,7 +137,8 @@ impl Poller {
                 Ok(()) => break,
             }
         }
-        ready.extend(self.events.iter().map(|event| Source::of(event.token())));
+        ready.clear();
+        ready.extend(self.events.iter().map(|event| Source::from_token(event.token())));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Whoever runs the daemon: signals, systemd, and a parent that it is not to outlive.
+//! Talks to whatever runs the daemon: signals, systemd, and a parent that it must not outlive.
 
 use std::io;
 use std::time::Duration;
@@ -9,8 +9,8 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
-use super::poller::{Poller, Source};
-use super::worker::Worker;
+use crate::poller::{Poller, Source};
+use crate::worker::Worker;
 
 /// The signals that stop the daemon.
 pub fn stop_signals() -> SigSet {
@@ -24,12 +24,13 @@ pub fn signals() -> SigSet {
 
 pub struct Supervisor {
     signals: SignalFd,
+    /// Whether the daemon stops when its parent's pipe closes.
     attached: bool,
-    /// A send to systemd's socket can block.
+    /// A send to systemd's socket can block, so a thread does it.
     systemd: Worker<NotifyState<'static>, ()>,
     ready: bool,
     watchdog: Option<Duration>,
-    pet_at: Time,
+    watchdog_at: Time,
 }
 
 impl Supervisor {
@@ -49,37 +50,38 @@ impl Supervisor {
             }
         })?;
         let watchdog = sd_notify::watchdog_enabled();
-        Ok(Self { signals, attached, systemd, ready: false, watchdog, pet_at: Time::ZERO })
+        Ok(Self { signals, attached, systemd, ready: false, watchdog, watchdog_at: Time::ZERO })
     }
 
     pub fn next_signal(&mut self) -> Option<Signal> {
         Signal::try_from(self.signals.read_signal().ok()??.ssi_signo as i32).ok()
     }
 
-    /// After an event of its pipe, whether the parent is gone. It lets us go by sending a byte.
+    /// Whether the parent is gone. Call this after an event of the parent's pipe. A parent that
+    /// sends a byte instead detaches the daemon, which then outlives it.
     pub fn is_orphaned(&mut self) -> bool {
         self.attached = self.attached && nix::unistd::read(io::stdin(), &mut [0]) != Ok(1);
         self.attached
     }
 
-    pub fn serving(&mut self) {
+    pub fn notify_ready(&mut self) {
         if !std::mem::replace(&mut self.ready, true) {
             self.systemd.submit(NotifyState::Ready);
         }
     }
 
-    pub fn stopping(&mut self) {
+    pub fn notify_stopping(&mut self) {
         self.systemd.submit(NotifyState::Stopping);
     }
 
-    /// Shows the watchdog that the event loop turns.
+    /// Tells systemd's watchdog that the event loop is alive.
     pub fn tick(&mut self, now: Time) {
         while self.systemd.poll().is_some() {}
         if let Some(limit) = self.watchdog
-            && now >= self.pet_at
+            && now >= self.watchdog_at
             && self.systemd.outstanding() == 0
         {
-            self.pet_at = now + limit / 3;
+            self.watchdog_at = now + limit / 3;
             self.systemd.submit(NotifyState::Watchdog);
         }
     }

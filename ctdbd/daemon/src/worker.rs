@@ -6,7 +6,8 @@ use std::{io, thread};
 
 use mio::Waker;
 
-/// Does jobs in order, and wakes the event loop after each. Its user bounds how many wait.
+/// Does jobs in order, and wakes the event loop after each. The queue has no bound of its own, so
+/// the caller must limit [`Self::outstanding`].
 ///
 /// The thread is never joined, since it may be stuck in a call for good.
 pub struct Worker<Job, Answer> {

@@ -1,7 +1,7 @@
-//! The processes behind the clients.
+//! Watches the processes behind the clients, to learn when they die.
 //!
 //! A socket is no proof of life or death. A forked child may keep it open after its client has
-//! died, and a process that has closed it may still be inside the LTDB. A pidfd is.
+//! died, and a process that has closed it may still be inside the LTDB. Only a pidfd tells.
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,8 +13,8 @@ use slab::Slab;
 
 use crate::poller::{Source, Watcher};
 
-/// The most closed connections remembered of one process. Should an older one die inside the LTDB,
-/// it is expelled after a while, like one that has stopped there.
+/// The most closed connections remembered of one process. If the process dies inside the LTDB as an
+/// older client, that client is expelled after a timeout, like one that has stopped there.
 const MAX_CLOSED: usize = 256;
 
 /// Watches each process for as long as any of its clients matters, through one descriptor.
@@ -28,7 +28,7 @@ struct Process {
     pid: u32,
     pidfd: PidFd,
     open: FastSet<ClientId>,
-    /// Those that had a seat, oldest first.
+    /// The clients that have disconnected and had a client slot, oldest first.
     closed: VecDeque<ClientId>,
 }
 
@@ -37,7 +37,7 @@ impl Processes {
         self.table.len()
     }
 
-    /// Ties `client` to the process that connected `socket`, and returns that process's slot.
+    /// Ties `client` to the process that connected `socket`, and returns that process's index.
     pub fn watch(
         &mut self,
         client: ClientId,
@@ -48,53 +48,54 @@ impl Processes {
         // be another's by now.
         let pid = client.pid();
         let known = self.by_pid.get(&pid).copied();
-        let slot = match known.filter(|&slot| pid != 0 && !self.table[slot].pidfd.has_ended()) {
-            Some(slot) => slot,
+        let index = match known.filter(|&index| pid != 0 && !self.table[index].pidfd.has_ended()) {
+            Some(index) => index,
             None => {
                 let pidfd = PidFd::of_peer(socket, pid)?;
                 let entry = self.table.vacant_entry();
-                let slot = entry.key();
-                watcher.watch(&pidfd, Source::Process(slot))?;
+                let index = entry.key();
+                watcher.watch(&pidfd, Source::Process(index))?;
                 entry.insert(Process {
                     pid,
                     pidfd,
                     open: FastSet::default(),
                     closed: VecDeque::new(),
                 });
-                self.by_pid.insert(pid, slot);
-                slot
+                self.by_pid.insert(pid, index);
+                index
             }
         };
-        self.table[slot].open.insert(client);
-        Ok(slot)
+        self.table[index].open.insert(client);
+        Ok(index)
     }
 
-    /// Notes that a connection has closed. If it had a seat, its death still matters.
-    pub fn close(&mut self, slot: usize, client: ClientId, seated: bool) {
-        let Some(process) = self.table.get_mut(slot) else { return };
-        if process.open.remove(&client) && seated {
+    /// Records that a connection has closed. If the client has a client slot, it may still be
+    /// inside the LTDB, so its process stays watched.
+    pub fn close(&mut self, index: usize, client: ClientId, has_client_slot: bool) {
+        let Some(process) = self.table.get_mut(index) else { return };
+        if process.open.remove(&client) && has_client_slot {
             if process.closed.len() == MAX_CLOSED {
                 process.closed.pop_front();
             }
             process.closed.push_back(client);
         }
         if process.open.is_empty() && process.closed.is_empty() {
-            self.remove(slot);
+            self.remove(index);
         }
     }
 
-    /// Takes the clients of the process in `slot`, if it has indeed ended.
-    pub fn reap(&mut self, slot: usize) -> Vec<ClientId> {
-        if !self.table.get(slot).is_some_and(|process| process.pidfd.has_ended()) {
+    /// Takes the clients of the process in `index`, if it has indeed ended.
+    pub fn reap(&mut self, index: usize) -> Vec<ClientId> {
+        if !self.table.get(index).is_some_and(|process| process.pidfd.has_ended()) {
             return Vec::new();
         }
-        let Process { open, closed, .. } = self.remove(slot);
+        let Process { open, closed, .. } = self.remove(index);
         open.into_iter().chain(closed).collect()
     }
 
-    fn remove(&mut self, slot: usize) -> Process {
-        let process = self.table.remove(slot);
-        if self.by_pid.get(&process.pid) == Some(&slot) {
+    fn remove(&mut self, index: usize) -> Process {
+        let process = self.table.remove(index);
+        if self.by_pid.get(&process.pid) == Some(&index) {
             self.by_pid.remove(&process.pid);
         }
         process

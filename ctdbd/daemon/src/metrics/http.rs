@@ -1,4 +1,4 @@
-//! As much HTTP as a scraper needs: one request for one page on each connection.
+//! Speaks as much HTTP as a scraper needs: one request for one page on each connection.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 const MAX_REQUEST: usize = 8 << 10;
 const MAX_HEADERS: usize = 64;
 /// How long the whole request may take to arrive, and again the whole answer to leave.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(2);
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -59,7 +59,7 @@ fn read_request(mut stream: Timed<'_>) -> Result<(), Refusal> {
     Err(("431 Request Header Fields Too Large", "the request is too long"))
 }
 
-/// A stream with one deadline for all calls, so that a trickle cannot keep a thread.
+/// A stream with one deadline for all calls, so that a slow peer cannot keep a thread for long.
 struct Timed<'a> {
     stream: &'a TcpStream,
     deadline: Instant,
@@ -67,7 +67,7 @@ struct Timed<'a> {
 
 impl<'a> Timed<'a> {
     fn new(stream: &'a TcpStream) -> Self {
-        Self { stream, deadline: Instant::now() + PATIENCE }
+        Self { stream, deadline: Instant::now() + TRANSFER_TIMEOUT }
     }
 
     fn left(&self) -> io::Result<Duration> {

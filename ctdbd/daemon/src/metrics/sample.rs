@@ -3,6 +3,7 @@
 use std::fmt;
 
 use ctdb_core::Counters;
+use ctdb_protocol::Time;
 use ctdb_protocol::admin::{Latency, Status};
 use ltdb::shared::Usage;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet, text};
@@ -12,22 +13,38 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
+use crate::admin::Report;
+use crate::core::Core;
+
 /// One node's figures at one moment.
 pub struct Sample {
-    pub status: Status,
-    pub persistent_serving: bool,
-    pub core: Counters,
-    pub link: ctdb_link::Stats,
-    pub store: Usage,
-    pub latency: Latency,
-    pub databases: usize,
-    pub log_lines_dropped: u64,
+    status: Status,
+    persistent_serving: bool,
+    core: Counters,
+    link: ctdb_link::Stats,
+    store: Usage,
+    latency: Latency,
+    databases: usize,
+    log_lines_dropped: u64,
 }
 
 /// A name, a value, and the help text.
 type Metric = (&'static str, u64, &'static str);
 
 impl Sample {
+    pub fn take(now: Time, core: &Core, report: Report, persistent_serving: bool) -> Self {
+        Self {
+            status: report.status(now, core),
+            persistent_serving,
+            core: core.counters(),
+            link: core.links().stats(),
+            store: core.store().usage(),
+            latency: report.monitor.latency.histogram(),
+            databases: core.catalog().attached(),
+            log_lines_dropped: report.monitor.log.dropped(),
+        }
+    }
+
     /// The page, in the OpenMetrics text format.
     pub fn encode(&self) -> String {
         let mut registry = Registry::with_prefix("ctdb");

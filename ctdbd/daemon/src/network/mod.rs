@@ -1,110 +1,57 @@
-//! The UDP socket that joins this daemon to the others.
+//! Carries the core's datagrams to and from the other nodes, over one UDP socket.
 
-mod names;
+mod endpoint;
+mod resolver;
 mod routes;
 
-use std::io::ErrorKind;
 use std::mem::{self, Discriminant};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::Result;
 use ctdb_link::Rejected;
-use ctdb_platform::storage::Snapshot;
-use ctdb_platform::sys::{self, Batch, SEND_BATCH};
+use ctdb_platform::sys::{self, ReceiveBatch, SEND_BATCH};
 use ctdb_protocol::vnnmap::{Address, Nodes};
 use ctdb_protocol::{FastMap, NodeId, Time};
 use ltdb::shared::now;
-use nix::sys::socket::{SockaddrStorage, setsockopt, sockopt};
+use nix::sys::socket::SockaddrStorage;
 
-use self::names::Names;
+pub use self::endpoint::Endpoint;
+use self::endpoint::bind;
+use self::resolver::Resolver;
 use self::routes::Routes;
-use super::Core;
-use super::log::Throttle;
-use super::poller::{Poller, Source, Watcher};
+use crate::core::Core;
+use crate::log::Throttle;
+use crate::poller::{Poller, Source, Watcher};
 
 /// The most datagrams that one system call receives.
 const RECEIVE_BATCH: usize = 32;
 /// The most batches in each direction in one turn of the loop.
 const MAX_BATCHES: usize = 2;
-/// The size that we ask for each of the socket's buffers, in bytes.
-const SOCKET_BUFFER: usize = 8 << 20;
-/// Loopback has an MTU of 65,536, and loses nothing to fragmentation.
+/// The datagram size for a node on loopback, which has an MTU of 65,536 and loses no fragments.
 const LOOPBACK_DATAGRAM: usize = 60_000;
-
-/// This node's socket, before the event loop runs.
-pub struct Endpoint {
-    socket: UdpSocket,
-    address: Address,
-}
-
-impl Endpoint {
-    /// Binds the address of `me`. This blocks while a name is looked up.
-    pub fn bind(me: NodeId, snapshot: &Snapshot) -> Result<Self> {
-        let (address, found) = Self::resolve(me, snapshot)?;
-        Ok(Self { socket: bind(&found, me, &address)?, address })
-    }
-
-    /// The address of `me`, once it proves to be this machine's. Its port is left alone.
-    pub fn check(me: NodeId, snapshot: &Snapshot) -> Result<Address> {
-        let (address, mut found) = Self::resolve(me, snapshot)?;
-        found.iter_mut().for_each(|candidate| candidate.set_port(0));
-        bind(&found, me, &address).map(|_| address)
-    }
-
-    /// An administrator's edit counts at once, since the node's old address may be gone.
-    fn resolve(me: NodeId, snapshot: &Snapshot) -> Result<(Address, Vec<SocketAddr>)> {
-        let edited = snapshot.edited.as_ref().ok().filter(|nodes| nodes.contains_key(&me));
-        let nodes = edited.unwrap_or(&snapshot.map.nodes);
-        let address = nodes.get(&me).cloned().ok_or_else(|| match &snapshot.edited {
-            Ok(_) => anyhow!("node {me} is not in the VNN map; add it, or correct `node`"),
-            Err(fault) => anyhow!("node {me} is not in the VNN map, whose file is faulty: {fault}"),
-        })?;
-        let mut found = names::look_up(&address.host)
-            .with_context(|| format!("cannot resolve {address}, the address of node {me}"))?;
-        // Where names have addresses of both families, every node must choose the same.
-        let v6 = nodes.values().any(|address| address.host.contains(':'));
-        found.sort_by_key(|ip| ip.is_ipv6() != v6);
-        let found = found.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect();
-        Ok((address, found))
-    }
-}
-
-fn bind(candidates: &[SocketAddr], me: NodeId, address: &Address) -> Result<UdpSocket> {
-    let socket = UdpSocket::bind(candidates).map_err(|error| {
-        let advice = match error.kind() {
-            ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
-            _ => "check `node`, and that the VNN map gives it an address of this machine",
-        };
-        anyhow!("cannot listen on {address} as node {me}: {error}; {advice}")
-    })?;
-    // Without privilege the kernel silently keeps to its own limits.
-    setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
-        .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER))?;
-    setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)
-        .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &SOCKET_BUFFER))?;
-    Ok(socket)
-}
 
 pub struct Network {
     me: NodeId,
     socket: UdpSocket,
     local: SocketAddr,
-    /// What `local` should be a resolution of.
+    /// This node's address in the VNN map. The socket moves if this no longer resolves to `local`.
     address: Address,
     watcher: Watcher,
     nodes: Nodes,
-    names: Names,
+    resolver: Resolver,
     routes: Routes,
     max_datagram: usize,
-    incoming: Batch<RECEIVE_BATCH>,
+    incoming: ReceiveBatch<RECEIVE_BATCH>,
     /// The socket may hold datagrams.
     readable: bool,
     outgoing: Vec<u8>,
     datagrams: Vec<(SockaddrStorage, Range<usize>)>,
     /// The core may hold datagrams.
     unsent: bool,
-    /// One for each cause, so that noise hides no wrong key.
+    /// How many messages the core had received at the end of the last `receive`.
+    messages: u64,
+    /// One throttle for each cause, so that stray traffic cannot hide the warning of a wrong key.
     rejections: FastMap<Discriminant<Rejected>, Throttle>,
     failures: Throttle,
 }
@@ -125,18 +72,19 @@ impl Network {
             address,
             watcher: poller.watcher.clone(),
             nodes,
-            names: Names::new(poller.waker.clone())?,
+            resolver: Resolver::new(poller.waker.clone())?,
             routes: Routes::default(),
             max_datagram,
-            incoming: Batch::new(),
+            incoming: ReceiveBatch::new(),
             readable: true,
             outgoing: Vec::new(),
             datagrams: Vec::new(),
             unsent: false,
+            messages: 0,
             rejections: FastMap::default(),
             failures: Throttle::default(),
         };
-        network.names.want(network.nodes.values().chain([&network.address]));
+        network.resolver.set_addresses(network.nodes.values().chain([&network.address]));
         Ok(network)
     }
 
@@ -149,8 +97,14 @@ impl Network {
         self.readable || self.unsent
     }
 
-    pub fn mark_readable(&mut self) {
+    pub fn set_readable(&mut self) {
         self.readable = true;
+    }
+
+    /// Tunes the links of a new core.
+    pub fn begin_incarnation(&mut self, core: &mut Core) {
+        self.messages = 0;
+        self.reroute(core);
     }
 
     pub fn set_nodes(&mut self, nodes: Nodes, core: &mut Core) {
@@ -159,25 +113,25 @@ impl Network {
             self.address = address.clone();
         }
         self.nodes = nodes;
-        self.names.want(self.nodes.values().chain([&self.address]));
+        self.resolver.set_addresses(self.nodes.values().chain([&self.address]));
         self.reroute(core);
     }
 
     /// Starts look-ups that are due, and acts on those that are done.
     pub fn resolve(&mut self, now: Time, core: &mut Core) {
-        if self.names.poll(now) {
+        if self.resolver.poll(now) {
             self.reroute(core);
         }
     }
 
     /// Brings the socket, the routes and the sizes of datagrams in line with the node list.
-    pub fn reroute(&mut self, core: &mut Core) {
+    fn reroute(&mut self, core: &mut Core) {
         if let Err(error) = self.follow_own_address() {
             tracing::warn!("{error:#}; this node stays on {}", self.local);
         }
         let local = self.local;
         for (&node, address) in self.nodes.iter().filter(|&(&node, _)| node != self.me) {
-            let found = self.names.get(address);
+            let found = self.resolver.get(address);
             let usable = found.iter().copied().find(|to| to.is_ipv4() == local.is_ipv4());
             if usable.is_none() && !found.is_empty() {
                 tracing::warn!(
@@ -185,9 +139,9 @@ impl Network {
                      give all nodes IPv4 addresses, or all IPv6"
                 );
             }
-            self.routes.list(node, usable);
+            self.routes.set_listed(node, usable);
             let size = match usable {
-                // A size that is below the default was chosen for a reason.
+                // An administrator who has lowered the size gets that size on loopback too.
                 Some(to)
                     if to.ip().is_loopback()
                         && self.max_datagram >= ctdb_link::DEFAULT_DATAGRAM =>
@@ -201,7 +155,7 @@ impl Network {
     }
 
     fn follow_own_address(&mut self) -> Result<()> {
-        let mut found = self.names.get(&self.address);
+        let mut found = self.resolver.get(&self.address);
         if found.is_empty() || found.contains(&self.local) {
             return Ok(());
         }
@@ -213,11 +167,12 @@ impl Network {
         Ok(())
     }
 
-    /// Hands the core a bounded number of datagrams.
-    pub fn receive(&mut self, core: &mut Core) {
+    /// Hands the core a bounded number of datagrams, and says whether they brought any message.
+    /// Heartbeats are not messages.
+    pub fn receive(&mut self, core: &mut Core) -> bool {
         for _ in 0..MAX_BATCHES {
             if !self.readable {
-                return;
+                break;
             }
             let count = self.incoming.receive(&self.socket).unwrap_or_else(|errno| {
                 self.failures.warn(now(), format_args!("cannot receive from nodes: {errno}"));
@@ -226,15 +181,18 @@ impl Network {
             self.readable = count == RECEIVE_BATCH;
             (0..count).for_each(|index| self.deliver(index, core));
         }
+        let messages = core.links().stats().messages_received;
+        mem::replace(&mut self.messages, messages) != messages
     }
 
     fn deliver(&mut self, index: usize, core: &mut Core) {
         let Some(source) = self.incoming.source(index) else { return };
+        // Fencing relies on the clock being read after the datagram has arrived.
         let (datagram, now) = (self.incoming.packet(index), now());
         match core.handle_datagram(now, datagram) {
             Ok(Some(node)) => self.routes.prove(node, source, now),
             Ok(None) => {
-                if let Some(node) = ctdb_link::claimed_sender(datagram) {
+                if let Some(node) = ctdb_link::unverified_sender(datagram) {
                     self.routes.suggest(node, source);
                 }
             }

@@ -1,7 +1,7 @@
-//! Where to send each node's datagrams.
+//! Chooses where to send each node's datagrams.
 //!
-//! A node that was added or moved speaks before we have read the map that says so. The address
-//! that it speaks from is therefore believed, but never in place of one that works.
+//! A node that was added or moved sends datagrams before this node has read the map that says so.
+//! Their source address is therefore used too, but never in place of an address that works.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub struct Routes([Route; MAX_NODES]);
 
 #[derive(Clone, Copy, Default)]
 struct Route {
-    /// From the map.
+    /// The node's address in the VNN map.
     listed: Option<SocketAddr>,
     /// The source of datagrams that were authentic and fresh, and until when that counts.
     proven: Option<(SocketAddr, Time)>,
@@ -37,13 +37,14 @@ impl Default for Routes {
 }
 
 impl Routes {
-    pub fn list(&mut self, node: NodeId, listed: Option<SocketAddr>) {
+    pub fn set_listed(&mut self, node: NodeId, listed: Option<SocketAddr>) {
         let route = &mut self.0[node.index()];
         if route.listed != listed {
             (route.listed, route.proven) = (listed, None);
         }
     }
 
+    /// Takes the source of a datagram that was authentic and fresh.
     pub fn prove(&mut self, node: NodeId, source: SocketAddr, now: Time) {
         let route = &mut self.0[node.index()];
         route.suggested = Some(source);
@@ -52,6 +53,7 @@ impl Routes {
         }
     }
 
+    /// Takes the source of a datagram that was authentic, but may have been a replay.
     pub fn suggest(&mut self, node: NodeId, source: SocketAddr) {
         self.0[node.index()].suggested = Some(source);
     }
@@ -78,7 +80,7 @@ mod tests {
         let targets = |routes: &Routes, now| routes.targets(node, now).collect::<Vec<_>>();
         let (start, later) = (Time::ZERO, Time::ZERO + SILENCE);
 
-        routes.list(node, Some(listed));
+        routes.set_listed(node, Some(listed));
         routes.prove(node, listed, start);
         routes.prove(node, other, start);
         assert_eq!(targets(&routes, start), [listed]);

@@ -1,4 +1,4 @@
-//! A replica's files and tables, in `persistent_dir`.
+//! Keeps the replica's files and tables in `persistent_dir`.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -11,29 +11,30 @@ use anyhow::{Context, Result, bail, ensure};
 use ctdb_protocol::persistent::{EVERYONE, Location};
 use ctdb_protocol::{DbId, Incarnation, KeyHash, Time};
 use ctdb_replica::disk::{Files, Tables};
-use ltdb::persistent::{BoardFile, Changes, Readers, Table, Visit};
+use ltdb::persistent::{AccessList, Changes, ControlFile, EntryVisitor, Table};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
 
-/// The log takes no entry unless this much would be left, since LMDB needs room to apply it.
-const RESERVE: u64 = 4 << 20;
-/// How much more than its own size an entry may take in LMDB.
-const SWELLING: u64 = 4;
+/// The log takes no entry unless this many bytes stay free, since LMDB needs room to apply it.
+const FREE_RESERVE: u64 = 4 << 20;
+/// How many times its own size an entry may take in LMDB.
+const LMDB_GROWTH: u64 = 4;
 /// The most files that stay open.
 const MAX_OPEN: usize = 8;
 
-/// The directory, if there is one.
-pub struct Directory(Option<Open>);
+/// The replica's files. If `persistent_dir` is not set, every call fails and says so.
+pub struct Directory(Option<OpenDirectory>);
 
-struct Open {
+struct OpenDirectory {
     path: PathBuf,
-    /// It is locked.
+    /// The directory itself, on which this daemon holds a lock.
     handle: File,
     files: BTreeMap<String, File>,
 }
 
 impl Directory {
-    pub fn claim(path: Option<&Path>) -> Result<Self> {
+    /// Creates the directory if it is missing, and locks it against other daemons.
+    pub fn acquire(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path else { return Ok(Self(None)) };
         let failed = || format!("cannot use {path:?} (set by `persistent_dir`)");
         // Others may pass through, to the files that their rights let them open.
@@ -51,12 +52,12 @@ impl Directory {
             }
             locked => locked.with_context(failed)?,
         }
-        Ok(Self(Some(Open { path: path.into(), handle, files: BTreeMap::new() })))
+        Ok(Self(Some(OpenDirectory { path: path.into(), handle, files: BTreeMap::new() })))
     }
 
-    /// Makes the directory itself last, and removes an earlier daemon's tables.
+    /// Syncs the directory's entry in its parent, and removes an earlier daemon's tables.
     pub fn tidy(&self) {
-        let Some(Open { path, .. }) = &self.0 else { return };
+        let Some(OpenDirectory { path, .. }) = &self.0 else { return };
         File::open(path.join("..")).and_then(|parent| parent.sync_all()).ok();
         let paths = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
         for path in paths.filter(|path| Table::is_file(path)) {
@@ -66,26 +67,26 @@ impl Directory {
         }
     }
 
-    /// Does something to the file `name`, and names it in any error.
+    /// Runs `act`, and puts the path of the file `name` in any error.
     fn with<V>(
         &mut self,
         name: &str,
-        act: impl FnOnce(&mut Open) -> io::Result<V>,
+        act: impl FnOnce(&mut OpenDirectory) -> io::Result<V>,
     ) -> io::Result<V> {
         let unset = || io::Error::other("it has no `persistent_dir`; set one, and restart it");
         let open = self.0.as_mut().ok_or_else(unset)?;
-        act(open).map_err(|error| naming(&open.path.join(name), &error))
+        act(open).map_err(|error| with_path(&open.path.join(name), &error))
     }
 }
 
-fn naming(path: &Path, error: &io::Error) -> io::Error {
+fn with_path(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{path:?}: {error}"))
 }
 
-impl Open {
+impl OpenDirectory {
     fn file(&mut self, name: &str, create: bool) -> io::Result<&File> {
         if !self.files.contains_key(name) {
-            // Names sort oldest first among the log's files.
+            // The log's files sort oldest first, so this closes the least useful of them.
             if self.files.len() == MAX_OPEN {
                 self.files.pop_first();
             }
@@ -106,7 +107,7 @@ impl Files for Directory {
     }
 
     fn read(&mut self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        // By name, so that a file that somebody has removed or replaced is noticed.
+        // The file is opened again by name, so that its removal or replacement is noticed.
         self.with(name, |open| {
             let file = File::open(open.path.join(name))?;
             let left = file.metadata()?.len().saturating_sub(offset);
@@ -149,7 +150,8 @@ impl Files for Directory {
         self.with("", |open| {
             let disk = fstatvfs(&open.handle)?;
             let free = disk.blocks_available().saturating_mul(disk.fragment_size());
-            let needed = RESERVE + bytes as u64 + (SWELLING * bytes as u64).min(RESERVE << 4);
+            let needed =
+                FREE_RESERVE + bytes as u64 + (LMDB_GROWTH * bytes as u64).min(FREE_RESERVE << 4);
             let is_full = free < needed && disk.blocks() > 0;
             if is_full {
                 Err(io::Error::new(ErrorKind::StorageFull, "the disk is full"))
@@ -160,34 +162,40 @@ impl Files for Directory {
     }
 }
 
-/// One LMDB file for each database, and the board that shows them to the bypass.
-pub struct Copies {
-    pub directory: PathBuf,
-    pub board: Arc<BoardFile>,
+/// One LMDB file for each database, and the control page that publishes them to the bypass.
+pub struct LmdbTables {
+    directory: PathBuf,
+    control: Arc<ControlFile>,
     /// The group that may connect, which stands for [`EVERYONE`].
-    pub group: Option<u32>,
-    pub tables: BTreeMap<DbId, Table>,
+    group: Option<u32>,
+    tables: BTreeMap<DbId, Table>,
 }
 
-impl Tables for Copies {
+impl LmdbTables {
+    pub fn new(directory: PathBuf, control: Arc<ControlFile>, group: Option<u32>) -> Self {
+        Self { directory, control, group, tables: BTreeMap::new() }
+    }
+}
+
+impl Tables for LmdbTables {
     fn clear(&mut self) {
         self.tables.clear();
     }
 
     fn admit(&mut self, db: DbId, users: &[u32]) -> io::Result<()> {
         let readers = match self.group.filter(|_| users.contains(&EVERYONE)) {
-            Some(group) => Readers { users: Vec::new(), group: Some(group) },
-            None => Readers {
+            Some(group) => AccessList { users: Vec::new(), group: Some(group) },
+            None => AccessList {
                 users: users.iter().copied().filter(|&it| it != EVERYONE).collect(),
                 group: None,
             },
         };
         let table = match self.tables.get(&db) {
-            Some(table) if *table.readers() == readers => return Ok(()),
+            Some(table) if *table.access_list() == readers => return Ok(()),
             Some(table) => table.rewrite(readers),
-            None => Table::create(&self.directory, &self.board, readers),
+            None => Table::create(&self.directory, &self.control, readers),
         };
-        self.tables.insert(db, table.map_err(|error| naming(&self.directory, &error))?);
+        self.tables.insert(db, table.map_err(|error| with_path(&self.directory, &error))?);
         Ok(())
     }
 
@@ -197,20 +205,21 @@ impl Tables for Copies {
     }
 
     fn check(&self, db: DbId) -> io::Result<()> {
-        self.tables[&db].check()
+        self.tables[&db].check_length()
     }
 
     fn get(&self, db: DbId, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
         self.tables[&db].get(name, limit)
     }
 
-    fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()> {
+    fn scan(&self, db: DbId, after: &[u8], visit: &mut EntryVisitor) -> io::Result<()> {
         self.tables[&db].scan(after, visit)
     }
 
     fn write(&mut self, db: DbId, changes: &Changes) -> io::Result<()> {
-        let table = self.tables.get_mut(&db).expect("it was admitted");
-        table.write(changes).map_err(|error| naming(&self.directory, &error))
+        let table =
+            self.tables.get_mut(&db).expect("the replica admits a database before it writes to it");
+        table.write(changes).map_err(|error| with_path(&self.directory, &error))
     }
 
     fn locate(&self, db: DbId) -> Option<Location> {
@@ -218,18 +227,18 @@ impl Tables for Copies {
     }
 
     fn hold(&mut self, key: Option<KeyHash>) {
-        self.board.hold(key);
+        self.control.block_reads(key);
     }
 
     fn release(&mut self) {
-        self.board.release();
+        self.control.unblock_reads();
     }
 
-    fn set_current(&mut self, life: Option<Incarnation>) {
-        self.board.set_current(life);
+    fn set_current(&mut self, incarnation: Option<Incarnation>) {
+        self.control.set_current(incarnation);
     }
 
-    fn lease(&self, life: Incarnation) -> Time {
-        self.board.lease(life)
+    fn lease(&self, incarnation: Incarnation) -> Time {
+        self.control.lease(incarnation)
     }
 }

@@ -1,63 +1,70 @@
-//! The requests that the replica has yet to answer. The event loop answers them in its place if
-//! the disk hangs, since a client that hears nothing gives up its connection, and with it its locks.
+//! Tracks the requests that the replica has yet to answer.
+//!
+//! If the disk hangs, the event loop answers them instead. A client that got no answer would give
+//! up its connection, and with it its locks.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ctdb_protocol::persistent::{Ask, PATIENCE};
+use ctdb_protocol::persistent::{PersistentRequest, REQUEST_TIMEOUT};
 use ctdb_protocol::{ClientId, Time};
-use ctdb_replica::Asker;
+use ctdb_replica::ReplyTo;
 
 #[derive(Default)]
 pub struct Pending {
-    /// By client, REQID and ticket.
+    /// The requests, by client, REQID and ticket.
     requests: BTreeMap<(ClientId, u32, u64), Request>,
     tickets: u64,
 }
 
-pub struct Request {
-    pub asker: Asker,
-    pub kind: Kind,
+struct Request {
+    reply_to: ReplyTo,
+    kind: Kind,
     deadline: Time,
     is_cancelled: bool,
 }
 
+/// What a request does, which decides its answer if the replica is stalled.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Status,
     Read,
-    /// It may yet take effect.
+    /// A change may still take effect after it has timed out.
     Change,
 }
 
 impl Pending {
     /// A number that no other request has, so a late answer is never taken for a newer request's.
-    pub fn ticket(&mut self) -> u64 {
+    pub fn next_ticket(&mut self) -> u64 {
         self.tickets += 1;
         self.tickets
     }
 
-    pub fn add(&mut self, now: Time, asker: Asker, ask: &Ask) {
-        let (kind, patience) = match *ask {
-            Ask::Status => (Kind::Status, Duration::ZERO),
-            Ask::Fetch { wait_ms, .. } => {
-                (Kind::Read, PATIENCE + Duration::from_millis(wait_ms.into()))
+    pub fn add(&mut self, now: Time, reply_to: ReplyTo, request: &PersistentRequest) {
+        let (kind, timeout) = match *request {
+            PersistentRequest::Status => (Kind::Status, Duration::ZERO),
+            PersistentRequest::Fetch { wait_ms, .. } => {
+                (Kind::Read, REQUEST_TIMEOUT + Duration::from_millis(wait_ms.into()))
             }
-            Ask::Locate | Ask::Export { .. } => (Kind::Read, PATIENCE),
-            Ask::Commit { .. } | Ask::Checkpoint | Ask::Force | Ask::Discard => {
-                (Kind::Change, PATIENCE)
+            PersistentRequest::Locate | PersistentRequest::Export { .. } => {
+                (Kind::Read, REQUEST_TIMEOUT)
             }
+            PersistentRequest::Commit { .. }
+            | PersistentRequest::Checkpoint
+            | PersistentRequest::Force
+            | PersistentRequest::Discard => (Kind::Change, REQUEST_TIMEOUT),
         };
-        let request = Request { asker, kind, deadline: now + patience, is_cancelled: false };
-        self.requests.insert((asker.client, asker.reqid, asker.ticket), request);
+        let request = Request { reply_to, kind, deadline: now + timeout, is_cancelled: false };
+        self.requests.insert((reply_to.client, reply_to.reqid, reply_to.ticket), request);
     }
 
     /// Says whether the request was still waiting for its answer.
-    pub fn remove(&mut self, asker: Asker) -> bool {
-        self.requests.remove(&(asker.client, asker.reqid, asker.ticket)).is_some()
+    pub fn remove(&mut self, reply_to: ReplyTo) -> bool {
+        self.requests.remove(&(reply_to.client, reply_to.reqid, reply_to.ticket)).is_some()
     }
 
-    /// Says whether there is such a request, and this is news.
+    /// Flags the newest request with this REQID as cancelled. Returns false if there is none, or if
+    /// it was cancelled already.
     pub fn cancel(&mut self, client: ClientId, reqid: u32) -> bool {
         let mut meant = self.requests.range_mut((client, reqid, 0)..=(client, reqid, u64::MAX));
         meant.next_back().is_some_and(|(_, it)| !std::mem::replace(&mut it.is_cancelled, true))
@@ -74,11 +81,13 @@ impl Pending {
         self.requests.clear();
     }
 
-    /// Takes out those that have waited too long.
-    pub fn expire(&mut self, now: Time) -> Vec<Request> {
+    /// Takes out the requests that have waited too long.
+    pub fn expire(&mut self, now: Time) -> impl Iterator<Item = (ReplyTo, Kind)> {
         let late = self.requests.iter().filter(|(_, request)| now >= request.deadline);
         let late: Vec<_> = late.map(|(&key, _)| key).collect();
-        late.iter().filter_map(|key| self.requests.remove(key)).collect()
+        late.into_iter()
+            .filter_map(|key| self.requests.remove(&key))
+            .map(|it| (it.reply_to, it.kind))
     }
 }
 
@@ -93,14 +102,14 @@ mod tests {
     fn a_request_is_cancelled_once_and_a_late_answer_is_not_taken_for_the_next_one() {
         let (mut pending, client) = (Pending::default(), ClientId(1));
         let user = User { id: 0, is_admin: true };
-        let first = Asker { client, user, db: DbId(1), reqid: 7, ticket: pending.ticket() };
+        let first = ReplyTo { client, user, db: DbId(1), reqid: 7, ticket: pending.next_ticket() };
         assert!(!pending.cancel(client, 7));
-        pending.add(Time::ZERO, first, &Ask::Locate);
+        pending.add(Time::ZERO, first, &PersistentRequest::Locate);
         assert!(pending.cancel(client, 7) && !pending.cancel(client, 7));
-        assert_eq!(pending.expire(Time::ZERO + PATIENCE).len(), 1);
+        assert_eq!(pending.expire(Time::ZERO + REQUEST_TIMEOUT).count(), 1);
 
-        let second = Asker { ticket: pending.ticket(), ..first };
-        pending.add(Time::ZERO, second, &Ask::Locate);
+        let second = ReplyTo { ticket: pending.next_ticket(), ..first };
+        pending.add(Time::ZERO, second, &PersistentRequest::Locate);
         assert!(!pending.remove(first) && pending.remove(second));
     }
 }

@@ -1,4 +1,4 @@
-//! One C function in a shared object. The types are those of `ctdb.h`, which never change.
+//! Calls one C function in a shared object. The types are those of `ctdb.h`, which never change.
 
 #![allow(unsafe_code)]
 
@@ -57,12 +57,13 @@ pub struct Function {
 }
 
 impl Function {
-    /// Binds everything now, so that a missing symbol cannot end the daemon in mid-request.
+    /// Binds all of the object's symbols now, so that a missing one cannot end the daemon later.
     pub fn load(path: &Path, symbol: &str) -> Result<Self> {
-        // SAFETY: the administrator vouches for the object, by naming it in the configuration.
+        // SAFETY: the administrator declares the object safe by naming it in the configuration.
         let object = unsafe { Library::open(Some(path), RTLD_NOW | RTLD_LOCAL) }
             .context("it must be a shared object for this machine, linked with all that it uses")?;
-        // SAFETY: and for the symbol's type. The pointer is kept no longer than the object.
+        // SAFETY: the configuration also declares the symbol to be a `ctdb_conditional_fn`. The
+        // pointer is kept no longer than the object.
         let pointer =
             unsafe { object.get::<Option<Pointer>>(symbol.as_bytes()) }.ok().and_then(|it| *it);
         let pointer = pointer.with_context(|| {

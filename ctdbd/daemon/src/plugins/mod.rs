@@ -1,21 +1,19 @@
-//! Conditions from shared objects, which let a program's own condition run where the record is.
+//! Loads the plug-ins: shared objects that let a program's own condition run where the record is.
 
-mod agreement;
 mod function;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result, ensure};
+use ctdb_core::Fingerprint;
 use ctdb_platform::config::Plugin;
-use ctdb_platform::files::ensure_guarded;
+use ctdb_platform::files::ensure_others_cannot_replace;
 use ctdb_protocol::{ConditionId, DbId, FastMap, Image};
 use ltdb::condition::{Conditions, Judgement};
 use nix::unistd::geteuid;
 use ring::digest::{SHA256, digest};
 
-pub use self::agreement::Agreement;
-use self::agreement::Fingerprint;
 use self::function::Function;
 
 /// The largest shared object, in bytes.
@@ -38,10 +36,15 @@ impl Plugins {
         Ok(plugins)
     }
 
+    /// What identifies each plug-in, for the comparison with the other members.
+    pub fn fingerprints(&self) -> &[Fingerprint] {
+        &self.fingerprints
+    }
+
     fn add(&mut self, Plugin { database, id, path, symbol, .. }: &Plugin) -> Result<()> {
         // With the links resolved, the file that is checked is the one that is loaded.
         let path = path.canonicalize()?;
-        path.ancestors().skip(1).try_for_each(|dir| ensure_guarded(dir, "it"))?;
+        path.ancestors().skip(1).try_for_each(|dir| ensure_others_cannot_replace(dir, "it"))?;
         let file = path.metadata()?;
         ensure!(
             file.is_file() && file.len() <= MAX_BYTES,

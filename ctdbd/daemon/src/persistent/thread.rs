@@ -8,79 +8,82 @@ use std::time::Duration;
 use std::{io, iter, thread};
 
 use ctdb_protocol::{Incarnation, Time};
-use ctdb_replica::{Event, Feed, Output, Pull, Replica};
+use ctdb_replica::{Event, MirrorReply, Output, Pull, Replica};
 use ltdb::shared::now;
 use mio::Waker;
 
-use super::disk::{Copies, Directory};
+use super::disk::{Directory, LmdbTables};
 
 /// The most jobs that are taken between two steps of the replica's own work.
 const MAX_BATCH: usize = 1024;
 /// The most batches of outputs that the event loop may have yet to take. Then the thread waits.
 const MAX_UNREAD: usize = 8;
 
-/// Outputs, and the life of the node that they belong to.
+/// Outputs, and the incarnation that they belong to.
 pub type Batch = (Incarnation, Vec<Output>);
 
+/// What a mirror asks its peers for, and whether to move on to the next peer first.
+pub type MirrorRequest = (Pull, bool);
+
 pub enum Job {
-    /// An event, and what it weighs while it waits.
+    /// An event, and the bytes that it adds to [`Gauges::queued_bytes`] while it waits.
     Event(Event, usize),
-    /// A mirror's request.
-    Feed(Pull, SyncSender<Feed>),
-    /// The node has got its lease.
+    /// A request from a mirror, and the channel for the reply.
+    AnswerMirror(Pull, SyncSender<MirrorReply>),
+    /// The node has got its lease, so work that waited for the lease can go on.
     Wake,
-    /// The daemon stops, and waits a moment for this to be dropped.
+    /// The daemon stops. It waits a moment for the thread to drop this sender.
     Stop(Sender<()>),
 }
 
-/// What both the thread and the event loop can see.
+/// The figures that the thread and the event loop share.
 #[derive(Default)]
 pub struct Gauges {
-    /// The weight of the jobs that wait.
-    pub load: AtomicUsize,
-    /// When the thread last began a turn, which it does several times a second even when idle.
-    pulse: AtomicU64,
+    /// The size of the clients' requests that the thread has yet to take.
+    pub queued_bytes: AtomicUsize,
+    /// When the thread last began a step, which it does several times a second even when idle.
+    step_began: AtomicU64,
 }
 
 impl Gauges {
-    /// For how long the thread has been stuck.
-    pub fn silence(&self, now: Time) -> Duration {
-        now - Time(self.pulse.load(Relaxed))
+    /// How long the thread has been in its present step.
+    pub fn time_in_step(&self, now: Time) -> Duration {
+        now - Time(self.step_began.load(Relaxed))
     }
 
-    fn beat(&self) {
-        self.pulse.store(now().0, Relaxed);
+    fn begin_step(&self) {
+        self.step_began.store(now().0, Relaxed);
     }
 }
 
-pub struct Keeper {
+pub struct ReplicaThread {
     pub jobs: Receiver<Job>,
     pub gauges: Arc<Gauges>,
     pub waker: Arc<Waker>,
-    /// To the thread that talks to a mirror's peers.
-    pub pulls: Option<Sender<(Pull, bool)>>,
+    /// On a mirror, the queue of the thread that asks its peers.
+    pub mirror_requests: Option<Sender<MirrorRequest>>,
 }
 
-type OnDisk = Replica<Directory, Copies>;
+type DiskReplica = Replica<Directory, LmdbTables>;
 
-impl Keeper {
+impl ReplicaThread {
     /// Runs the replica that `open` makes, and returns its outputs.
     /// The thread is never joined, since it may be stuck in a call for good.
     pub fn spawn(
         self,
-        open: impl FnOnce() -> OnDisk + Send + 'static,
+        open: impl FnOnce() -> DiskReplica + Send + 'static,
     ) -> io::Result<Receiver<Batch>> {
         let (outbox, outputs) = mpsc::sync_channel(MAX_UNREAD);
-        self.gauges.beat();
+        self.gauges.begin_step();
         thread::Builder::new()
             .name("persistent".into())
             .spawn(move || self.run(open(), &outbox))?;
         Ok(outputs)
     }
 
-    fn run(self, mut replica: OnDisk, outbox: &SyncSender<Batch>) {
+    fn run(self, mut replica: DiskReplica, outbox: &SyncSender<Batch>) {
         loop {
-            self.gauges.beat();
+            self.gauges.begin_step();
             let mut first = None;
             if !replica.work(now()) {
                 self.flush(&mut replica, outbox);
@@ -91,11 +94,13 @@ impl Keeper {
             }
             for job in first.into_iter().chain(self.jobs.try_iter().take(MAX_BATCH)) {
                 match job {
-                    Job::Event(event, weight) => {
-                        self.gauges.load.fetch_sub(weight, Relaxed);
+                    Job::Event(event, size) => {
+                        self.gauges.queued_bytes.fetch_sub(size, Relaxed);
                         replica.handle(now(), event);
                     }
-                    Job::Feed(pull, answer) => drop(answer.try_send(replica.feed(now(), &pull))),
+                    Job::AnswerMirror(pull, answer) => {
+                        drop(answer.try_send(replica.answer_mirror(now(), &pull)))
+                    }
                     Job::Wake => {}
                     Job::Stop(_done) => return replica.stop(),
                 }
@@ -104,12 +109,12 @@ impl Keeper {
         }
     }
 
-    fn flush(&self, replica: &mut OnDisk, outbox: &SyncSender<Batch>) {
+    fn flush(&self, replica: &mut DiskReplica, outbox: &SyncSender<Batch>) {
         let mut batch = Vec::new();
         for output in iter::from_fn(|| replica.poll_output()) {
-            match (output, &self.pulls) {
-                (Output::Pull { pull, next_peer }, Some(pulls)) => {
-                    drop(pulls.send((pull, next_peer)))
+            match (output, &self.mirror_requests) {
+                (Output::Pull { pull, next_peer }, Some(requests)) => {
+                    drop(requests.send((pull, next_peer)))
                 }
                 (output, _) => batch.push(output),
             }

@@ -16,21 +16,27 @@ const MAX_STRIDE: u32 = 1 << 12;
 /// The most requests that are being timed.
 const MAX_TIMED: usize = 1 << 14;
 
-pub struct Meter {
+pub struct LatencySampler {
+    /// One request in this many is sampled, on average.
     stride: u32,
     /// How many requests go by before the next sample.
     skip: u32,
+    /// How many samples were taken since the last tick.
     samples: u32,
-    /// When each began, and how many requests it stands for.
+    /// The requests being timed, by client and REQID: when each began, and how many it stands for.
     timed: FastMap<(ClientId, u32), (Time, u32)>,
     latency: Latency,
 }
 
-impl Meter {
+impl LatencySampler {
     pub fn new() -> Self {
         let bounds = (3..10).flat_map(|power| [1, 2, 5].map(|step| step * 10u64.pow(power)));
-        let buckets = bounds.map(|le_ns| filled!(Bucket { le_ns, count: 0 })).collect();
-        let latency = filled!(Latency { buckets, count: 0, sum_ns: 0 });
+        let mut latency = Latency::default();
+        latency.buckets.extend(bounds.map(|le_ns| {
+            let mut bucket = Bucket::default();
+            bucket.le_ns = le_ns;
+            bucket
+        }));
         Self { stride: 1, skip: 0, samples: 0, timed: FastMap::default(), latency }
     }
 
@@ -57,7 +63,7 @@ impl Meter {
     }
 
     #[inline]
-    pub fn answered(&mut self, client: ClientId, reqid: u32) {
+    pub fn finish(&mut self, client: ClientId, reqid: u32) {
         if !self.timed.is_empty()
             && let Some((start, weight)) = self.timed.remove(&(client, reqid))
         {
@@ -77,7 +83,7 @@ impl Meter {
         }
     }
 
-    pub fn latency(&self) -> Latency {
+    pub fn histogram(&self) -> Latency {
         self.latency.clone()
     }
 
@@ -97,26 +103,26 @@ mod tests {
 
     #[test]
     fn a_flood_is_counted_from_few_samples_and_a_trickle_in_full() {
-        let mut meter = Meter::new();
-        let weights: Vec<_> = (0..1_000_000).filter_map(|_| meter.sample()).collect();
+        let mut sampler = LatencySampler::new();
+        let weights: Vec<_> = (0..1_000_000).filter_map(|_| sampler.sample()).collect();
         assert!(weights.len() < 5000, "{} samples", weights.len());
-        assert_eq!(weights.iter().sum::<u32>() - meter.skip, 1_000_000);
+        assert_eq!(weights.iter().sum::<u32>() - sampler.skip, 1_000_000);
 
-        (0..20).for_each(|_| meter.tick());
-        assert_eq!([meter.sample(), meter.sample()], [Some(1); 2]);
+        (0..20).for_each(|_| sampler.tick());
+        assert_eq!([sampler.sample(), sampler.sample()], [Some(1); 2]);
     }
 
     #[test]
     fn a_bucket_counts_all_that_took_no_longer_than_its_bound() {
-        let mut meter = Meter::new();
-        meter.record(Duration::from_micros(2), 3);
-        meter.record(Duration::from_secs(60), 1);
-        let Latency { buckets, count, sum_ns, .. } = meter.latency();
+        let mut sampler = LatencySampler::new();
+        sampler.record(Duration::from_micros(2), 3);
+        sampler.record(Duration::from_secs(60), 1);
+        let Latency { buckets, count, sum_ns, .. } = sampler.histogram();
         let counts: Vec<_> = buckets.iter().map(|it| (it.le_ns, it.count)).collect();
         assert_eq!(counts[..3], [(1000, 0), (2000, 3), (5000, 3)]);
         assert_eq!((counts.last(), count, sum_ns), (Some(&(5_000_000_000, 3)), 4, 60_000_006_000));
-        let quantiles = [0.375, 0.99].map(|share| meter.latency().quantile(share));
+        let quantiles = [0.375, 0.99].map(|share| sampler.histogram().quantile(share));
         assert_eq!(quantiles, [Duration::from_nanos(1500), Duration::from_secs(5)].map(Some));
-        assert_eq!(Meter::new().latency().quantile(0.5), None);
+        assert_eq!(LatencySampler::new().histogram().quantile(0.5), None);
     }
 }

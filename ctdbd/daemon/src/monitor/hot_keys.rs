@@ -5,50 +5,52 @@ use std::time::Duration;
 use ctdb_protocol::inquiry::{Blob, HotKey};
 use ctdb_protocol::{DbId, KeyHash, Time};
 
-/// A key that has more than one part in this many of the requests is sure to be among them.
-const SLOTS: usize = 64;
+/// A key that has more than one part in this many of the requests is sure to have a counter.
+const MAX_COUNTERS: usize = 64;
 const WINDOW: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct HotKeys {
-    slots: Vec<Slot>,
+    counters: Vec<Counter>,
     since: Time,
-    /// What the last whole window found.
+    /// The hot keys of the last whole window.
     found: Vec<HotKey>,
 }
 
 #[derive(Default)]
-struct Slot {
+struct Counter {
     hash: u64,
     db: DbId,
     key: Vec<u8>,
     count: u64,
-    /// The part of `count` that it took over from the key that it pushed out.
+    /// The part of `count` that this key took over from the key that it pushed out.
     inherited: u64,
 }
 
 impl HotKeys {
     pub fn add(&mut self, db: DbId, key: &[u8], weight: u32) {
         let hash = KeyHash::of(db, key).0;
-        if let Some(slot) = self.slots.iter_mut().find(|slot| slot.hash == hash) {
-            return slot.count += u64::from(weight);
+        if let Some(counter) = self.counters.iter_mut().find(|counter| counter.hash == hash) {
+            return counter.count += u64::from(weight);
         }
-        if self.slots.len() < SLOTS {
-            self.slots.push(Slot::default());
+        if self.counters.len() < MAX_COUNTERS {
+            self.counters.push(Counter::default());
         }
-        let slot = self.slots.iter_mut().min_by_key(|slot| slot.count).expect("there is one");
-        (slot.hash, slot.db, slot.inherited) = (hash, db, slot.count);
-        slot.count += u64::from(weight);
-        key.clone_into(&mut slot.key);
+        let counter =
+            self.counters.iter_mut().min_by_key(|counter| counter.count).expect("one was pushed");
+        (counter.hash, counter.db, counter.inherited) = (hash, db, counter.count);
+        counter.count += u64::from(weight);
+        key.clone_into(&mut counter.key);
     }
 
     pub fn tick(&mut self, now: Time) {
         let window = now - self.since;
         if window >= WINDOW {
             self.since = now;
-            // The rest may owe their place to chance alone.
-            let sure = self.slots.drain(..).filter(|slot| slot.count > 2 * slot.inherited);
-            let hot = |Slot { db, key, count, inherited, .. }| HotKey {
+            // A key whose count is mostly inherited may have its counter by chance alone.
+            let sure =
+                self.counters.drain(..).filter(|counter| counter.count > 2 * counter.inherited);
+            let hot = |Counter { db, key, count, inherited, .. }| HotKey {
                 db: db.0,
                 key: Blob(key),
                 per_s: (count - inherited) as f64 / window.as_secs_f64(),

@@ -1,54 +1,77 @@
-//! Looks at records where they lie, so that none moves and no look counts as an access.
+//! Reads this node's LTDB for the tool's questions. No record moves, and no read counts as an
+//! access.
+//!
+//! A scan is done in slices. Each slice returns the place from which the tool asks for the next.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use bytes::Bytes;
+use ctdb_core::State;
 use ctdb_protocol::inquiry::{
-    Blob, Contents, Count, Entry, Location, MAX_KEYS, Page, Piece, Place, Sighting, Version,
-    Waiter, Whereabouts,
+    Blob, Contents, Count, Entry, LocateAnswer, Location, MAX_KEYS, Page, Piece, RecordView,
+    ScanPosition, Version, Waiter,
 };
 use ctdb_protocol::limits::MAX_KEY;
-use ctdb_protocol::message::Op;
+use ctdb_protocol::message::{Failure, Op};
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{ClientId, ConditionId, DbId, NodeId, Time, Vnn};
+use ctdb_protocol::{ClientId, ConditionId, DbId, Generation, NodeId, Time, Vnn};
 use ltdb::{Cursor, Guard, Key, Record, Store, View};
 
-use super::{SHARD_RETRY, Setback};
-use crate::Core;
-use crate::session::invalid;
+use crate::clients::{invalid, unavailable};
+use crate::core::Core;
 
 /// A slice ends after it has visited this many records, or taken this many bytes.
 const SLICE_RECORDS: usize = 1024;
 const SLICE_BYTES: usize = 64 << 10;
 /// The most pieces, and waiters, that a location lists, and the most bytes of each.
-const LISTED: usize = 1000;
-const SHOWN_BYTES: usize = 64;
+const MAX_LISTED: usize = 1000;
+const MAX_PIECE_BYTES: usize = 64;
+/// How soon to try again for a shard that a client is in, and for a node that does not serve.
+const SHARD_RETRY: Duration = Duration::from_micros(50);
+const SERVICE_RETRY: Duration = Duration::from_millis(10);
 
-/// The LTDB of a node that serves, for one slice.
+/// Why a question has no answer now.
+pub enum NoAnswer {
+    RetryIn(Duration),
+    Failed(Failure),
+}
+
+/// Access to the LTDB for one slice. Dropping it lets the clients back into the shards it entered.
 pub struct Reader<'a> {
     core: &'a mut Core,
-    place: Standpoint,
+    topology: Topology,
     now: Time,
 }
 
-/// This node's place in its generation.
-struct Standpoint {
+/// The generation's members, and this node's VNN among them.
+struct Topology {
     view: View,
     roster: Roster,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(core: &'a mut Core, roster: Roster, now: Time) -> Self {
-        Self { place: Standpoint { view: core.view(), roster }, core, now }
+    /// Succeeds only while the node serves in `generation`, since a recovery moves records.
+    pub fn open(core: &'a mut Core, now: Time, generation: Generation) -> Result<Self, NoAnswer> {
+        let status = core.status(now);
+        let current = Generation(status.roster.generation);
+        if current > generation {
+            let why = "a recovery cut in, so the result is not complete; run the command again";
+            return Err(NoAnswer::Failed(unavailable(why)));
+        }
+        if current < generation || status.state != State::Serving {
+            return Err(NoAnswer::RetryIn(SERVICE_RETRY));
+        }
+        Ok(Self { topology: Topology { view: core.view(), roster: status.roster }, core, now })
     }
 
-    pub fn count(&mut self, from: &Place) -> Result<Page<Count>, Setback> {
-        self.scan(from, |place, key, record, counts: &mut Vec<Count>| {
-            if record.header.dmaster == place.view.vnn && !record.is_vacant() {
+    pub fn count(&mut self, from: &ScanPosition) -> Result<Page<Count>, NoAnswer> {
+        self.scan(from, |topology, key, record, counts: &mut Vec<Count>| {
+            if record.header.dmaster == topology.view.vnn && !record.is_vacant() {
                 if counts.last().is_none_or(|last| last.db != key.db.0) {
                     counts.push(Count { db: key.db.0, records: 0, bytes: 0 });
                 }
-                let count = counts.last_mut().expect("there is one");
+                let count = counts.last_mut().expect("an entry for this database was just ensured");
                 count.records += 1;
                 count.bytes += (key.bytes.len() + record.image().packed_len()) as u64;
             }
@@ -56,9 +79,9 @@ impl<'a> Reader<'a> {
         })
     }
 
-    pub fn versions(&mut self, from: &Place) -> Result<Page<Version>, Setback> {
-        self.scan(from, |place, key, record, versions| {
-            if record.header.dmaster != place.view.vnn {
+    pub fn versions(&mut self, from: &ScanPosition) -> Result<Page<Version>, NoAnswer> {
+        self.scan(from, |topology, key, record, versions| {
+            if record.header.dmaster != topology.view.vnn {
                 return 0;
             }
             versions.push(Version {
@@ -72,12 +95,17 @@ impl<'a> Reader<'a> {
 
     /// A key has one LMASTER, which keeps an entry for it wherever its record goes. So the lists of
     /// all members name each record once, even while records migrate.
-    pub fn list(&mut self, from: &Place, db: DbId, contents: bool) -> Result<Page<Entry>, Setback> {
-        self.scan(from, |place, key, record, entries| {
-            if key.db != db || place.view.span.lmaster(key.hash) != place.view.vnn {
+    pub fn list(
+        &mut self,
+        from: &ScanPosition,
+        db: DbId,
+        contents: bool,
+    ) -> Result<Page<Entry>, NoAnswer> {
+        self.scan(from, |topology, key, record, entries| {
+            if key.db != db || topology.view.span.lmaster(key.hash) != topology.view.vnn {
                 return 0;
             }
-            let (entry, size) = place.entry(&key, Some(record), contents);
+            let (entry, size) = topology.entry(&key, Some(record), contents);
             entries.push(entry);
             size
         })
@@ -88,14 +116,15 @@ impl<'a> Reader<'a> {
         keys: &[Blob],
         db: DbId,
         contents: bool,
-    ) -> Result<Vec<Entry>, Setback> {
+    ) -> Result<Vec<Entry>, NoAnswer> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         for key in keys.iter().take(MAX_KEYS) {
             let key = match self.enter(db, key) {
-                Err(Setback::RetryIn(_)) if !entries.is_empty() => break,
+                Err(NoAnswer::RetryIn(_)) if !entries.is_empty() => break,
                 entered => entered?,
             };
-            let (entry, size) = self.place.entry(&key, self.core.store_mut().get(&key), contents);
+            let (entry, size) =
+                self.topology.entry(&key, self.core.store_mut().get(&key), contents);
             entries.push(entry);
             bytes += size;
             if bytes >= SLICE_BYTES {
@@ -105,12 +134,12 @@ impl<'a> Reader<'a> {
         Ok(entries)
     }
 
-    pub fn locate(&mut self, db: DbId, key: &Blob) -> Result<Whereabouts, Setback> {
+    pub fn locate(&mut self, db: DbId, key: &Blob) -> Result<LocateAnswer, NoAnswer> {
         let key = self.enter(db, key)?;
         let waiters = self.core.waiters(db, Bytes::copy_from_slice(key.bytes));
-        let (place, stored) = (&self.place, self.core.store_mut().get(&key));
-        let Some(record) = place.view.owned(&key, stored) else {
-            return Ok(Whereabouts::Elsewhere(place.next_to_ask(&key, stored)));
+        let (topology, stored) = (&self.topology, self.core.store_mut().get(&key));
+        let Some(record) = topology.view.owned(&key, stored) else {
+            return Ok(LocateAnswer::Elsewhere(topology.next_to_ask(&key, stored)));
         };
         let (mut locked_by, mut read_copies) = (None, Vec::new());
         match record.header.guard {
@@ -118,55 +147,55 @@ impl<'a> Reader<'a> {
             Guard::Lent(nodes) => read_copies.extend(nodes.iter().map(NodeId::get)),
             Guard::Locked(_) | Guard::Free => {}
         }
-        let pieces = record.pieces().map(|it| start_of(it.owner, it.condition, it.data));
-        Ok(Whereabouts::Here(Box::new(Location {
+        let pieces = record.pieces().map(|it| truncated_piece(it.owner, it.condition, it.data));
+        Ok(LocateAnswer::Here(Box::new(Location {
             exists: !record.is_vacant(),
-            lmaster: place.next_to_ask(&key, None),
-            dmaster: place.node(place.view.vnn).expect("a node that serves is a member"),
+            lmaster: topology.next_to_ask(&key, None),
+            dmaster: topology.node(topology.view.vnn).expect("a node that serves is a member"),
             rsn: record.header.rsn.0,
-            laccessor: place.node(record.header.laccessor),
+            laccessor: topology.node(record.header.laccessor),
             lacount: record.header.lacount,
             value_bytes: record.value.map(<[u8]>::len),
             locked_by,
             read_copies,
             piece_count: record.pieces().count(),
-            pieces: pieces.take(LISTED).collect(),
+            pieces: pieces.take(MAX_LISTED).collect(),
             waiter_count: waiters.len(),
             waiters: waiters
                 .iter()
-                .take(LISTED)
+                .take(MAX_LISTED)
                 .map(|it| waiter(it.route.client, &it.op))
                 .collect(),
         })))
     }
 
-    fn enter<'k>(&mut self, db: DbId, key: &'k Blob) -> Result<Key<'k>, Setback> {
+    fn enter<'k>(&mut self, db: DbId, key: &'k Blob) -> Result<Key<'k>, NoAnswer> {
         if key.0.len() > MAX_KEY {
-            return Err(Setback::Failed(invalid(format!("a key has at most {MAX_KEY} bytes"))));
+            return Err(NoAnswer::Failed(invalid(format!("a key has at most {MAX_KEY} bytes"))));
         }
         let (key, store) = (Key::new(db, &key.0), self.core.store_mut());
         let entered = store.try_enter(key.shard(store.shards()), self.now);
-        entered.then_some(key).ok_or(Setback::RetryIn(SHARD_RETRY))
+        entered.then_some(key).ok_or(NoAnswer::RetryIn(SHARD_RETRY))
     }
 
     /// Does one slice. `visit` adds to the page, and returns how many bytes it took.
     fn scan<T>(
         &mut self,
-        from: &Place,
-        mut visit: impl FnMut(&Standpoint, Key, Record, &mut Vec<T>) -> usize,
-    ) -> Result<Page<T>, Setback> {
+        from: &ScanPosition,
+        mut visit: impl FnMut(&Topology, Key, Record, &mut Vec<T>) -> usize,
+    ) -> Result<Page<T>, NoAnswer> {
         let (mut shard, mut cursor) = (from.shard, Cursor::from(from.cursor.0.clone()));
         let (store, mut items, mut records, mut bytes) = (self.core.store_mut(), Vec::new(), 0, 0);
         while shard < store.shards() {
             if !store.try_enter(shard, self.now) {
                 if shard == from.shard {
-                    return Err(Setback::RetryIn(SHARD_RETRY));
+                    return Err(NoAnswer::RetryIn(SHARD_RETRY));
                 }
                 break;
             }
             let finished = store.scan(&mut cursor, |key, record| {
                 records += 1;
-                bytes += visit(&self.place, key, *record, &mut items);
+                bytes += visit(&self.topology, key, *record, &mut items);
                 let full = records >= SLICE_RECORDS || bytes >= SLICE_BYTES;
                 if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
@@ -175,7 +204,8 @@ impl<'a> Reader<'a> {
             }
             (shard, cursor) = (shard + 1, Cursor::default());
         }
-        let next = (shard < store.shards()).then(|| Place { shard, cursor: Blob(cursor.into()) });
+        let next =
+            (shard < store.shards()).then(|| ScanPosition { shard, cursor: Blob(cursor.into()) });
         Ok(Page { items, next })
     }
 }
@@ -186,7 +216,7 @@ impl Drop for Reader<'_> {
     }
 }
 
-impl Standpoint {
+impl Topology {
     fn node(&self, vnn: Vnn) -> Option<u8> {
         self.roster.by_vnn(vnn).map(|member| member.peer.node.get())
     }
@@ -202,15 +232,15 @@ impl Standpoint {
     fn entry(&self, key: &Key, stored: Option<Record>, contents: bool) -> (Entry, usize) {
         let mut size = key.bytes.len();
         let sighting = match self.view.owned(key, stored) {
-            None => Sighting::Elsewhere(self.next_to_ask(key, stored)),
-            Some(record) if record.is_vacant() => Sighting::Missing,
+            None => RecordView::Elsewhere(self.next_to_ask(key, stored)),
+            Some(record) if record.is_vacant() => RecordView::Missing,
             Some(record) if contents && record.image().packed_len() <= SLICE_BYTES => {
                 size += record.image().packed_len();
                 let pieces = record.pieces().map(|it| piece(it.owner, it.condition, it.data));
                 let (rsn, value) = (record.header.rsn.0, record.value.map(Blob::from));
-                Sighting::Whole(Contents { rsn, value, pieces: pieces.collect() })
+                RecordView::Whole(Contents { rsn, value, pieces: pieces.collect() })
             }
-            Some(_) => Sighting::Withheld,
+            Some(_) => RecordView::Withheld,
         };
         (Entry { key: key.bytes.into(), sighting }, size)
     }
@@ -220,13 +250,15 @@ fn piece(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {
     Piece { who: owner.into(), condition: condition.0, data: data.into() }
 }
 
-fn start_of(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {
-    piece(owner, condition, &data[..data.len().min(SHOWN_BYTES)])
+fn truncated_piece(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {
+    piece(owner, condition, &data[..data.len().min(MAX_PIECE_BYTES)])
 }
 
 fn waiter(client: ClientId, op: &Op) -> Waiter {
     let (wants, piece) = match op {
-        Op::Append { condition, data, .. } => ("append", Some(start_of(client, *condition, data))),
+        Op::Append { condition, data, .. } => {
+            ("append", Some(truncated_piece(client, *condition, data)))
+        }
         Op::FetchLocked { .. } => ("lock", None),
         Op::Fetch { .. } => ("watch", None),
         Op::Store { .. } | Op::StoreUnlock { .. } => ("store", None),

@@ -1,4 +1,4 @@
-//! Host names, looked up off the event loop, and again now and then.
+//! Looks up the nodes' host names on a thread, and again now and then.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,9 +22,9 @@ pub fn look_up(host: &str) -> io::Result<Vec<IpAddr>> {
     Ok((host, 0).to_socket_addrs()?.map(|address| address.ip()).collect())
 }
 
-pub struct Names {
+pub struct Resolver {
     known: BTreeMap<String, Name>,
-    resolver: Worker<String, (String, io::Result<Vec<IpAddr>>)>,
+    worker: Worker<String, (String, io::Result<Vec<IpAddr>>)>,
     failures: Throttle,
 }
 
@@ -35,17 +35,17 @@ struct Name {
     due: Time,
 }
 
-impl Names {
+impl Resolver {
     pub fn new(waker: Arc<Waker>) -> io::Result<Self> {
-        let resolver = Worker::spawn("resolver", waker, |host: String| {
+        let worker = Worker::spawn("resolver", waker, |host: String| {
             let found = look_up(&host);
             (host, found)
         })?;
-        Ok(Self { known: BTreeMap::new(), resolver, failures: Throttle::default() })
+        Ok(Self { known: BTreeMap::new(), worker, failures: Throttle::default() })
     }
 
-    /// Says which addresses matter from now on.
-    pub fn want<'a>(&mut self, addresses: impl Iterator<Item = &'a Address>) {
+    /// Sets the addresses whose host names are looked up from now on.
+    pub fn set_addresses<'a>(&mut self, addresses: impl Iterator<Item = &'a Address>) {
         let mut old = std::mem::take(&mut self.known);
         for Address { host, .. } in addresses.filter(|it| it.host.parse::<IpAddr>().is_err()) {
             self.known.entry(host.clone()).or_insert(old.remove(host).unwrap_or_default());
@@ -59,10 +59,11 @@ impl Names {
         ips.map(|ip| SocketAddr::new(ip, address.port)).collect()
     }
 
-    /// Takes the resolver's answer, asks it the next question, and says whether anything changed.
+    /// Takes the thread's answer, starts the next look-up that is due, and says whether any address
+    /// has changed.
     pub fn poll(&mut self, now: Time) -> bool {
         let mut changed = false;
-        if let Some((host, found)) = self.resolver.poll()
+        if let Some((host, found)) = self.worker.poll()
             && let Some(name) = self.known.get_mut(&host)
         {
             name.due = now + if found.is_ok() { REFRESH } else { RETRY };
@@ -74,11 +75,11 @@ impl Names {
                 ),
             }
         }
-        if self.resolver.outstanding() == 0
+        if self.worker.outstanding() == 0
             && let Some((host, name)) = self.known.iter().min_by_key(|(_, name)| name.due)
             && name.due <= now
         {
-            self.resolver.submit(host.clone());
+            self.worker.submit(host.clone());
         }
         changed
     }

@@ -3,13 +3,12 @@
 use std::os::fd::OwnedFd;
 
 use bytes::Bytes;
-use ctdb_platform::sys::{self, Batch};
+use ctdb_platform::sys::ReceiveBatch;
 use ctdb_protocol::limits::MAX_PACKET;
 use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Session, Status};
 use ctdb_protocol::wire::DecodeError;
 use ctdb_protocol::{ClientId, DbId};
-use nix::sys::socket::UnixCredentials;
-use nix::unistd::{Gid, geteuid};
+use ctdb_replica::format::User;
 
 use super::inbox::Inbox;
 use super::limits::{INPUT, OUTPUT};
@@ -17,10 +16,12 @@ use super::outbox::Outbox;
 
 /// The most packets that one system call takes from a client.
 pub const RECEIVE_BATCH: usize = 4;
+/// The answer to a read of up to this many bytes is sent even to a client over its limit.
+const SMALL_ANSWER: usize = 256;
 
 /// Bytes of memory that clients take up.
 #[derive(Clone, Copy, Default)]
-pub struct Load {
+pub struct Usage {
     pub input: usize,
     pub output: usize,
 }
@@ -39,41 +40,34 @@ pub enum Step {
 pub struct Connection {
     pub id: ClientId,
     pub socket: OwnedFd,
-    credentials: UnixCredentials,
-    /// Its slot in `Processes`, unless the kernel has no pidfds.
+    pub user: User,
+    /// The index of the client's process in `Processes`, unless the kernel has no pidfds.
     pub process: Option<usize>,
+    /// The client has sent HELLO.
     pub greeted: bool,
-    /// It may be inside the LTDB, even after it has closed the socket.
-    pub seated: bool,
-    /// It has asked something of the persistent databases.
-    pub is_persistent: bool,
+    /// The client may use the bypass, and so may be inside the LTDB even after it has disconnected.
+    pub has_client_slot: bool,
     inbox: Inbox,
     pub outbox: Outbox,
     /// The socket may hold packets.
     pub readable: bool,
-    /// It is in the queue of connections to read.
+    /// The connection is in the server's queue of those to read.
     pub to_read: bool,
-    /// It is in the list of connections to flush.
+    /// The connection is in the server's queue of those to flush.
     pub to_flush: bool,
-    /// The socket was full, and room in it is an event.
+    /// The socket was full, so the poller reports when it has room again.
     pub blocked: bool,
 }
 
 impl Connection {
-    pub fn new(
-        id: ClientId,
-        socket: OwnedFd,
-        credentials: UnixCredentials,
-        process: Option<usize>,
-    ) -> Self {
+    pub fn new(id: ClientId, socket: OwnedFd, user: User, process: Option<usize>) -> Self {
         Self {
             id,
             socket,
-            credentials,
+            user,
             process,
             greeted: false,
-            seated: false,
-            is_persistent: false,
+            has_client_slot: false,
             inbox: Inbox::default(),
             outbox: Outbox::default(),
             readable: false,
@@ -83,26 +77,13 @@ impl Connection {
         }
     }
 
-    pub fn load(&self) -> Load {
-        Load { input: self.inbox.size(), output: self.outbox.size() }
-    }
-
-    pub fn uid(&self) -> u32 {
-        self.credentials.uid()
-    }
-
-    /// Whether it was root, the daemon's user or in `admin_group` when it connected.
-    pub fn is_admin(&self, admin_group: Option<Gid>) -> bool {
-        let is_in = |group| {
-            self.credentials.gid() == group
-                || sys::peer_groups(&self.socket).is_ok_and(|groups| groups.contains(&group))
-        };
-        [0, geteuid().as_raw()].contains(&self.credentials.uid())
-            || admin_group.map(Gid::as_raw).is_some_and(is_in)
+    pub fn usage(&self) -> Usage {
+        Usage { input: self.inbox.size(), output: self.outbox.size() }
     }
 
     /// Takes one message, with at most one system call, and clears `to_read` if that was the last.
-    pub fn step(&mut self, batch: &mut Batch<RECEIVE_BATCH>, total: Load) -> Step {
+    /// `total` is the usage of all clients together.
+    pub fn step(&mut self, batch: &mut ReceiveBatch<RECEIVE_BATCH>, total: Usage) -> Step {
         let mut popped = self.inbox.pop();
         if self.readable && matches!(popped, Ok(None)) {
             if let Some(end) = self.receive(batch) {
@@ -114,7 +95,7 @@ impl Connection {
         match popped {
             Ok(Some(frame)) => self.admit(frame, total).map_or(Step::Nothing, Step::Message),
             Ok(None) => {
-                if INPUT.is_passed(self.inbox.size(), total.input)
+                if INPUT.is_exceeded(self.inbox.size(), total.input)
                     && let Some(reqid) = self.inbox.abandon()
                 {
                     self.refuse(reqid, too_much_input());
@@ -126,13 +107,13 @@ impl Connection {
     }
 
     /// Fills the inbox, and returns how the connection has ended, if it has.
-    fn receive(&mut self, batch: &mut Batch<RECEIVE_BATCH>) -> Option<Step> {
+    fn receive(&mut self, batch: &mut ReceiveBatch<RECEIVE_BATCH>) -> Option<Step> {
         let Ok(count) = batch.receive(&self.socket) else { return Some(Step::End) };
         self.readable = count == RECEIVE_BATCH;
         for index in 0..count {
             match batch.packet(index) {
                 [] if index == 0 => return Some(Step::End),
-                // The end comes up again, once the messages before it are handled.
+                // The next read finds the end again, once the messages before it are handled.
                 [] => self.readable = true,
                 packet if packet.len() <= MAX_PACKET => self.inbox.push(packet),
                 _ => return Some(Step::Broken(format!("a packet is above {MAX_PACKET} bytes"))),
@@ -141,21 +122,22 @@ impl Connection {
         None
     }
 
-    fn admit(&mut self, frame: Bytes, total: Load) -> Option<Message> {
+    /// Decodes a message, or else queues its refusal if it is malformed or over a limit.
+    fn admit(&mut self, frame: Bytes, total: Usage) -> Option<Message> {
         let (size, reqid) = (frame.len(), Message::reqid_of(&frame).unwrap_or(0));
         let admitted = Message::decode(frame).map_err(undecodable).and_then(|message| {
-            let (asks, releases) = match &message.body {
+            let (is_request, releases) = match &message.body {
                 Body::Cancel { .. } => (false, true),
                 Body::Request(it) => (true, it.op.unlocks() || matches!(it.op, Op::Remove { .. })),
                 Body::Session(Session::Persistent(_)) => (true, false),
                 _ => (false, false),
             };
-            // A release has a small answer, and others may be waiting for it.
-            if !releases && OUTPUT.is_passed(self.outbox.size(), total.output) {
+            // A release is never refused: its answer is small, and others may be waiting for it.
+            if !releases && OUTPUT.is_exceeded(self.outbox.size(), total.output) {
                 return Err(too_much_output());
             }
-            if asks && Inbox::is_large(size) {
-                if INPUT.is_passed(self.inbox.size() + size, total.input) {
+            if is_request && Inbox::is_large(size) {
+                if INPUT.is_exceeded(self.inbox.size() + size, total.input) {
                     return Err(too_much_input());
                 }
                 self.inbox.hold(reqid, size);
@@ -165,13 +147,14 @@ impl Connection {
         admitted.map_err(|failure| self.refuse(reqid, failure)).ok()
     }
 
-    pub fn answer(&mut self, message: &Message, total: Load) {
+    pub fn send(&mut self, message: &Message, total: Usage) {
         self.inbox.release(message.reqid);
         match &message.body {
-            // Any other answer tells of an effect, so it cannot be left out.
+            // Only a large answer to a read can be refused. Any other reports a change.
             Body::Reply(Reply::Fetched { image, .. })
-                if OUTPUT.is_passed(self.outbox.size(), total.output)
-                    && image.value.as_ref().map_or(0, Bytes::len) + image.pieces.len() > 256 =>
+                if OUTPUT.is_exceeded(self.outbox.size(), total.output)
+                    && image.value.as_ref().map_or(0, Bytes::len) + image.pieces.len()
+                        > SMALL_ANSWER =>
             {
                 self.refuse(message.reqid, too_much_output());
             }

@@ -2,24 +2,24 @@
 
 use ctdb_protocol::limits::MAX_PACKET;
 
-/// A limit in bytes.
+/// A limit in bytes, for each client and for all together.
 #[derive(Clone, Copy)]
 pub struct Limit {
     pub each: usize,
     pub all: usize,
 }
 
-/// Requests that are arriving or unanswered. Beyond it, large ones get OVERFLOW.
+/// The limit on requests that are arriving or unanswered. Beyond it, large ones get OVERFLOW.
 pub const INPUT: Limit = Limit { each: 128 << 20, all: 512 << 20 };
-/// Unread answers. Beyond it, new requests and large answers to reads become OVERFLOW.
+/// The soft limit on unread answers. Beyond it, new requests and large reads get OVERFLOW.
 pub const OUTPUT: Limit = Limit { each: 32 << 20, all: 256 << 20 };
-/// Unread answers. Beyond it, the client with the most is disconnected.
+/// The hard limit on unread answers. Beyond it, the client with the most is disconnected.
 pub const OUTPUT_HARD: Limit = Limit { each: 64 << 20, all: 512 << 20 };
 
 impl Limit {
     /// Whether a client that takes up `own` of the `total` is over the limit. One with no more
-    /// than a packet never is, so the greedy cannot shut the others out.
-    pub fn is_passed(self, own: usize, total: usize) -> bool {
+    /// than a packet never is, so greedy clients cannot shut the others out.
+    pub fn is_exceeded(self, own: usize, total: usize) -> bool {
         own > self.each || (total > self.all && own > MAX_PACKET)
     }
 }

@@ -1,4 +1,4 @@
-//! The answers that one client's socket has not taken yet.
+//! Buffers the answers that one client's socket has not taken yet.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 
@@ -17,8 +17,8 @@ const MAX_PACKETS: usize = 8;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Flushed {
     All,
-    /// It has had its share of this turn.
-    Some,
+    /// The client has had its share of this turn, and more is left to send.
+    Partly,
     /// The socket is full.
     Blocked,
 }
@@ -26,6 +26,7 @@ pub enum Flushed {
 #[derive(Default)]
 pub struct Outbox {
     bytes: BytesMut,
+    /// The buffer has grown large, and is freed once it is empty.
     grown: bool,
 }
 
@@ -53,6 +54,6 @@ impl Outbox {
                 sent => self.bytes.advance(sent?),
             }
         }
-        Ok(Flushed::Some)
+        Ok(Flushed::Partly)
     }
 }

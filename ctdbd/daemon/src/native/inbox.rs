@@ -1,11 +1,12 @@
-//! What one client has sent, from its arrival until the daemon is done with it.
+//! Buffers one client's input, and counts it from its arrival until its request is answered.
 
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_PACKET;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::wire::{DecodeError, Frames};
 
-/// Requests up to this size are bounded by their number alone, and a buffer of this size is kept.
+/// Requests up to this size do not count against the memory limits, since their number is bounded.
+/// A buffer up to this size is kept for the next requests.
 const SMALL: usize = 1 << 10;
 
 #[derive(Default)]
@@ -13,7 +14,7 @@ pub struct Inbox {
     frames: Frames,
     /// The buffer in `frames` has grown large.
     grown: bool,
-    /// What is still to come of a message that was refused.
+    /// How many bytes of a refused message have yet to arrive. They are dropped.
     skip: usize,
     /// The REQIDs and sizes of the large requests that have no answer yet.
     held: Vec<(u32, usize)>,
@@ -45,8 +46,8 @@ impl Inbox {
         Ok(frame)
     }
 
-    /// After `pop` found nothing: gives up on a long message that has partly arrived, and returns
-    /// its REQID. Later messages are unharmed.
+    /// Gives up on a long message that has partly arrived, and returns its REQID. Later messages
+    /// are unharmed. Call this only after `pop` has found no whole message.
     pub fn abandon(&mut self) -> Option<u32> {
         let (length, start) = self.frames.pending().split_first_chunk()?;
         let reqid = Message::reqid_of(start).filter(|_| start.len() > MAX_PACKET)?;

@@ -1,0 +1,12 @@
+//! The core as the daemon runs it: on the LTDB in shared memory, and with the kernel's randomness.
+
+use ltdb::shared::SharedStore;
+use ring::rand::SystemRandom;
+
+pub type Core = ctdb_core::Core<SharedStore>;
+
+/// A number from the kernel, for an incarnation or a seed.
+pub fn random() -> u64 {
+    let bytes = ring::rand::generate(&SystemRandom::new());
+    u64::from_ne_bytes(bytes.expect("the kernel supplies random bytes").expose())
+}

@@ -1,0 +1,391 @@
+//! The event loop, which runs one incarnation of the node.
+//!
+//! The loop only routes. It gives each event to the part that handles it, and passes on the effects
+//! that the part returns. Each turn gives every source a bounded share, so that a flood from one
+//! starves no other.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use ctdb_core::{Command, Effect, Exclusion, StorageFailure};
+use ctdb_platform::storage::{Markers, StorageError};
+use ctdb_protocol::message::{Body, Message, Session};
+use ctdb_protocol::text::Quoted;
+use ctdb_protocol::{ClientId, Incarnation, NodeId, Peer, Time};
+use ltdb::shared::now;
+use nix::sys::signal::Signal;
+
+use crate::admin::{Commands, Inquiries, Report};
+use crate::clients::{Identities, Input, Reply, Request};
+use crate::core::{Core, random};
+use crate::metrics::Sample;
+use crate::poller::Source;
+use crate::resources::Resources;
+use crate::shutdown::Shutdown;
+use crate::storage::{self, Purpose};
+use crate::{native, persistent};
+
+/// The longest time between two rounds of periodic work.
+const TICK: Duration = Duration::from_millis(100);
+/// How long one turn may spend on clients' input.
+const CLIENT_SHARE: Duration = Duration::from_micros(250);
+
+/// Why an incarnation is over.
+pub enum End {
+    Excluded(Exclusion),
+    Stopped,
+    Failed(anyhow::Error),
+}
+
+/// The result of a step of the loop. An `Err` ends the incarnation.
+type Flow = Result<(), End>;
+
+/// The parts that last for one incarnation. Those that outlast it are in [`Resources`].
+pub struct EventLoop<'a> {
+    resources: &'a mut Resources,
+    native: native::Server,
+    identities: Identities,
+    core: Core,
+    commands: Commands,
+    inquiries: Inquiries,
+    shutdown: Shutdown,
+    /// The sources that have events in this turn. It is a field so that its buffer is reused.
+    ready: Vec<Source>,
+    tick_at: Time,
+    /// When the LTDB next needs its upkeep.
+    maintain_at: Time,
+}
+
+impl<'a> EventLoop<'a> {
+    /// Starts a new incarnation, with an empty LTDB and no clients.
+    pub fn new(resources: &'a mut Resources) -> Result<Self> {
+        let me = Peer { node: resources.config.node, incarnation: Incarnation(random()) };
+        let (core, ltdb) = resources.begin_incarnation(me)?;
+        let watcher = resources.poller.watcher.clone();
+        Ok(Self {
+            native: native::Server::new(watcher, resources.client_descriptors, &ltdb),
+            identities: Identities::new(me.node, resources.admin_group),
+            resources,
+            core,
+            commands: Commands::default(),
+            inquiries: Inquiries::new(me.node),
+            shutdown: Shutdown::default(),
+            ready: Vec::new(),
+            tick_at: Time::ZERO,
+            maintain_at: Time::ZERO,
+        })
+    }
+
+    /// Runs until the incarnation is over.
+    pub fn run(mut self) -> End {
+        let end = loop {
+            let flow = self.turn();
+            self.native.flush();
+            self.resources.network.transmit(&mut self.core);
+            if let Err(end) = flow {
+                break end;
+            }
+        };
+        self.resources.persistent_names.clone_from(self.core.catalog().persistent());
+        match end {
+            End::Excluded(why) if self.shutdown.has_begun() => {
+                tracing::warn!("this node was excluded while it was leaving: {why}");
+                End::Stopped
+            }
+            end => end,
+        }
+    }
+
+    /// Input comes before timers, so that after a pause no peer is blamed for our own silence.
+    fn turn(&mut self) -> Flow {
+        let deadline = self.deadline();
+        let waited = self.resources.poller.wait(deadline, &mut self.ready);
+        waited.map_err(|error| End::Failed(error.into()))?;
+        // The kernel reports each event once. A socket that outlasts this incarnation must remember
+        // its event even if the incarnation ends in this turn, so all events are stored first.
+        for &source in &self.ready {
+            match source {
+                Source::Network => self.resources.network.set_readable(),
+                Source::Listener => self.native.set_acceptable(),
+                Source::Connection(index) => self.native.handle_socket_event(index),
+                Source::Process(index) => self.native.handle_process_event(index),
+                Source::Signals | Source::Parent | Source::Workers => {}
+            }
+        }
+        self.handle_signals()?;
+        self.receive_from_nodes()?;
+        if self.ready.contains(&Source::Workers) {
+            self.receive_from_workers()?;
+        }
+        self.receive_from_clients()?;
+        self.run_timers()
+    }
+
+    fn deadline(&self) -> Time {
+        if self.native.is_busy() || self.resources.network.is_busy() {
+            return Time::ZERO;
+        }
+        self.core.poll_timeout().min(self.maintain_at).min(self.tick_at).min(self.inquiries.due())
+    }
+
+    fn handle_signals(&mut self) -> Flow {
+        let supervisor = &mut self.resources.supervisor;
+        if self.ready.contains(&Source::Parent) && supervisor.is_orphaned() {
+            tracing::warn!("the process that started this daemon is gone, so it stops");
+            return Err(End::Stopped);
+        }
+        while self.ready.contains(&Source::Signals)
+            && let Some(signal) = supervisor.next_signal()
+        {
+            if signal == Signal::SIGHUP {
+                tracing::info!("{signal}: reloading the VNN map");
+                self.core.handle_command(now(), Command::Reload);
+            } else if self.shutdown.has_begun() {
+                tracing::warn!("{signal}, the second signal: stopping at once");
+                return Err(End::Stopped);
+            } else {
+                tracing::info!("{signal}: handing this node's records over, then stopping");
+                supervisor.notify_stopping();
+                self.shutdown.begin(now(), &mut self.core);
+            }
+        }
+        Ok(())
+    }
+
+    fn receive_from_nodes(&mut self) -> Flow {
+        if self.resources.network.receive(&mut self.core) {
+            let now = now();
+            self.shutdown.saw_message(now);
+            self.resources.poller.saw_traffic(now);
+        }
+        self.apply_effects()
+    }
+
+    fn receive_from_workers(&mut self) -> Flow {
+        while let Some(effect) = self.resources.replica.poll_effect(&mut self.core) {
+            match effect {
+                persistent::Effect::Reply(reply) => self.send_replies([reply]),
+                persistent::Effect::WriteMarkers(why, markers) => self.write_markers(why, markers),
+            }
+        }
+        self.resources.network.resolve(now(), &mut self.core);
+        self.apply_effects()?;
+        while let Some(answer) = self.resources.storage.poll() {
+            self.handle_storage(answer)?;
+            self.apply_effects()?;
+        }
+        Ok(())
+    }
+
+    fn handle_storage(&mut self, answer: storage::Answer) -> Flow {
+        match answer {
+            // The markers go first: they must be known before the map starts a generation.
+            storage::Answer::Map(Ok((snapshot, markers))) => {
+                self.core.learn_persistent_names(&markers.names);
+                self.resources.replica.handle_markers(markers);
+                self.core.handle_storage(now(), Ok(snapshot));
+            }
+            // Another cluster, or another daemon in this node's name, may be serving.
+            storage::Answer::Map(Err(
+                error @ (StorageError::Replaced { .. } | StorageError::AlreadyRunning { .. }),
+            )) => return Err(End::Failed(error.into())),
+            storage::Answer::Map(Err(error)) => {
+                self.core.handle_storage(now(), Err(StorageFailure::new(error)));
+            }
+            storage::Answer::MarkersWritten(why, result) => self.markers_written(why, result),
+        }
+        Ok(())
+    }
+
+    fn write_markers(&mut self, purpose: Purpose, markers: Markers) {
+        if let Err(failure) = self.resources.storage.write_markers(purpose, markers) {
+            self.markers_written(purpose, Err(failure));
+        }
+    }
+
+    fn markers_written(&mut self, purpose: Purpose, result: Result<(), StorageFailure>) {
+        match (purpose, result) {
+            (Purpose::NewName(db), result) => self.core.handle_name_marker(db, result),
+            (Purpose::Term(term), result) => self.resources.replica.term_written(term, result),
+            (Purpose::KnownNames, Ok(())) => {}
+            (Purpose::KnownNames, Err(why)) => {
+                tracing::warn!("cannot write the markers of the persistent names: {why}");
+            }
+        }
+    }
+
+    fn receive_from_clients(&mut self) -> Flow {
+        self.native.accept(&self.resources.listener, &mut self.identities);
+        let mut until = None;
+        while self.native.has_input() {
+            let input = self.native.poll();
+            // Fencing relies on the clock being read after the input has arrived.
+            let now = now();
+            match input {
+                Some(Input::Message(client, message)) => {
+                    self.resources.poller.saw_traffic(now);
+                    let (server, core) = (&mut self.native, &mut self.core);
+                    if let Some(request) =
+                        native::handle_message(server, core, now, client, message)
+                    {
+                        self.handle_request(now, client, request);
+                    }
+                }
+                Some(Input::Closed(client)) => self.handle_disconnect(now, client),
+                Some(Input::Died(client)) => {
+                    self.core.store_mut().clean_up_after(client);
+                    self.maintain_at = now;
+                }
+                None => {}
+            }
+            self.apply_effects()?;
+            if now >= *until.get_or_insert(now + CLIENT_SHARE) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Routes a request from any front end to the part that serves it.
+    #[inline]
+    fn handle_request(&mut self, now: Time, client: ClientId, request: Request) {
+        let Resources { monitor, replica, .. } = self.resources;
+        let reply = match request {
+            Request::Temporary(message) => {
+                monitor.record_request(now, client, &message);
+                return self.core.handle_client(now, client, message);
+            }
+            Request::Persistent(user, message) => {
+                replica.handle_request(now, client, user, message, &mut self.core)
+            }
+            Request::Admin(request) => {
+                let report = Report { monitor, clients: self.native.summary() };
+                self.commands.handle(now, request, &mut self.core, report, &mut self.inquiries)
+            }
+        };
+        self.send_replies(reply);
+    }
+
+    /// Tells every part that a client of any front end is gone.
+    fn handle_disconnect(&mut self, now: Time, client: ClientId) {
+        self.commands.forget(client);
+        self.resources.monitor.latency.forget(client);
+        self.core.handle_disconnect(now, client);
+        self.resources.replica.forget(client);
+    }
+
+    /// Routes a reply to the front end that has its client. Every part's replies pass through here.
+    #[inline]
+    fn send_reply(&mut self, client: ClientId, message: &Message) {
+        self.native.send(client, message);
+    }
+
+    fn send_replies(&mut self, replies: impl IntoIterator<Item = Reply>) {
+        replies.into_iter().for_each(|(client, message)| self.send_reply(client, &message));
+    }
+
+    fn run_timers(&mut self) -> Flow {
+        let now = now();
+        if now >= self.core.poll_timeout() {
+            self.core.handle_timeout(now);
+            self.apply_effects()?;
+        }
+        let report = Report { monitor: &self.resources.monitor, clients: self.native.summary() };
+        let reply = self.inquiries.answer_next(now, &mut self.core, report);
+        self.send_replies(reply);
+        if now >= self.maintain_at.min(self.tick_at) {
+            self.maintain_at = self.core.store_mut().maintain(now).unwrap_or(Time(u64::MAX));
+            while let Some(incident) = self.core.store_mut().poll_incident() {
+                self.resources.monitor.record_incident(incident.to_string());
+            }
+        }
+        if now >= self.tick_at {
+            self.tick(now)?;
+        }
+        Ok(())
+    }
+
+    fn tick(&mut self, now: Time) -> Flow {
+        self.tick_at = now + TICK;
+        let Resources { monitor, replica, supervisor, network, metrics, .. } = self.resources;
+        self.native.tick();
+        monitor.tick(now);
+        let mut replies = self.inquiries.expire(now, &self.core);
+        replies.extend(replica.answer_if_stalled(now));
+        supervisor.tick(now);
+        network.resolve(now, &mut self.core);
+        if let Some(metrics) = metrics {
+            let report = Report { monitor, clients: self.native.summary() };
+            metrics.answer_scrapes(|| Sample::take(now, &self.core, report, replica.serves(now)));
+        }
+        replies.extend(self.commands.expire(now, &self.core));
+        self.send_replies(replies);
+        self.shutdown.check_progress(now, &self.core).map_err(End::Failed)
+    }
+
+    /// Carries out the core's effects. It follows every event that the core is given.
+    fn apply_effects(&mut self) -> Flow {
+        self.resources.replica.follow(&self.core);
+        while let Some(effect) = self.core.poll_effect() {
+            let Resources { monitor, storage, network, supervisor, replica, .. } = self.resources;
+            match effect {
+                Effect::Reply(client, message) => {
+                    monitor.latency.finish(client, message.reqid);
+                    self.send_reply(client, &message);
+                }
+                Effect::ReadMap => storage.read_map(),
+                Effect::Publish { base, next } => storage.publish(base, next),
+                Effect::Nodes(nodes) => {
+                    network.set_nodes(nodes, &mut self.core);
+                    network.resolve(now(), &mut self.core);
+                }
+                Effect::Resumed => supervisor.notify_ready(),
+                Effect::Done(command, result) => {
+                    let replies = self.commands.finish(now(), command, result, &self.core);
+                    self.send_replies(replies);
+                }
+                Effect::Peer(node, message) => self.handle_peer_message(node, message),
+                Effect::WriteNameMarker(db) => {
+                    let markers = Markers { names: vec![db], ..Markers::default() };
+                    self.write_markers(Purpose::NewName(db), markers);
+                }
+                Effect::NameReserved(creation, result) => {
+                    let reply = replica.finish_creation(now(), creation, result);
+                    self.send_replies(reply);
+                }
+                Effect::NameBecamePersistent(name) => {
+                    let name = Quoted(&name);
+                    let why = format!("{name} was attached as temporary, and is persistent");
+                    monitor.record_incident(format!("{why}, so all clients must connect again"));
+                    self.native.expel_all(&why);
+                }
+                Effect::Violation(node, violation) => monitor.record_violation(node, violation),
+                Effect::Excluded(why) => return Err(End::Excluded(why)),
+                Effect::Left => {
+                    let replies = self.commands.finish_all(now(), &self.core);
+                    self.send_replies(replies);
+                    return Err(End::Stopped);
+                }
+                Effect::Fatal(why) => return Err(End::Failed(why.into())),
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_peer_message(&mut self, node: NodeId, message: Message) {
+        match message.body {
+            Body::Session(Session::Persistent(bytes)) => {
+                self.resources.replica.handle_peer_message(node, bytes, &self.core);
+            }
+            Body::Session(Session::Admin(question)) => {
+                let core = &mut self.core;
+                self.inquiries.handle_peer_question(now(), node, message.reqid, &question, core);
+            }
+            Body::Session(Session::AdminReply(answer)) => {
+                let reply = self.inquiries.handle_peer_answer(node, message.reqid, answer);
+                self.send_replies(reply);
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,345 @@
+//! The event loop's side of the replica: passes messages both ways, and publishes the lease.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+use std::{mem, vec};
+
+use bytes::Bytes;
+use ctdb_core::{CreateError, CreationId, StorageFailure};
+use ctdb_platform::storage::Markers;
+use ctdb_protocol::message::{Body, Failure, Message, Request, Session, Status};
+use ctdb_protocol::persistent::{Change, Forced, PersistentRequest, TermNumber, Wire};
+use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Peer, Time};
+use ctdb_replica::format::User;
+use ctdb_replica::report::{self, ReplicaStatus};
+use ctdb_replica::{Event, Output, PeerMessage, ReplyTo, Settings, check_request};
+use ltdb::persistent::ControlFile;
+use ltdb::shared::now;
+
+use super::pending::{Kind, Pending};
+use super::thread::{Batch, Gauges, Job};
+use crate::clients::{self, Reply, invalid, unavailable};
+use crate::core::Core;
+use crate::storage::Purpose;
+
+/// The most bytes of clients' requests that may wait for the replica's thread to take them.
+const MAX_QUEUED_BYTES: usize = 128 << 20;
+/// What each request counts against that limit, beside its own bytes.
+const REQUEST_OVERHEAD: usize = 1024;
+/// A replica that has been in one step for this long is stalled.
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a daemon that stops waits for the thread's last write.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What the replica needs the event loop to do.
+pub enum Effect {
+    Reply(Reply),
+    WriteMarkers(Purpose, Markers),
+}
+
+/// It lasts as long as the process, and so does the replica's thread.
+pub struct ReplicaHandle {
+    me: Peer,
+    settings: Settings,
+    /// The page in shared memory from which the replica and the bypass read the lease.
+    control: Arc<ControlFile>,
+    jobs: Sender<Job>,
+    batches: Receiver<Batch>,
+    /// The rest of the batch that [`Self::poll_effect`] is working through, and its incarnation.
+    batch: (Incarnation, vec::IntoIter<Output>),
+    gauges: Arc<Gauges>,
+    pending: Pending,
+    /// The requests to create a database, while the core reserves their names.
+    creations: BTreeMap<CreationId, (ReplyTo, PersistentRequest)>,
+    /// The clients that have made requests. The replica is told when one of them goes.
+    clients: FastSet<ClientId>,
+    // The replica was last given these, so it needs to be told only of changes.
+    generation: Generation,
+    lease: Time,
+    markers: (Vec<Forced>, bool),
+}
+
+impl ReplicaHandle {
+    pub(super) fn new(
+        me: Peer,
+        settings: Settings,
+        control: Arc<ControlFile>,
+        jobs: Sender<Job>,
+        batches: Receiver<Batch>,
+        gauges: Arc<Gauges>,
+    ) -> Self {
+        Self {
+            me,
+            settings,
+            control,
+            jobs,
+            batches,
+            batch: Default::default(),
+            gauges,
+            pending: Pending::default(),
+            creations: BTreeMap::new(),
+            clients: FastSet::default(),
+            generation: Generation::NONE,
+            lease: Time::ZERO,
+            markers: Default::default(),
+        }
+    }
+
+    pub fn begin_incarnation(&mut self, me: Peer) {
+        self.control.begin_incarnation(me.incarnation);
+        (self.me, self.generation, self.lease) = (me, Generation::NONE, Time::ZERO);
+        self.pending.clear();
+        self.creations.clear();
+        self.clients.clear();
+        self.send(Event::Life(me));
+    }
+
+    /// Whether this node's copy answers reads.
+    pub fn serves(&self, now: Time) -> bool {
+        now < self.control.readable_until()
+    }
+
+    /// Tells the replica and the bypass of any change to the core's generation or lease.
+    #[inline]
+    pub fn follow(&mut self, core: &Core) {
+        let (generation, lease) = core.generation_and_lease();
+        if generation != self.generation {
+            self.change_generation(generation, core);
+        }
+        if lease != self.lease {
+            self.publish_lease(lease);
+        }
+    }
+
+    #[cold]
+    fn change_generation(&mut self, generation: Generation, core: &Core) {
+        let status = core.status(now());
+        let (members, listed) = (status.roster.staying(), status.nodes.keys().copied().collect());
+        // The replica must not take the last generation's lease for a lease of this one.
+        self.publish_lease(Time::ZERO);
+        self.generation = generation;
+        self.send(Event::Generation { generation: generation.0, members, listed });
+    }
+
+    fn publish_lease(&mut self, lease: Time) {
+        let old = mem::replace(&mut self.lease, lease);
+        self.control.set_lease(lease);
+        if old < lease && old <= now() {
+            self.submit(Job::Wake);
+        }
+    }
+
+    /// Takes a client's request or cancellation. Returns a reply only if it refuses the request.
+    pub fn handle_request(
+        &mut self,
+        now: Time,
+        client: ClientId,
+        user: User,
+        Message { db, reqid, body, .. }: Message,
+        core: &mut Core,
+    ) -> Option<Reply> {
+        let (size, request) = match body {
+            Body::Request(Request { key, op, wait_ms, .. }) => {
+                let mut size = key.len();
+                op.map(|data| size += data.len());
+                (size, PersistentRequest::for_op(key, op, wait_ms).map_err(invalid))
+            }
+            Body::Session(Session::Persistent(bytes)) => {
+                let unreadable =
+                    |why| invalid(format!("the daemon cannot read this request: {why}"));
+                (bytes.len(), PersistentRequest::from_bytes(bytes).map_err(unreadable))
+            }
+            _ => {
+                if self.pending.cancel(client, reqid) {
+                    self.send(Event::Cancel(client, reqid));
+                }
+                return None;
+            }
+        };
+        self.clients.insert(client);
+        let reply_to = ReplyTo { client, user, db, reqid, ticket: self.pending.next_ticket() };
+        let taken = request.and_then(|request| match &request {
+            PersistentRequest::Commit { change: Change::Create { name } }
+                if !self.settings.is_mirror =>
+            {
+                check_request(reply_to, &request)?;
+                let creation = self.reserve_name(now, name, core)?;
+                self.creations.insert(creation, (reply_to, request));
+                Ok(())
+            }
+            _ => self.enqueue(now, reply_to, request, size),
+        });
+        taken.err().map(|failure| address(reply_to).refuse(failure))
+    }
+
+    fn reserve_name(&self, now: Time, name: &str, core: &mut Core) -> Result<CreationId, Failure> {
+        // A name's marker is never removed, so none is written for a creation that is sure to fail.
+        if !self.settings.is_kept {
+            return Err(unavailable("this node has no `persistent_dir`; set one, and restart it"));
+        }
+        core.handle_create(now, name.into()).map_err(creation_failure)
+    }
+
+    /// Passes a creation to the replica, if the core has reserved its name. Returns any refusal.
+    pub fn finish_creation(
+        &mut self,
+        now: Time,
+        creation: CreationId,
+        reserved: Result<(), CreateError>,
+    ) -> Option<Reply> {
+        let (reply_to, request) = self.creations.remove(&creation)?;
+        let taken = reserved.map_err(creation_failure);
+        let taken = taken.and_then(|()| self.enqueue(now, reply_to, request, 0));
+        taken.err().map(|failure| address(reply_to).refuse(failure))
+    }
+
+    fn enqueue(
+        &mut self,
+        now: Time,
+        to: ReplyTo,
+        request: PersistentRequest,
+        size: usize,
+    ) -> Result<(), Failure> {
+        let size = size + REQUEST_OVERHEAD;
+        if self.gauges.queued_bytes.load(Relaxed) + size > MAX_QUEUED_BYTES {
+            let why = "too many requests wait for this node's disk; ask again later";
+            return Err(Failure::new(Status::OVERFLOW, why));
+        }
+        self.gauges.queued_bytes.fetch_add(size, Relaxed);
+        self.pending.add(now, to, &request);
+        self.submit(Job::Event(Event::Ask(to, request), size));
+        Ok(())
+    }
+
+    /// Drops the requests of a client that is gone.
+    pub fn forget(&mut self, client: ClientId) {
+        if self.clients.remove(&client) {
+            self.pending.forget(client);
+            self.send(Event::Gone(client));
+        }
+    }
+
+    /// Takes a message from another member's replica.
+    pub fn handle_peer_message(&mut self, from: NodeId, bytes: Bytes, core: &Core) {
+        // The replica ignores messages of a generation that it has not been told of.
+        self.follow(core);
+        match PeerMessage::from_bytes(bytes) {
+            Ok(PeerMessage::Replica { generation, round, note }) => {
+                self.send(Event::Note { from, generation, round, note });
+            }
+            // The other messages are about database names, and the core has taken them.
+            Ok(_) => {}
+            Err(error) => tracing::warn!("ignored a message from node {from}: {error}"),
+        }
+    }
+
+    /// Takes the markers that were read with the VNN map.
+    pub fn handle_markers(&mut self, Markers { forced, rewound, .. }: Markers) {
+        let markers = (forced, rewound.is_some());
+        if self.markers != markers {
+            self.markers.clone_from(&markers);
+            let (forced, rewound) = markers;
+            self.send(Event::Marks { forced, rewound });
+        }
+    }
+
+    /// Takes the result of writing the markers of a [`Purpose::Term`].
+    pub fn term_written(&self, term: TermNumber, result: Result<(), StorageFailure>) {
+        self.send(Event::Marked(term.0, result.map_err(|failure| failure.to_string())));
+    }
+
+    /// Takes the replica's outputs, until one needs the event loop. The core gets the others.
+    pub fn poll_effect(&mut self, core: &mut Core) -> Option<Effect> {
+        loop {
+            let (incarnation, outputs) = &mut self.batch;
+            let Some(output) = outputs.next() else {
+                let (incarnation, outputs) = self.batches.try_recv().ok()?;
+                self.batch = (incarnation, outputs.into_iter());
+                continue;
+            };
+            match output {
+                Output::Names(names) => {
+                    core.announce_persistent_names(names.clone());
+                    // Shared storage may have been set up after the databases were created.
+                    let markers = Markers { names, ..Markers::default() };
+                    return Some(Effect::WriteMarkers(Purpose::KnownNames, markers));
+                }
+                _ if *incarnation != self.me.incarnation => {}
+                Output::Reply(reply_to, body) => {
+                    if self.pending.remove(reply_to) {
+                        return Some(Effect::Reply(address(reply_to).reply(body)));
+                    }
+                }
+                Output::Send(node, bytes) => {
+                    let body = Body::Session(Session::Persistent(bytes));
+                    core.send(node, Message::local(DbId(0), 0, body));
+                }
+                Output::Mark(term, forced) => {
+                    let markers = Markers { forced, ..Markers::default() };
+                    return Some(Effect::WriteMarkers(Purpose::Term(TermNumber(term)), markers));
+                }
+                Output::Pull { .. } => unreachable!("the replica's thread sends it to a peer"),
+            }
+        }
+    }
+
+    /// If the replica is stalled, answers the requests that it would have answered by now.
+    pub fn answer_if_stalled(&mut self, now: Time) -> Vec<Reply> {
+        let (node, stalled_for) = (self.me.node, self.gauges.time_in_step(now));
+        if stalled_for < STALL_TIMEOUT {
+            return Vec::new();
+        }
+        let why = format!(
+            "the persistent copy on node {node} has waited {} s for its disk; check that disk, or \
+             stop that node",
+            stalled_for.as_secs()
+        );
+        let answer = |(reply_to, kind)| match kind {
+            Kind::Status => {
+                address(reply_to).reply(report::body(&ReplicaStatus::stalled(node, &why)))
+            }
+            Kind::Read => address(reply_to).refuse(unavailable(&why)),
+            Kind::Change => address(reply_to).refuse(Failure::new(Status::OUTCOME_UNKNOWN, &why)),
+        };
+        self.pending.expire(now).map(answer).collect()
+    }
+
+    fn send(&self, event: Event) {
+        self.submit(Job::Event(event, 0));
+    }
+
+    fn submit(&self, job: Job) {
+        self.jobs.send(job).expect("the thread lives as long as the process");
+    }
+}
+
+impl Drop for ReplicaHandle {
+    fn drop(&mut self) {
+        self.control.set_lease(Time::ZERO);
+        // Closing the channel frees a thread that waits for its outputs to be taken.
+        self.batches = mpsc::channel().1;
+        let (done, is_done) = mpsc::channel();
+        self.submit(Job::Stop(done));
+        is_done.recv_timeout(STOP_TIMEOUT).ok();
+    }
+}
+
+fn address(ReplyTo { client, db, reqid, .. }: ReplyTo) -> clients::ReplyTo {
+    clients::ReplyTo { client, db, reqid }
+}
+
+fn creation_failure(error: CreateError) -> Failure {
+    let status = match error {
+        CreateError::TooMany => Status::TOO_LARGE,
+        CreateError::Busy => Status::OVERFLOW,
+        CreateError::Temporary { .. } => Status::INVALID,
+        CreateError::NotMember
+        | CreateError::MembersSilent(_)
+        | CreateError::StorageSilent
+        | CreateError::Storage(_) => Status::UNAVAILABLE,
+    };
+    Failure::new(status, error.to_string())
+}

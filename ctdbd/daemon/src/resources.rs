@@ -1,0 +1,175 @@
+//! The files, sockets, locks and threads that the daemon holds for as long as its process lives.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use ctdb_core::{PersistentNames, Settings};
+use ctdb_link::{ClusterKey, DATAGRAM_SIZES};
+use ctdb_platform::config::Config;
+use ctdb_platform::files::{self, Listener, LtdbDir, PidFile};
+use ctdb_platform::storage::{Markers, Storage};
+use ctdb_protocol::Peer;
+use ltdb::shared::{Geometry, SharedStore, now};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::{Gid, Group};
+
+use crate::core::{Core, random};
+use crate::log::Log;
+use crate::metrics::Metrics;
+use crate::monitor::Monitor;
+use crate::network::{Endpoint, Network};
+use crate::persistent::{self, ReplicaHandle};
+use crate::plugins::Plugins;
+use crate::poller::{Poller, Source};
+use crate::storage::StorageThread;
+use crate::supervisor::Supervisor;
+
+/// The configuration file, unless the command line names another.
+pub const DEFAULT_CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
+/// How many descriptors the daemon keeps for itself, and how many more for each shard of the LTDB.
+const OWN_DESCRIPTORS: u64 = 64;
+const SHARD_DESCRIPTORS: u64 = 3;
+
+/// Fields drop in this order, so the locks that keep the next daemon out are the last to go.
+pub struct Resources {
+    pub config: Config,
+    key: ClusterKey,
+    group: Option<Gid>,
+    pub admin_group: Option<Gid>,
+    /// How many descriptors clients may take up.
+    pub client_descriptors: usize,
+    /// The persistent names as of the last incarnation. The next one's core starts from them.
+    pub persistent_names: PersistentNames,
+    pub monitor: Monitor,
+    plugins: Arc<Plugins>,
+    pub metrics: Option<Metrics>,
+    pub poller: Poller,
+    pub supervisor: Supervisor,
+    pub network: Network,
+    pub listener: Listener,
+    pub replica: ReplicaHandle,
+    ltdb_dir: LtdbDir,
+    pub storage: StorageThread,
+    _pid_file: PidFile,
+}
+
+impl Resources {
+    /// Acquires everything, blocking where it must. The locks come first, so that a second daemon
+    /// for one node gives up before it has touched anything of the first.
+    pub fn acquire(mut config: Config, log: Log, attached: bool) -> Result<Self> {
+        config.max_datagram = config.max_datagram.min(*DATAGRAM_SIZES.end());
+        let key = files::read_key(&config.key_file)?;
+        let group = config.group.as_deref().map(find_group).transpose()?;
+        let admin_group = config.admin_group.as_deref().map(find_group).transpose()?;
+        if admin_group.is_some() && group.is_none() {
+            tracing::warn!("`admin_group` cannot reach the socket; set `group` too");
+        }
+        let descriptors = raise_descriptor_limit()?
+            .checked_sub(OWN_DESCRIPTORS + SHARD_DESCRIPTORS * u64::from(config.shards))
+            .filter(|&left| left >= 2)
+            .context("the limit on open files leaves none for clients; raise it (LimitNOFILE)")?;
+
+        let pid_file = PidFile::acquire(&config.pid_file)?;
+        let mut storage = Storage::open(&config.vnnmap, config.node)?;
+        let snapshot = storage.read()?;
+        let endpoint = Endpoint::bind(config.node, &snapshot)?;
+
+        let poller = Poller::new(Duration::from_micros(config.poll_us))?;
+        let supervisor = Supervisor::new(&poller, attached)?;
+        // Threads that start from here on leave the signals to the event loop.
+        let plugins = Arc::new(Plugins::load(&config.conditions)?);
+        let metrics = config.metrics.map(Metrics::serve).transpose()?;
+        let ltdb_dir = LtdbDir::acquire(&config, group)?;
+        let (control, waker) = (ltdb_dir.board_path(), poller.waker.clone());
+        let (replica, ledger) =
+            persistent::start(&config, &key, &control, group.map(Gid::as_raw), waker)?;
+        // A ledger that is ahead of the map shows that the map was rolled back. That evidence is
+        // gone once the generation has caught up, so a marker keeps it. A mirror's terms are
+        // another cluster's, and show nothing.
+        let (is_mirror, reached) =
+            (!config.mirror_peers.is_empty(), ledger.term.number().generation());
+        if !is_mirror && reached.0 > snapshot.map.roster.generation {
+            storage.add_markers(&Markers { rewound: Some(reached.0), ..Markers::default() })?;
+        }
+        let mut persistent_names = PersistentNames::new(is_mirror);
+        persistent_names.learn(&ledger.names);
+        persistent_names.learn(&storage.markers()?.names);
+        let listener = Listener::bind(&config.socket, group)?;
+        poller.watcher.watch(&listener, Source::Listener)?;
+        let nodes = snapshot.map.nodes;
+        let network = Network::new(config.node, endpoint, nodes, config.max_datagram, &poller)?;
+        let storage = StorageThread::spawn(storage, poller.waker.clone())?;
+
+        tracing::info!(
+            "ctdbd {} runs node {} as pid {}, on {} and {:?}",
+            env!("CARGO_PKG_VERSION"),
+            config.node,
+            std::process::id(),
+            network.local(),
+            config.socket
+        );
+        Ok(Self {
+            monitor: Monitor::new(&config, log),
+            config,
+            key,
+            group,
+            admin_group,
+            client_descriptors: usize::try_from(descriptors).unwrap_or(usize::MAX),
+            persistent_names,
+            plugins,
+            metrics,
+            poller,
+            supervisor,
+            network,
+            listener,
+            replica,
+            ltdb_dir,
+            storage,
+            _pid_file: pid_file,
+        })
+    }
+
+    /// Makes the LTDB and the core of the incarnation `me`, and has each resource forget the last
+    /// one. Returns the core, and the LTDB's directory.
+    pub fn begin_incarnation(&mut self, me: Peer) -> Result<(Core, PathBuf)> {
+        let (config, ltdb) = (&self.config, self.ltdb_dir.ltdb_path(me.incarnation));
+        let shard_bytes = (config.shard_mib as usize) << 20;
+        let geometry = Geometry { shards: config.shards as usize, shard_bytes };
+        let store = SharedStore::create(&ltdb, geometry, self.group.map(Gid::as_raw))?;
+        if !store.is_ramdisk() {
+            tracing::warn!(
+                "the LTDB in {ltdb:?} is not on a ramdisk, so it is slow and wears the disk; \
+                 set `ltdb_dir` to a tmpfs such as /dev/shm"
+            );
+        }
+        let settings = Settings {
+            migrate_after: config.migrate_after.try_into().unwrap_or(u16::MAX),
+            read_copies: config.read_copies,
+            collect: Duration::from_millis(config.collect_ms),
+            max_datagram: config.max_datagram,
+            conditions: self.plugins.clone(),
+            ..Settings::default()
+        };
+        let mut core = Core::new(me, store, &self.key, settings, random(), now());
+        core.open_catalog(self.persistent_names.clone(), self.plugins.fingerprints().to_vec());
+        self.network.begin_incarnation(&mut core);
+        self.storage.begin_incarnation();
+        self.replica.begin_incarnation(me);
+        self.monitor.begin_incarnation(ltdb.clone());
+        Ok((core, ltdb))
+    }
+}
+
+/// Looks a group up by its name or its number.
+pub fn find_group(name: &str) -> Result<Gid> {
+    let named = Group::from_name(name).ok().flatten().map(|group| group.gid);
+    (named.or_else(|| name.parse().ok().map(Gid::from_raw)))
+        .with_context(|| format!("there is no group {name:?}; create it, or correct the config"))
+}
+
+fn raise_descriptor_limit() -> Result<u64> {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
+}
