@@ -1,6 +1,16 @@
 //! The items of [`ctdb_tool`], under the names that they were released with.
 
-pub use ctdb_tool::{bench, command, main};
+pub use ctdb_tool::{command, main};
+
+/// The released items of [`ctdb_tool::bench`].
+pub mod bench {
+    pub use ctdb_tool::bench::{
+        CtdbTarget as Ctdb, Job, Key, Limit, Measurements as Figures, Meter,
+        NETBENCH_PATH as NETBENCH, Piece, SAMPLE_EVERY as SPARSE, Step, Target, Trace,
+        VALUE_LEN as VALUE, WorkerPool as Crew, Workload, count_write as bump, first_value,
+        run_worker as serve, write_count as count,
+    };
+}
 
 /// The released items of [`ctdb_platform::output`].
 pub mod output {

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Starts and restarts nothing: a cluster's nodes must restart one at a time.
+# Creates the daemon's user and directories.
+# It starts and restarts nothing, because a cluster's nodes must restart one at a time.
 set -eu
 
 if [ "$1" = configure ]; then

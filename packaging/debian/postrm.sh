@@ -1,4 +1,5 @@
 #!/bin/sh
+# Removes the daemon's directories on a purge, if they are empty.
 # Even a purge keeps the user, who owns files on the shared storage, and the key and any data.
 set -eu
 

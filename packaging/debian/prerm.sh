@@ -1,4 +1,5 @@
 #!/bin/sh
+# Stops the daemon when the package is removed, but not when it is upgraded.
 set -eu
 
 if [ "$1" = remove ] && [ -d /run/systemd/system ]; then

@@ -1,4 +1,4 @@
-//! The licence texts of the crates that are linked into the programs and the library.
+//! Gathers the licence texts of the crates that are linked into the programs and the library.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -11,7 +11,8 @@ use serde_json::Value;
 /// How the names of the files that hold such texts begin.
 const NAMES: [&str; 5] = ["LICENSE", "LICENCE", "COPYING", "COPYRIGHT", "NOTICE"];
 
-/// Lists the crates, and then gives each text once, after the names of those that it is for.
+/// Returns the notice: a list of the crates, and then each distinct text once, headed by the crates
+/// that use it.
 pub fn gather() -> Result<String> {
     let tree = cargo("tree -p ctdbd -p libctdb-c -e normal,no-proc-macro --prefix none")?;
     let linked: BTreeSet<_> = tree.lines().map(|line| line.trim_end_matches(" (*)")).collect();
@@ -38,7 +39,7 @@ pub fn gather() -> Result<String> {
     Ok(notices)
 }
 
-/// Looks in subdirectories too, where a crate keeps the C library that it bundles.
+/// Finds the licence files under `dir`. Subdirectories count, since a crate may bundle a C library.
 fn find(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut found = Vec::new();
     for entry in fs::read_dir(dir)? {

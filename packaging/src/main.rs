@@ -1,12 +1,12 @@
 //! Writes the generated files of a package under a directory such as `usr/share`.
 
+mod files;
 mod licences;
 mod manuals;
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Parser;
 
 /// Generate the man pages, the shell completions and the dependencies' licence notices
@@ -19,11 +19,5 @@ struct Args {
 fn main() -> Result<()> {
     let Args { share } = Args::parse();
     manuals::generate(&share)?;
-    write(&share.join("doc/ctdbd/THIRD-PARTY"), licences::gather()?.as_bytes())
-}
-
-fn write(path: &Path, bytes: &[u8]) -> Result<()> {
-    (path.parent().map_or(Ok(()), fs::create_dir_all))
-        .and_then(|()| fs::write(path, bytes))
-        .with_context(|| format!("cannot write {path:?}"))
+    files::write(&share.join("doc/ctdbd/THIRD-PARTY"), licences::gather()?.as_bytes())
 }

@@ -1,4 +1,4 @@
-//! Man pages and shell completions, from the programs' own definitions of their commands.
+//! Generates man pages and shell completions from the programs' own definitions of their commands.
 
 use std::path::Path;
 
@@ -7,8 +7,9 @@ use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::write;
+use crate::files::write;
 
+/// Writes the pages and completions of both programs under `share`.
 pub fn generate(share: &Path) -> Result<()> {
     for program in [ctdbd::tool::command(), ctdbd::program::command()] {
         let mut program = program.disable_help_subcommand(true);

@@ -1,6 +1,8 @@
 //! What the daemon and the tool need from the machine: the configuration, the shared storage, the
 //! node's own files, the terminal, and system calls.
 
+#![warn(unreachable_pub)]
+
 pub mod config;
 pub mod files;
 pub mod output;

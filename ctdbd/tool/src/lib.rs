@@ -1,9 +1,16 @@
-//! The `ctdb` command, and what it is built from.
+//! The `ctdb` command, and the parts of it that tests and benchmarks use too: the local cluster,
+//! the workloads, and the administration of persistent databases. `ctdbd demo` is here as well.
 
+#![warn(unreachable_pub)]
+
+mod admin;
 pub mod bench;
 pub mod cluster;
 mod commands;
 pub mod demo;
 pub mod persistent;
+mod released;
+mod signals;
+mod words;
 
 pub use self::commands::{command, main};

@@ -69,8 +69,8 @@ impl LtdbDir {
         self.path.join(format!("{:016x}", incarnation.0))
     }
 
-    /// The path of the board, the shared file that tells clients which persistent records they may
-    /// read by the bypass.
+    /// The path of the control page, which tells clients which persistent records they may read by
+    /// the bypass.
     pub fn board_path(&self) -> PathBuf {
         self.path.join("board")
     }

@@ -7,7 +7,7 @@
 use std::io;
 use std::path::Path;
 
-use ctdb_protocol::persistent::ROUND_BITS;
+use ctdb_protocol::persistent::TermNumber;
 use ctdb_protocol::vnnmap::{Roster, VnnMap};
 use ctdb_protocol::{Generation, NodeSet};
 
@@ -35,8 +35,7 @@ pub fn start_afresh(path: impl AsRef<Path>) -> Result<u64> {
     let traces = [file.map.roster.generation(), Markers::from_file_names(&names).last_generation()];
     let last = generations::published(&names).into_iter().chain(traces).max().unwrap_or_default();
     let generation = Generation(last.0.saturating_add(SKIPPED_GENERATIONS));
-    // A term's number must have room for its generation.
-    if generation.0.leading_zeros() < ROUND_BITS {
+    if generation > TermNumber::MAX_GENERATION {
         let cause = io::Error::other(format!("generation {last} leaves no room for more"));
         return Err(StorageError::io("renew", &path, cause));
     }

@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use ctdb_protocol::persistent::{Forced, ROUND_BITS};
+use ctdb_protocol::persistent::Forced;
 use ctdb_protocol::{DbId, Generation, NodeId};
 
 use super::error::Result;
@@ -47,8 +47,8 @@ impl Markers {
 
     /// The highest generation that these markers show to have been used.
     pub(super) fn last_generation(&self) -> Generation {
-        let forced = self.forced.iter().map(|forced| forced.term >> ROUND_BITS);
-        Generation(forced.chain(self.rewound).max().unwrap_or(0))
+        let forced = self.forced.iter().map(|forced| forced.term_number().generation());
+        forced.chain(self.rewound.map(Generation)).max().unwrap_or_default()
     }
 }
 

@@ -1,40 +1,42 @@
-//! One client's part in a run: the loops that every database under test goes through alike.
+//! What one client does in each workload. Every database under test runs these same loops.
 
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use nix::time::ClockId;
 
-use super::meter::SPARSE;
-use super::{Figures, Job, Key, Limit, Meter, Piece, Step, Target, Trace, Workload};
+use super::meter::{Limit, Measurements, Meter, SAMPLE_EVERY};
+use super::target::{Key, Piece, Target};
+use super::trace::{Step, Trace};
+use super::workload::{Job, Workload};
 
 /// How many requests `pipeline` keeps in flight.
-const DEPTH: usize = 64;
+const PIPELINE_DEPTH: usize = 64;
 /// `read-mostly` writes one time in this many.
 const WRITE_ONE_IN: u64 = 1000;
-/// It first reads each key this often, since one read may not earn a copy.
+/// `read-mostly` first reads each key this often, since one read may not get it a read copy.
 const WARMING_READS: u32 = 4;
 /// How long a client of `shifting` stays with one set of keys, in nanoseconds.
 const SHIFT_NS: i64 = 100_000_000;
 /// About how many records a check looks at, unless it needs them all.
-const CHECKED: u64 = 1000;
+const CHECKED_RECORDS: u64 = 1000;
 
-pub struct Client<T> {
+pub(super) struct Client<T> {
     job: Job,
     me: u64,
     nodes: Vec<T>,
     trace: Trace,
     /// How many operations the run did.
     ops: u64,
-    /// How many of them changed a value that was there.
-    pub writes: u64,
+    /// How many of those operations overwrote a value.
+    pub(super) writes: u64,
 }
 
-/// A set of keys, which are told apart by an index.
+/// A set of keys, named by the job's nonce and a number. An index picks one key of the set.
 #[derive(Clone, Copy)]
-struct Space(u64, u64);
+struct KeySet(u64, u64);
 
-impl Space {
+impl KeySet {
     #[inline(always)]
     fn key(self, index: u64) -> Key {
         pack([self.0, self.1, index])
@@ -54,7 +56,7 @@ fn pack<const N: usize>(words: [u64; 3]) -> [u8; N] {
 }
 
 #[inline(always)]
-fn change(node: &mut impl Target, key: &Key, piece: &Piece, append: bool) -> Result<()> {
+fn append_or_remove(node: &mut impl Target, key: &Key, piece: &Piece, append: bool) -> Result<()> {
     if append {
         node.append(key, piece).context("an append failed")
     } else {
@@ -64,12 +66,14 @@ fn change(node: &mut impl Target, key: &Key, piece: &Piece, append: bool) -> Res
 
 /// Indexes that are spread evenly below `count`.
 fn sample(count: u64) -> impl Iterator<Item = u64> {
-    (0..count).step_by(count.div_ceil(CHECKED).max(1) as usize)
+    (0..count).step_by(count.div_ceil(CHECKED_RECORDS).max(1) as usize)
 }
 
 impl<T: Target> Client<T> {
     /// Connects, and makes the records that the workload starts from.
-    pub fn prepare(job: Job, me: usize) -> Result<Self> {
+    pub(super) fn prepare(job: Job, me: usize) -> Result<Self> {
+        ensure!(me < job.clients() && !job.addresses.is_empty(), "the job has no client {me}");
+        ensure!(job.keys > 0, "a job needs at least one key");
         let mine = if job.workload == Workload::Ring { 0..job.addresses.len() } else { me..me + 1 };
         let nodes = job.addresses[mine].iter().map(|address| T::connect(address, job.workload));
         let nodes = nodes.collect::<Result<_>>()?;
@@ -79,8 +83,8 @@ impl<T: Target> Client<T> {
 
         let Job { workload, keys, pieces, .. } = client.job;
         let (me, clients) = (client.me, client.job.clients());
-        let (own, shared) = (client.space(me), client.space(0));
-        let (next, node) = (client.space((me + 1) % clients as u64), &mut client.nodes[0]);
+        let (own, shared) = (client.key_set(me), client.key_set(0));
+        let (next, node) = (client.key_set((me + 1) % clients as u64), &mut client.nodes[0]);
         match workload {
             Workload::LocalRead | Workload::LocalWrite => {
                 (0..keys).try_for_each(|index| node.create(&own.key(index)))
@@ -97,21 +101,21 @@ impl<T: Target> Client<T> {
         Ok(client)
     }
 
-    /// Once every client has prepared, gets the copies that a long run would have.
-    pub fn warm_up(&mut self) -> Result<()> {
-        let shared = self.space(0);
+    /// Gets the read copies that a long run would have. Every client must have prepared.
+    pub(super) fn warm_up(&mut self) -> Result<()> {
+        let shared = self.key_set(0);
         let keys = if self.job.workload == Workload::ReadMostly { self.job.keys } else { 0 };
         let mut reads = (0..WARMING_READS).flat_map(|_| 0..keys);
         reads.try_for_each(|index| self.nodes[0].read(&shared.key(index)).map(drop))
     }
 
-    /// Does the measured part.
-    pub fn run(&mut self) -> Result<Figures> {
+    /// Runs the timed part of the workload.
+    pub(super) fn run(&mut self) -> Result<Measurements> {
         let routes =
             |nodes: &[T]| [0, 1].map(|n| nodes.iter().map(|it| it.routes()[n]).sum::<u64>());
         let before = routes(&self.nodes);
-        let (own, shared) = (self.space(self.me), self.space(0));
-        let mut figures = match self.job.workload {
+        let (own, shared) = (self.key_set(self.me), self.key_set(0));
+        let mut measured = match self.job.workload {
             Workload::LocalRead => self.local_read(),
             Workload::LocalWrite => self.local_write(),
             Workload::Netbench => self.netbench(),
@@ -119,19 +123,19 @@ impl<T: Target> Client<T> {
             Workload::Pipeline => self.pipeline(),
             Workload::Ring => self.ring(),
             Workload::ReadMostly => self.read_mostly(),
-            Workload::Spread | Workload::Hot => self.pairs(|| shared),
-            Workload::Private | Workload::Pieces => self.pairs(|| own),
+            Workload::Spread | Workload::Hot => self.append_remove_pairs(|| shared),
+            Workload::Private | Workload::Pieces => self.append_remove_pairs(|| own),
             Workload::Shifting => self.shifting(),
         }?;
         let after = routes(&self.nodes);
-        figures.routes = [0, 1].map(|n| after[n].saturating_sub(before[n]));
-        self.ops = figures.ops;
-        Ok(figures)
+        measured.routes = [0, 1].map(|n| after[n].saturating_sub(before[n]));
+        self.ops = measured.ops;
+        Ok(measured)
     }
 
-    /// Looks at what the run has left, once every client is done, and given all their writes.
-    pub fn check(&mut self, all_writes: u64) -> Result<()> {
-        let (own, shared, keys) = (self.space(self.me), self.space(0), self.job.keys);
+    /// Checks the records once every client is done. `all_writes` is the sum of their `writes`.
+    pub(super) fn check(&mut self, all_writes: u64) -> Result<()> {
+        let (own, shared, keys) = (self.key_set(self.me), self.key_set(0), self.job.keys);
         match self.job.workload {
             Workload::LocalRead | Workload::LocalWrite => self.check_writes(own, self.writes),
             Workload::ReadMostly => self.check_writes(shared, all_writes),
@@ -143,66 +147,70 @@ impl<T: Target> Client<T> {
                 }),
             Workload::Netbench => {
                 let last_pass = self.ops.saturating_sub(1) / self.trace.steps.len() as u64;
-                self.check_pieces(self.pass(last_pass), 2 * self.trace.paths.len() as u64, 0)
+                self.check_pieces(self.pass_keys(last_pass), 2 * self.trace.paths.len() as u64, 0)
             }
             Workload::Ring | Workload::Spread | Workload::Hot => self.check_pieces(shared, keys, 0),
             Workload::Private | Workload::Shifting => self.check_pieces(own, keys, 0),
-            Workload::Pieces => self.check_pieces(own, 1, self.job.pieces as usize - 1),
+            Workload::Pieces => {
+                self.check_pieces(own, 1, self.job.pieces.saturating_sub(1) as usize)
+            }
         }
     }
 
-    fn check_writes(&mut self, space: Space, writes: u64) -> Result<()> {
-        let counts = (0..self.job.keys).map(|index| self.nodes[0].read(&space.key(index)));
+    fn check_writes(&mut self, key_set: KeySet, writes: u64) -> Result<()> {
+        let counts = (0..self.job.keys).map(|index| self.nodes[0].read(&key_set.key(index)));
         let (found, made) = (counts.sum::<Result<u64>>()?, self.job.keys + writes);
         ensure!(found == made, "the records show {found} writes, though {made} were made");
         Ok(())
     }
 
-    fn check_pieces(&mut self, space: Space, keys: u64, expected: usize) -> Result<()> {
+    fn check_pieces(&mut self, key_set: KeySet, keys: u64, expected: usize) -> Result<()> {
         sample(keys).try_for_each(|index| {
-            let found = self.nodes[0].pieces(&space.key(index))?;
+            let found = self.nodes[0].pieces(&key_set.key(index))?;
             ensure!(found == expected, "record {index} has {found} pieces, not {expected}");
             Ok(())
         })
     }
 
-    fn space(&self, client: u64) -> Space {
-        Space(self.job.nonce, client)
+    fn key_set(&self, client: u64) -> KeySet {
+        KeySet(self.job.nonce, client)
     }
 
-    fn pass(&self, number: u64) -> Space {
-        self.space(self.me << 32 | number)
+    /// The keys of one pass of `netbench` over its trace.
+    fn pass_keys(&self, number: u64) -> KeySet {
+        self.key_set(self.me << 32 | number)
     }
 
     fn random(&self) -> fastrand::Rng {
         fastrand::Rng::with_seed(self.me)
     }
 
-    fn local_read(&mut self) -> Result<Figures> {
-        let (space, keys, mut random) = (self.space(self.me), self.job.keys, self.random());
+    fn local_read(&mut self) -> Result<Measurements> {
+        let (key_set, keys, mut random) = (self.key_set(self.me), self.job.keys, self.random());
         let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<SPARSE>(|_| {
-            let count = node.read(&space.key(random.u64(..keys)))?;
+        meter.run::<SAMPLE_EVERY>(|_| {
+            let count = node.read(&key_set.key(random.u64(..keys)))?;
             ensure!(count == 1, "a record that was written once shows {count} writes");
             Ok(())
         })?;
         meter.finish()
     }
 
-    fn local_write(&mut self) -> Result<Figures> {
-        let (space, keys, mut random) = (self.space(self.me), self.job.keys, self.random());
+    fn local_write(&mut self) -> Result<Measurements> {
+        let (key_set, keys, mut random) = (self.key_set(self.me), self.job.keys, self.random());
         let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        self.writes = meter.run::<SPARSE>(|_| node.write(&space.key(random.u64(..keys))))?;
+        self.writes =
+            meter.run::<SAMPLE_EVERY>(|_| node.write(&key_set.key(random.u64(..keys))))?;
         meter.finish()
     }
 
-    fn read_mostly(&mut self) -> Result<Figures> {
-        let (space, keys, mut random) = (self.space(0), self.job.keys, self.random());
+    fn read_mostly(&mut self) -> Result<Measurements> {
+        let (key_set, keys, mut random) = (self.key_set(0), self.job.keys, self.random());
         let mut seen = vec![1; keys as usize];
         let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<SPARSE>(|_| {
+        meter.run::<SAMPLE_EVERY>(|_| {
             let index = random.u64(..keys);
-            let (key, seen) = (space.key(index), &mut seen[index as usize]);
+            let (key, seen) = (key_set.key(index), &mut seen[index as usize]);
             if random.u64(..WRITE_ONE_IN) == 0 {
                 (*seen, self.writes) = (*seen + 1, self.writes + 1);
                 return node.write(&key);
@@ -215,18 +223,19 @@ impl<T: Target> Client<T> {
         meter.finish()
     }
 
-    fn create(&mut self) -> Result<Figures> {
-        let space = self.space(self.me);
+    fn create(&mut self) -> Result<Measurements> {
+        let key_set = self.key_set(self.me);
         let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<1>(|op| node.create(&space.key(op)))?;
+        meter.run::<1>(|op| node.create(&key_set.key(op)))?;
         meter.finish()
     }
 
-    fn pipeline(&mut self) -> Result<Figures> {
-        let (space, limit) = (self.space(self.me), self.job.limit);
+    fn pipeline(&mut self) -> Result<Measurements> {
+        let (key_set, limit) = (self.key_set(self.me), self.job.limit);
         let most = if let Limit::Count(most) = limit { most } else { u64::MAX };
         let (node, mut meter) = (&mut self.nodes[0], Meter::start(limit)?);
-        let (mut began, mut free) = ([Instant::now(); DEPTH], Vec::from_iter(0..DEPTH));
+        let (mut began, mut free) =
+            ([Instant::now(); PIPELINE_DEPTH], Vec::from_iter(0..PIPELINE_DEPTH));
         let mut next = 0;
         loop {
             while !meter.is_over()
@@ -234,77 +243,87 @@ impl<T: Target> Client<T> {
                 && let Some(slot) = free.pop()
             {
                 began[slot] = Instant::now();
-                node.submit(slot as u64, &space.key(next))?;
+                node.submit(slot as u64, &key_set.key(next))?;
                 next += 1;
             }
-            if free.len() == DEPTH {
+            if free.len() == PIPELINE_DEPTH {
                 return meter.finish();
             }
             let slot = node.complete()? as usize;
-            meter.note(began[slot]);
+            meter.record(began[slot]);
             free.push(slot);
         }
     }
 
     /// An open file and its locks have a record each, as they do in Samba.
-    fn netbench(&mut self) -> Result<Figures> {
-        let (me, mut space) = (self.me, self.pass(0));
+    fn netbench(&mut self) -> Result<Measurements> {
+        let (me, mut key_set) = (self.me, self.pass_keys(0));
         let (steps, node) = (&self.trace.steps, &mut self.nodes[0]);
-        let mut play = |space: Space, step: &Step| {
-            let key = space.key(u64::from(step.file) << 1 | u64::from(step.range.is_some()));
-            change(node, &key, &piece(me, step.range.unwrap_or(step.handle).into()), step.takes)
+        let mut play = |key_set: KeySet, step: &Step| {
+            let key = key_set.key(u64::from(step.file) << 1 | u64::from(step.range.is_some()));
+            append_or_remove(
+                node,
+                &key,
+                &piece(me, step.range.unwrap_or(step.handle).into()),
+                step.takes,
+            )
         };
         let (mut meter, mut at) = (Meter::start(self.job.limit)?, 0);
-        meter.run::<SPARSE>(|_| {
+        meter.run::<SAMPLE_EVERY>(|_| {
             if at == steps.len() {
-                (space.1, at) = (space.1 + 1, 0);
+                (key_set.1, at) = (key_set.1 + 1, 0);
             }
             at += 1;
-            play(space, &steps[at - 1])
+            play(key_set, &steps[at - 1])
         })?;
-        let figures = meter.finish()?;
-        self.trace.releases_after(at).try_for_each(|step| play(space, step))?;
-        Ok(figures)
+        let measured = meter.finish()?;
+        self.trace.releases_after(at).try_for_each(|step| play(key_set, step))?;
+        Ok(measured)
     }
 
-    fn ring(&mut self) -> Result<Figures> {
-        let (space, keys, count) = (self.space(0), self.job.keys, self.nodes.len() as u64);
+    fn ring(&mut self) -> Result<Measurements> {
+        let (key_set, keys, count) = (self.key_set(0), self.job.keys, self.nodes.len() as u64);
         let mut step = |op: u64| {
             let (node, lap) = (op % count, op / count);
-            let key = space.key(lap / 2 % keys);
-            change(&mut self.nodes[node as usize], &key, &piece(node, 0), lap.is_multiple_of(2))
+            let key = key_set.key(lap / 2 % keys);
+            append_or_remove(
+                &mut self.nodes[node as usize],
+                &key,
+                &piece(node, 0),
+                lap.is_multiple_of(2),
+            )
         };
         let mut meter = Meter::start(self.job.limit)?;
         let ops = meter.run::<1>(&mut step)?;
-        let figures = meter.finish()?;
+        let measured = meter.finish()?;
         (ops..ops.next_multiple_of(2 * count)).try_for_each(step)?;
-        Ok(figures)
+        Ok(measured)
     }
 
-    fn shifting(&mut self) -> Result<Figures> {
+    fn shifting(&mut self) -> Result<Measurements> {
         let (me, clients, nonce) = (self.me, self.job.clients() as u64, self.job.nonce);
-        self.pairs(|| {
+        self.append_remove_pairs(|| {
             // All clients read the same clock, and so shift together.
             let now = ClockId::CLOCK_MONOTONIC_COARSE.now();
             let ns = now.map_or(0, |now| now.tv_sec() * 1_000_000_000 + now.tv_nsec());
-            Space(nonce, (me + (ns / SHIFT_NS) as u64) % clients)
+            KeySet(nonce, (me + (ns / SHIFT_NS) as u64) % clients)
         })
     }
 
-    /// Appends to a key at random and removes again, over and over.
-    fn pairs(&mut self, space: impl Fn() -> Space) -> Result<Figures> {
+    /// Repeatedly appends a piece to a random key of `key_set()`, and removes it again.
+    fn append_remove_pairs(&mut self, key_set: impl Fn() -> KeySet) -> Result<Measurements> {
         let (keys, mut random, piece) = (self.job.keys, self.random(), piece(self.me, 0));
         let (node, mut key) = (&mut self.nodes[0], Key::default());
         let mut step = |op: u64| {
             if op.is_multiple_of(2) {
-                key = space().key(random.u64(..keys));
+                key = key_set().key(random.u64(..keys));
             }
-            change(node, &key, &piece, op.is_multiple_of(2))
+            append_or_remove(node, &key, &piece, op.is_multiple_of(2))
         };
         let mut meter = Meter::start(self.job.limit)?;
         let ops = meter.run::<1>(&mut step)?;
-        let figures = meter.finish()?;
+        let measured = meter.finish()?;
         (ops..ops.next_multiple_of(2)).try_for_each(step)?;
-        Ok(figures)
+        Ok(measured)
     }
 }

@@ -1,4 +1,4 @@
-//! What a workload needs of a database, and how this one does it.
+//! The operations that a workload needs of a database, and their implementation for CTDB.
 
 use std::path::Path;
 use std::time::Duration;
@@ -6,24 +6,24 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use libctdb::{Client, Condition, Database, Event, Operation, Queue, Record};
 
-use super::Workload;
+use super::workload::Workload;
 
 /// A record's name.
 pub type Key = [u8; 24];
 /// What an append adds to a record.
 pub type Piece = [u8; 32];
 /// The size of a value. Its first eight bytes count the writes to it.
-pub const VALUE: usize = 100;
+pub const VALUE_LEN: usize = 100;
 
 /// A connection to one node of the database under test.
 pub trait Target: Sized {
     /// Connects, and opens the database in which `workload` runs.
     fn connect(address: &Path, workload: Workload) -> Result<Self>;
 
-    /// Reads a record, and returns its [`count`].
+    /// Reads a record, and returns its [`write_count`].
     fn read(&mut self, key: &Key) -> Result<u64>;
 
-    /// Locks a record, [`bump`]s its value, and stores it.
+    /// Locks a record, applies [`count_write`] to its value, and stores it.
     fn write(&mut self, key: &Key) -> Result<()>;
 
     /// Stores a [`first_value`] under a fresh key.
@@ -45,7 +45,7 @@ pub trait Target: Sized {
         bail!("this database takes one request at a time")
     }
 
-    /// Waits for one of those to end, and returns its tag.
+    /// Waits for a submitted request to complete, and returns its tag.
     fn complete(&mut self) -> Result<u64> {
         bail!("nothing is in flight")
     }
@@ -58,37 +58,37 @@ pub trait Target: Sized {
 
 /// How often a value has been written.
 #[inline]
-pub fn count(value: &[u8]) -> Result<u64> {
+pub fn write_count(value: &[u8]) -> Result<u64> {
     match value.first_chunk() {
-        Some(count) if value.len() == VALUE => Ok(u64::from_le_bytes(*count)),
-        _ => bail!("a value has {} bytes, though {VALUE} were stored", value.len()),
+        Some(count) if value.len() == VALUE_LEN => Ok(u64::from_le_bytes(*count)),
+        _ => bail!("a value has {} bytes, though {VALUE_LEN} were stored", value.len()),
     }
 }
 
-/// Counts a write in `value`, which has [`VALUE`] bytes.
+/// Counts a write in `value`, which has [`VALUE_LEN`] bytes.
 #[inline]
-pub fn bump(value: &mut [u8]) {
+pub fn count_write(value: &mut [u8]) {
     if let Some(count) = value.first_chunk_mut() {
-        *count = (u64::from_le_bytes(*count) + 1).to_le_bytes();
+        *count = u64::from_le_bytes(*count).wrapping_add(1).to_le_bytes();
     }
 }
 
 /// A value that has been written once.
 #[inline]
-pub fn first_value() -> [u8; VALUE] {
-    let mut value = [0; VALUE];
-    bump(&mut value);
+pub fn first_value() -> [u8; VALUE_LEN] {
+    let mut value = [0; VALUE_LEN];
+    count_write(&mut value);
     value
 }
 
-/// This database, through its public API with the default settings.
-pub struct Ctdb {
+/// CTDB, through the public API of `libctdb` with its default settings.
+pub struct CtdbTarget {
     db: Database,
     queue: Option<Queue>,
     record: Record,
 }
 
-impl Target for Ctdb {
+impl Target for CtdbTarget {
     fn connect(socket: &Path, workload: Workload) -> Result<Self> {
         let client = Client::connect_to(socket)?;
         let queue = (workload == Workload::Pipeline).then(|| client.queue()).transpose()?;
@@ -99,14 +99,14 @@ impl Target for Ctdb {
     #[inline]
     fn read(&mut self, key: &Key) -> Result<u64> {
         self.db.fetch_into(key, &mut self.record)?;
-        count(self.record.value().unwrap_or_default())
+        write_count(self.record.value().unwrap_or_default())
     }
 
     #[inline]
     fn write(&mut self, key: &Key) -> Result<()> {
         Ok(self.db.fetch_locked(key)?.update(|value| {
-            value.resize(VALUE, 0);
-            bump(value);
+            value.resize(VALUE_LEN, 0);
+            count_write(value);
         })?)
     }
 
@@ -135,11 +135,11 @@ impl Target for Ctdb {
     }
 
     fn complete(&mut self) -> Result<u64> {
-        const PATIENCE: Duration = Duration::from_secs(90);
-        match self.queue.as_mut().and_then(|queue| queue.wait(PATIENCE)) {
+        const COMPLETION_TIMEOUT: Duration = Duration::from_secs(90);
+        match self.queue.as_mut().and_then(|queue| queue.wait(COMPLETION_TIMEOUT)) {
             Some(Event::Completed(tag, result)) => Ok(result.map(|_| tag)?),
             Some(_) => bail!("the daemon went away"),
-            None => bail!("no request has ended in {PATIENCE:?}"),
+            None => bail!("no request has ended in {COMPLETION_TIMEOUT:?}"),
         }
     }
 

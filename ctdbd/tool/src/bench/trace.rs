@@ -1,4 +1,4 @@
-//! The opens, closes and byte-range locks of a dbench load file, such as the NetBench trace.
+//! Reads the opens, closes and byte-range locks of a dbench load file, such as the NetBench trace.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -8,32 +8,34 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use ctdb_protocol::text::{self, Quoted};
 
-use crate::commands::words;
+use crate::words;
 
 /// Where Debian's package `dbench` puts the NetBench trace.
-pub const NETBENCH: &str = "/usr/share/dbench/client.txt";
+pub const NETBENCH_PATH: &str = "/usr/share/dbench/client.txt";
 /// The largest file, in bytes. NetBench's is a tenth of this.
 const MAX_BYTES: u64 = 256 << 20;
 
-/// What succeeded in a trace. By its end, every handle is closed and every lock released.
+/// The operations that succeeded in a trace. By its end, every handle is closed and every lock
+/// released.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Trace {
     /// The operations, in order.
     pub steps: Vec<Step>,
-    /// The files that they are on.
+    /// The files that the steps work on.
     pub paths: Vec<String>,
-    /// The byte ranges that they lock, as offset and length.
+    /// The byte ranges that the steps lock, as offset and length.
     pub ranges: Vec<(u64, u64)>,
 }
 
-/// Taking or giving up an open handle, or one of its locks. It is small, to be kind to the cache.
+/// One open, close, lock or unlock. It holds only indexes, so that a long trace stays small in the
+/// CPU's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
-    /// The file's place in [`Trace::paths`].
+    /// The file's index in [`Trace::paths`].
     pub file: u32,
     /// A number that no other open has.
     pub handle: u32,
-    /// For a lock, its own place in [`Trace::ranges`].
+    /// For a lock or an unlock, the index in [`Trace::ranges`]. No other lock has the same.
     pub range: Option<u32>,
     /// Whether it opens or locks, rather than closes or unlocks.
     pub takes: bool,
@@ -45,13 +47,13 @@ impl Trace {
         let mut bytes = Vec::new();
         (File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)))
             .with_context(|| {
-                format!("cannot read the trace {path:?} (the package dbench has {NETBENCH})")
+                format!("cannot read the trace {path:?} (the package dbench has {NETBENCH_PATH})")
             })?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "{path:?} is over {} MiB", MAX_BYTES >> 20);
         Self::parse(&bytes).with_context(|| format!("{path:?} is not a usable dbench load file"))
     }
 
-    /// The steps that give up what is held after the first `done`.
+    /// The steps that release what is still held after the first `done` steps.
     pub fn releases_after(&self, done: usize) -> impl Iterator<Item = &Step> {
         let (past, rest) = self.steps.split_at(done);
         let taken: HashSet<_> = past.iter().map(|step| (step.handle, step.range)).collect();
@@ -59,27 +61,28 @@ impl Trace {
     }
 
     fn parse(bytes: &[u8]) -> Result<Self> {
-        let mut reader = Reader::default();
+        let mut parser = Parser::default();
         for (line, number) in text::decode(bytes)?.lines().zip(1u32..) {
-            reader.line(line).with_context(|| format!("line {number}"))?;
+            parser.line(line).with_context(|| format!("line {number}"))?;
         }
-        while let Some((_, held)) = reader.open.pop_first() {
-            reader.release(held);
+        while let Some((_, held)) = parser.open.pop_first() {
+            parser.release(held);
         }
-        ensure!(!reader.trace.steps.is_empty(), "it has no NTCreateX that ends in NT_STATUS_OK");
-        Ok(reader.trace)
+        ensure!(!parser.trace.steps.is_empty(), "it has no NTCreateX that ends in NT_STATUS_OK");
+        Ok(parser.trace)
     }
 }
 
 #[derive(Default)]
-struct Reader {
+struct Parser {
     trace: Trace,
     files: HashMap<String, u32>,
-    /// By the trace's number for it, the step that opened a handle and then those of its locks.
+    /// For each open handle, by its number in the trace: the step that opened it, and then those of
+    /// its locks.
     open: BTreeMap<u64, Vec<Step>>,
 }
 
-impl Reader {
+impl Parser {
     fn line(&mut self, line: &str) -> Result<()> {
         // Newer files start each line with a time.
         let line = line.trim().trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');

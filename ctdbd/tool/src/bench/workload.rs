@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, NETBENCH};
+use super::meter::Limit;
+use super::trace::NETBENCH_PATH;
 
 /// What the clients do. Keys have 24 bytes, values 100 and pieces 32.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -50,17 +51,19 @@ impl fmt::Display for Workload {
 pub struct Job {
     /// What the clients do.
     pub workload: Workload,
-    /// For how long each does it.
+    /// When each client stops.
     pub limit: Limit,
-    /// The nodes. Each gets a client process, but for [`Workload::Ring`].
+    /// The nodes' addresses. Each gets a client process, except that [`Workload::Ring`] has one
+    /// process for all.
     pub addresses: Vec<PathBuf>,
     /// How many keys a client chooses from.
     pub keys: u64,
-    /// How many pieces [`Workload::Pieces`] has on its record, with the one that comes and goes.
+    /// How many pieces [`Workload::Pieces`] has on its record, including the one that it appends
+    /// and removes.
     pub pieces: u64,
     /// The load file of [`Workload::Netbench`].
     pub trace: PathBuf,
-    /// A part of every key, so that no two runs meet.
+    /// A random part of every key, so that no two runs use the same records.
     pub(crate) nonce: u64,
 }
 
@@ -74,11 +77,11 @@ impl Job {
             Workload::ReadMostly => 1000,
             _ => 10_000,
         };
-        let (trace, nonce) = (NETBENCH.into(), fastrand::u64(..));
+        let (trace, nonce) = (NETBENCH_PATH.into(), fastrand::u64(..));
         Self { workload, limit, addresses, keys, pieces: 100, trace, nonce }
     }
 
-    /// How many client processes it takes.
+    /// How many client processes the run takes.
     pub fn clients(&self) -> usize {
         if self.workload == Workload::Ring { 1 } else { self.addresses.len() }
     }

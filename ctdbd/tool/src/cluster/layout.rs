@@ -7,19 +7,20 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
-use ctdb_platform::files::socket_address;
-use ctdb_platform::storage::Storage;
+use ctdb_platform::files::{create_key, socket_address};
+use ctdb_platform::storage::{Storage, edit_map, read_map};
+use ctdb_protocol::NodeId;
 use ctdb_protocol::limits::MAX_NODES;
-use ctdb_protocol::vnnmap::{self, Address, Nodes, VnnMap};
-use ctdb_protocol::{NodeId, NodeSet};
+use ctdb_protocol::vnnmap::{Address, Nodes};
 
-pub fn config_path(dir: &Path, node: usize) -> PathBuf {
+pub(super) fn config_path(dir: &Path, node: usize) -> PathBuf {
     dir.join(format!("node{node}/ctdbd.toml"))
 }
 
-pub fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<()> {
+/// Writes the map, the key and the settings of `count` nodes. `tweak` may change each node's
+/// settings.
+pub(super) fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<()> {
     socket_address(&std::path::absolute(dir)?.join(format!("node{}/ctdb.sock", count - 1)))?;
     fs::create_dir_all(dir).with_context(|| format!("cannot create {dir:?}"))?;
     let dir = &dir.canonicalize()?;
@@ -29,7 +30,7 @@ pub fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<(
         ensure!(!path.exists(), "{path:?} exists already; choose another directory");
     }
 
-    // All that can be wrong with the arguments shows before the first file is written.
+    // Every node's settings are checked before the first file is written.
     let (mut nodes, mut texts) = (Nodes::new(), Vec::new());
     for node in 0..count {
         let mut config = settings(dir, node, &template)?;
@@ -38,23 +39,21 @@ pub fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<(
         texts.push(config.to_toml()?);
     }
     Storage::create(&template.vnnmap, &nodes)?;
-    write_new(&template.key_file, &(ClusterKey::generate().to_hex() + "\n"), 0o600)?;
-    // Node 0's file, which marks a cluster, comes last.
-    (0..count).rev().try_for_each(|node| write_new(&config_path(dir, node), &texts[node], 0o644))
+    create_key(&template.key_file)
+        .with_context(|| format!("cannot write {:?}", template.key_file))?;
+    // Node 0's file comes last, because its presence means that the directory holds a cluster.
+    (0..count).rev().try_for_each(|node| write_new(&config_path(dir, node), &texts[node]))
 }
 
-pub fn add_node(dir: &Path, node: usize, template: &Config) -> Result<()> {
-    let (config, path) = (settings(dir, node, template)?, &template.vnnmap);
-    let text = fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
-    let mut map = VnnMap::parse(&text).with_context(|| format!("{path:?}"))?;
-    map.nodes.insert(config.node, free_address(&map.nodes)?);
-    write_new(&config_path(dir, node), &config.to_toml()?, 0o644)?;
-
-    let draft = dir.join(format!("vnnmap.node{node}"));
-    write_new(&draft, &vnnmap::rewrite(&text, &map, NodeSet::only(config.node))?, 0o644)?;
-    fs::rename(&draft, path).with_context(|| format!("cannot replace {path:?}"))
+/// Writes the settings of one more node, like `template`, and lists the node in the map.
+pub(super) fn add_node(dir: &Path, node: usize, template: &Config) -> Result<()> {
+    let config = settings(dir, node, template)?;
+    let address = free_address(&read_map(&config.vnnmap)?.edited.map_err(anyhow::Error::msg)?)?;
+    write_new(&config_path(dir, node), &config.to_toml()?)?;
+    Ok(edit_map(&config.vnnmap, config.node, Some(&address))?)
 }
 
+/// The settings of `node`: those of `template`, with the paths in that node's directory.
 fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
     let mut config = template.clone();
     config.node =
@@ -82,9 +81,9 @@ fn free_address(taken: &Nodes) -> Result<Address> {
     }
 }
 
-fn write_new(path: &Path, text: &str, mode: u32) -> Result<()> {
+fn write_new(path: &Path, text: &str) -> Result<()> {
     (path.parent().map_or(Ok(()), fs::create_dir_all))
-        .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(mode).open(path))
+        .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(0o644).open(path))
         .and_then(|mut file| file.write_all(text.as_bytes()))
         .with_context(|| format!("cannot write {path:?}"))
 }

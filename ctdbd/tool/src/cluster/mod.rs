@@ -11,24 +11,27 @@ use std::process::ExitStatus;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::config::Config;
 use ctdb_platform::sys::PidFd;
-use ctdb_protocol::admin::{Outcome, RECOVERY_WAIT, Request, Status};
+use ctdb_protocol::admin::{Outcome, RECOVERY_TIMEOUT, Request, Status};
 use ctdb_protocol::limits::MAX_NODES;
 pub use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 
 use self::node::Node;
+use crate::admin::staying_members;
 
-/// The longest wait for daemons to serve, or for one to exit.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// The longest wait for a daemon's answer, unless that takes a recovery.
-const ANSWER_WAIT: Duration = Duration::from_secs(10);
+/// How long the daemons may take to serve.
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a daemon may take to exit.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a daemon may take to answer, not counting any recovery that the request causes.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long [`LocalCluster::down`] lets daemons stop by themselves.
-const GRACE: Duration = Duration::from_secs(3);
+const STOP_GRACE: Duration = Duration::from_secs(3);
 
-/// The daemons of one directory. A node is named by its number, and one that is not there panics.
+/// The daemons of one directory. Methods take a node's number, and panic if there is no such node.
 ///
 /// The daemons that this value starts end when it is dropped or its process dies, unless it is
 /// [detached](Self::detach).
@@ -58,7 +61,10 @@ impl LocalCluster {
         layout::config_path(dir.as_ref(), 0).exists()
     }
 
-    /// Finds the cluster in `dir`, running or not. It starts the `ctdbd` beside this program.
+    /// Opens the cluster in `dir`, running or not.
+    ///
+    /// Nodes that are started from now on run the `ctdbd` beside the current program, whichever
+    /// program made the directory or runs the other nodes.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
         let dir = dir.as_ref();
         ensure!(Self::exists(dir), "there is no cluster in {dir:?}; `ctdb cluster up` makes one");
@@ -101,7 +107,7 @@ impl LocalCluster {
         &self.nodes[node].config
     }
 
-    /// The file that holds them.
+    /// The file that holds a node's settings.
     pub fn config_path(&self, node: usize) -> &Path {
         &self.nodes[node].config_path
     }
@@ -123,12 +129,17 @@ impl LocalCluster {
 
     /// Starts the nodes that do not run, and returns the generation in which all serve.
     pub fn up(&mut self) -> Result<u64> {
-        for node in self.nodes() {
+        self.bring_up(&self.nodes())
+    }
+
+    /// Like [`Self::up`], for these nodes only.
+    pub(crate) fn bring_up(&mut self, nodes: &[usize]) -> Result<u64> {
+        for &node in nodes {
             if self.pid(node).is_none() {
                 self.start(node)?;
             }
         }
-        self.wait_serving(&self.nodes())
+        self.wait_serving(nodes)
     }
 
     /// Starts a node's daemon, and does not wait for it.
@@ -142,9 +153,9 @@ impl LocalCluster {
         Ok(process.with_context(|| format!("node {node} is not running"))?.1.signal(signal)?)
     }
 
-    /// Waits for a node's daemon to exit, and tells how it did, if this value started it.
+    /// Waits for a node's daemon to exit. Returns its exit status if this value started it.
     pub fn wait_exit(&mut self, node: usize) -> Result<Option<ExitStatus>> {
-        self.nodes[node].wait_exit(PATIENCE)
+        self.nodes[node].wait_exit(EXIT_TIMEOUT)
     }
 
     /// Crashes a node's daemon, and waits until it is gone.
@@ -166,10 +177,10 @@ impl LocalCluster {
 
     /// Gives a node an administrative command.
     pub fn admin<T: DeserializeOwned>(&self, node: usize, request: &Request) -> Result<T> {
-        let recovery = if request.is_privileged() { RECOVERY_WAIT } else { Duration::ZERO };
+        let recovery = if request.is_privileged() { RECOVERY_TIMEOUT } else { Duration::ZERO };
         let client =
             libctdb::Client::builder().socket(self.socket(node)).bypass(false).connect()?;
-        let answer = client.admin(&serde_json::to_vec(request)?, recovery + ANSWER_WAIT)?;
+        let answer = client.admin(&serde_json::to_vec(request)?, recovery + ANSWER_TIMEOUT)?;
         Ok(serde_json::from_slice(&answer)?)
     }
 
@@ -178,45 +189,39 @@ impl LocalCluster {
         self.admin(node, &Request::Status)
     }
 
-    /// Waits until these nodes, and no others, serve in one generation, and returns that.
+    /// Waits until these nodes, and no others, serve in one generation, and returns its number.
     pub fn wait_serving(&self, nodes: &[usize]) -> Result<u64> {
         let start = Instant::now();
         loop {
-            for &node in nodes {
-                if self.pid(node).is_none() {
-                    return Err(self.nodes[node].failure("is not running"));
-                }
+            if let Some(&node) = nodes.iter().find(|&&node| self.pid(node).is_none()) {
+                return Err(self.nodes[node].failure("is not running"));
             }
-            match self.common_generation(nodes) {
-                Ok(generation) => return Ok(generation),
-                Err((node, why)) if start.elapsed() > PATIENCE => {
-                    return Err(self.nodes[node].failure(format!("{why}, after {PATIENCE:?}")));
-                }
-                Err(_) => thread::sleep(Duration::from_millis(10)),
+            let mut common = None;
+            let check =
+                |&node: &usize| Some((node, self.check_serving(node, nodes, &mut common).err()?));
+            let Some((node, why)) = nodes.iter().find_map(check) else {
+                return Ok(common.unwrap_or_default());
+            };
+            if start.elapsed() > START_TIMEOUT {
+                return Err(self.nodes[node].failure(format!("{why}, after {START_TIMEOUT:?}")));
             }
+            thread::sleep(Duration::from_millis(10));
         }
     }
 
-    /// The generation that has exactly `nodes` serving, or the first node that disagrees, and how.
-    fn common_generation(&self, nodes: &[usize]) -> Result<u64, (usize, String)> {
-        let mut common = None;
-        for &node in nodes {
-            let status =
-                self.status(node).map_err(|error| (node, format!("is silent: {error}")))?;
-            let members =
-                status.nodes.iter().filter(|it| it.vnn.is_some() && it.state != "leaving");
-            let members: Vec<_> = members.map(|it| usize::from(it.node)).collect();
-            let Status { serving, state, generation, .. } = status;
-            let complete =
-                members.len() == nodes.len() && nodes.iter().all(|n| members.contains(n));
-            if !(serving && complete && *common.get_or_insert(generation) == generation) {
-                return Err((
-                    node,
-                    format!("is {state} in generation {generation} of {members:?}"),
-                ));
-            }
-        }
-        Ok(common.unwrap_or_default())
+    /// Fails unless `node` serves with exactly `nodes`, in the generation `common`. The first node
+    /// that passes sets `common`.
+    fn check_serving(&self, node: usize, nodes: &[usize], common: &mut Option<u64>) -> Result<()> {
+        let status = self.status(node).map_err(|error| anyhow!("is silent: {error}"))?;
+        let members = staying_members(&status);
+        let Status { serving, state, generation, .. } = status;
+        let complete =
+            members.len() == nodes.len() && members.iter().all(|&it| nodes.contains(&it.into()));
+        ensure!(
+            serving && complete && *common.get_or_insert(generation) == generation,
+            "is {state} in generation {generation} of {members:?}"
+        );
+        Ok(())
     }
 
     /// Adds a node with the settings of node 0, and returns its number once it serves.
@@ -236,7 +241,7 @@ impl LocalCluster {
     ///
     /// The map, settings and logs stay, so that the cluster can come up again, with no records.
     pub fn down(&mut self) -> Result<()> {
-        end(self.nodes.iter_mut().collect())
+        stop_all(self.nodes.iter_mut().collect())
     }
 
     /// Lets the daemons outlive this value and this process.
@@ -247,31 +252,35 @@ impl LocalCluster {
 
 impl Drop for LocalCluster {
     fn drop(&mut self) {
-        end(self.nodes.iter_mut().filter(|node| node.is_attached()).collect()).ok();
+        stop_all(self.nodes.iter_mut().filter(|node| node.is_attached()).collect()).ok();
     }
 }
 
-/// Goes on after a failure, and returns the first.
-fn end(nodes: Vec<&mut Node>) -> Result<()> {
+/// Stops these nodes and removes their files. It continues after a failure, and returns the first.
+fn stop_all(nodes: Vec<&mut Node>) -> Result<()> {
     let processes: Vec<_> = nodes.iter().filter_map(|node| node.process()).collect();
-    // Two signals skip the handover, for which nobody would be left. Any may find its process gone.
+    // A second signal makes a daemon skip the handover, which no node would be left to receive.
+    // SIGCONT wakes a stopped daemon. Sending fails only if the process has ended already.
     for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGCONT] {
         for (_, process) in &processes {
             process.signal(signal).ok();
         }
     }
-    let deadline = Instant::now() + GRACE;
+    let deadline = Instant::now() + STOP_GRACE;
     let mut results: Vec<_> =
-        processes.iter().map(|(pid, process)| enforce(*pid, process, deadline)).collect();
-    results.extend(nodes.into_iter().map(Node::clean));
+        processes.iter().map(|(pid, process)| kill_after(*pid, process, deadline)).collect();
+    results.extend(nodes.into_iter().map(Node::remove_leftovers));
     results.into_iter().collect()
 }
 
 /// Kills the process unless it has ended by `deadline`.
-fn enforce(pid: u32, process: &PidFd, deadline: Instant) -> Result<()> {
+fn kill_after(pid: u32, process: &PidFd, deadline: Instant) -> Result<()> {
     if !process.ends_within(deadline.saturating_duration_since(Instant::now())) {
         process.signal(Signal::SIGKILL).with_context(|| format!("cannot end pid {pid}"))?;
     }
-    ensure!(process.ends_within(PATIENCE), "pid {pid} outlives SIGKILL; check for a hung mount");
+    ensure!(
+        process.ends_within(EXIT_TIMEOUT),
+        "pid {pid} outlives SIGKILL; check for a hung mount"
+    );
     Ok(())
 }

@@ -16,21 +16,22 @@ use ctdb_platform::sys::PidFd;
 /// How many of the log's last lines an error quotes.
 const QUOTED_LINES: usize = 12;
 
-pub struct Node {
-    pub config: Config,
-    pub config_path: PathBuf,
-    /// The last daemon that we started. Its standard input ties it to this process.
+pub(super) struct Node {
+    pub(super) config: Config,
+    pub(super) config_path: PathBuf,
+    /// The last daemon that this value started. It exits when the pipe to its standard input
+    /// closes, unless it has been detached.
     child: Option<Child>,
-    /// Whether that has been waited for, so that its pid may be another's by now.
+    /// Whether `child` has been waited for, after which its pid may belong to another process.
     reaped: bool,
 }
 
 impl Node {
-    pub fn open(config_path: PathBuf) -> Result<Self> {
+    pub(super) fn open(config_path: PathBuf) -> Result<Self> {
         Ok(Self { config: Config::load(&config_path)?, config_path, child: None, reaped: false })
     }
 
-    pub fn start(&mut self, program: &Path) -> Result<()> {
+    pub(super) fn start(&mut self, program: &Path) -> Result<()> {
         ensure!(self.process().is_none(), "node {} is running already", self.config.node);
         self.reap()?;
         let path = self.log_path();
@@ -39,8 +40,9 @@ impl Node {
         command.arg("--config").arg(&self.config_path).arg("--attached");
         command.stdin(Stdio::piped()).stdout(Stdio::null());
         command.stderr(log.with_context(|| format!("cannot write {path:?}"))?);
-        // Ctrl-C is for the parent, which then ends the daemons in good order. And if the parent
-        // dies, the kernel continues a stopped group, which can then notice.
+        // The daemon gets its own process group, so that Ctrl-C reaches only the parent, which
+        // stops the daemons in order. Also, if the parent dies, the kernel continues a stopped
+        // daemon in that orphaned group, so it can see the closed pipe and exit.
         command.process_group(0).env_remove("NOTIFY_SOCKET");
         let child =
             command.spawn().with_context(|| format!("cannot run the daemon {program:?}"))?;
@@ -48,19 +50,19 @@ impl Node {
         Ok(())
     }
 
-    /// The daemon, if it runs: our child, or else whoever holds the pid file's lock.
-    pub fn process(&self) -> Option<(u32, PidFd)> {
+    /// The daemon's process, if it runs: this value's child, or else the holder of the pid file.
+    pub(super) fn process(&self) -> Option<(u32, PidFd)> {
         let open = |pid| PidFd::open(pid).ok().filter(|it| !it.has_ended()).map(|it| (pid, it));
         let holder = || PidFile::holder(&self.config.pid_file).ok().flatten();
         let child = self.child.as_ref().filter(|_| !self.reaped);
-        // Asking again shows that the pid was not reused before it was opened.
+        // Reading the holder a second time proves that its pid was not reused before it was opened.
         (child.and_then(|child| open(child.id())))
             .or_else(|| open(holder()?).filter(|&(pid, _)| holder() == Some(pid)))
     }
 
-    pub fn wait_exit(&mut self, patience: Duration) -> Result<Option<ExitStatus>> {
-        if self.process().is_some_and(|(_, process)| !process.ends_within(patience)) {
-            return Err(self.failure(format!("still runs after {patience:?}")));
+    pub(super) fn wait_exit(&mut self, timeout: Duration) -> Result<Option<ExitStatus>> {
+        if self.process().is_some_and(|(_, process)| !process.ends_within(timeout)) {
+            return Err(self.failure(format!("still runs after {timeout:?}")));
         }
         self.reap()
     }
@@ -71,19 +73,20 @@ impl Node {
         Ok(status)
     }
 
-    pub fn is_attached(&self) -> bool {
+    pub(super) fn is_attached(&self) -> bool {
         self.child.is_some()
     }
 
-    pub fn detach(&mut self) {
+    /// Lets the daemon outlive this process, by sending a byte to its standard input.
+    pub(super) fn detach(&mut self) {
         if let Some(mut pipe) = self.child.take().and_then(|child| child.stdin) {
-            // A daemon that has exited needs no telling.
+            // The write fails only if the daemon has exited already.
             pipe.write_all(b"\n").ok();
         }
     }
 
-    /// Removes what a dead daemon left, by claiming it as a new one would, and letting go.
-    pub fn clean(&mut self) -> Result<()> {
+    /// Removes a dead daemon's files, by acquiring them as a new daemon would and dropping them.
+    pub(super) fn remove_leftovers(&mut self) -> Result<()> {
         self.reap()?;
         self.child = None;
         let _lock = PidFile::acquire(&self.config.pid_file)?;
@@ -93,7 +96,7 @@ impl Node {
         Listener::remove_stale(&self.config.socket)
     }
 
-    pub fn log(&self) -> String {
+    pub(super) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into_owned()
     }
 
@@ -101,8 +104,8 @@ impl Node {
         self.config_path.with_file_name("ctdbd.log")
     }
 
-    /// An error that says what the node does, and quotes the end of its log.
-    pub fn failure(&self, what: impl Display) -> anyhow::Error {
+    /// Makes the error "node N `what`", followed by the end of the node's log.
+    pub(super) fn failure(&self, what: impl Display) -> anyhow::Error {
         let log = self.log();
         let lines: Vec<_> = log.lines().collect();
         let end = lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n  ");

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::value_parser;
-use ctdb_platform::output::{self, format_duration, format_number, table};
+use ctdb_platform::output::{self, format_duration, format_number};
 use ctdb_protocol::limits::{MAX_NODES, MAX_PIECES};
 use serde::Serialize;
 
-use super::exit::Usage;
-use super::{Context, Exit};
-use crate::bench::{Crew, Figures, Job, Limit, NETBENCH, Workload};
+use super::context::Context;
+use super::exit::{Exit, Failure};
+use super::tables::table;
+use crate::bench::{Job, Limit, Measurements, NETBENCH_PATH, WorkerPool, Workload};
 
 const MAX_SECONDS: f64 = 86_400.0;
 const MAX_RECORDS: u64 = 1_000_000_000;
@@ -21,7 +22,7 @@ const MAX_RECORDS: u64 = 1_000_000_000;
 ///
 /// The records stay behind, in a database called bench-WORKLOAD.
 #[derive(Debug, clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// What the clients do
     #[arg(ignore_case = true)]
     workload: Workload,
@@ -37,7 +38,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_PIECES as u64))]
     pieces: Option<u64>,
     /// The dbench load file that `netbench` replays
-    #[arg(long, value_name = "PATH", default_value = NETBENCH)]
+    #[arg(long, value_name = "PATH", default_value = NETBENCH_PATH)]
     trace: PathBuf,
 }
 
@@ -55,33 +56,34 @@ struct Line {
 }
 
 impl Args {
-    pub(super) fn run(self, context: &Context) -> Result<Exit> {
-        let usual = Job::new(self.workload, self.limit()?, self.sockets);
-        let (keys, pieces) = (self.keys.unwrap_or(usual.keys), self.pieces.unwrap_or(usual.pieces));
-        let job = Job { keys, pieces, trace: self.trace, ..usual };
-        // Here, unlike in a client process, a failure gets its own exit code.
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let defaults = Job::new(self.workload, self.limit()?, self.sockets);
+        let (keys, pieces) =
+            (self.keys.unwrap_or(defaults.keys), self.pieces.unwrap_or(defaults.pieces));
+        let job = Job { keys, pieces, trace: self.trace, ..defaults };
+        // Connecting here first gives a failure its own exit code, which a worker's failure lacks.
         for socket in &job.addresses {
             context.client().socket(socket).bypass(false).connect()?;
         }
         let mut program = Command::new(std::env::current_exe()?);
-        let mut crew = Crew::prepare(&job, program.arg("bench-client"))?;
-        let clients = crew.run()?;
-        crew.check()?;
+        let mut workers = WorkerPool::prepare(&job, program.arg("bench-client"))?;
+        let clients = workers.run()?;
+        workers.check()?;
 
         if !context.json {
             return output::print(describe(&clients)).map(|()| Exit::Done);
         }
-        for (client, figures) in clients.iter().enumerate() {
-            let micros = |percent| figures.wait(percent).as_nanos() as f64 / 1e3;
+        for (client, measured) in clients.iter().enumerate() {
+            let micros = |percent| measured.latency(percent).as_nanos() as f64 / 1e3;
             output::print(serde_json::to_string(&Line {
                 workload: job.workload.to_string(),
                 client,
-                ops_per_s: figures.ops_per_s.round() as u64,
+                ops_per_s: measured.ops_per_s.round() as u64,
                 p50_us: micros(50),
                 p99_us: micros(99),
                 max_us: micros(100).ceil() as u64,
-                ops: figures.ops,
-                bypass_share: figures.bypass_share(),
+                ops: measured.ops,
+                bypass_share: measured.bypass_share(),
             })?)?;
         }
         Ok(Exit::Done)
@@ -92,26 +94,25 @@ impl Args {
         if workload != Workload::Fill && (0.001..=MAX_SECONDS).contains(&amount) {
             Ok(Limit::Time(Duration::from_secs_f64(amount)))
         } else if workload != Workload::Fill {
-            bail!(Usage(format!("AMOUNT is a time from 0.001 to {MAX_SECONDS} seconds")))
+            bail!(Failure::Usage(format!("AMOUNT is a time from 0.001 to {MAX_SECONDS} seconds")))
         } else if (1.0..=MAX_RECORDS as f64).contains(&amount) && amount.fract() == 0.0 {
             Ok(Limit::Count(amount as u64))
         } else {
-            bail!(Usage(format!("for fill, AMOUNT is a number of records from 1 to {MAX_RECORDS}")))
+            bail!(Failure::Usage(format!(
+                "for fill, AMOUNT is a number of records from 1 to {MAX_RECORDS}"
+            )))
         }
     }
 }
 
-fn describe(clients: &[Figures]) -> String {
-    let row = |name: String, figures: &Figures| {
-        let [p50, p99, worst] = [50, 99, 100].map(|percent| format_duration(figures.wait(percent)));
-        let bypass = format!("{:.1}%", figures.bypass_share().unwrap_or(0.0) * 100.0);
-        vec![name, format_number(figures.ops_per_s), p50, p99, worst, bypass]
+fn describe(clients: &[Measurements]) -> String {
+    let row = |name: String, measured: &Measurements| {
+        let [p50, p99, worst] =
+            [50, 99, 100].map(|percent| format_duration(measured.latency(percent)));
+        let bypass = format!("{:.1}%", measured.bypass_share().unwrap_or(0.0) * 100.0);
+        [name, format_number(measured.ops_per_s), p50, p99, worst, bypass]
     };
-    let mut rows =
-        vec![["CLIENT", "OPS/S", "P50", "P99", "WORST", "BYPASS"].map(Into::into).into()];
-    rows.extend(clients.iter().enumerate().map(|(me, figures)| row(me.to_string(), figures)));
-    if clients.len() > 1 {
-        rows.push(row("all".into(), &Figures::total(clients)));
-    }
-    table(&rows, 1)
+    let each = clients.iter().enumerate().map(|(me, measured)| row(me.to_string(), measured));
+    let total = (clients.len() > 1).then(|| row("all".into(), &Measurements::total(clients)));
+    table(["CLIENT", "OPS/S", "P50", "P99", "WORST", "BYPASS"], 1, each.chain(total))
 }

@@ -1,4 +1,4 @@
-//! `ctdb cluster`.
+//! `ctdb cluster`: starts and stops a [`LocalCluster`].
 
 use std::path::{Path, PathBuf};
 
@@ -7,15 +7,16 @@ use ctdb_platform::storage;
 use ctdb_protocol::limits::MAX_NODES;
 use serde_json::json;
 
-use super::exit::Usage;
-use super::{Context, Exit, words};
+use super::context::Context;
+use super::exit::{Exit, Failure};
 use crate::cluster::LocalCluster;
+use crate::words;
 
 const DEFAULT_NODES: usize = 3;
 
 /// Start or stop a whole cluster on this machine
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     action: Action,
 }
@@ -25,6 +26,8 @@ enum Action {
     /// Start a cluster on free loopback ports, and return when it serves
     ///
     /// If the directory holds a cluster already, this starts those of its nodes that do not run.
+    /// They run the daemon that is chosen now, so stopping one node and repeating `up` upgrades
+    /// that node.
     Up {
         /// Where the map, and each node's settings, socket and log are kept
         dir: PathBuf,
@@ -43,7 +46,7 @@ enum Action {
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         match self.action {
             Action::Up { dir, nodes, daemon } => {
                 up(context, &dir, nodes.map(usize::from), program(daemon)?)
@@ -53,7 +56,7 @@ impl Args {
     }
 }
 
-/// The PATH is never searched, because Samba's daemon has the same name.
+/// The daemon to start. The PATH is never searched, because Samba's daemon has the same name.
 fn program(chosen: Option<PathBuf>) -> Result<PathBuf> {
     let beside = || std::env::current_exe().map(|tool| tool.with_file_name("ctdbd"));
     let program = chosen.map_or_else(beside, std::path::absolute)?;
@@ -75,14 +78,9 @@ fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> 
     let (has, count) = (nodes.len(), count.unwrap_or(nodes.len()));
     ensure!(has > 0, "{:?} lists none of this cluster's nodes; add one", cluster.vnnmap());
     let why = format!("the cluster in {dir:?} has {has} nodes; `ctdb node remove` takes one out");
-    ensure!(count >= has, Usage(why));
+    ensure!(count >= has, Failure::Usage(why));
 
-    for &node in &nodes {
-        if cluster.pid(node).is_none() {
-            cluster.start(node)?;
-        }
-    }
-    cluster.wait_serving(&nodes)?;
+    cluster.bring_up(&nodes)?;
     while nodes.len() < count {
         nodes.push(cluster.add_node()?);
     }
@@ -91,12 +89,12 @@ fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> 
     let sockets: Vec<_> = nodes.iter().map(|&node| cluster.socket(node).to_owned()).collect();
     cluster.detach();
     let serve = if count == 1 { "node serves" } else { "nodes serve" };
-    context.show(
+    context.print(
         &json!({ "generation": generation, "nodes": nodes, "sockets": sockets }),
         format_args!(
             "{count} {serve}, in generation {generation}. To use node {}:\n  export CTDB_SOCKET={}",
             nodes[0],
-            words::for_sh(&sockets[0].to_string_lossy()),
+            words::quote_for_sh(&sockets[0].to_string_lossy()),
         ),
     )
 }
@@ -106,5 +104,5 @@ fn down(context: &Context, dir: &Path) -> Result<Exit> {
     let running = cluster.running();
     cluster.down()?;
     let text = if running.is_empty() { "No node was running." } else { "The cluster is down." };
-    context.show(&json!({ "stopped": running }), text)
+    context.print(&json!({ "stopped": running }), text)
 }

@@ -1,11 +1,11 @@
-//! The exit codes, which scripts rely on.
+//! The exit codes, which scripts rely on, and which error leads to which.
 
 use std::process::ExitCode;
 
 use ctdb_platform::output::StdoutClosed;
 use libctdb::Error;
 
-pub const HELP: &str = "\
+pub(crate) const HELP: &str = "\
 Exit codes:
   0  done
   1  failed
@@ -19,42 +19,49 @@ Exit codes:
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exit {
+pub(crate) enum Exit {
     Done = 0,
     Failed = 1,
     Usage = 2,
     Unavailable = 3,
     Denied = 4,
-    Unknown = 5,
+    OutcomeUnknown = 5,
     NotFound = 6,
-    Taken = 7,
-    Lost = 8,
-    /// Nobody reads the output. It is what a shell reports for a death by SIGPIPE.
-    Closed = 141,
+    LockTaken = 7,
+    LockLost = 8,
+    /// Nobody reads the output. A shell reports this code for a death by SIGPIPE.
+    StdoutClosed = 141,
 }
 
-/// An argument that is wrong in a way that the parser cannot see.
+/// A failure that the tool finds itself, and that has its own exit code.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(pub String);
-
-/// A failure that has an exit code of its own.
-#[derive(Debug, thiserror::Error)]
-#[error("{1}")]
-pub struct Coded(pub Exit, pub String);
+pub(crate) enum Failure {
+    /// An argument is wrong in a way that the parser cannot see.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("the lock on {key} is taken: {cause}")]
+    LockTaken { key: String, cause: Error },
+    #[error("the lock is lost: {0}")]
+    LockLost(String),
+}
 
 impl Exit {
-    pub fn of(error: &anyhow::Error) -> Self {
-        if let Some(Coded(exit, _)) = error.downcast_ref() {
-            return *exit;
+    pub(crate) fn of(error: &anyhow::Error) -> Self {
+        match error.downcast_ref() {
+            Some(Failure::Usage(_)) => return Self::Usage,
+            Some(Failure::NotFound(_)) => return Self::NotFound,
+            Some(Failure::LockTaken { .. }) => return Self::LockTaken,
+            Some(Failure::LockLost(_)) => return Self::LockLost,
+            None => {}
         }
         match error.downcast_ref() {
             Some(Error::Invalid(_) | Error::TooLarge(_)) => Self::Usage,
             Some(Error::Unavailable(_)) => Self::Unavailable,
             Some(Error::Denied(_)) => Self::Denied,
-            Some(Error::Timeout(_) | Error::OutcomeUnknown(_)) => Self::Unknown,
-            _ if error.is::<Usage>() => Self::Usage,
-            _ if error.is::<StdoutClosed>() => Self::Closed,
+            Some(Error::Timeout(_) | Error::OutcomeUnknown(_)) => Self::OutcomeUnknown,
+            _ if error.is::<StdoutClosed>() => Self::StdoutClosed,
             _ => Self::Failed,
         }
     }

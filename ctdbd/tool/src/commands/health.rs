@@ -1,4 +1,4 @@
-//! `ctdb ping`, `stats`, `uptime`, `nodestatus` and `listnodes`.
+//! `ctdb ping`, `stats`, `uptime`, `nodestatus` and `listnodes`: short reports on the nodes.
 
 use std::time::Instant;
 
@@ -8,58 +8,58 @@ use ctdb_protocol::admin::{Pong, Request, Stats, Status};
 use ctdb_protocol::inquiry::Question;
 use serde_json::json;
 
-use super::exit::Coded;
+use super::context::Context;
+use super::exit::{Exit, Failure};
 use super::status::{age, last_recovery, node_table};
-use super::{Context, Exit};
 
 #[derive(Debug, clap::Args)]
-pub struct Member {
+pub(crate) struct NodeOption {
     /// Ask this member, by way of the daemon [default: the daemon's own node]
     #[arg(short, long)]
     node: Option<u8>,
 }
 
 #[derive(Debug, clap::Args)]
-pub struct NodeStatus {
+pub(crate) struct NodeStatusArgs {
     /// `all`, or node numbers with commas between [default: the daemon's own node]
-    #[arg(value_parser = choice)]
-    nodes: Option<Choice>,
+    #[arg(value_parser = parse_selection)]
+    nodes: Option<Selection>,
 }
 
 #[derive(Clone, Debug)]
-enum Choice {
+enum Selection {
     All,
     These(Vec<u8>),
 }
 
-fn choice(text: &str) -> Result<Choice, &'static str> {
+fn parse_selection(text: &str) -> Result<Selection, &'static str> {
     if text == "all" {
-        return Ok(Choice::All);
+        return Ok(Selection::All);
     }
     let nodes: Result<_, _> = text.split(',').map(str::parse).collect();
-    nodes.map(Choice::These).map_err(|_| "give `all`, or numbers such as 0,2")
+    nodes.map(Selection::These).map_err(|_| "give `all`, or numbers such as 0,2")
 }
 
-impl Member {
-    pub fn ping(self, context: &Context) -> Result<Exit> {
+impl NodeOption {
+    pub(crate) fn ping(self, context: &Context) -> Result<Exit> {
         let (daemon, start) = (context.connect()?, Instant::now());
-        let Pong { node, pid, .. } = daemon.ask(self.node, Question::Ping)?;
+        let Pong { node, pid, .. } = daemon.query(self.node, Question::Ping)?;
         let took = start.elapsed();
-        context.show(
+        context.print(
             &json!({ "node": node, "pid": pid, "time_us": took.as_micros() }),
             format_args!("Node {node}, pid {pid}, answered in {}.", format_duration(took)),
         )
     }
 
-    pub fn stats(self, context: &Context) -> Result<Exit> {
-        let stats: Stats = context.connect()?.ask(self.node, Question::Stats)?;
+    pub(crate) fn stats(self, context: &Context) -> Result<Exit> {
+        let stats: Stats = context.connect()?.query(self.node, Question::Stats)?;
         let Stats { node, core, link, store, daemon, latency, .. } = &stats;
         let mut rows = vec![vec!["node".into(), node.to_string()]];
-        for (part, figures) in
+        for (part, counters) in
             [("core", core), ("link", link), ("store", store), ("daemon", daemon)]
         {
             rows.extend(
-                figures.iter().map(|(name, n)| vec![format!("{part}.{name}"), n.to_string()]),
+                counters.iter().map(|(name, n)| vec![format!("{part}.{name}"), n.to_string()]),
             );
         }
         for (name, share) in [("latency.p50", 0.5), ("latency.p99", 0.99)] {
@@ -68,21 +68,22 @@ impl Member {
                 latency.quantile(share).map_or("-".into(), format_duration),
             ]);
         }
-        context.show(&stats, table(&rows, 1))
+        context.print(&stats, table(&rows, 1))
     }
 }
 
-impl NodeStatus {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+impl NodeStatusArgs {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let mut status: Status = context.admin(&Request::Status)?;
-        if let Choice::These(chosen) = self.nodes.unwrap_or(Choice::These(vec![status.node])) {
+        if let Selection::These(chosen) = self.nodes.unwrap_or(Selection::These(vec![status.node]))
+        {
             for node in &chosen {
                 let why = format!("the map has no node {node}; `ctdb listnodes` lists its nodes");
-                ensure!(status.nodes.iter().any(|it| it.node == *node), Coded(Exit::NotFound, why));
+                ensure!(status.nodes.iter().any(|it| it.node == *node), Failure::NotFound(why));
             }
             status.nodes.retain(|it| chosen.contains(&it.node));
         }
-        // A node that does not serve cannot vouch for any other.
+        // A node that does not serve may have an outdated view of the others.
         let ok = status.serving && status.nodes.iter().all(|it| it.state == "ok");
         let mut text = node_table(&status);
         if !status.serving {
@@ -91,21 +92,21 @@ impl NodeStatus {
                 status.node, status.state
             );
         }
-        context.show(&json!({ "ok": ok, "nodes": status.nodes }), text)?;
+        context.print(&json!({ "ok": ok, "nodes": status.nodes }), text)?;
         Ok(if ok { Exit::Done } else { Exit::Unavailable })
     }
 }
 
-pub fn list_nodes(context: &Context) -> Result<Exit> {
+pub(crate) fn list_nodes(context: &Context) -> Result<Exit> {
     let Status { nodes, .. } = context.admin(&Request::Status)?;
     let addresses: Vec<_> = nodes.iter().map(|it| &*it.address).collect();
-    context.show(&json!({ "nodes": nodes }), addresses.join("\n"))
+    context.print(&json!({ "nodes": nodes }), addresses.join("\n"))
 }
 
-pub fn uptime(context: &Context) -> Result<Exit> {
+pub(crate) fn uptime(context: &Context) -> Result<Exit> {
     let Status { node, uptime_s, last_recovery: last, .. } = context.admin(&Request::Status)?;
     let recovery = last.as_ref().map_or("none yet".into(), last_recovery);
-    context.show(
+    context.print(
         &json!({ "node": node, "uptime_s": uptime_s, "last_recovery": last }),
         format_args!("Node {node} has been up for {}.\nLast recovery: {recovery}", age(uptime_s)),
     )

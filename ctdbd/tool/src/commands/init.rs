@@ -1,25 +1,23 @@
-//! `ctdb init`.
+//! `ctdb init`: creates a cluster's VNN map and key, or starts a damaged map afresh.
 
 use std::fs;
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
-use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
+use ctdb_platform::files::create_key;
 use ctdb_platform::storage::{Storage, start_afresh};
 use ctdb_protocol::NodeId;
 use ctdb_protocol::limits::MAX_NODES;
 use ctdb_protocol::vnnmap::{Address, Nodes};
 use serde_json::json;
-use tempfile::NamedTempFile;
 
-use super::exit::Usage;
-use super::{Context, Exit};
+use super::context::Context;
+use super::exit::{Exit, Failure};
 
 /// Create a new cluster's VNN map and its key. Nothing is overwritten
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// Where the map goes, on storage that every node shares
     map: PathBuf,
     /// Each node's HOST or HOST:PORT, from node 0 on
@@ -31,22 +29,23 @@ pub struct Args {
     /// Make only the map, for a cluster that has lost it and still has its key
     #[arg(long, conflicts_with = "key_file")]
     keep_key: bool,
-    /// Instead, let an existing map go on after damage or loss. Stop every daemon first
+    /// Create nothing, but make an existing map usable again after damage or loss. Stop every
+    /// daemon first
     #[arg(long, conflicts_with_all = ["addresses", "key_file", "keep_key"])]
     afresh: bool,
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         if self.afresh {
             let generation = start_afresh(&self.map)?;
-            return context.show(
+            return context.print(
                 &json!({ "generation": generation }),
                 format_args!("The map goes on from generation {generation}. Start the daemons."),
             );
         }
         let (map, key) = (std::path::absolute(self.map)?, std::path::absolute(self.key_file)?);
-        let nodes = number(self.addresses)?;
+        let nodes = number_nodes(self.addresses)?;
         ensure!(
             map.symlink_metadata().is_err(),
             "{map:?} exists already, and a cluster may be using it; \
@@ -57,18 +56,19 @@ impl Args {
             "{key:?} exists already, and a cluster may be using it; add --keep-key if that \
              cluster has lost its map, or choose another path for a new cluster's key"
         );
-        // The map's directory is not made here: if it is missing, so may the mount be.
+        // The map's directory is not created here: its absence may mean that the storage is not
+        // mounted.
         let dir = map.parent().unwrap_or(&map);
         ensure!(dir.is_dir(), "there is no directory {dir:?}; make it, on the shared storage");
 
         if self.keep_key {
             Storage::create(&map, &nodes)?;
-            return context.show(
+            return context.print(
                 &json!({ "vnnmap": map.to_string_lossy(), "nodes": nodes.len() }),
                 format_args!("Created the map. Give it to the daemons' user, and start them."),
             );
         }
-        write_key(&key).with_context(|| {
+        create_key(&key).with_context(|| {
             format!("cannot create the cluster key {key:?} (--key-file chooses another place)")
         })?;
         if let Err(error) = Storage::create(&map, &nodes) {
@@ -76,7 +76,7 @@ impl Args {
             return Err(error.into());
         }
         let (map, key) = (map.to_string_lossy(), key.to_string_lossy());
-        context.show(
+        context.print(
             &json!({ "vnnmap": map, "key_file": key, "nodes": nodes.len() }),
             format_args!(
                 "Created the map and the key. Copy the key to every node, for the daemon alone to read.\n\
@@ -89,27 +89,16 @@ impl Args {
     }
 }
 
-fn number(addresses: Vec<Address>) -> Result<Nodes, Usage> {
+fn number_nodes(addresses: Vec<Address>) -> Result<Nodes, Failure> {
     let mut nodes = Nodes::new();
     for address in addresses {
         if nodes.values().any(|other| *other == address) {
-            return Err(Usage(format!(
+            return Err(Failure::Usage(format!(
                 "{address} is given twice; each node needs its own address"
             )));
         }
-        let too_many = || Usage(format!("a cluster has at most {MAX_NODES} nodes"));
+        let too_many = || Failure::Usage(format!("a cluster has at most {MAX_NODES} nodes"));
         nodes.insert(NodeId::new(nodes.len()).ok_or_else(too_many)?, address);
     }
     Ok(nodes)
-}
-
-/// The key is closed to others from the start, and appears whole or not at all.
-pub fn write_key(path: &Path) -> Result<()> {
-    let dir = path.parent().unwrap_or(path);
-    fs::create_dir_all(dir)?;
-    let mut file = NamedTempFile::new_in(dir)?;
-    writeln!(file, "{}", ClusterKey::generate().to_hex())?;
-    file.as_file().sync_all()?;
-    file.persist_noclobber(path).map_err(|failure| failure.error)?;
-    Ok(())
 }

@@ -1,15 +1,18 @@
-//! The `ctdb` tool.
+//! The command line of `ctdb`, and the dispatch to each command.
 //!
-//! To add a command, give it a file with an `Args` that has a `run`, a variant in `Command`, and an
-//! arm in `Command::run`. `Context` reaches the daemon and prints, and `Exit` has the exit codes.
+//! To add a command, give it a file with an `Args` that has a `run`, a variant in `Command`, an arm
+//! in `Command::run`, and a row in `docs/commands.md`. `Context` connects to the daemon and prints,
+//! and `Exit` has the exit codes.
 
 mod bench;
 mod cluster;
 mod context;
-mod database;
+mod db;
 mod exit;
 mod health;
 mod init;
+mod inspector;
+mod mirror;
 mod node;
 mod persistent;
 mod piece;
@@ -18,9 +21,10 @@ mod recover;
 mod run;
 mod shell;
 mod status;
-mod survey;
+mod tables;
+mod temporary;
 mod top;
-pub(crate) mod words;
+mod transaction;
 
 use std::process::ExitCode;
 
@@ -29,6 +33,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use self::context::Context;
 use self::exit::Exit;
+use crate::bench::{CtdbTarget, run_worker};
 
 /// Administers a CTDB cluster, and works on its records.
 #[derive(Debug, Parser)]
@@ -45,34 +50,34 @@ enum Command {
     /// Show this node's view of the cluster, and exit with 0 only if it serves
     Status,
     /// Show the state of some nodes, and exit with 0 only if they are well
-    Nodestatus(health::NodeStatus),
+    Nodestatus(health::NodeStatusArgs),
     /// List the nodes' addresses
     Listnodes,
     /// Show how long the daemon has run, and its last recovery
     Uptime,
     /// Time a round trip to a daemon
-    Ping(health::Member),
+    Ping(health::NodeOption),
     /// Show a node's counters
     #[command(visible_alias = "statistics")]
-    Stats(health::Member),
+    Stats(health::NodeOption),
     Top(top::Args),
     /// List the temporary databases, with their sizes. `ctdb db list` has the persistent ones
     #[command(visible_alias = "getdbmap")]
     Databases,
     /// Print every record of a database, wherever it is
     #[command(visible_alias = "catdb")]
-    Dump(database::Args),
+    Dump(temporary::Args),
     /// Delete every record of a database, with its locks and pieces
     #[command(visible_alias = "wipedb")]
-    Wipe(database::Args),
+    Wipe(temporary::Args),
     /// Print a record's value: as it is, or quoted on a terminal
-    Get(record::Name),
+    Get(record::RecordName),
     /// Replace a record with a value
     Put(record::Put),
     /// Delete a record, if there is one
-    Delete(record::Name),
+    Delete(record::RecordName),
     /// Show where a record is, and who holds or awaits it
-    Locate(record::Name),
+    Locate(record::RecordName),
     Run(run::Args),
     /// Force a recovery, and return when it is over
     Recover,
@@ -81,12 +86,12 @@ enum Command {
     Init(init::Args),
     Node(node::Args),
     Cluster(cluster::Args),
-    Db(persistent::db::Args),
+    Db(db::Args),
     Persistent(persistent::Args),
-    Mirror(persistent::mirror::Args),
+    Mirror(mirror::Args),
     Shell(shell::Args),
     Bench(bench::Args),
-    /// One client process of `bench`
+    /// One worker process of `bench`
     #[command(hide = true)]
     BenchClient,
 }
@@ -98,17 +103,17 @@ impl Command {
             Self::Nodestatus(args) => args.run(context),
             Self::Listnodes => health::list_nodes(context),
             Self::Uptime => health::uptime(context),
-            Self::Ping(member) => member.ping(context),
-            Self::Stats(member) => member.stats(context),
+            Self::Ping(args) => args.ping(context),
+            Self::Stats(args) => args.stats(context),
             Self::Top(args) => args.run(context),
-            Self::Databases => database::list(context),
+            Self::Databases => temporary::list(context),
             Self::Dump(args) => args.dump(context),
             Self::Wipe(args) => args.wipe(context),
             Self::Get(name) => name.get(context),
             Self::Put(args) => args.run(context),
             Self::Delete(name) => name.delete(context),
             Self::Locate(name) => name.locate(context),
-            Self::Run(args) => args.run(context),
+            Self::Run(args) => run::run(&args, context),
             Self::Recover => recover::recover(context),
             Self::Reload => recover::reload(context),
             Self::Init(args) => args.run(context),
@@ -119,7 +124,7 @@ impl Command {
             Self::Mirror(args) => args.run(context),
             Self::Shell(args) => args.run(context),
             Self::Bench(args) => args.run(context),
-            Self::BenchClient => crate::bench::serve::<crate::bench::Ctdb>().map(|()| Exit::Done),
+            Self::BenchClient => run_worker::<CtdbTarget>().map(|()| Exit::Done),
         }
     }
 }

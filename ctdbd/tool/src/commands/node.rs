@@ -1,4 +1,4 @@
-//! `ctdb node`: edits the VNN map, and has the cluster take the edit on.
+//! `ctdb node`: edits the VNN map, and has the cluster apply the edit.
 
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -12,17 +12,17 @@ use ctdb_protocol::limits::MAX_NODES;
 use ctdb_protocol::vnnmap::{Address, Nodes};
 use serde_json::json;
 
-use super::exit::Usage;
-use super::{Context, Exit};
+use super::context::Context;
+use super::exit::{Exit, Failure};
 
 /// How often an edit is made again because someone saved the map over it.
-const ATTEMPTS: usize = 5;
+const MAX_ATTEMPTS: usize = 5;
 /// How long a daemon that runs already is given to join.
-const JOIN_WAIT: Duration = Duration::from_secs(15);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Add a node, remove one, or change its address, while the cluster serves
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     change: Change,
     /// Only edit this map, and ask no daemon: for a cluster that is stopped
@@ -56,14 +56,14 @@ enum Change {
     },
 }
 
-fn node_number(text: &str) -> Result<NodeId, String> {
+fn node_number(text: &str) -> Result<NodeId> {
     let node = text.parse::<u8>().ok().and_then(NodeId::new);
-    node.ok_or_else(|| format!("nodes are numbered from 0 to {}", MAX_NODES - 1))
+    node.with_context(|| format!("nodes are numbered from 0 to {}", MAX_NODES - 1))
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
-        let (node, address) = self.change.goal();
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let (node, address) = self.change.target();
         let (generation, serving, remark) = if let Some(map) = &self.map {
             self.change.edit(map)?;
             (None, false, " That takes effect when the cluster starts, or at `ctdb reload`.".into())
@@ -79,7 +79,7 @@ impl Args {
         };
         let address = address.map(Address::to_string);
         let place = address.as_ref().map_or("out of the map".into(), |it| format!("at {it}"));
-        context.show(
+        context.print(
             &json!({
                 "node": node.get(), "address": address, "serving": serving, "generation": generation
             }),
@@ -89,17 +89,18 @@ impl Args {
 }
 
 impl Change {
-    /// The node, and what the map is to say of it.
-    fn goal(&self) -> (NodeId, Option<&Address>) {
+    /// The node, and the address that the map is to give it. `None` removes the node.
+    fn target(&self) -> (NodeId, Option<&Address>) {
         match self {
             Self::Add { node, address } | Self::Move { node, address } => (*node, Some(address)),
             Self::Remove { node } => (*node, None),
         }
     }
 
+    /// Edits the map and reloads it. If the cluster refuses the edit, the edit is undone.
     fn apply(&self, context: &Context, map: &Path) -> Result<()> {
-        let (node, address) = self.goal();
-        for _ in 0..ATTEMPTS {
+        let (node, address) = self.target();
+        for _ in 0..MAX_ATTEMPTS {
             let before = self.edit(map)?;
             let reloaded = context.admin::<Outcome>(&Request::Reload);
             let in_force = read_map(map)?.map.nodes.get(&node) == address;
@@ -109,10 +110,10 @@ impl Change {
                 Err(error) if in_force => {
                     return Err(error.context("the change is published, but is not yet complete"));
                 }
-                Err(error) if Exit::of(&error) == Exit::Unknown => {
+                Err(error) if Exit::of(&error) == Exit::OutcomeUnknown => {
                     return Err(error.context("the map is edited, and `ctdb reload` tries again"));
                 }
-                // Left in the file, a refused edit would spring on whoever reloads next.
+                // A refused edit that stayed in the file would surprise whoever reloads next.
                 Err(error) => {
                     edit_map(map, node, before.as_ref())
                         .with_context(|| format!("{error:#}, and the edit cannot be undone"))?;
@@ -123,9 +124,9 @@ impl Change {
         bail!("someone keeps saving {map:?} over this edit; try again when they have finished")
     }
 
-    /// Edits the file, and returns what that had said of the node.
+    /// Edits the map file, and returns the address that the file gave the node before.
     fn edit(&self, map: &Path) -> Result<Option<Address>> {
-        let (node, address) = self.goal();
+        let (node, address) = self.target();
         let snapshot = read_map(map)?;
         let listed = snapshot.edited.map_err(|why| anyhow!("the map needs repair first: {why}"))?;
         self.check(&listed, &snapshot.map.nodes)?;
@@ -135,30 +136,40 @@ impl Change {
         Ok(listed.get(&node).cloned())
     }
 
-    /// Lets a command through that was cut short, so that it can simply be given again.
+    /// Refuses a change that does not fit the map. A change that is already in the file passes, so
+    /// that an interrupted command can be repeated.
     fn check(&self, listed: &Nodes, in_force: &Nodes) -> Result<()> {
-        let (node, address) = self.goal();
+        let (node, address) = self.target();
         let mut others = listed.iter().filter(|(other, _)| **other != node);
         ensure!(
             address.is_some() || others.clone().next().is_some() || !listed.contains_key(&node),
-            Usage(format!("node {node} is the only one; to end the cluster, stop its daemon"))
+            Failure::Usage(format!(
+                "node {node} is the only one; to end the cluster, stop its daemon"
+            ))
         );
         if let Some((other, taken)) = others.find(|(_, taken)| Some(*taken) == address) {
-            bail!(Usage(format!("node {other} is at {taken}; each node needs its own address")));
+            bail!(Failure::Usage(format!(
+                "node {other} is at {taken}; each node needs its own address"
+            )));
         }
         match (self, listed.get(&node)) {
             (Self::Add { address, .. }, Some(old)) if old != address => {
-                bail!(Usage(format!("node {node} is at {old} already; use `ctdb node move`")))
+                bail!(Failure::Usage(format!(
+                    "node {node} is at {old} already; use `ctdb node move`"
+                )))
             }
             (Self::Remove { .. } | Self::Move { .. }, None) if !in_force.contains_key(&node) => {
-                bail!(Usage(format!("the map has no node {node}; `ctdb status` lists the nodes")))
+                bail!(Failure::Usage(format!(
+                    "the map has no node {node}; `ctdb status` lists the nodes"
+                )))
             }
             _ => Ok(()),
         }
     }
 }
 
-/// Waits for a node to serve if its daemon runs, and says whether it does, and in words.
+/// Waits for a node to serve, if its daemon runs. Returns whether it serves, and a sentence that
+/// says so.
 fn await_member(context: &Context, map: &Path, node: NodeId) -> Result<(bool, String)> {
     let start = Instant::now();
     loop {
@@ -168,7 +179,7 @@ fn await_member(context: &Context, map: &Path, node: NodeId) -> Result<(bool, St
             return Ok((true, " It serves.".into()));
         } else if !read_map(map)?.running.contains(node) {
             return Ok((false, " Its daemon is not running, and joins when you start it.".into()));
-        } else if start.elapsed() > JOIN_WAIT {
+        } else if start.elapsed() > JOIN_TIMEOUT {
             let why =
                 format!("node {node} is in the map and runs, but has not joined; see its log");
             bail!(libctdb::Error::Timeout(why));

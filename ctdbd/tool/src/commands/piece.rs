@@ -1,16 +1,16 @@
-//! Pieces and their owners, in words.
+//! Describes pieces and their owners for people to read.
 
 use ctdb_protocol::ConditionId;
-use ctdb_protocol::inquiry::{Piece, Who};
+use ctdb_protocol::inquiry::{ClientInfo, Piece};
 use libctdb::{ByteRange, ShareMode};
 
-use super::words::quote;
+use crate::words::quote;
 
-pub fn who(Who { node, pid }: Who) -> String {
+pub(crate) fn describe_owner(ClientInfo { node, pid }: ClientInfo) -> String {
     format!("pid {pid} on node {node}")
 }
 
-pub fn what(piece: &Piece) -> String {
+pub(crate) fn describe(piece: &Piece) -> String {
     let (id, data) = (ConditionId(piece.condition), &piece.data.0[..]);
     let decoded = match id {
         ConditionId::SHARE_MODE => ShareMode::from_bytes(data).map(open_handle),

@@ -1,67 +1,68 @@
-//! `ctdb status`.
+//! `ctdb status`: prints one node's view of the cluster.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use ctdb_platform::output::{format_duration, table};
+use ctdb_platform::output::format_duration;
 use ctdb_protocol::admin::{NodeStatus, Recovery, Request, Status};
 
-use super::{Context, Exit};
+use super::context::Context;
+use super::exit::Exit;
+use super::tables::{Facts, table};
+use crate::persistent;
 
-pub fn run(context: &Context) -> Result<Exit> {
+pub(crate) fn run(context: &Context) -> Result<Exit> {
     let daemon = context.connect()?;
     let mut status: Status = daemon.admin(&Request::Status)?;
-    status.trouble = status.trouble.or_else(|| daemon.persistent_trouble());
-    context.show(&status, describe(&status))?;
+    status.trouble = status.trouble.or_else(|| persistent::trouble(&daemon.client));
+    context.print(&status, describe(&status))?;
     Ok(if status.serving { Exit::Done } else { Exit::Unavailable })
 }
 
 fn describe(status: &Status) -> String {
     let Status { node, state, generation, pid, version, clients, ltdb, .. } = status;
-    let mut facts = Vec::new();
-    let mut fact = |name: &str, text: String| facts.push(vec![format!("{name}:"), text]);
+    let mut facts = Facts::default();
+
     if let Some(last) = &status.last_recovery {
-        fact("Last recovery", last_recovery(last));
+        facts.add("Last recovery", last_recovery(last));
     }
     let up = age(status.uptime_s);
     let others = clients.saturating_sub(1);
-    fact("Daemon", format!("pid {pid}, version {version}, up {up}, clients {others}"));
-    fact("Map", status.vnnmap.clone());
-    fact("LTDB", format!("{ltdb}{}", if status.ramdisk { "" } else { " (not on a ramdisk)" }));
+    facts.add("Daemon", format!("pid {pid}, version {version}, up {up}, clients {others}"));
+    facts.add("Map", &status.vnnmap);
+    facts.add("LTDB", format!("{ltdb}{}", if status.ramdisk { "" } else { " (not on a ramdisk)" }));
     for incident in &status.incidents {
-        fact("Incident", format!("{} ago: {}", age(incident.ago_s), incident.message));
+        facts.add("Incident", format!("{} ago: {}", age(incident.ago_s), incident.message));
     }
     for disagreement in &status.disagreements {
-        fact("Disagreement", disagreement.clone());
+        facts.add("Disagreement", disagreement);
     }
     if let Some(trouble) = &status.trouble {
-        fact("Trouble", trouble.clone());
+        facts.add("Trouble", trouble);
     }
-    let (nodes, facts) = (node_table(status), table(&facts, usize::MAX));
+    let (nodes, facts) = (node_table(status), facts.finish());
     format!("Node {node} is {state}, in generation {generation}.\n\n{nodes}\n\n{facts}")
 }
 
-pub fn last_recovery(last: &Recovery) -> String {
+pub(crate) fn last_recovery(last: &Recovery) -> String {
     let took =
         format_duration(Duration::try_from_secs_f64(last.duration_ms / 1e3).unwrap_or_default());
     format!("{} ago, for {took}: {}", age(last.ago_s), last.cause)
 }
 
-pub fn node_table(status: &Status) -> String {
-    let mut rows = vec![["NODE", "ADDRESS", "VNN", "STATE"].map(String::from).to_vec()];
-    rows.extend(status.nodes.iter().map(|it| row(it, status)));
-    table(&rows, usize::MAX)
+pub(crate) fn node_table(status: &Status) -> String {
+    table(["NODE", "ADDRESS", "VNN", "STATE", ""], 5, status.nodes.iter().map(|it| row(it, status)))
 }
 
-fn row(node: &NodeStatus, status: &Status) -> Vec<String> {
+fn row(node: &NodeStatus, status: &Status) -> [String; 5] {
     let roles =
         [(status.master == Some(node.node), "master"), (status.node == node.node, "this node")];
     let roles: Vec<_> = roles.iter().filter(|role| role.0).map(|role| role.1).collect();
     let vnn = node.vnn.map_or("-".into(), |vnn| vnn.to_string());
-    vec![node.node.to_string(), node.address.clone(), vnn, node.state.clone(), roles.join(", ")]
+    [node.node.to_string(), node.address.clone(), vnn, node.state.clone(), roles.join(", ")]
 }
 
-pub fn age(seconds: u64) -> String {
+pub(crate) fn age(seconds: u64) -> String {
     if seconds < 600 {
         format!("{seconds} s")
     } else {

@@ -1,4 +1,4 @@
-//! The scenes in which a client on every node works as fast as it can.
+//! The demo's scenarios in which a client on every node works as fast as it can.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,12 +10,11 @@ use ctdb_platform::output::{format_duration, format_number};
 use indicatif::HumanCount;
 use libctdb::{ByteRange, Database, Error, ShareMode};
 
-use super::NODES;
-use super::scenes::WRITER;
-use crate::bench::{Figures, Limit, Meter, Step, Trace};
+use super::scenarios::{NODES, WRITER};
+use crate::bench::{Limit, Measurements, Meter, Step, Trace};
 
-/// Opens and closes for a second: mostly a client's own files, and at times one that all want.
-pub fn contend(nodes: &[Database; NODES]) -> Result<String> {
+/// Opens and closes files for a second: mostly a client's own, and sometimes one that all share.
+pub(super) fn contend(nodes: &[Database; NODES]) -> Result<String> {
     const OWN: usize = 100;
     const SHARED: usize = 4;
     const SHARED_ONE_IN: u32 = 100;
@@ -24,75 +23,76 @@ pub fn contend(nodes: &[Database; NODES]) -> Result<String> {
     let in_use: Vec<_> = files.iter().map(|_| AtomicBool::new(false)).collect();
     let refusals = AtomicU64::new(0);
 
-    let figures = on_each(nodes, Limit::Time(Duration::from_secs(1)), |node, db, meter| {
-        let (mut random, mut open) = (fastrand::Rng::new(), None::<usize>);
-        let close = |file: usize| {
-            in_use[file].store(false, SeqCst);
-            Ok(db.close(files[file].as_bytes(), WRITER.handle)?)
-        };
-        meter.run::<1>(|_| {
-            if let Some(file) = open.take() {
-                return close(file);
-            }
-            let file = match random.u32(..SHARED_ONE_IN) {
-                0 => random.usize(..SHARED),
-                _ => SHARED + node * OWN + random.usize(..OWN),
+    let measured =
+        measure_on_each_node(nodes, Limit::Time(Duration::from_secs(1)), |node, db, meter| {
+            let (mut random, mut open) = (fastrand::Rng::new(), None::<usize>);
+            let close = |file: usize| {
+                in_use[file].store(false, SeqCst);
+                Ok(db.close(files[file].as_bytes(), WRITER.handle)?)
             };
-            match db.open(files[file].as_bytes(), WRITER) {
-                Ok(()) if in_use[file].swap(true, SeqCst) => {
-                    bail!("{} has two writers", files[file])
+            meter.run::<1>(|_| {
+                if let Some(file) = open.take() {
+                    return close(file);
                 }
-                Ok(()) => open = Some(file),
-                Err(Error::Conflict(_)) if file < SHARED => _ = refusals.fetch_add(1, SeqCst),
-                Err(error) => return Err(error.into()),
-            }
-            Ok(())
+                let file = match random.u32(..SHARED_ONE_IN) {
+                    0 => random.usize(..SHARED),
+                    _ => SHARED + node * OWN + random.usize(..OWN),
+                };
+                match db.open(files[file].as_bytes(), WRITER) {
+                    Ok(()) if in_use[file].swap(true, SeqCst) => {
+                        bail!("{} has two writers", files[file])
+                    }
+                    Ok(()) => open = Some(file),
+                    Err(Error::Conflict(_)) if file < SHARED => _ = refusals.fetch_add(1, SeqCst),
+                    Err(error) => return Err(error.into()),
+                }
+                Ok(())
+            })?;
+            open.map_or(Ok(()), close)
         })?;
-        open.map_or(Ok(()), close)
-    })?;
-    all_closed(&nodes[0], &files)?;
+    check_all_closed(&nodes[0], &files)?;
     Ok(format!(
         "{}\nOne open in {SHARED_ONE_IN} is of a shared file, and {} were refused. \
          No file had two writers, and none is left open.",
-        describe(&figures),
+        describe(&measured),
         HumanCount(refusals.into_inner()),
     ))
 }
 
 /// Replays a trace once from each node, in a folder of that client's own, as dbench does.
-pub fn replay(
+pub(super) fn replay(
     nodes: &[Database; NODES],
     trace: &Trace,
     progress: &(impl Fn(u64, u64) + Sync),
 ) -> Result<String> {
-    const STRIDE: u64 = 1024;
+    const PROGRESS_EVERY: u64 = 1024;
     let files: [Vec<_>; NODES] = std::array::from_fn(|node| {
         trace.paths.iter().map(|path| format!("{node}:{path}")).collect()
     });
     let steps = trace.steps.len() as u64;
-    let figures = on_each(nodes, Limit::Count(steps), |node, db, meter| {
+    let measured = measure_on_each_node(nodes, Limit::Count(steps), |node, db, meter| {
         let each = |op: u64| {
-            if op % STRIDE == STRIDE - 1 {
-                progress(STRIDE, steps * NODES as u64);
+            if op % PROGRESS_EVERY == PROGRESS_EVERY - 1 {
+                progress(PROGRESS_EVERY, steps * NODES as u64);
             }
             let step = trace.steps[op as usize];
             let file = &files[node][step.file as usize];
-            play(db, file.as_bytes(), step, trace).with_context(|| format!("on {file:?}"))
+            replay_step(db, file.as_bytes(), step, trace).with_context(|| format!("on {file:?}"))
         };
         meter.run::<1>(each).map(drop)
     })?;
-    all_closed(&nodes[0], &files.concat())?;
+    check_all_closed(&nodes[0], &files.concat())?;
     let locks = trace.ranges.len() as u64;
     Ok(format!(
         "{}\nEach made {} opens and {} byte-range locks, and nothing is left open or locked.",
-        describe(&figures),
+        describe(&measured),
         HumanCount(steps / 2 - locks),
         HumanCount(locks),
     ))
 }
 
-/// A trace has no share modes or kinds of lock, so these are ones that let it succeed again.
-fn play(db: &Database, file: &[u8], step: Step, trace: &Trace) -> libctdb::Result<()> {
+/// A trace records no share modes or kinds of lock, so this uses ones that never conflict.
+fn replay_step(db: &Database, file: &[u8], step: Step, trace: &Trace) -> libctdb::Result<()> {
     let handle = step.handle.into();
     match (step.range.map(|range| trace.ranges[range as usize]), step.takes) {
         (None, true) => db.open(file, ShareMode { handle, share: 7, ..WRITER }),
@@ -104,28 +104,28 @@ fn play(db: &Database, file: &[u8], step: Step, trace: &Trace) -> libctdb::Resul
     }
 }
 
-/// Does `work` on a thread for each node, and adds up their figures.
-fn on_each(
+/// Runs `work` on a thread for each node, and adds up the measurements.
+fn measure_on_each_node(
     nodes: &[Database; NODES],
     limit: Limit,
     work: impl Fn(usize, &Database, &mut Meter) -> Result<()> + Sync,
-) -> Result<Figures> {
-    let measure = &|node: usize| -> Result<Figures> {
+) -> Result<Measurements> {
+    let measure = &|node: usize| -> Result<Measurements> {
         let (db, mut meter) = (&nodes[node], Meter::start(limit)?);
         let before = db.client().stats();
         work(node, db, &mut meter).with_context(|| format!("node {node}"))?;
-        let (mut figures, after) = (meter.finish()?, db.client().stats());
-        figures.routes = [after.bypass - before.bypass, after.socket - before.socket];
-        Ok(figures)
+        let (mut measured, after) = (meter.finish()?, db.client().stats());
+        measured.routes = [after.bypass - before.bypass, after.socket - before.socket];
+        Ok(measured)
     };
     thread::scope(|scope| {
         let threads: [_; NODES] = std::array::from_fn(|node| scope.spawn(move || measure(node)));
-        let figures = threads.map(|it| it.join().map_err(|_| anyhow!("a client panicked"))?);
-        Ok(Figures::total(&figures.into_iter().collect::<Result<Vec<_>>>()?))
+        let measured = threads.map(|it| it.join().map_err(|_| anyhow!("a client panicked"))?);
+        Ok(Measurements::total(&measured.into_iter().collect::<Result<Vec<_>>>()?))
     })
 }
 
-fn all_closed(db: &Database, files: &[String]) -> Result<()> {
+fn check_all_closed(db: &Database, files: &[String]) -> Result<()> {
     files.iter().try_for_each(|file| {
         let record = db.fetch(file.as_bytes())?;
         ensure!(!record.exists(), "{file:?} is still in use: {record:?}");
@@ -133,13 +133,13 @@ fn all_closed(db: &Database, files: &[String]) -> Result<()> {
     })
 }
 
-fn describe(figures: &Figures) -> String {
+fn describe(measured: &Measurements) -> String {
     format!(
         "{} operations, {} a second. Latency: median {}, p99 {}. Bypass: {:.1}%.",
-        HumanCount(figures.ops),
-        format_number(figures.ops_per_s),
-        format_duration(figures.wait(50)),
-        format_duration(figures.wait(99)),
-        figures.bypass_share().unwrap_or(0.0) * 100.0,
+        HumanCount(measured.ops),
+        format_number(measured.ops_per_s),
+        format_duration(measured.latency(50)),
+        format_duration(measured.latency(99)),
+        measured.bypass_share().unwrap_or(0.0) * 100.0,
     )
 }

@@ -191,9 +191,13 @@ fn a_directory_that_is_missing_or_another_is_not_one_without_markers() {
 
 #[test]
 fn a_fresh_start_keeps_the_markers_and_goes_above_every_trace_of_a_generation() {
-    use ctdb_protocol::persistent::{Forced, ROUND_BITS};
+    use ctdb_protocol::persistent::{Forced, TermNumber};
     let (shared, zero, map) = running();
-    let forced = vec![Forced { term: 5_000_000 << ROUND_BITS, node: node(0), ledger: 1 }];
+    let forced = vec![Forced {
+        term: TermNumber::first_in(ctdb_protocol::Generation(5_000_000)).0,
+        node: node(0),
+        ledger: 1,
+    }];
     let kept = Markers { forced, ..Markers::default() };
     zero.add_markers(&kept).unwrap();
     assert_says(start_afresh(&shared.path).unwrap_err(), &["node 0", "stop every"]);

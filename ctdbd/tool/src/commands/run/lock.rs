@@ -1,39 +1,27 @@
-//! The lock, and the two ways to lose it: its piece goes, or its node does.
+//! Takes and releases the lock of `ctdb run`, and notices when its piece is removed.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use ctdb_platform::output;
-use ctdb_protocol::Time;
-use ctdb_protocol::inquiry::Question;
 use libctdb::{ByteRange, Condition, Database, Error, Event, Operation, Outcome, Queue, Record};
-use ltdb::shared::now;
 
-use super::Args;
-use super::keeper::lost;
-use crate::commands::Context;
-use crate::commands::context::Daemon;
-use crate::commands::words::quote;
+use super::args::Args;
+use crate::commands::context::Context;
+use crate::commands::exit::Failure::{LockLost, LockTaken};
+use crate::words::quote;
 
-/// How long one request waits, where the wait itself has no end.
-const ONE_WAIT: Duration = Duration::from_secs(86_400);
-/// Even with no waiting, a store that is under way is not taken for a holder.
-const LEAST_LOCK_WAIT: Duration = Duration::from_secs(1);
-/// The time between questions about the lease.
-const ASK_EVERY: Duration = Duration::from_millis(100);
-/// A daemon that is silent for this long has been silent to the other nodes too, for over a lease.
-const SILENCE: Duration = Duration::from_secs(2);
-/// How long before the lease ends `--strict` kills.
-const MARGIN: Duration = Duration::from_millis(300);
+/// Every request needs a timeout, so an endless wait is a series of requests with this one.
+const LONG_WAIT_TIMEOUT: Duration = Duration::from_secs(86_400);
+/// The least wait for the record's own lock, so that `--no-wait` does not fail on a mere store.
+const MIN_RECORD_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
-const GONE: &str = "the daemon has stopped, or its node was excluded";
-const REPLACED: &str = "its record was deleted or replaced";
+const DAEMON_GONE: &str = "the daemon has stopped, or its node was excluded";
+const RECORD_REPLACED: &str = "its record was deleted or replaced";
 
 /// A byte-range lock on all of a record, and a watch on that record.
-pub struct Hold {
+pub(crate) struct HeldLock {
     db: Database,
     key: Vec<u8>,
     piece: [u8; 25],
@@ -41,55 +29,56 @@ pub struct Hold {
     queue: Queue,
 }
 
-impl Hold {
-    /// Takes the lock, or says who has it.
-    pub fn take(args: &Args, context: &Context) -> Result<Result<Self, String>> {
+impl HeldLock {
+    /// Takes the lock, waiting as long as the arguments allow. Fails with [`LockTaken`] after that.
+    pub(crate) fn acquire(args: &Args, context: &Context) -> Result<Self> {
         let (key, db) = (args.name.key()?, args.name.attach(context)?);
         let range = ByteRange { handle: 0, offset: 0, length: u64::MAX, exclusive: !args.shared };
         let limit = args.timeout.or(args.no_wait.then_some(Duration::ZERO));
-        let wait = limit.unwrap_or(ONE_WAIT);
-        let patient = db.with_wait(wait).with_timeout(wait.max(LEAST_LOCK_WAIT));
-        while let Err(error) = patient.append(&key, Condition::BYTE_RANGE, &range.to_bytes()) {
+        let wait = limit.unwrap_or(LONG_WAIT_TIMEOUT);
+        let waiting = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
+        while let Err(error) = waiting.append(&key, Condition::BYTE_RANGE, &range.to_bytes()) {
             match error {
                 Error::Conflict(_) | Error::Timeout(_) if limit.is_none() => {}
                 Error::Conflict(_) | Error::Timeout(_) => {
-                    return Ok(Err(format!("the lock on {} is taken: {error}", quote(&key))));
+                    bail!(LockTaken { key: quote(&key), cause: error });
                 }
                 _ => return Err(error.into()),
             }
         }
         let (queue, owner) = (db.client().queue()?, db.client().id()?);
         let record = db.fetch(&key)?;
-        let mut hold = Self { db, key, piece: range.to_bytes(), owner, queue };
-        hold.watch(&record)?;
-        Ok(Ok(hold))
+        let mut lock = Self { db, key, piece: range.to_bytes(), owner, queue };
+        lock.watch(&record)?;
+        Ok(lock)
     }
 
     /// Fails if the piece has gone. Call it whenever the descriptor is readable.
-    pub fn check(&mut self) -> Result<()> {
+    pub(crate) fn check(&mut self) -> Result<()> {
         while let Some(event) = self.queue.poll() {
             match event {
                 Event::Completed(_, Ok(Outcome::Record(record))) => self.watch(&record)?,
                 Event::Completed(_, Err(Error::Timeout(_) | Error::Unavailable(_))) => {
                     self.queue.submit(0, &self.db, &self.key, Operation::Fetch)?;
                 }
-                Event::Completed(_, Err(error)) => bail!(lost(&error.to_string())),
-                Event::Lost => bail!(lost(GONE)),
+                Event::Completed(_, Err(error)) => bail!(LockLost(error.to_string())),
+                Event::Lost => bail!(LockLost(DAEMON_GONE.into())),
                 _ => {}
             }
         }
         Ok(())
     }
 
-    /// Returns once the next `ctdb run` can have the lock, which a mere exit would not ensure.
-    pub fn release(self) -> Result<()> {
+    /// Removes the piece. When this returns the lock is free, which merely exiting would not
+    /// ensure.
+    pub(crate) fn release(self) -> Result<()> {
         const LATE: &str = "the command has ended, but not all of it ran under the lock";
         if self.db.client().stats().losses > 0 {
-            return Err(anyhow::Error::new(lost(GONE)).context(LATE));
+            return Err(anyhow!(LockLost(DAEMON_GONE.into())).context(LATE));
         }
         match self.db.remove(&self.key, Condition::BYTE_RANGE, &self.piece) {
             Ok(()) => Ok(()),
-            Err(Error::NotHeld) => Err(anyhow::Error::new(lost(REPLACED)).context(LATE)),
+            Err(Error::NotHeld) => Err(anyhow!(LockLost(RECORD_REPLACED.into())).context(LATE)),
             Err(error) => {
                 output::warn(format_args!("ctdb: the lock may have been lost early: {error}"));
                 Ok(())
@@ -98,69 +87,21 @@ impl Hold {
     }
 
     fn watch(&mut self, record: &Record) -> Result<()> {
-        ensure!(record.pieces().any(|piece| piece.owner() == self.owner), lost(REPLACED));
-        Ok(self.queue.submit(0, &self.db, &self.key, Operation::Watch(record.rsn(), ONE_WAIT))?)
+        ensure!(
+            record.pieces().any(|piece| piece.owner() == self.owner),
+            LockLost(RECORD_REPLACED.into())
+        );
+        Ok(self.queue.submit(
+            0,
+            &self.db,
+            &self.key,
+            Operation::Watch(record.rsn(), LONG_WAIT_TIMEOUT),
+        )?)
     }
 }
 
-impl AsFd for Hold {
+impl AsFd for HeldLock {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.queue.as_fd()
     }
-}
-
-/// The node's lease, as a thread keeps asking for it. Until it ends, no recovery can drop the lock.
-pub struct Lease {
-    known: Arc<Mutex<Known>>,
-    strict: bool,
-    patience: Duration,
-}
-
-#[derive(Default)]
-struct Known {
-    until: Time,
-    /// Why the daemon no longer answers.
-    silence: Option<String>,
-}
-
-impl Lease {
-    pub fn watch(args: &Args, context: &Context) -> Result<Self> {
-        let daemon = context.connect()?.with_wait(SILENCE);
-        let known = Arc::new(Mutex::new(Known { until: ask(&daemon)?, silence: None }));
-        let shared = Arc::downgrade(&known);
-        thread::spawn(move || {
-            while let Some(known) = shared.upgrade() {
-                thread::sleep(ASK_EVERY);
-                let answer = ask(&daemon);
-                let mut known = known.lock().expect("nothing panics while it holds this");
-                match answer {
-                    Ok(until) => known.until = known.until.max(until),
-                    Err(error) if matches!(error.downcast_ref(), Some(Error::Overloaded(_))) => {}
-                    Err(error) => return known.silence = Some(error.to_string()),
-                }
-            }
-        });
-        Ok(Self { known, strict: args.strict, patience: args.patience })
-    }
-
-    /// Why the command must not go on, if it must not.
-    pub fn doubt(&self) -> Option<String> {
-        let (known, now) = (self.known.lock().expect("nothing panics while it holds this"), now());
-        if self.strict && now + MARGIN >= known.until {
-            return Some(
-                "this node's lease is ending, because it or another node has failed".into(),
-            );
-        }
-        if now >= known.until + self.patience {
-            return Some(format!("this node has had no lease for {:?}", self.patience));
-        }
-        known.silence.clone()
-    }
-}
-
-/// When the lease ends at the earliest, or zero if it has.
-fn ask(daemon: &Daemon) -> Result<Time> {
-    let asked = now();
-    let left = Duration::from_millis(daemon.ask(None, Question::Lease)?);
-    Ok(if left.is_zero() { Time::ZERO } else { asked + left })
 }

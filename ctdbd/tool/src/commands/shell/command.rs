@@ -1,13 +1,13 @@
 //! The shell's commands: reading one from a line, and carrying it out.
 
-use ctdb_protocol::text::Quoted;
 use libctdb::{ByteRange, Client, Error, ShareMode, Transaction};
 
-use crate::commands::persistent::steps;
-use crate::commands::words;
+use super::error::LineError;
+use crate::commands::transaction;
+use crate::words;
 
 /// Each command as a person writes it.
-pub const FORMS: [&str; 8] = [
+pub(crate) const FORMS: [&str; 8] = [
     "put DB KEY VALUE",
     "get DB KEY",
     "delete DB KEY",
@@ -19,7 +19,7 @@ pub const FORMS: [&str; 8] = [
 ];
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Command {
+pub(crate) struct Command {
     db: String,
     key: Vec<u8>,
     action: Action,
@@ -38,19 +38,19 @@ enum Action {
 }
 
 /// The word that an answer starts with, and what follows it.
-pub type Answer = (&'static str, Option<String>);
+pub(crate) type Answer = (&'static str, Option<String>);
 
 impl Command {
     /// Reads a line, which may be blank or a comment.
-    pub fn parse(line: &str) -> Result<Option<Self>, String> {
+    pub(crate) fn parse(line: &str) -> Result<Option<Self>, LineError> {
         let words = words::split(line)?;
         let Some((verb, arguments)) = words.split_first() else { return Ok(None) };
-        let [db, key, rest @ ..] = arguments else { return Err(misuse(verb)) };
+        let [db, key, rest @ ..] = arguments else { return Err(usage_error(verb)) };
         let action = match (&verb.to_ascii_lowercase()[..], rest) {
             (b"put", [value]) => Action::Put(value.clone()),
             (b"get", []) => Action::Get,
             (b"delete", []) => Action::Delete,
-            (b"commit", _) => Action::Commit(steps::parse(&arguments[1..])?),
+            (b"commit", _) => Action::Commit(transaction::parse(&arguments[1..])?),
             (b"open", [handle, access, share]) => Action::Open(ShareMode {
                 handle: number("HANDLE", handle, u64::MAX)?,
                 access: number("ACCESS", access, u32::MAX)?,
@@ -62,7 +62,7 @@ impl Command {
                 exclusive: match &kind.to_ascii_lowercase()[..] {
                     b"shared" => false,
                     b"exclusive" => true,
-                    _ => return Err(format!("a lock is shared or exclusive, not {}", shown(kind))),
+                    _ => return Err(LineError::BadLockKind(lossy(kind))),
                 },
                 offset: number("OFFSET", offset, u64::MAX)?,
                 length: number("LENGTH", length, u64::MAX)?,
@@ -72,14 +72,14 @@ impl Command {
                 offset: number("OFFSET", offset, u64::MAX)?,
                 length: number("LENGTH", length, u64::MAX)?,
             },
-            _ => return Err(misuse(verb)),
+            _ => return Err(usage_error(verb)),
         };
-        let db = String::from_utf8(db.clone()).map_err(|_| "a database's name must be UTF-8")?;
+        let db = String::from_utf8(db.clone()).map_err(|_| LineError::BadDatabaseName)?;
         Ok(Some(Self { db, key: key.clone(), action }))
     }
 
-    pub fn run(&self, client: &Client) -> Answer {
-        self.attempt(client).unwrap_or_else(|error| {
+    pub(crate) fn run(&self, client: &Client) -> Answer {
+        self.try_run(client).unwrap_or_else(|error| {
             let word = match error {
                 Error::NotHeld => return ("not-held", None),
                 Error::Conflict(_) | Error::Unmet(_) => "conflict",
@@ -90,7 +90,7 @@ impl Command {
         })
     }
 
-    fn attempt(&self, client: &Client) -> Result<Answer, Error> {
+    fn try_run(&self, client: &Client) -> Result<Answer, Error> {
         let (db, key) = (client.attach(&self.db)?, &self.key[..]);
         match self.action {
             Action::Get => {
@@ -111,25 +111,23 @@ impl Command {
     }
 }
 
-fn number<T>(name: &str, word: &[u8], most: T) -> Result<T, String>
+fn number<T>(name: &'static str, word: &[u8], most: T) -> Result<T, LineError>
 where
-    T: TryFrom<u64> + PartialOrd + std::fmt::LowerHex,
+    T: TryFrom<u64> + Into<u64> + PartialOrd,
 {
-    words::number(word).filter(|number| *number <= most).ok_or_else(|| {
-        format!("{name} is a decimal or 0x number up to {most:#x}, not {}", shown(word))
-    })
+    let number = words::number(word).filter(|number| *number <= most);
+    number.ok_or_else(|| LineError::BadNumber { name, most: most.into(), found: lossy(word) })
 }
 
-fn misuse(verb: &[u8]) -> String {
+/// The error for a line that starts with `verb` and fits no command.
+fn usage_error(verb: &[u8]) -> LineError {
     let verbs = FORMS.map(|form| form.split_once(' ').map_or(form, |(verb, _)| verb));
     match verbs.iter().position(|known| known.as_bytes().eq_ignore_ascii_case(verb)) {
-        Some(found) => {
-            format!("write `{}`, with quotes if a word has spaces or starts with #", FORMS[found])
-        }
-        None => format!("{} is not one of {}", shown(verb), verbs.join(", ")),
+        Some(found) => LineError::WrongArguments { form: FORMS[found] },
+        None => LineError::UnknownCommand { found: lossy(verb), known: verbs.join(", ") },
     }
 }
 
-fn shown(word: &[u8]) -> String {
-    Quoted(&String::from_utf8_lossy(word)).to_string()
+fn lossy(word: &[u8]) -> String {
+    String::from_utf8_lossy(word).into()
 }

@@ -1,20 +1,23 @@
-//! Lines of text from a stream, however it was saved, each as soon as it is complete.
+//! Reads lines of UTF-8 or UTF-16 from a stream, and returns each as soon as it is complete.
 
 use std::io::{self, BufRead, Bytes};
 
 use ctdb_protocol::text;
+use libctdb::{MAX_KEY, MAX_RECORD};
 
+use super::error::LineError;
+
+/// The longest line: room for the largest key and value, with every byte written as `\xHH`.
+pub(crate) const MAX_LINE: usize = 4 * (MAX_KEY + MAX_RECORD) + 4096;
+// The byte-order marks, which also name the encodings.
 const UTF8: &[u8] = b"\xef\xbb\xbf";
 const UTF16_LE: &[u8] = b"\xff\xfe";
 const UTF16_BE: &[u8] = b"\xfe\xff";
 
-/// A line without its end, or why it is not text.
-pub type Line = Result<String, String>;
-
-pub struct Lines<R> {
+pub(crate) struct Lines<R> {
     input: io::Chain<io::Cursor<Vec<u8>>, R>,
     /// The byte-order mark of the stream's encoding, whether or not it came with one.
-    mark: &'static [u8],
+    bom: &'static [u8],
     /// The longest line, in code units.
     limit: usize,
     after_cr: bool,
@@ -22,20 +25,20 @@ pub struct Lines<R> {
 
 impl<R: BufRead> Lines<R> {
     /// Waits for the first two bytes, which show the encoding. No command is shorter.
-    pub fn new(mut input: R, limit: usize) -> io::Result<Self> {
+    pub(crate) fn new(mut input: R, limit: usize) -> io::Result<Self> {
         let start = io::Read::bytes(&mut input).take(2).collect::<io::Result<Vec<u8>>>()?;
-        let mark = match start[..] {
+        let bom = match start[..] {
             [0xff, 0xfe] | [1..0x80, 0] => UTF16_LE,
             [0xfe, 0xff] | [0, 1..0x80] => UTF16_BE,
             _ => UTF8,
         };
         let input = io::Read::chain(io::Cursor::new(start), input);
-        Ok(Self { input, mark, limit, after_cr: false })
+        Ok(Self { input, bom, limit, after_cr: false })
     }
 
-    /// The next line, unless the stream has ended.
-    pub fn read(&mut self) -> io::Result<Option<Line>> {
-        let width = if self.mark == UTF8 { 1 } else { 2 };
+    /// Reads the next line, without its end. Returns `None` when the stream has ended.
+    pub(crate) fn read(&mut self) -> io::Result<Option<Result<String, LineError>>> {
+        let width = if self.bom == UTF8 { 1 } else { 2 };
         let (mut line, mut too_long) = (Vec::new(), false);
         let mut bytes = io::Read::bytes(&mut self.input);
         loop {
@@ -46,7 +49,7 @@ impl<R: BufRead> Lines<R> {
                 }
                 break;
             }
-            let ascii = match (self.mark, &line[start..]) {
+            let ascii = match (self.bom, &line[start..]) {
                 (UTF8, &[byte]) | (UTF16_LE, &[byte, 0]) | (UTF16_BE, &[0, byte]) => byte,
                 _ => 0,
             };
@@ -65,13 +68,14 @@ impl<R: BufRead> Lines<R> {
             }
         }
         if too_long {
-            return Ok(Some(Err(format!("a line has at most {} characters", self.limit))));
+            return Ok(Some(Err(LineError::TooLong(self.limit))));
         }
-        // With the mark, nothing in one line can change the encoding.
-        if !line.starts_with(self.mark) {
-            line.splice(..0, self.mark.iter().copied());
+        // Each line is decoded behind the stream's byte-order mark, so its content cannot change
+        // the encoding.
+        if !line.starts_with(self.bom) {
+            line.splice(..0, self.bom.iter().copied());
         }
-        Ok(Some(text::decode(&line).map_err(|error| error.fault.to_string())))
+        Ok(Some(text::decode(&line).map_err(|error| LineError::NotText(error.fault))))
     }
 }
 

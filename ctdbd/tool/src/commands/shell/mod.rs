@@ -1,6 +1,7 @@
-//! `ctdb shell`.
+//! `ctdb shell`: one client that reads commands from standard input, and answers each with a line.
 
 mod command;
+mod error;
 mod lines;
 #[cfg(test)]
 mod tests;
@@ -9,20 +10,18 @@ use std::io::{self, IsTerminal};
 
 use anyhow::{Context as _, Result};
 use ctdb_platform::output;
-use libctdb::{MAX_KEY, MAX_RECORD};
 use serde_json::json;
 
 use self::command::{Command, FORMS};
-use self::lines::Lines;
-use super::{Context, Exit};
+use self::lines::{Lines, MAX_LINE};
+use super::context::Context;
+use super::exit::Exit;
+use super::transaction::STEP_FORMS;
 
-/// The longest line: room for the largest key and value, with every byte written as `\xHH`.
-const MAX_LINE: usize = 4 * (MAX_KEY + MAX_RECORD) + 4096;
-
-/// Be one client: read a command a line, and answer each with a line
+/// Run as one client: read one command a line, and answer each with a line
 #[derive(Debug, clap::Args)]
 #[command(after_help = help())]
-pub struct Args {}
+pub(crate) struct Args {}
 
 fn help() -> String {
     format!(
@@ -37,12 +36,12 @@ An answer starts with ok, not-found, conflict, not-held, invalid or error. Blank
 "double quotes" with \\ \" \n \r \t and \xHH, which is how get shows such a value.
 Handles and locks last until the input ends."#,
         FORMS.join("\n  "),
-        super::persistent::steps::FORMS
+        STEP_FORMS
     )
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         const UNREADABLE: &str = "cannot read standard input";
         let client = context.client().connect()?;
         client.on_recovery(|_| {
@@ -60,7 +59,7 @@ impl Args {
                 Err(why) => ("invalid", Some(format!("line {number}: {why}"))),
             };
             let text = detail.as_ref().map_or(word.into(), |detail| format!("{word} {detail}"));
-            context.show(&json!({ "answer": word, "detail": detail }), text)?;
+            context.print(&json!({ "answer": word, "detail": detail }), text)?;
         }
         Ok(Exit::Done)
     }

@@ -1,13 +1,18 @@
-use super::*;
+//! Tests of reading the shell's input, without a daemon.
+
+use super::command::Command;
+use super::lines::{Lines, MAX_LINE};
 
 const SCRIPT: &str = "put db café \"a b\"\nget db café\nopen db 名 1 0x3 7\n\
                       lock db 名 1 exclusive 0 0xa\nunlock db 名 1 0 10\nclose db 名 1\ndelete db 上\n";
 
-/// What each line comes to that would get an answer, with its number.
+/// Parses a script. Returns the number of each line that gets an answer, and its command or
+/// refusal.
 fn read(script: &[u8], limit: usize) -> Vec<(usize, Result<Command, String>)> {
     let mut lines = Lines::new(script, limit).unwrap();
     let parsed = std::iter::from_fn(|| lines.read().unwrap())
-        .map(|line| line.and_then(|line| Command::parse(&line)).transpose());
+        .map(|line| line.and_then(|line| Command::parse(&line)))
+        .map(|command| command.map_err(|error| error.to_string()).transpose());
     (1..).zip(parsed).filter_map(|(number, command)| Some((number, command?))).collect()
 }
 
@@ -25,8 +30,9 @@ fn a_script_means_the_same_however_it_was_saved() {
     let clean = commands(SCRIPT.as_bytes());
     assert_eq!(clean.len(), 7);
     let untidy = format!("\n# a comment\n{}", SCRIPT.replace('\n', "  # why\n \n\t"));
-    let shouted = SCRIPT.replace("lock", "LOCK").replace("exclusive", "Exclusive");
-    for text in [SCRIPT.trim_end().into(), SCRIPT.replace("db ", "db\t\u{a0}"), untidy, shouted] {
+    let upper_case = SCRIPT.replace("lock", "LOCK").replace("exclusive", "Exclusive");
+    for text in [SCRIPT.trim_end().into(), SCRIPT.replace("db ", "db\t\u{a0}"), untidy, upper_case]
+    {
         for (mark, end) in [("", "\n"), ("\u{feff}", "\r\n"), ("", "\r\n"), ("\u{feff}", "\r")] {
             for saved in encodings(&format!("{mark}{}", text.replace('\n', end))) {
                 assert_eq!(commands(&saved), clean, "{}", saved.escape_ascii());

@@ -1,4 +1,4 @@
-//! `ctdb top`.
+//! `ctdb top`: shows the cluster's load, full-screen or as a series of frames.
 
 mod sample;
 mod screen;
@@ -13,18 +13,19 @@ use anyhow::Result;
 
 use self::sample::{Frame, Sampler};
 use self::screen::Screen;
-use super::words::seconds;
-use super::{Context, Exit};
+use super::context::Context;
+use super::exit::Exit;
+use crate::words::seconds;
 
-const LEAST_INTERVAL: Duration = Duration::from_millis(100);
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// The size of a frame that goes to a pipe.
-const PIPED: view::Size = view::Size { columns: 200, rows: 100 };
+const PIPED_SIZE: view::Size = view::Size { columns: 200, rows: 100 };
 
 /// Show rates, bypass share, migrations, latency and the hottest keys, live. `q` quits
 ///
 /// With --json or --count, or into a pipe, it prints one frame after another.
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// The time between frames
     #[arg(short, long, value_name = "SECONDS", value_parser = interval, default_value = "1")]
     interval: Duration,
@@ -34,11 +35,11 @@ pub struct Args {
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
-    Some(seconds(text)?).filter(|&span| span >= LEAST_INTERVAL).ok_or("give at least 0.1 seconds")
+    Some(seconds(text)?).filter(|&span| span >= MIN_INTERVAL).ok_or("give at least 0.1 seconds")
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let mut sampler = Sampler::new(context.connect()?);
         let is_dumb = std::env::var_os("TERM").is_none_or(|term| term == "dumb");
         if !(context.json || self.count.is_some() || is_dumb) && io::stdout().is_terminal() {
@@ -49,14 +50,15 @@ impl Args {
         for _ in 0..self.count.unwrap_or(u64::MAX) {
             thread::sleep(self.interval);
             let frame = sampler.frame();
-            context.show(&frame, view::draw(&frame, PIPED).join("\n") + "\n")?;
+            context.print(&frame, view::draw(&frame, PIPED_SIZE).join("\n") + "\n")?;
             exit = if frame.trouble.is_some() { Exit::Unavailable } else { Exit::Done };
         }
         Ok(exit)
     }
 }
 
-/// Samples on a thread, so that a silent node holds up neither a key nor a signal.
+/// Runs the full-screen view. Sampling has its own thread, so that a silent node delays neither a
+/// key nor a signal.
 fn live(mut sampler: Sampler, interval: Duration) -> Result<Exit> {
     let mut screen = Screen::open()?;
     let (sender, frames) = mpsc::sync_channel(1);
@@ -70,7 +72,7 @@ fn live(mut sampler: Sampler, interval: Duration) -> Result<Exit> {
     let mut frame = Frame { trouble: Some("waiting for the daemon".into()), ..Frame::default() };
     while screen.wait(Duration::from_millis(50))? {
         frame = frames.try_recv().unwrap_or(frame);
-        screen.show(view::draw(&frame, Screen::size()))?;
+        screen.draw(view::draw(&frame, Screen::size()))?;
     }
     Ok(Exit::Done)
 }

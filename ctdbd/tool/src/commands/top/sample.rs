@@ -8,8 +8,8 @@ use ctdb_protocol::admin::{Latency, Stats};
 use ctdb_protocol::inquiry::{Blob, HotKey, Page, Question, Version};
 use serde::Serialize;
 
-use crate::commands::context::Daemon;
-use crate::commands::survey::Survey;
+use crate::admin::AdminClient;
+use crate::commands::inspector::Inspector;
 
 /// A sample scans the start of each node's LTDB, to see what the bypass changes. It stops after
 /// this many records that the node owns, or this many slices.
@@ -17,43 +17,46 @@ const SCANNED_RECORDS: usize = 8192;
 const SCANNED_SLICES: usize = 128;
 const HOT_KEYS: usize = 50;
 
+/// One screen of figures. It is also the command's JSON, which `docs/commands.md` describes.
 #[derive(Default, Serialize)]
-pub struct Frame {
-    pub generation: u64,
+pub(crate) struct Frame {
+    pub(crate) generation: u64,
     /// Why there are no figures.
-    pub trouble: Option<String>,
-    pub nodes: Vec<Rates>,
-    pub total: Rates,
-    pub hot_keys: Vec<Hot>,
+    pub(crate) trouble: Option<String>,
+    pub(crate) nodes: Vec<Rates>,
+    pub(crate) total: Rates,
+    pub(crate) hot_keys: Vec<KeyRates>,
     /// Whether `changes_per_s` covers every record.
-    pub scanned_all: bool,
+    pub(crate) scanned_all: bool,
 }
 
+/// The load of one node, or with no `node` of all.
 #[derive(Default, Serialize)]
-pub struct Rates {
-    pub node: Option<u8>,
-    pub clients: u64,
-    pub records: u64,
-    pub ops_per_s: f64,
-    pub bypass_share: Option<f64>,
-    pub remote_per_s: f64,
-    pub migrations_per_s: f64,
-    pub waits_per_s: f64,
-    pub p50_ns: Option<u64>,
-    pub p99_ns: Option<u64>,
+pub(crate) struct Rates {
+    pub(crate) node: Option<u8>,
+    pub(crate) clients: u64,
+    pub(crate) records: u64,
+    pub(crate) ops_per_s: f64,
+    pub(crate) bypass_share: Option<f64>,
+    pub(crate) remote_per_s: f64,
+    pub(crate) migrations_per_s: f64,
+    pub(crate) waits_per_s: f64,
+    pub(crate) p50_ns: Option<u64>,
+    pub(crate) p99_ns: Option<u64>,
 }
 
 #[derive(Serialize)]
-pub struct Hot {
-    /// The name, or else the id.
-    pub db: String,
-    pub key: Blob,
-    pub requests_per_s: f64,
-    pub changes_per_s: f64,
+pub(crate) struct KeyRates {
+    /// The database's name, or its id if no member knows the name.
+    pub(crate) db: String,
+    pub(crate) key: Blob,
+    pub(crate) requests_per_s: f64,
+    pub(crate) changes_per_s: f64,
 }
 
 type RecordName = (u64, Blob);
 
+/// The counters of all members at one moment.
 #[derive(Default)]
 struct Sample {
     generation: u64,
@@ -64,18 +67,19 @@ struct Sample {
     names: BTreeMap<u64, String>,
 }
 
-pub struct Sampler {
-    daemon: Daemon,
+pub(crate) struct Sampler {
+    daemon: AdminClient,
     last: Sample,
 }
 
 impl Sampler {
-    pub fn new(daemon: Daemon) -> Self {
+    pub(crate) fn new(daemon: AdminClient) -> Self {
         Self { daemon, last: Sample::default() }
     }
 
-    /// What has happened since the last call. A failure is shown, since the next may succeed.
-    pub fn frame(&mut self) -> Frame {
+    /// Returns the rates since the last call. A failure goes into the frame, since the next call
+    /// may succeed.
+    pub(crate) fn frame(&mut self) -> Frame {
         match self.sample() {
             Ok(sample) => {
                 let before = std::mem::replace(&mut self.last, sample);
@@ -90,12 +94,12 @@ impl Sampler {
     }
 
     fn sample(&self) -> Result<Sample> {
-        let survey = Survey::start(&self.daemon)?;
-        let (generation, names) = (survey.status.generation, survey.names()?);
+        let inspector = Inspector::start(&self.daemon)?;
+        let (generation, names) = (inspector.generation.0, inspector.names()?);
         let mut sample = Sample { generation, names, scanned_all: true, ..Sample::default() };
-        for &node in &survey.members {
+        for &node in &inspector.members {
             let scan =
-                survey.pages(node, |generation, from| Question::Versions { generation, from });
+                inspector.pages(node, |generation, from| Question::Versions { generation, from });
             let (mut finished, mut budget) = (false, SCANNED_RECORDS);
             for page in scan.take(SCANNED_SLICES) {
                 let (Page { items, next }, now) = (page?, Instant::now());
@@ -108,8 +112,8 @@ impl Sampler {
                 }
             }
             sample.scanned_all &= finished;
-            sample.requests.extend(self.daemon.ask::<Vec<_>>(Some(node), Question::HotKeys)?);
-            let stats = self.daemon.ask(Some(node), Question::Stats)?;
+            sample.requests.extend(self.daemon.query::<Vec<_>>(Some(node), Question::HotKeys)?);
+            let stats = self.daemon.query(Some(node), Question::Stats)?;
             sample.stats.insert(node, (Instant::now(), stats));
         }
         Ok(sample)
@@ -133,12 +137,13 @@ fn compare(before: &Sample, after: &Sample) -> Frame {
     }
 }
 
-fn hot_keys(before: &Sample, after: &Sample) -> Vec<Hot> {
+fn hot_keys(before: &Sample, after: &Sample) -> Vec<KeyRates> {
     let mut rates = BTreeMap::<(u64, &Blob), (f64, f64)>::new();
     for HotKey { db, key, per_s } in &after.requests {
         rates.entry((*db, key)).or_default().0 += per_s;
     }
-    // A recovery raises RSNs by itself.
+    // A recovery raises RSNs without any change by a client, so only samples of one generation are
+    // compared.
     for (name, &(now, rsn)) in
         after.versions.iter().filter(|_| before.generation == after.generation)
     {
@@ -149,7 +154,7 @@ fn hot_keys(before: &Sample, after: &Sample) -> Vec<Hot> {
     }
     let mut rates = Vec::from_iter(rates);
     rates.sort_by(|(_, a), (_, b)| b.0.max(b.1).total_cmp(&a.0.max(a.1)));
-    let hot = |((db, key), (requests_per_s, changes_per_s)): ((u64, &Blob), _)| Hot {
+    let hot = |((db, key), (requests_per_s, changes_per_s)): ((u64, &Blob), _)| KeyRates {
         db: after.names.get(&db).cloned().unwrap_or_else(|| format!("{db:#018x}")),
         key: key.clone(),
         requests_per_s,
@@ -173,8 +178,8 @@ struct Activity {
 
 impl Activity {
     fn between((then, old): &(Instant, Stats), (now, new): &(Instant, Stats)) -> Self {
-        type Figures = BTreeMap<String, u64>;
-        let get = |figures: &Figures, name: &str| figures.get(name).copied().unwrap_or(0);
+        type Counters = BTreeMap<String, u64>;
+        let get = |counters: &Counters, name: &str| counters.get(name).copied().unwrap_or(0);
         let seconds = (*now - *then).as_secs_f64().max(f64::MIN_POSITIVE);
         // The counts of a node that has restarted are lower than before.
         let rate = |old, new, name| get(new, name).saturating_sub(get(old, name)) as f64 / seconds;
@@ -195,8 +200,8 @@ impl Activity {
     }
 
     fn add(&mut self, other: &Self) {
-        self.clients += other.clients;
-        self.records += other.records;
+        self.clients = self.clients.saturating_add(other.clients);
+        self.records = self.records.saturating_add(other.records);
         self.bypassed += other.bypassed;
         self.requested += other.requested;
         self.remote += other.remote;

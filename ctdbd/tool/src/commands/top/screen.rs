@@ -1,4 +1,4 @@
-//! The terminal, borrowed for a full-screen view and given back on every way out.
+//! Puts the terminal in full-screen mode, and restores it however the command ends or is suspended.
 
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
@@ -6,45 +6,40 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ctdb_platform::output;
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{SigSet, raise};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signal::Signal::{SIGSTOP, SIGTSTP, SIGWINCH};
+use nix::sys::signal::raise;
 use nix::sys::termios::{LocalFlags, SetArg, Termios, tcgetattr, tcsetattr};
 
 use super::view::Size;
+use crate::signals::Signals;
 
-/// The alternate screen, no cursor and no wrapping; and the reverse.
+/// `ENTER` switches to the alternate screen, with no cursor and no wrapping. `LEAVE` undoes that.
 const ENTER: &[u8] = b"\x1b[?1049h\x1b[?25l\x1b[?7l";
 const LEAVE: &[u8] = b"\x1b[?7h\x1b[?25h\x1b[?1049l";
-const ENDING: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
-pub struct Screen {
-    signals: SignalFd,
+pub(crate) struct Screen {
+    signals: Signals,
     /// The settings to restore, if there is a keyboard.
     keyboard: Option<Termios>,
     shown: Vec<String>,
 }
 
 impl Screen {
-    /// Takes over the signals too. Threads that start later leave them alone.
-    pub fn open() -> Result<Self> {
-        let signals: SigSet = ENDING.into_iter().chain([SIGTSTP, SIGWINCH]).collect();
+    /// Enters full-screen mode, and blocks the signals. Call this before starting any thread.
+    pub(crate) fn open() -> Result<Self> {
         let keyboard = io::stdin().is_terminal().then(|| tcgetattr(io::stdin())).transpose()?;
-        signals.thread_block()?;
-        let signals = SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK)?;
+        let signals = Signals::block(&[SIGTSTP, SIGWINCH])?;
         let mut screen = Self { signals, keyboard, shown: Vec::new() };
         screen.enter()?;
         Ok(screen)
     }
 
-    pub fn size() -> Size {
+    pub(crate) fn size() -> Size {
         let (rows, columns) = console::Term::stdout().size();
         Size { columns: columns.into(), rows: rows.into() }
     }
 
-    pub fn show(&mut self, lines: Vec<String>) -> Result<()> {
+    pub(crate) fn draw(&mut self, lines: Vec<String>) -> Result<()> {
         if lines != self.shown {
             // Each line is cleared before it is written: afterwards, a full one would lose its end.
             let mut text = String::new();
@@ -58,24 +53,18 @@ impl Screen {
     }
 
     /// Handles keys and signals for up to `timeout`, and says whether to go on.
-    pub fn wait(&mut self, timeout: Duration) -> Result<bool> {
+    pub(crate) fn wait(&mut self, timeout: Duration) -> Result<bool> {
         let stdin = io::stdin();
-        let mut fds =
-            [self.signals.as_fd(), stdin.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let watched = 1 + usize::from(self.keyboard.is_some());
-        match poll(&mut fds[..watched], PollTimeout::try_from(timeout)?) {
-            Ok(_) | Err(Errno::EINTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-        if fds[1].any() == Some(true) {
+        let keyboard = self.keyboard.is_some().then(|| stdin.as_fd());
+        if self.signals.wait(keyboard.as_slice(), timeout)? {
             let mut keys = [0; 64];
             let count = nix::unistd::read(&stdin, &mut keys).unwrap_or(0);
             if count == 0 || keys[..count].iter().any(|key| b"qQ\x04".contains(key)) {
                 return Ok(false);
             }
         }
-        while let Some(info) = self.signals.read_signal()? {
-            match Signal::try_from(info.ssi_signo as i32)? {
+        while let Some((signal, _)) = self.signals.take()? {
+            match signal {
                 SIGWINCH => self.shown.clear(),
                 SIGTSTP => {
                     self.leave();
@@ -97,7 +86,8 @@ impl Screen {
         output::write(ENTER)
     }
 
-    /// A terminal that has hung up needs no restoring.
+    /// Restores the terminal. Errors are ignored, since a terminal that has hung up needs no
+    /// restoring.
     fn leave(&self) {
         output::write(LEAVE).ok();
         if let Some(settings) = &self.keyboard {

@@ -5,23 +5,23 @@ use std::time::Duration;
 use console::{measure_text_width, truncate_str};
 use ctdb_platform::output::{escape_controls, format_duration, format_number, table};
 
-use super::sample::{Frame, Hot, Rates};
-use crate::commands::words::quote;
+use super::sample::{Frame, KeyRates, Rates};
+use crate::words::quote;
 
 /// The columns of the nodes' table. A narrow window loses them from the right.
 const COLUMNS: [&str; 10] = [
     "NODE", "OPS/S", "BYPASS", "MIGR/S", "P50", "P99", "REMOTE/S", "WAITS/S", "CLIENTS", "RECORDS",
 ];
 /// The least width of a figure, so that the columns stay put as the figures change.
-const FIGURE: usize = 7;
+const MIN_COLUMN_WIDTH: usize = 7;
 
 #[derive(Clone, Copy)]
-pub struct Size {
-    pub columns: usize,
-    pub rows: usize,
+pub(crate) struct Size {
+    pub(crate) columns: usize,
+    pub(crate) rows: usize,
 }
 
-pub fn draw(frame: &Frame, size: Size) -> Vec<String> {
+pub(crate) fn draw(frame: &Frame, size: Size) -> Vec<String> {
     let mut lines = vec![format!("ctdb top: generation {}", frame.generation), String::new()];
     match &frame.trouble {
         Some(trouble) => {
@@ -33,21 +33,21 @@ pub fn draw(frame: &Frame, size: Size) -> Vec<String> {
             nodes.truncate((size.rows * 2 / 3).max(4) - 2);
             lines.extend(nodes);
             lines.push(String::new());
-            let notes = notes(frame);
+            let legend = legend(frame);
             let room = size.rows.saturating_sub(lines.len());
-            let notes = if room >= notes.len() + 3 { &notes[..] } else { &[] };
-            lines.extend(keys(&frame.hot_keys).into_iter().take(room - notes.len()));
-            lines.extend(notes.iter().map(|&note| note.to_owned()));
+            let legend = if room >= legend.len() + 3 { &legend[..] } else { &[] };
+            lines.extend(keys(&frame.hot_keys).into_iter().take(room - legend.len()));
+            lines.extend(legend.iter().map(|&line| line.to_owned()));
         }
     }
     lines.truncate(size.rows);
-    lines.iter().map(|line| cut(line, size.columns)).collect()
+    lines.iter().map(|line| truncate(line, size.columns)).collect()
 }
 
 fn nodes(frame: &Frame, columns: usize) -> Vec<String> {
     let mut rows = vec![COLUMNS.map(String::from).to_vec()];
     rows.extend([&frame.total].into_iter().chain(&frame.nodes).map(row));
-    rows[0][1..].iter_mut().for_each(|heading| *heading = format!("{heading:>FIGURE$}"));
+    rows[0][1..].iter_mut().for_each(|heading| *heading = format!("{heading:>MIN_COLUMN_WIDTH$}"));
     loop {
         let text = table(&rows, 1);
         if rows[0].len() == 2 || text.lines().all(|line| line.len() <= columns) {
@@ -74,17 +74,17 @@ fn row(rates: &Rates) -> Vec<String> {
     ]
 }
 
-fn keys(keys: &[Hot]) -> Vec<String> {
+fn keys(keys: &[KeyRates]) -> Vec<String> {
     let line =
         |requests: &str, changes: &str, name: &str| format!("{requests:>10}  {changes:>9}  {name}");
-    let keys = keys.iter().map(|Hot { db, key, requests_per_s, changes_per_s }| {
+    let keys = keys.iter().map(|KeyRates { db, key, requests_per_s, changes_per_s }| {
         let name = format!("{} {}", quote(db.as_bytes()), quote(&key.0));
         line(&rate(*requests_per_s), &rate(*changes_per_s), &name)
     });
     [line("REQUESTS/S", "CHANGES/S", "DATABASE AND KEY")].into_iter().chain(keys).collect()
 }
 
-fn notes(frame: &Frame) -> [&'static str; 3] {
+fn legend(frame: &Frame) -> [&'static str; 3] {
     let changes = if frame.scanned_all {
         "CHANGES/S includes the bypass. Reads by bypass are not shown by key."
     } else {
@@ -97,7 +97,7 @@ fn rate(per_s: f64) -> String {
     if per_s == 0.0 { "0".into() } else { format_number(per_s) }
 }
 
-fn cut(line: &str, columns: usize) -> String {
+fn truncate(line: &str, columns: usize) -> String {
     if measure_text_width(line) <= columns {
         line.into()
     } else {
@@ -114,8 +114,12 @@ mod tests {
     #[test]
     fn a_frame_fits_any_window_and_has_no_control_characters() {
         let key = Blob(["\x1b[2J\n日本語".repeat(40).as_bytes(), b"\xff"].concat());
-        let hot =
-            |_| Hot { db: "db".into(), key: key.clone(), requests_per_s: 1e6, changes_per_s: 0.0 };
+        let hot = |_| KeyRates {
+            db: "db".into(),
+            key: key.clone(),
+            requests_per_s: 1e6,
+            changes_per_s: 0.0,
+        };
         let nodes = (0..9).map(|node| Rates { node: Some(node), ..Rates::default() }).collect();
         let busy = Frame { nodes, hot_keys: (0..30).map(hot).collect(), ..Frame::default() };
         let troubled = Frame { trouble: Some("\x1b[2J\n; more".into()), ..Frame::default() };

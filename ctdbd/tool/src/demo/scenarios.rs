@@ -1,4 +1,5 @@
-//! The short scenes. Each takes a client on every node, and tells what it saw, or fails.
+//! The demo's short scenarios. Each takes a client on every node, checks what happens, and returns
+//! a summary to print.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -7,21 +8,21 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use ctdb_platform::output::format_duration;
 use libctdb::{ByteRange, Database, Error, ShareMode};
 
-use super::NODES;
-
+/// How many nodes the demo's cluster has.
+pub(super) const NODES: usize = 3;
 /// A handle that reads and writes, and lets others only read.
-pub const WRITER: ShareMode = ShareMode { handle: 1, access: 0x3, share: 1 };
+pub(super) const WRITER: ShareMode = ShareMode { handle: 1, access: 0x3, share: 1 };
 /// A handle that reads, and lets others read and write.
 const READER: ShareMode = ShareMode { handle: 2, access: 0x1, share: 3 };
-/// The longest that a waiter waits.
-const PATIENCE: Duration = Duration::from_secs(30);
-/// How long a waiter is watched, to see that it does wait.
-const WATCHED: Duration = Duration::from_millis(50);
+/// How long a waiter waits for its open or lock to be granted.
+const GRANT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a waiter is left blocked, to show that it does wait.
+const BLOCKED_FOR: Duration = Duration::from_millis(50);
 
-pub fn conflict(nodes: &[Database; NODES]) -> Result<String> {
+pub(super) fn conflict(nodes: &[Database; NODES]) -> Result<String> {
     let file = b"report.doc";
     nodes[0].open(file, WRITER)?;
-    let refusal = refused(nodes[1].open(file, WRITER), 0)?;
+    let refusal = expect_refusal(nodes[1].open(file, WRITER), 0)?;
     nodes[1].open(file, READER).context("a reader was kept out")?;
     nodes[1].close(file, READER.handle)?;
     nodes[0].close(file, WRITER.handle)?;
@@ -31,14 +32,14 @@ pub fn conflict(nodes: &[Database; NODES]) -> Result<String> {
     ))
 }
 
-pub fn waiter(nodes: &[Database; NODES]) -> Result<String> {
+pub(super) fn waiter(nodes: &[Database; NODES]) -> Result<String> {
     let file = b"budget.xls";
     nodes[0].open(file, WRITER)?;
-    let delay = handed_over(
-        || nodes[1].with_wait(PATIENCE).open(file, WRITER),
+    let delay = time_wakeup(
+        || nodes[1].with_wait(GRANT_TIMEOUT).open(file, WRITER),
         || Ok(nodes[0].close(file, WRITER.handle)?),
     )?;
-    refused(nodes[2].open(file, WRITER), 1)?;
+    expect_refusal(nodes[2].open(file, WRITER), 1)?;
     nodes[1].close(file, WRITER.handle)?;
     Ok(format!(
         "Node 1 waits for budget.xls. Node 0 closes it, and {} later node 1 has it.",
@@ -46,17 +47,17 @@ pub fn waiter(nodes: &[Database; NODES]) -> Result<String> {
     ))
 }
 
-pub fn migration(nodes: &[Database; NODES]) -> Result<String> {
+pub(super) fn migration(nodes: &[Database; NODES]) -> Result<String> {
     const RECORDS: usize = 200;
-    const MOST_REMOTE: usize = 1000;
-    const LOCAL: u32 = 100;
+    const MAX_REMOTE_WRITES: usize = 1000;
+    const LOCAL_WRITES: u32 = 100;
     let (maker, user) = (&nodes[0], &nodes[2]);
     let (mut remote, mut local, mut tries) = (Vec::new(), Vec::new(), Vec::new());
     for record in 0..RECORDS {
         let key = format!("session-{record}").into_bytes();
         maker.store(&key, b"made on node 0")?;
         for tried in 0.. {
-            ensure!(tried < MOST_REMOTE, "a record has not moved after {tried} writes");
+            ensure!(tried < MAX_REMOTE_WRITES, "a record has not moved after {tried} writes");
             let (bypassed, start) = (user.client().stats().bypass, Instant::now());
             user.store(&key, b"on its way")?;
             let took = start.elapsed();
@@ -68,8 +69,8 @@ pub fn migration(nodes: &[Database; NODES]) -> Result<String> {
         }
         // One write is too quick to time alone.
         let start = Instant::now();
-        (0..LOCAL).try_for_each(|_| user.store(&key, b"used on node 2"))?;
-        local.push(start.elapsed() / LOCAL);
+        (0..LOCAL_WRITES).try_for_each(|_| user.store(&key, b"used on node 2"))?;
+        local.push(start.elapsed() / LOCAL_WRITES);
         let seen = nodes[1].fetch(&key)?;
         ensure!(seen.value() == Some(b"used on node 2"), "node 1 reads a stale value: {seen:?}");
     }
@@ -82,16 +83,19 @@ pub fn migration(nodes: &[Database; NODES]) -> Result<String> {
     ))
 }
 
-pub fn crash(nodes: &[Database; NODES], kill: impl FnOnce(usize) -> Result<()>) -> Result<String> {
+pub(super) fn crash(
+    nodes: &[Database; NODES],
+    kill: impl FnOnce(usize) -> Result<()>,
+) -> Result<String> {
     let file = b"ledger.db";
     let range = |offset| ByteRange { handle: 1, offset, length: 100, exclusive: true };
     // The record starts out on the node that dies.
     nodes[2].lock_range(file, range(0))?;
     nodes[0].lock_range(file, range(100))?;
     let delay =
-        handed_over(|| nodes[1].with_wait(PATIENCE).lock_range(file, range(0)), || kill(2))?;
-    refused(nodes[1].lock_range(file, range(100)), 0)?;
-    refused(nodes[0].lock_range(file, range(0)), 1)?;
+        time_wakeup(|| nodes[1].with_wait(GRANT_TIMEOUT).lock_range(file, range(0)), || kill(2))?;
+    expect_refusal(nodes[1].lock_range(file, range(100)), 0)?;
+    expect_refusal(nodes[0].lock_range(file, range(0)), 1)?;
     nodes[0].unlock_range(file, 1, 100, 100)?;
     nodes[1].unlock_range(file, 1, 0, 100)?;
     let left = nodes[0].fetch(file)?;
@@ -103,14 +107,14 @@ pub fn crash(nodes: &[Database; NODES], kill: impl FnOnce(usize) -> Result<()>) 
     ))
 }
 
-/// Checks that `wait` blocks until `release`, and returns the time from the one to the other.
-fn handed_over(
+/// Checks that `wait` blocks until `release`, and returns the time from the release to the grant.
+fn time_wakeup(
     wait: impl FnOnce() -> libctdb::Result<()> + Send,
     release: impl FnOnce() -> Result<()>,
 ) -> Result<Duration> {
     thread::scope(|scope| {
         let waiter = scope.spawn(|| wait().map(|()| Instant::now()));
-        thread::sleep(WATCHED);
+        thread::sleep(BLOCKED_FOR);
         let released = Instant::now();
         release()?;
         let granted = waiter.join().map_err(|_| anyhow!("the waiter panicked"))?;
@@ -119,8 +123,8 @@ fn handed_over(
     })
 }
 
-/// Checks that a piece of `holder`'s was in the way, and returns the refusal's words.
-fn refused(result: libctdb::Result<()>, holder: u32) -> Result<String> {
+/// Checks that a piece held on node `holder` caused a refusal, and returns the refusal's message.
+fn expect_refusal(result: libctdb::Result<()>, holder: u32) -> Result<String> {
     match result {
         Err(Error::Conflict(why)) if why.piece().is_some_and(|it| it.node() == holder) => {
             Ok(why.to_string())

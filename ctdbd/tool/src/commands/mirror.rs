@@ -1,16 +1,19 @@
-//! `ctdb mirror`.
+//! `ctdb mirror`: creates a mirror key, or the directory of a mirror.
 
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
+use ctdb_platform::files::{create_key, read_key};
 use serde_json::json;
 
+use super::context::Context;
+use super::exit::Exit;
 use crate::cluster::LocalCluster;
-use crate::commands::{Context, Exit, init, words};
+use crate::words;
 
 /// Set up read-only mirrors of the persistent databases
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     action: Action,
 }
@@ -22,7 +25,7 @@ enum Action {
         /// Where it goes. Nothing is overwritten
         file: PathBuf,
     },
-    /// Lay a mirror out in a directory. `ctdb cluster up` and `down` then start and stop it
+    /// Create a mirror's files in a directory. `ctdb cluster up` and `down` then start and stop it
     Create {
         /// Where its settings, socket, log and copy are kept
         dir: PathBuf,
@@ -39,25 +42,25 @@ enum Action {
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         match self.action {
             Action::Key { file } => {
                 let file = std::path::absolute(file)?;
-                init::write_key(&file).with_context(|| format!("cannot create {file:?}"))?;
+                create_key(&file).with_context(|| format!("cannot create {file:?}"))?;
                 let text = "Created the key. Copy it to the mirrors and their peers, keeping its mode 600.";
-                context.show(&json!({ "key_file": file.to_string_lossy() }), text)
+                context.print(&json!({ "key_file": file.to_string_lossy() }), text)
             }
             Action::Create { dir, peers, key_file, listen } => {
                 let key_file = std::path::absolute(key_file)?;
-                ctdb_platform::files::read_key(&key_file)?;
+                read_key(&key_file)?;
                 let mirror = LocalCluster::create(&dir, 1, "ctdbd", |config| {
                     config.mirror_peers.clone_from(&peers);
                     config.mirror_listen.clone_from(&listen);
                     config.mirror_key_file = Some(key_file.clone());
                 })?;
                 let config = mirror.config_path(0).to_string_lossy();
-                let dir = words::for_sh(&mirror.dir().to_string_lossy());
-                context.show(
+                let dir = words::quote_for_sh(&mirror.dir().to_string_lossy());
+                context.print(
                     &json!({ "config": config, "socket": mirror.socket(0).to_string_lossy() }),
                     format_args!("Created the mirror. To start it:\n  ctdb cluster up {dir}"),
                 )

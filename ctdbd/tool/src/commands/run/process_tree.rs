@@ -1,9 +1,10 @@
-//! A child process, and all that descend from it.
+//! Supervises a child process and all its descendants.
 //!
 //! They stay in this process's group, so that the terminal and job control work as if there were no
-//! `ctdb run`. This process adopts their orphans, so that none can get out of reach.
+//! `ctdb run`. This process is their subreaper, so an orphan remains its descendant and can be
+//! killed.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Command, ExitStatus};
 use std::time::{Duration, Instant};
@@ -12,34 +13,33 @@ use std::{fs, io};
 use anyhow::{Context, Result, ensure};
 use ctdb_platform::sys;
 use ctdb_protocol::FastMap;
-use nix::errno::Errno;
 use nix::libc;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{SigSet, kill};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
-const FORWARDED: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
-/// How long processes get to die of SIGKILL.
-const KILL_WAIT: Duration = Duration::from_secs(10);
+use crate::signals::Signals;
 
-pub struct Family {
-    signals: SignalFd,
-    /// Until it is reaped, so the pid cannot be another's.
+/// How long processes get to die of SIGKILL.
+const KILL_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct ProcessTree {
+    signals: Signals,
+    /// The child, until it is reaped. Before that, no other process can have its pid.
     child: Option<Pid>,
 }
 
+/// How the child ended: with an exit code, or by the signal with this number.
 #[derive(Clone, Copy)]
-pub enum Ending {
+pub(crate) enum Termination {
     Exited(u8),
     Killed(u8),
 }
 
-impl Ending {
+impl Termination {
     /// The status as a shell gives it.
-    pub fn code(self) -> u8 {
+    pub(crate) fn code(self) -> u8 {
         match self {
             Self::Exited(code) => code,
             Self::Killed(signal) => 128 + signal,
@@ -47,75 +47,73 @@ impl Ending {
     }
 }
 
-impl Family {
-    /// Takes over the signals. Threads that start later leave them alone too.
-    pub fn new() -> Result<Self> {
-        let signals: SigSet = FORWARDED.into_iter().chain([SIGCHLD]).collect();
-        signals.thread_block()?;
+impl ProcessTree {
+    /// Blocks the signals that are forwarded to the child. Call this before starting any thread.
+    pub(crate) fn new() -> Result<Self> {
+        let signals = Signals::block(&[SIGCHLD])?;
         sys::reset_sigchld();
         prctl::set_child_subreaper(true)?;
-        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        Ok(Self { signals: SignalFd::with_flags(&signals, flags)?, child: None })
+        Ok(Self { signals, child: None })
     }
 
     /// Starts the child, which the kernel kills if this thread ends.
-    pub fn start(&mut self, command: &mut Command) -> io::Result<()> {
+    pub(crate) fn start(&mut self, command: &mut Command) -> io::Result<()> {
         self.child = Some(Pid::from_raw(sys::kill_with_parent(command).spawn()?.id() as i32));
         Ok(())
     }
 
     /// Waits until there is a signal, or one of `others` is readable.
-    pub fn sleep(&self, others: &[BorrowedFd], timeout: Duration) -> Result<()> {
-        let all = others.iter().copied().chain([self.signals.as_fd()]);
-        let mut all: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        match poll(&mut all, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) {
-            Ok(_) | Err(Errno::EINTR) => Ok(()),
-            Err(error) => Err(error.into()),
-        }
+    pub(crate) fn wait(&self, others: &[BorrowedFd], timeout: Duration) -> Result<()> {
+        self.signals.wait(others, timeout).map(drop)
     }
 
-    /// Forwards signals and reaps the dead. Says how the child ended, once.
-    pub fn tend(&mut self) -> Result<Option<Ending>> {
-        while let Some(info) = self.signals.read_signal()? {
-            let signal = Signal::try_from(info.ssi_signo as i32)?;
-            // What is typed at the terminal has gone to the whole group already.
-            let typed = info.ssi_code == libc::SI_KERNEL && matches!(signal, SIGINT | SIGQUIT);
+    /// Forwards pending signals, and reaps processes that have ended. Returns the child's
+    /// termination once.
+    pub(crate) fn poll(&mut self) -> Result<Option<Termination>> {
+        while let Some((signal, sender)) = self.signals.take()? {
+            // A signal typed at the terminal has reached the whole process group already.
+            let typed = sender == libc::SI_KERNEL && matches!(signal, SIGINT | SIGQUIT);
             if let Some(child) = self.child.filter(|_| signal != SIGCHLD && !typed) {
                 kill(child, signal).ok();
             }
         }
-        let mut ending = None;
+        let mut termination = None;
         while let Some((pid, status)) = sys::reap_child() {
             if self.child.take_if(|child| *child == pid).is_some() {
                 let status = ExitStatus::from_raw(status);
-                let exited = status.code().map(|code| Ending::Exited(code as u8));
-                ending = exited.or(status.signal().map(|signal| Ending::Killed(signal as u8)));
+                let exited = status.code().map(|code| Termination::Exited(code as u8));
+                termination =
+                    exited.or(status.signal().map(|signal| Termination::Killed(signal as u8)));
             }
         }
-        Ok(ending)
+        Ok(termination)
     }
 
     /// Ends every descendant: with SIGTERM unless `grace` is zero, and after that with SIGKILL.
-    pub fn end(&mut self, grace: Duration) -> Result<()> {
+    pub(crate) fn terminate(&mut self, grace: Duration) -> Result<()> {
         let kill_at = Instant::now() + grace;
         let mut signals: &[Signal] = &[SIGTERM, SIGCONT];
         loop {
-            self.tend()?;
+            self.poll()?;
             let (alive, now) = (descendants()?, Instant::now());
             let Some(first) = alive.first() else { return Ok(()) };
-            ensure!(now < kill_at + KILL_WAIT, "cannot kill pid {first}, which runs with no lock");
+            ensure!(
+                now < kill_at + KILL_TIMEOUT,
+                "cannot kill pid {first}, which runs with no lock"
+            );
             if now >= kill_at {
                 signals = &[SIGKILL];
             }
             for &signal in std::mem::take(&mut signals) {
                 alive.iter().for_each(|&pid| _ = kill(pid, signal));
             }
-            self.sleep(&[], Duration::from_millis(20))?;
+            self.wait(&[], Duration::from_millis(20))?;
         }
     }
 }
 
-/// Parents come before their children, so that a script does not see a step die and start the next.
+/// Lists this process's descendants, parents first. Signalled in that order, a script cannot see
+/// one of its steps die and start the next.
 fn descendants() -> Result<Vec<Pid>> {
     let mut children = FastMap::<i32, Vec<i32>>::default();
     for entry in fs::read_dir("/proc").context("cannot list /proc")?.flatten() {

@@ -1,24 +1,25 @@
-//! `ctdb databases`, `dump` and `wipe`.
+//! `ctdb databases`, `dump` and `wipe`: the commands on whole temporary databases.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use ctdb_platform::output::{self, table};
+use ctdb_platform::output;
 use ctdb_protocol::DbId;
 use ctdb_protocol::admin::Request;
-use ctdb_protocol::inquiry::{Blob, Contents, Count, Entry, Page, Question};
+use ctdb_protocol::inquiry::{Blob, Contents, Count, Question};
 use ctdb_protocol::text::Quoted;
 use libctdb::{Event, Operation, Queue};
 use serde::Serialize;
 use serde_json::json;
 
-use super::context::Daemon;
-use super::exit::Coded;
-use super::survey::Survey;
-use super::words::quote;
-use super::{Context, Exit, piece, record};
+use super::context::Context;
+use super::exit::{Exit, Failure};
+use super::inspector::Inspector;
+use super::tables::table;
+use super::{piece, record};
+use crate::words::quote;
 
 /// The kind of the databases that live in the LTDB.
 const TEMPORARY: &str = "temporary";
@@ -26,13 +27,13 @@ const TEMPORARY: &str = "temporary";
 const WIPE_WINDOW: usize = 256;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// The database's name
     db: String,
 }
 
 #[derive(Serialize)]
-struct Listed {
+struct DatabaseSummary {
     name: Option<String>,
     id: String,
     kind: &'static str,
@@ -41,17 +42,17 @@ struct Listed {
 }
 
 #[derive(Serialize)]
-struct Dumped<'a> {
+struct DumpedRecord<'a> {
     key: &'a Blob,
     kind: &'static str,
     #[serde(flatten)]
     contents: &'a Contents,
 }
 
-pub fn list(context: &Context) -> Result<Exit> {
+pub(crate) fn list(context: &Context) -> Result<Exit> {
     let daemon = context.connect()?;
-    let survey = Survey::start(&daemon)?;
-    let empty = |id: u64, name| Listed {
+    let inspector = Inspector::start(&daemon)?;
+    let empty = |id: u64, name| DatabaseSummary {
         name,
         id: format!("{id:#018x}"),
         kind: TEMPORARY,
@@ -59,37 +60,37 @@ pub fn list(context: &Context) -> Result<Exit> {
         bytes: 0,
     };
     let mut all: BTreeMap<_, _> =
-        survey.names()?.into_iter().map(|(id, name)| (id, empty(id, Some(name)))).collect();
+        inspector.names()?.into_iter().map(|(id, name)| (id, empty(id, Some(name)))).collect();
     let count = |generation, from| Question::Count { generation, from };
-    for page in survey.members.iter().flat_map(|&node| survey.pages(node, count)) {
+    for page in inspector.members.iter().flat_map(|&node| inspector.pages(node, count)) {
         for Count { db, records, bytes } in page?.items {
             let listed = all.entry(db).or_insert_with(|| empty(db, None));
-            listed.records += records;
-            listed.bytes += bytes;
+            listed.records = listed.records.saturating_add(records);
+            listed.bytes = listed.bytes.saturating_add(bytes);
         }
     }
     let mut all: Vec<_> = all.into_values().collect();
     all.sort_by(|a, b| a.name.cmp(&b.name));
 
-    let mut rows = vec![["NAME", "ID", "KIND", "RECORDS", "BYTES"].map(String::from).to_vec()];
-    for Listed { name, id, kind, records, bytes } in &all {
+    let rows = all.iter().map(|DatabaseSummary { name, id, kind, records, bytes }| {
         let name = name.as_ref().map_or("?".into(), |name| quote(name.as_bytes()));
-        rows.push(vec![name, id.clone(), (*kind).into(), records.to_string(), bytes.to_string()]);
-    }
-    context.show(&json!({ "databases": all }), table(&rows, 3))
+        [name, id.clone(), (*kind).into(), records.to_string(), bytes.to_string()]
+    });
+    let text = table(["NAME", "ID", "KIND", "RECORDS", "BYTES"], 3, rows);
+    context.print(&json!({ "databases": all }), text)
 }
 
 impl Args {
-    pub fn dump(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn dump(self, context: &Context) -> Result<Exit> {
         let daemon = context.connect()?;
-        let survey = Survey::start(&daemon)?;
-        survey.each_record(self.find(&daemon, &survey)?, true, |records| {
+        let inspector = Inspector::start(&daemon)?;
+        inspector.each_record(self.find(&inspector)?, true, |records| {
             let mut lines = String::new();
             for (key, contents) in records {
                 let contents = match contents {
                     Some(contents) => contents,
                     None => {
-                        // Each of these may have 16 MiB, so they do not pile up.
+                        // A large record may have 16 MiB, so the output is flushed before each.
                         flush(&mut lines)?;
                         let large = daemon.client.attach(&self.db)?.fetch(&key.0)?;
                         let Some(contents) = record::contents(&large) else { continue };
@@ -97,7 +98,7 @@ impl Args {
                     }
                 };
                 if context.json {
-                    let dumped = Dumped { key: &key, kind: TEMPORARY, contents: &contents };
+                    let dumped = DumpedRecord { key: &key, kind: TEMPORARY, contents: &contents };
                     writeln!(lines, "{}", serde_json::to_string(&dumped)?)?;
                 } else {
                     describe(&mut lines, &key, &contents)?;
@@ -108,15 +109,15 @@ impl Args {
         Ok(Exit::Done)
     }
 
-    pub fn wipe(self, context: &Context) -> Result<Exit> {
+    pub(crate) fn wipe(self, context: &Context) -> Result<Exit> {
         let daemon = context.connect()?;
-        let survey = Survey::start(&daemon)?;
-        let id = self.find(&daemon, &survey)?;
+        let inspector = Inspector::start(&daemon)?;
+        let id = self.find(&inspector)?;
         daemon.admin::<()>(&Request::Wipe { db: self.db.clone() })?;
 
         let client = context.client().connect()?;
         let (db, mut queue, mut deleted) = (client.attach(&self.db)?, client.queue()?, 0);
-        let listed = survey.each_record(id, false, |records| {
+        let listed = inspector.each_record(id, false, |records| {
             for (key, _) in records {
                 drain(&mut queue, WIPE_WINDOW, &mut deleted)?;
                 queue.submit(0, &db, &key.0, Operation::Delete)?;
@@ -126,29 +127,27 @@ impl Args {
         (listed.and(drain(&mut queue, 0, &mut deleted)))
             .with_context(|| format!("the wipe stopped after {deleted} records"))?;
         let records = if deleted == 1 { "record" } else { "records" };
-        context.show(&json!({ "deleted": deleted }), format_args!("Deleted {deleted} {records}."))
+        context.print(&json!({ "deleted": deleted }), format_args!("Deleted {deleted} {records}."))
     }
 
-    /// A misspelt name must not pass for an empty database.
-    fn find(&self, daemon: &Daemon, survey: &Survey) -> Result<DbId> {
+    /// Returns the database's id if it exists, so that a misspelt name does not look like an empty
+    /// database.
+    fn find(&self, inspector: &Inspector) -> Result<DbId> {
         let id = DbId::of(&self.db);
-        if survey.names()?.contains_key(&id.0) {
+        if inspector.names()?.contains_key(&id.0) {
             return Ok(id);
         }
-        let list =
-            |generation, from| Question::List { generation, from, db: id.0, contents: false };
-        for page in survey.members.iter().flat_map(|&node| survey.pages(node, list)) {
-            let Page::<Entry> { items, .. } = page?;
-            if !items.is_empty() {
+        for page in inspector.list(id, false) {
+            if !page?.items.is_empty() {
                 return Ok(id);
             }
         }
-        daemon.refuse_persistent(&self.db)?;
+        inspector.refuse_persistent(&self.db)?;
         let why = format!(
             "there is no database {}; `ctdb databases` lists them. For persistent ones see `ctdb db`",
             Quoted(&self.db)
         );
-        Err(Coded(Exit::NotFound, why).into())
+        Err(Failure::NotFound(why).into())
     }
 }
 
@@ -158,7 +157,9 @@ fn describe(lines: &mut String, key: &Blob, contents: &Contents) -> std::fmt::Re
         None => writeln!(lines, "{}", quote(&key.0))?,
     }
     let mut pieces = contents.pieces.iter();
-    pieces.try_for_each(|it| writeln!(lines, "  # {}: {}", piece::who(it.who), piece::what(it)))
+    pieces.try_for_each(|it| {
+        writeln!(lines, "  # {}: {}", piece::describe_owner(it.who), piece::describe(it))
+    })
 }
 
 fn flush(lines: &mut String) -> Result<()> {

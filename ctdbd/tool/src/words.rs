@@ -1,4 +1,5 @@
-//! Bytes as words of text, and back. What [`quote`] writes, [`split`] reads as the same bytes.
+//! Converts between bytes and words of text. What [`quote`] writes, [`split`] reads as the same
+//! bytes.
 
 use std::fmt::Write;
 use std::str::Chars;
@@ -7,35 +8,44 @@ use std::time::Duration;
 /// The most words on a line.
 const MAX_WORDS: usize = 16;
 
+/// Why a line cannot be split into words.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum SplitError {
+    #[error("there are too many words; put quotes around a value with spaces")]
+    TooManyWords,
+    #[error("a quote is not closed")]
+    UnclosedQuote,
+    #[error(r#"in double quotes, a backslash starts \\, \", \n, \r, \t or \xHH"#)]
+    BadEscape,
+    #[error("a closing quote needs a space after it")]
+    TextAfterQuote,
+}
+
 /// Splits a line at white space, up to a word that starts with `#`.
 ///
 /// A word in double quotes may hold `\\`, `\"`, `\n`, `\r`, `\t` and `\xHH`. Any other, bare or in
 /// single quotes, is taken as it stands, so Windows paths need no care.
-pub fn split(mut line: &str) -> Result<Vec<Vec<u8>>, &'static str> {
-    const UNCLOSED: &str = "a quote is not closed";
+pub(crate) fn split(mut line: &str) -> Result<Vec<Vec<u8>>, SplitError> {
     let mut words = Vec::new();
     loop {
         line = line.trim_start();
         let mut chars = line.chars();
         let (word, rest) = match chars.next() {
             None | Some('#') => return Ok(words),
-            Some(_) if words.len() == MAX_WORDS => {
-                return Err("there are too many words; put quotes around a value with spaces");
-            }
+            Some(_) if words.len() == MAX_WORDS => return Err(SplitError::TooManyWords),
             Some('"') => {
                 let mut word = Vec::new();
                 loop {
-                    match chars.next().ok_or(UNCLOSED)? {
+                    match chars.next().ok_or(SplitError::UnclosedQuote)? {
                         '"' => break (word, chars.as_str()),
-                        '\\' => word.push(unescape(&mut chars).ok_or(
-                            r#"in double quotes, a backslash starts \\, \", \n, \r, \t or \xHH"#,
-                        )?),
+                        '\\' => word.push(unescape(&mut chars).ok_or(SplitError::BadEscape)?),
                         c => word.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
                     }
                 }
             }
             Some('\'') => {
-                let (word, rest) = chars.as_str().split_once('\'').ok_or(UNCLOSED)?;
+                let (word, rest) =
+                    chars.as_str().split_once('\'').ok_or(SplitError::UnclosedQuote)?;
                 (word.into(), rest)
             }
             Some(_) => {
@@ -45,7 +55,7 @@ pub fn split(mut line: &str) -> Result<Vec<Vec<u8>>, &'static str> {
             }
         };
         if rest.starts_with(|c: char| !c.is_whitespace()) {
-            return Err("a closing quote needs a space after it");
+            return Err(SplitError::TextAfterQuote);
         }
         words.push(word);
         line = rest;
@@ -64,7 +74,7 @@ fn unescape(chars: &mut Chars) -> Option<u8> {
 }
 
 /// Writes bytes as one word of visible text, with quotes only if it needs them.
-pub fn quote(bytes: &[u8]) -> String {
+pub(crate) fn quote(bytes: &[u8]) -> String {
     if let Ok(text) = str::from_utf8(bytes)
         && text.starts_with(|c| !matches!(c, '"' | '\'' | '#'))
         && text.chars().all(is_visible)
@@ -89,20 +99,20 @@ pub fn quote(bytes: &[u8]) -> String {
 }
 
 fn is_visible(c: char) -> bool {
-    // These have no width, or turn the text around them.
+    // These characters have no width, or change the direction of the text around them.
     let is_format =
         matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}');
     !(c.is_control() || c.is_whitespace() || is_format || c == '\u{feff}')
 }
 
 /// Writes text as one word for a POSIX shell.
-pub fn for_sh(text: &str) -> String {
+pub(crate) fn quote_for_sh(text: &str) -> String {
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// Reads a decimal number, or a hexadecimal one after `0x`.
-pub fn number<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
+pub(crate) fn number<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     let (digits, radix) = match word {
         [b'0', b'x' | b'X', digits @ ..] => (digits, 16),
         _ => (word, 10),
@@ -111,10 +121,12 @@ pub fn number<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     u64::from_str_radix(digits, radix).ok()?.try_into().ok()
 }
 
-/// Reads a span in seconds, such as `0.5`.
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let span = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    span.filter(|span| span.as_secs() < 4_000_000).ok_or("give seconds, from 0 to below 4000000")
+/// Reads a duration in seconds, such as `0.5`.
+pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration
+        .filter(|duration| duration.as_secs() < 4_000_000)
+        .ok_or("give seconds, from 0 to below 4000000")
 }
 
 #[cfg(test)]

@@ -1,11 +1,10 @@
-//! `ctdb db`.
+//! `ctdb db`: creates, changes, backs up and restores persistent databases.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use ctdb_platform::output::table;
 use ctdb_protocol::DbId;
 use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights};
 use ctdb_protocol::text::Quoted;
@@ -13,14 +12,15 @@ use ctdb_replica::{format, report};
 use nix::unistd::User;
 use serde_json::json;
 
-use super::steps;
-use crate::commands::exit::Usage;
-use crate::commands::{Context, Exit};
-use crate::persistent as admin;
+use super::context::Context;
+use super::exit::{Exit, Failure};
+use super::tables::table;
+use super::transaction;
+use crate::persistent;
 
 /// Create, change, back up and restore persistent databases
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     action: Action,
 }
@@ -31,14 +31,14 @@ enum Action {
     Create {
         /// Its name, which must not have been used for a temporary database
         name: String,
-        /// Required: a temporary database needs no creating
+        /// Required, since a temporary database need not be created
         #[arg(long, required = true)]
         persistent: bool,
     },
     /// List the persistent databases on which you have some right
     List,
     /// Commit a transaction: all of its changes if all of its preconditions hold, or else none
-    #[command(after_help = format!("A step is {}.", steps::FORMS))]
+    #[command(after_help = format!("A step is {}.", transaction::STEP_FORMS))]
     Commit {
         /// The database
         name: String,
@@ -79,67 +79,71 @@ enum Action {
     },
 }
 
-fn user(word: &str) -> Result<u32, String> {
+fn user(word: &str) -> Result<u32, &'static str> {
     let named = || User::from_name(word).ok().flatten().map(|user| user.uid.as_raw());
     let found = (word == "everyone").then_some(EVERYONE).or(word.parse().ok()).or_else(named);
-    found.ok_or_else(|| "there is no such user; give a name, a uid or `everyone`".into())
+    found.ok_or("there is no such user; give a name, a uid or `everyone`")
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result<Exit> {
-        let client = || context.client().bypass(false).connect();
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let client = || context.socket_client();
         match self.action {
             Action::Create { name, .. } => {
                 client()?.create_persistent(&name)?;
                 let text = format!("Created the persistent database {}.", Quoted(&name));
-                context.show(&json!({ "name": name, "persistent": true }), text)
+                context.print(&json!({ "name": name, "persistent": true }), text)
             }
             Action::List => {
-                let standing = admin::settled_standing(&client()?)?;
+                let status = persistent::settled_status(&client()?)?;
                 ensure!(
-                    standing.serving,
-                    libctdb::Error::Unavailable(standing.trouble.unwrap_or_default())
+                    status.serving,
+                    libctdb::Error::Unavailable(status.trouble.unwrap_or_default())
                 );
-                context.show(&json!({ "databases": standing.databases }), list(&standing.databases))
+                context.print(&json!({ "databases": status.databases }), list(&status.databases))
             }
             Action::Commit { name, steps } => {
                 let words: Vec<_> = steps.into_iter().map(OsString::into_vec).collect();
-                let transaction = steps::parse(&words).map_err(Usage)?;
-                // Attaching a name that is mistyped would make it a temporary database's.
+                let transaction =
+                    transaction::parse(&words).map_err(|bad| Failure::Usage(bad.to_string()))?;
+                // The name is not attached: that would reserve a mistyped name for a temporary
+                // database.
                 let number = client()?.commit_to(&name, &transaction)?;
-                context.show(
+                context.print(
                     &json!({ "transaction": number }),
                     format!("Committed transaction {number}."),
                 )
             }
             Action::Grant { name, user, rights } => {
-                admin::commit(
+                persistent::commit(
                     &client()?,
                     DbId::of(&name),
                     Change::Grant { grant: Grant { user, rights } },
                 )?;
                 let (user, rights) = (report::user_name(user), rights.to_string());
                 let text = format!("The rights of {user} on {} are now: {rights}.", Quoted(&name));
-                context.show(&json!({ "name": name, "user": user, "rights": rights }), text)
+                context.print(&json!({ "name": name, "user": user, "rights": rights }), text)
             }
             Action::Backup { name, file } => {
-                tell(context, "Saved", &admin::save(&client()?, &name, &file)?)
+                print_backup(context, "Saved", &persistent::save(&client()?, &name, &file)?)
             }
             Action::Restore { name, file } => {
-                tell(context, "Restored", &admin::restore(&client()?, &name, &file)?)
+                print_backup(context, "Restored", &persistent::restore(&client()?, &name, &file)?)
             }
             Action::Inspect { file } => {
-                tell(context, "The backup is sound:", &admin::inspect(&file)?)
+                print_backup(context, "The backup is sound:", &persistent::inspect(&file)?)
             }
         }
     }
 }
 
-fn tell(context: &Context, verb: &str, saved: &format::Database) -> Result<Exit> {
+fn print_backup(context: &Context, verb: &str, saved: &format::Database) -> Result<Exit> {
     let saved = report::Database::from(saved);
     let report::Database { name, records, checksum, .. } = &saved;
-    context
-        .show(&saved, format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name)))
+    context.print(
+        &saved,
+        format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name)),
+    )
 }
 
 fn list(databases: &[report::Database]) -> String {
@@ -147,8 +151,7 @@ fn list(databases: &[report::Database]) -> String {
         let rights: Vec<_> =
             database.rights.iter().map(|(user, it)| format!("{user}:{it}")).collect();
         let name = database.name.escape_debug().to_string();
-        vec![name, database.records.to_string(), database.checksum.clone(), rights.join(" ")]
+        [name, database.records.to_string(), database.checksum.clone(), rights.join(" ")]
     };
-    let heading = ["NAME", "RECORDS", "CHECKSUM", "RIGHTS"].map(String::from).to_vec();
-    table(&[heading].into_iter().chain(databases.iter().map(row)).collect::<Vec<_>>(), usize::MAX)
+    table(["NAME", "RECORDS", "CHECKSUM", "RIGHTS"], 4, databases.iter().map(row))
 }

@@ -1,0 +1,123 @@
+//! `ctdb persistent`: shows, checks and repairs the nodes' copies of the persistent databases.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use ctdb_platform::output::format_duration;
+use ctdb_protocol::DbId;
+use ctdb_protocol::persistent::PersistentRequest;
+use ctdb_replica::report::{ReplicaStatus, STALLED, SweepReport};
+use libctdb::Client;
+use serde_json::json;
+
+use super::context::Context;
+use super::exit::{Exit, Failure};
+use super::tables::{Facts, table};
+use crate::persistent;
+
+/// Show, check and repair this node's copy of the persistent databases
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Show the copy's state, and exit with 0 only if it serves
+    Status,
+    /// Check and compare every node's copy, and repair any that is damaged
+    Verify,
+    /// Write a checkpoint on this node, and trim its log
+    Checkpoint,
+    /// Stop waiting for nodes that are gone for good, and go on with the newest copy here
+    ///
+    /// Whatever only those nodes have is lost to the cluster. If one comes back with more, it
+    /// goes into limbo.
+    Force {
+        /// Confirm that data may be lost
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Let the cluster's copy overwrite this node's, which is in limbo
+    Discard {
+        /// Confirm that data may be lost
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+impl Args {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let client = context.socket_client()?;
+        let confirm = |yes: bool, loss: &str, request| {
+            ensure!(yes, Failure::Usage(format!("{loss}; add --yes to confirm")));
+            persistent::request(&client, DbId(0), &request).map(drop)
+        };
+        match self.action {
+            Action::Status => return print_status(context, &persistent::status(&client)?),
+            Action::Verify => return verify(context, &client),
+            Action::Checkpoint => {
+                let number = persistent::settled_status(&client)?.transaction;
+                persistent::request(&client, DbId(0), &PersistentRequest::Checkpoint)?;
+                persistent::wait_for(&client, |it| it.log_start >= number)?;
+            }
+            Action::Force { yes } => {
+                confirm(
+                    yes,
+                    "this loses whatever only the missing nodes have",
+                    PersistentRequest::Force,
+                )?;
+            }
+            Action::Discard { yes } => {
+                confirm(yes, "this loses whatever only this node has", PersistentRequest::Discard)?;
+            }
+        }
+        print_status(context, &persistent::settled_status(&client)?)
+    }
+}
+
+fn print_status(context: &Context, status: &ReplicaStatus) -> Result<Exit> {
+    let ReplicaStatus { transaction, checkpoint, log_start, .. } = status;
+    let mut facts = Facts::default();
+
+    facts.add("State", &status.state);
+    if status.state != STALLED {
+        facts.add("Transaction", transaction);
+        facts.add("Checkpoint", format!("at {checkpoint}, with the log from {log_start} on"));
+    }
+    if !status.copies.is_empty() {
+        let nodes: Vec<_> = status.copies.iter().map(u8::to_string).collect();
+        facts.add("Current nodes", nodes.join(", "));
+    }
+    if let Some(mirror) = &status.mirror {
+        let age = mirror
+            .lag_ms
+            .map_or("an unknown time".into(), |ms| format_duration(Duration::from_millis(ms)));
+        facts.add("Lag", format!("{age}, and {} transactions known of", mirror.lag_transactions));
+        facts
+            .add("Peer", mirror.peer.clone().or(mirror.error.clone()).unwrap_or("none yet".into()));
+    }
+    status.incident.iter().for_each(|incident| facts.add("Incident", incident));
+    status.trouble.iter().for_each(|trouble| facts.add("Trouble", trouble));
+    context.print(status, facts.finish())?;
+    Ok(if status.serving { Exit::Done } else { Exit::Unavailable })
+}
+
+fn verify(context: &Context, client: &Client) -> Result<Exit> {
+    let SweepReport { copies, unchecked } = persistent::verify(client)?;
+    let checked_rows = copies.iter().map(|copy| {
+        let result = copy.damage.clone().unwrap_or("sound".into());
+        [copy.node.to_string(), copy.transaction.to_string(), copy.checksum.clone(), result]
+    });
+    let unchecked_rows = (unchecked.iter()).map(|node| {
+        [node.to_string(), "-".into(), "-".into(), "not current, so not checked".into()]
+    });
+    let rows =
+        table(["NODE", "TRANSACTION", "CHECKSUM", "RESULT"], 4, checked_rows.chain(unchecked_rows));
+    let sound = unchecked.is_empty() && copies.iter().all(|copy| copy.damage.is_none());
+    let verdict = if sound { "All copies agree." } else { "Run this again to check the repair." };
+    let text = format!("{rows}\n\n{verdict}");
+    context.print(&json!({ "sound": sound, "copies": copies, "unchecked": unchecked }), text)?;
+    Ok(if sound { Exit::Done } else { Exit::Failed })
+}

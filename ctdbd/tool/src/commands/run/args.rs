@@ -1,0 +1,43 @@
+//! The arguments of `ctdb run`.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use crate::commands::exit::Exit;
+use crate::commands::record::RecordName;
+use crate::words::seconds;
+
+/// Run a command while holding a lock on a record: flock(1) for the cluster
+///
+/// The exit status is the command's, or 128 and the number of the signal that ended it. It is 7 if
+/// the lock is taken, and 8 if it is lost. The command and all that it has started are then
+/// stopped, as they are if this program is killed.
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    pub(crate) name: RecordName,
+    /// Share the lock with others that ask for it shared
+    #[arg(short, long)]
+    pub(crate) shared: bool,
+    /// Fail at once if the lock is taken
+    #[arg(short, long, visible_alias = "nonblock", conflicts_with = "timeout")]
+    pub(crate) no_wait: bool,
+    /// Fail if the lock stays taken for this long
+    #[arg(short = 'w', long, value_name = "SECONDS", value_parser = seconds)]
+    pub(crate) timeout: Option<Duration>,
+    /// The exit status for a lock that is taken
+    #[arg(short = 'E', long, value_name = "CODE", default_value_t = Exit::LockTaken as u8)]
+    pub(crate) conflict_exit_code: u8,
+    /// Kill the command before this node's lease ends, even if the cause is another node's failure
+    #[arg(long, conflicts_with_all = ["no_lease_timeout", "kill_after"])]
+    pub(crate) strict: bool,
+    /// Treat the lock as lost when this node has had no lease for this long
+    #[arg(long = "patience", value_name = "SECONDS", value_parser = seconds, default_value = "10")]
+    pub(crate) no_lease_timeout: Duration,
+    /// The time between SIGTERM and SIGKILL, when the command is stopped
+    #[arg(short, long, value_name = "SECONDS", value_parser = seconds, default_value = "2")]
+    pub(crate) kill_after: Duration,
+    /// The program to run, and its arguments
+    #[arg(last = true, required = true)]
+    pub(crate) command: Vec<OsString>,
+}

@@ -1,0 +1,9 @@
+//! Administers persistent databases, as a client of the daemon.
+
+mod backup;
+mod requests;
+
+pub use self::backup::{inspect, restore, save};
+pub use self::requests::{commit, request, settled_status, status, trouble, verify, wait_for};
+#[doc(hidden)]
+pub use self::requests::{request as ask, settled_status as settled_standing, status as standing};
