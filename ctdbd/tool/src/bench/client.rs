@@ -158,8 +158,9 @@ impl<T: Target> Client<T> {
     }
 
     fn check_writes(&mut self, key_set: KeySet, writes: u64) -> Result<()> {
-        let counts = (0..self.job.keys).map(|index| self.nodes[0].read(&key_set.key(index)));
-        let (found, made) = (counts.sum::<Result<u64>>()?, self.job.keys + writes);
+        let mut counts = (0..self.job.keys).map(|index| self.nodes[0].read(&key_set.key(index)));
+        let found = counts.try_fold(0u64, |sum, count| count.map(|it| sum.saturating_add(it)))?;
+        let made = self.job.keys.saturating_add(writes);
         ensure!(found == made, "the records show {found} writes, though {made} were made");
         Ok(())
     }
@@ -212,7 +213,7 @@ impl<T: Target> Client<T> {
             let index = random.u64(..keys);
             let (key, seen) = (key_set.key(index), &mut seen[index as usize]);
             if random.u64(..WRITE_ONE_IN) == 0 {
-                (*seen, self.writes) = (*seen + 1, self.writes + 1);
+                (*seen, self.writes) = (u64::saturating_add(*seen, 1), self.writes + 1);
                 return node.write(&key);
             }
             let count = node.read(&key)?;
@@ -325,5 +326,31 @@ impl<T: Target> Client<T> {
         let measured = meter.finish()?;
         (ops..ops.next_multiple_of(2)).try_for_each(step)?;
         Ok(measured)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bench::target::{CtdbTarget, VALUE_LEN, count_write};
+
+    #[test]
+    fn a_job_without_this_client_or_without_keys_is_refused() {
+        let job = |workload, nodes| Job::new(workload, Limit::Count(1), vec!["".into(); nodes]);
+        for (job, me, why) in [
+            (job(Workload::Hot, 1), 1, "no client 1"),
+            (job(Workload::Ring, 0), 0, "no client 0"),
+            (Job { keys: 0, ..job(Workload::Hot, 1) }, 0, "at least one key"),
+        ] {
+            let error = Client::<CtdbTarget>::prepare(job, me).err().unwrap();
+            assert!(error.to_string().contains(why), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_stored_count_at_its_limit_wraps() {
+        let mut value = [0xff; VALUE_LEN];
+        count_write(&mut value);
+        assert_eq!(value[..8], [0; 8]);
     }
 }

@@ -1,4 +1,4 @@
-//! `ctdbd demo`: starts three real daemons, runs scenarios that check what they show, and cleans up.
+//! `ctdbd demo`: starts three daemons, runs scenarios that check what they show, and cleans up.
 //!
 //! The scenarios run on a thread of their own. The main thread only prints and cleans up, so Ctrl-C
 //! takes effect at once, whatever a scenario is waiting for.

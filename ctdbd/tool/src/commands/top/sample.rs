@@ -228,3 +228,19 @@ impl Activity {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counters_of_any_size_add_up_without_overflow() {
+        let mut stats = Stats::default();
+        stats.daemon.insert("clients".into(), u64::MAX);
+        stats.store.insert("records".into(), u64::MAX);
+        let stats = [0, 1].map(|node| (node, (Instant::now(), stats.clone()))).into();
+        let Rates { clients, records, .. } =
+            compare(&Sample::default(), &Sample { stats, ..Sample::default() }).total;
+        assert_eq!((clients, records), (u64::MAX, u64::MAX));
+    }
+}
