@@ -1,10 +1,10 @@
 //! Collects vacant records, which have no value and no pieces, so that space follows the live data.
 //!
 //! A record that stays vacant for a whole pass goes back to its LMASTER, which makes it a fresh
-//! tombstone. In step one, *forget*, every node turns its older copy into that tombstone. Only then,
-//! in step two, *purge*, are the tombstones dropped. So whichever nodes survive, at whatever moment,
-//! none has an old value that nothing outranks. The *floor* is the highest RSN of any tombstone so
-//! far, and every new record starts above it.
+//! tombstone. In step one, *forget*, every node turns its older copy into that tombstone. Only
+//! then, in step two, *purge*, are the tombstones dropped. So whichever nodes survive, at whatever
+//! moment, none has an old value that nothing outranks. The *floor* is the highest RSN of any
+//! tombstone so far, and every new record starts above it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -92,13 +92,8 @@ impl Collector {
         if self.forgetting.is_some() || cx.now < self.next_pass {
             return Resume::Later;
         }
-        if cx
-            .cluster
-            .roster
-            .staying()
-            .iter()
-            .any(|node| cx.outbox.links.backlog(node) > MAX_BACKLOG)
-        {
+        let is_full = |node| cx.outbox.links.backlog(node) > MAX_BACKLOG;
+        if cx.cluster.roster.staying().iter().any(is_full) {
             return Resume::Soon;
         }
         self.search(cx, origin)
@@ -130,7 +125,7 @@ impl Collector {
             }
             vacant_in = Some(key.shard(shards));
             let header = &mut record.header;
-            let unused = header.guard.is_free(now) && !header.flags.has(Flags::ATTENDED);
+            let unused = header.guard.is_free(now) && !header.flags.has(Flags::PINNED);
             let was_idle = header.flags.has(Flags::IDLE);
             header.flags.set(Flags::IDLE, unused);
             let due = (unused && was_idle).then(|| OwnedKey::from(key));
@@ -224,7 +219,7 @@ fn purge<S: Store>(cx: &mut Context<S>, key: &OwnedKey, rsn: Rsn) {
     let is_lmaster = cx.cluster.lmaster(&key) == cx.cluster.vnn();
     let Some(record) = cx.store.get(&key) else { return };
     let header = record.header;
-    let unused = header.guard.is_free(cx.now) && !header.flags.has(Flags::ATTENDED);
+    let unused = header.guard.is_free(cx.now) && !header.flags.has(Flags::PINNED);
     // The key is in use again if its record has left the LMASTER. The LMASTER's entry then says
     // where the record is, and the other node's is the record itself.
     let is_tombstone = (header.dmaster == cx.cluster.vnn()) == is_lmaster;

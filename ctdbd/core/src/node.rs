@@ -379,7 +379,8 @@ impl<S: Store> Core<S> {
                 self.with_catalog(|catalog| catalog.handle_message(from.node, message, now));
             }
             Body::Reply(Reply::Error(ref failure)) if failure.status == Code::VNN_MAP => {
-                // The sender is in a newer generation. The request is sent again after the recovery.
+                // The sender is in a newer generation. The request is sent again after the
+                // recovery.
                 if !cluster.frozen && message.dest == cluster.vnn() {
                     self.membership.read_map(now);
                     self.apply_membership();
@@ -493,7 +494,8 @@ impl<S: Store> Core<S> {
     /// Starts to serve in the generation whose recovery is complete.
     fn unfreeze(&mut self) {
         let cluster = &mut self.cluster;
-        (cluster.view.vnn, cluster.view.span) = (cluster.newest_vnn(), cluster.roster.span());
+        (cluster.view.vnn, cluster.view.span) =
+            (cluster.newest_vnn(), cluster.roster.serving_vnns());
         cluster.frozen = false;
         self.publish_view();
         self.recovery.finish(context!(self), &mut self.dispatcher.origin);
@@ -534,7 +536,7 @@ impl<S: Store> Core<S> {
         for (node, heartbeat) in self.membership.heartbeats(self.progress(), self.now) {
             payload.clear();
             heartbeat.encode(&mut payload);
-            self.outbox.links.beat(node, &payload);
+            self.outbox.links.send_heartbeat(node, &payload);
         }
     }
 

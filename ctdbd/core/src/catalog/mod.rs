@@ -16,7 +16,7 @@ mod temporary;
 use std::collections::{BTreeSet, VecDeque};
 
 use ctdb_protocol::message::Message;
-use ctdb_protocol::persistent::{MAX_DATABASES, PATIENCE};
+use ctdb_protocol::persistent::{MAX_DATABASES, REQUEST_TIMEOUT};
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{DbId, NodeId, NodeSet, Time};
 
@@ -126,7 +126,7 @@ impl Catalog {
             return Err(CreateError::Busy);
         }
         self.last_creation += 1;
-        let (id, deadline) = (CreationId(self.last_creation), now + PATIENCE);
+        let (id, deadline) = (CreationId(self.last_creation), now + REQUEST_TIMEOUT);
         let (awaited, refused) = (self.members, NodeSet::EMPTY);
         self.creations.push(Creation { id, name, db, awaited, refused, deadline });
         self.ask_for_votes(db, now);
@@ -289,7 +289,7 @@ mod tests {
         let second = catalog.create("users".into(), Time(1)).unwrap();
         catalog.count_vote(db, other, false);
 
-        catalog.expire(Time(0) + PATIENCE);
+        catalog.expire(Time(0) + REQUEST_TIMEOUT);
         catalog.count_vote(db, other, false);
         catalog.finish_creations(db, |_| Ok(()));
         let answers = catalog.outputs.into_iter().filter_map(|output| match output {

@@ -70,7 +70,8 @@ impl Contacts {
         Self { me, contacts: BTreeMap::new(), leases: BTreeMap::new() }
     }
 
-    /// Takes a heartbeat. Returns whether contact was made or lost, which calls for a prompt answer.
+    /// Takes a heartbeat. Returns whether contact was made or lost, which calls for a prompt
+    /// answer.
     pub fn receive(&mut self, peer: Peer, beat: Heartbeat, roster: &Roster, now: Time) -> bool {
         let old = self.get(peer);
         if old.is_some_and(|old| old.heartbeat.stamp > beat.stamp) {

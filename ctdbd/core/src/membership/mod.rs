@@ -503,7 +503,8 @@ impl Membership {
     /// Fails if a node with another map is heard. The side with fewer members also stops.
     fn check_for_separate_map(&mut self) -> Result<(), Trouble> {
         let Some(other) = self.separate_maps.proven(&self.contacts) else { return Ok(()) };
-        // Every member of one side must come to the same verdict, and the other side to the opposite.
+        // Every member of one side must come to the same verdict, and the other side to the
+        // opposite.
         let (node, theirs, roster) = (other.peer.node, other.heartbeat, &self.map.roster);
         let ours = (self.is_member, roster.staying().len() as u8, roster.nonce);
         if ours < (theirs.member, theirs.size, theirs.nonce) {

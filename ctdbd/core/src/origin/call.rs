@@ -18,10 +18,11 @@ pub struct Call {
     pub op: Op,
     pub route: Route,
     pub stage: Stage,
-    /// Where the call was last redirected to. The cache of locations may forget that during a backoff.
+    /// Where the call was last redirected to. The cache of locations may forget that during a
+    /// backoff.
     pub redirect: Option<Vnn>,
-    /// Whether a store has locked its record on another node, or a remove has dropped its piece from
-    /// the shadow copy. Such a call must be finished.
+    /// Whether a store has locked its record on another node, or a remove has dropped its piece
+    /// from the shadow copy. Such a call must be finished.
     pub begun: bool,
     /// What it means if a remove finds no piece.
     pub absence: Absence,

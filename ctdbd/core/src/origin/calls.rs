@@ -1,7 +1,8 @@
 //! The calls that are under way, from when a client makes one until it is answered.
 //!
 //! Calls for one key wait in a queue, and only the first is sent, so that they share one search and
-//! one migration. A call that the DMASTER *parks*, because it must wait there, makes room for the next.
+//! one migration. A call that the DMASTER *parks*, because it must wait there, makes room for the
+//! next.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -26,7 +27,8 @@ pub struct Origin {
     pub(super) calls: FastMap<u32, Call>,
     last_reqid: u32,
     pub(super) queues: FastMap<OwnedKey, KeyQueue>,
-    /// By client and ticket. A *ticket* is the client's own REQID for the request that took the lock.
+    /// By client and ticket. A *ticket* is the client's own REQID for the request that took the
+    /// lock.
     pub(super) remote_locks: FastMap<(ClientId, u32), RemoteLock>,
     accounts: Accounts,
     /// How many calls are *orphans*, whose answer nobody awaits.

@@ -215,7 +215,8 @@ fn handle_answer<S: Store>(
     call.stage = Stage::Unsent;
     call.route.hops = 0;
     if let Some(place) = queue.parked.iter().position(|&other| other == reqid) {
-        // This call holds the lock that the others in the queue may be waiting for, so it goes next.
+        // This call holds the lock that the others in the queue may be waiting for, so it goes
+        // next.
         queue.parked.remove(place);
         queue.waiting.insert(queue.waiting.len().min(1), reqid);
     }

@@ -37,7 +37,8 @@ pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, im
 
 /// Finds the piece that a remove means in the shadow `copy`, and names that very piece in the call.
 ///
-/// Returns the change that drops the piece from the copy, or `None` if the client has no such piece.
+/// Returns the change that drops the piece from the copy, or `None` if the client has no such
+/// piece.
 pub fn take_piece(call: &mut Call, copy: &Record) -> Option<Change<'static>> {
     let Op::Remove { condition, data, piece } = &mut call.op else { return None };
     let (found, place) = find_piece(copy, call.route.client, *condition, data, *piece)?;

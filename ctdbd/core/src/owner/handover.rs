@@ -73,7 +73,7 @@ pub(super) fn is_due<S: Store>(
     counted.lacount.saturating_add(bonus) > cx.settings.migrate_after
         && route.hops < CHASE_HOPS
         && header.guard.is_free(cx.now)
-        && !header.flags.has(Flags::ATTENDED)
+        && !header.flags.has(Flags::PINNED)
         && cx.placement.may_leave(key.hash, cx.now)
 }
 

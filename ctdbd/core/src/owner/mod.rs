@@ -1,8 +1,8 @@
 //! The DMASTER's part: carrying requests out, and keeping those that must wait in order.
 //!
 //! Requests of this node's own clients come here just as other nodes' do. A record that somebody
-//! waits for is *pinned*: it does not migrate, and the bypass does not change it, so no
-//! waiter misses a change.
+//! waits for is *pinned*: it does not migrate, and the bypass does not change it, so no waiter
+//! misses a change.
 
 mod fanout;
 pub mod handover;
@@ -72,7 +72,7 @@ impl Owner {
         match request.attempt(cx, key, &mut self.shared_image, true) {
             Attempt::Answered { changed } => {
                 let deleted = changed && matches!(request.body.op, Op::Delete);
-                if changed && usage.header.flags.has(Flags::ATTENDED) {
+                if changed && usage.header.flags.has(Flags::PINNED) {
                     self.wake(cx, key);
                 } else if deleted && src != cx.cluster.vnn() {
                     handover::give_back(cx, key);
@@ -97,7 +97,7 @@ impl Owner {
     pub fn wake<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
         let Some(queue) = self.queues.get_mut(key) else { return };
         let deadline = loop {
-            // One waiter's change can unblock an older one, which must then go before the younger ones.
+            // One waiter's change can unblock an older one, which must go before the younger ones.
             let (mut deadline, mut passed, mut again) = (None, false, false);
             queue.waiters.retain(|waiter| {
                 if again {
@@ -193,6 +193,6 @@ impl Owner {
 fn set_pinned<S: Store>(cx: &mut Context<S>, key: &OwnedKey, pinned: bool) {
     let key = key.borrowed();
     let mut header = cx.owned(&key).expect("a record with waiters stays here").header;
-    header.flags.set(Flags::ATTENDED, pinned);
+    header.flags.set(Flags::PINNED, pinned);
     cx.store.apply(&key, Change::Header(header));
 }

@@ -26,7 +26,7 @@ pub(super) fn try_lend(record: &mut Record, shared: bool, reader: NodeId) -> boo
         }
         Guard::Free | Guard::Locked(_) => return false,
     };
-    if flags.has(Flags::ATTENDED) || record.value.is_none() || !record.pieces.is_empty() {
+    if flags.has(Flags::PINNED) || record.value.is_none() || !record.pieces.is_empty() {
         return false;
     }
     record.header.flags.set(Flags::POPULAR, false);

@@ -55,8 +55,8 @@ enum Phase {
     /// Looks up the records in doubt, waits for the fence, and sends *Recovered*.
     Answering,
     AwaitingOthers,
-    /// That member has reported a record as its own that has another owner. Serving could break the promise of
-    /// one owner, so the attempt stalls, and membership goes on to exclude somebody.
+    /// That member has reported a record as its own that has another owner. Serving could break the
+    /// promise of one owner, so the attempt stalls, and membership goes on to exclude somebody.
     Refusing(NodeId),
 }
 

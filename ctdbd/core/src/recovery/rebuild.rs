@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use ctdb_protocol::message::Recovery as Step;
-use ctdb_protocol::vnnmap::{Roster, Span};
+use ctdb_protocol::vnnmap::{Roster, VnnRange};
 use ctdb_protocol::{Image, NodeId, NodeSet, Piece, Pieces, Rsn, Vnn};
 use ltdb::{Change, Flags, Guard, Header, Key, Record, Store};
 
@@ -45,7 +45,7 @@ pub struct Rebuild<'a> {
     leftovers: &'a Leftovers,
     node: NodeId,
     vnn: Vnn,
-    span: Span,
+    span: VnnRange,
 }
 
 impl<'a> Rebuild<'a> {
@@ -54,7 +54,7 @@ impl<'a> Rebuild<'a> {
             leftovers,
             node: cluster.me.node,
             vnn: cluster.newest_vnn(),
-            span: cluster.roster.span(),
+            span: cluster.roster.serving_vnns(),
         }
     }
 
