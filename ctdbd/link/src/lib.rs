@@ -32,8 +32,6 @@ mod streams;
 mod tests;
 
 pub use envelope::unverified_sender;
-#[doc(hidden)]
-pub use envelope::unverified_sender as claimed_sender;
 pub use event::{Event, Stats};
 pub use key::{ClusterKey, KeyError};
 pub use limits::{DATAGRAM_SIZES, DEFAULT_DATAGRAM, MAX_HEARTBEAT};
