@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use ctdb_tests::{TestCluster, cluster};
+use ctdb_tests::{TestCluster, cannot_run, cluster};
 use tempfile::TempDir;
 
 const C: &[&str] = &["cc", "-std=c11"];
@@ -65,8 +65,11 @@ fn output(command: &mut Command) -> String {
 #[test]
 fn the_examples_run_with_only_the_soname_installed() {
     let (prefix, cluster) = (Prefix::install(), cluster!(2));
-    let said = prefix.run("libctdb/examples/event_loop.c", &cluster);
-    assert!(said.contains("the writer is in") && said.contains("the reader has left"), "{said}");
+    let printed = prefix.run("libctdb/examples/event_loop.c", &cluster);
+    assert!(
+        printed.contains("the writer is in") && printed.contains("the reader has left"),
+        "{printed}"
+    );
     let counter = prefix.build(C, "libctdb/examples/counter.c", &[]);
     std::fs::remove_file(prefix.lib().join("libctdb.so")).unwrap();
     for count in ["1\n", "2\n"] {
@@ -88,7 +91,7 @@ fn every_call_works_and_valgrind_finds_no_fault_or_leak() {
     let calls = prefix.build(C, "tests/c_api/calls.c", &[]);
     output(&mut prefix.command(&calls, &cluster));
     if Command::new("valgrind").arg("--version").output().is_err() {
-        return eprintln!("skipped the run under valgrind, which is not installed");
+        return cannot_run("valgrind");
     }
     let mut valgrind = prefix.command("valgrind", &cluster);
     valgrind.args(["--quiet", "--error-exitcode=1", "--leak-check=full"]);
@@ -102,7 +105,7 @@ fn a_threaded_server_forks_children_that_are_clients_of_their_own() {
 }
 
 #[test]
-fn a_program_outlives_its_daemon_and_claims_its_piece_again() {
+fn a_program_outlives_its_daemon_and_appends_its_piece_again() {
     let (prefix, mut cluster) = (Prefix::install(), cluster!(1));
     let mut command = prefix.command(prefix.build(C, "tests/c_api/restart.c", &[]), &cluster);
     let mut program = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();

@@ -19,7 +19,7 @@ fn share_modes_match_smbd() {
         let held = format!("open smb file{n} 1 {held_access} {held_share}");
         assert_eq!(shells[n % 3].ask(&held), "ok", "{row:?}");
         let new = format!("open smb file{n} 1 {access} {share}");
-        assert_eq!(shells[(n + 1) % 3].verdict(&new), *result, "{row:?}");
+        assert_eq!(shells[(n + 1) % 3].ask_first_word(&new), *result, "{row:?}");
     }
 }
 
@@ -34,6 +34,10 @@ fn byte_range_locks_match_smbd() {
             "unlock" => format!("unlock smb file{case} 1 {offset} {length}"),
             kind => format!("lock smb file{case} 1 {kind} {offset} {length}"),
         };
-        assert_eq!(shells[node.parse::<usize>().unwrap()].verdict(&command), result, "{row:?}");
+        assert_eq!(
+            shells[node.parse::<usize>().unwrap()].ask_first_word(&command),
+            result,
+            "{row:?}"
+        );
     }
 }

@@ -11,32 +11,25 @@ mod daemon {
     mod plugins;
 }
 
-use std::fs;
 use std::process::{Command, Stdio};
 
 use ctdb_protocol::message::{Body, Failure, Reply, Session, Status};
 use ctdb_tests::{TestCluster, program};
 
 /// A cluster that has not been started.
-fn laid_out(nodes: usize) -> TestCluster {
+fn stopped_cluster(nodes: usize) -> TestCluster {
     TestCluster::create(nodes, program!("ctdbd"), |_| ())
 }
 
-/// Runs a node's daemon through `sh`, after `prelude`. It lives as long as its standard input.
-fn by_shell(cluster: &TestCluster, node: usize, prelude: &str) -> Command {
+/// Runs a node's daemon through `sh`, after `prelude`. The daemon ends when its input closes.
+fn daemon_in_shell(cluster: &TestCluster, node: usize, prelude: &str) -> Command {
     let mut command = Command::new("sh");
     command.arg("-c").arg(format!(r#"{prelude} exec "$0" --attached --config "$1""#));
     command.arg(program!("ctdbd")).arg(cluster.config_path(node)).stdin(Stdio::piped());
     command
 }
 
-/// Changes the map as an editor does, by putting a new file in its place.
-fn edit_map(cluster: &TestCluster, edit: impl FnOnce(String) -> String) {
-    let draft = cluster.dir().join("draft");
-    fs::write(&draft, edit(fs::read_to_string(cluster.vnnmap()).unwrap())).unwrap();
-    fs::rename(draft, cluster.vnnmap()).unwrap();
-}
-
+/// An ADMIN request with this JSON.
 fn command(json: &'static str) -> Body {
     Body::Session(Session::Admin(json.into()))
 }

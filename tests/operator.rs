@@ -12,7 +12,7 @@ use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use ctdb_tests::{DEADLINE, Ran, TestCluster, ctdb, eventually};
+use ctdb_tests::{DEADLINE, RunResult, TestCluster, ctdb, eventually};
 use libctdb::{Client, Database};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -25,7 +25,7 @@ fn tool(cluster: &TestCluster, node: usize, arguments: &str) -> Command {
 }
 
 #[track_caller]
-fn ask(cluster: &TestCluster, node: usize, arguments: &str) -> Ran {
+fn ask(cluster: &TestCluster, node: usize, arguments: &str) -> RunResult {
     ctdb_tests::run(&mut tool(cluster, node, arguments))
 }
 
@@ -70,12 +70,12 @@ impl Background {
         self.0.try_wait().unwrap().is_none()
     }
 
-    /// Waits for its exit code, and takes its complaint if that was piped.
+    /// Waits for the program to exit, and reads its standard error if that was piped.
     #[track_caller]
-    fn finish(&mut self) -> Ran {
+    fn finish(&mut self) -> RunResult {
         eventually(DEADLINE, || !self.is_running());
         let err = self.0.stderr.take().map(|pipe| std::io::read_to_string(pipe).unwrap());
-        Ran {
+        RunResult {
             code: self.0.wait().unwrap().code(),
             out: String::new(),
             err: err.unwrap_or_default(),

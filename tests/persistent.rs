@@ -6,8 +6,8 @@ mod backups;
 mod crashes;
 #[path = "persistent/disks.rs"]
 mod disks;
-#[path = "persistent/marks.rs"]
-mod marks;
+#[path = "persistent/markers.rs"]
+mod markers;
 #[path = "persistent/mirrors.rs"]
 mod mirrors;
 #[path = "persistent/records.rs"]
@@ -19,9 +19,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use ctdb_replica::report::ReplicaStatus;
 use ctdb_tests::{DEADLINE, TestCluster, eventually, program};
-use ctdbd::persistent::admin;
-use ctdbd::persistent::report::Standing;
+use ctdb_tool::persistent as admin;
 use libctdb::{Client, Database, Transaction};
 
 const DB: &str = "users";
@@ -42,12 +42,16 @@ fn create(cluster: &TestCluster) -> Database {
     connect(cluster, 0).create_persistent(DB).unwrap()
 }
 
-fn standing(cluster: &TestCluster, node: usize) -> Standing {
-    admin::standing(&connect(cluster, node)).unwrap()
+fn replica_status(cluster: &TestCluster, node: usize) -> ReplicaStatus {
+    admin::status(&connect(cluster, node)).unwrap()
 }
 
 #[track_caller]
-fn wait_until(cluster: &TestCluster, node: usize, wanted: impl Fn(&Standing) -> bool) -> Standing {
+fn wait_until(
+    cluster: &TestCluster,
+    node: usize,
+    wanted: impl Fn(&ReplicaStatus) -> bool,
+) -> ReplicaStatus {
     admin::wait_for(&connect(cluster, node), wanted).unwrap()
 }
 

@@ -11,32 +11,38 @@ use nix::sys::resource::{Resource, setrlimit};
 #[test]
 fn processes_on_three_nodes_count_exactly_by_bypass_and_by_socket() {
     if let Some(mut parent) = as_child() {
-        let (socket, bypass) = (parent.hear(), parent.hear() == "true");
+        let (socket, bypass) = (parent.receive(), parent.receive() == "true");
         let (db, mut done) = (attach(socket, bypass), 0);
-        // Rivals can keep the record from the bypass, but only until they have finished.
+        // Other clients can keep this one off the bypass, but only until they have finished.
         while done < 200 || bypass && db.client().stats().bypass == 0 {
             increment(&db, b"counter").unwrap();
             done += 1;
         }
         let stats = db.client().stats();
-        return [done, stats.bypass, stats.socket].into_iter().for_each(|it| parent.say(it));
+        return [done, stats.bypass, stats.socket].into_iter().for_each(|it| parent.send(it));
     }
     for migrate_after in [0, 2] {
         let cluster = cluster!(3, |config| config.migrate_after = migrate_after);
         let mut children = [0, 0, 1, 1, 2, 2].map(|at| Child::spawn(cluster.socket(at).display()));
-        children.iter_mut().enumerate().for_each(|(place, child)| child.say(place % 2 == 0));
-        let [done, bypass, socket]: [u64; 3] = [(); 3]
-            .map(|()| children.iter_mut().map(|child| child.hear().parse::<u64>().unwrap()).sum());
+        children.iter_mut().enumerate().for_each(|(place, child)| child.send(place % 2 == 0));
+        let [done, bypass, socket]: [u64; 3] = [(); 3].map(|()| {
+            children.iter_mut().map(|child| child.receive().parse::<u64>().unwrap()).sum()
+        });
 
         assert_eq!(count(&cluster.client(0).fetch(b"counter").unwrap()), done);
         assert!(bypass > 0 && socket > 0, "{bypass} by bypass, {socket} by socket");
     }
 }
 
-/// Takes a record round three nodes, and tells whether each had it whole in its own LTDB.
+/// Migrates a record through three nodes, and returns whether each had it whole in its own LTDB.
 ///
-/// The answer means nothing unless `generation` has lasted.
-fn tour(cluster: &TestCluster, generation: u64, key: &[u8], value: &[u8]) -> libctdb::Result<bool> {
+/// The result is void if the cluster has left `generation` meanwhile.
+fn migrate_everywhere(
+    cluster: &TestCluster,
+    generation: u64,
+    key: &[u8],
+    value: &[u8],
+) -> libctdb::Result<bool> {
     let (clients, mut is_whole) = ([0, 1, 2].map(|node| cluster.client(node)), true);
     clients[0].store(key, value)?;
     clients[0].append(key, Condition::ALWAYS, b"")?;
@@ -61,7 +67,7 @@ fn records_and_keys_of_every_size_migrate_whole() {
         let mut outcome = Ok(false);
         eventually(DEADLINE, || {
             let generation = cluster.wait_serving(&[0, 1, 2]).unwrap();
-            outcome = tour(&cluster, generation, &bytes[..key], &bytes[..value]);
+            outcome = migrate_everywhere(&cluster, generation, &bytes[..key], &bytes[..value]);
             cluster.wait_serving(&[0, 1, 2]).unwrap() == generation
         });
         assert_eq!(outcome, Ok(true), "a key of {key} bytes, and a value of {value}");
@@ -71,7 +77,7 @@ fn records_and_keys_of_every_size_migrate_whole() {
 #[test]
 fn a_bypass_hit_makes_no_system_call() {
     if let Some(mut parent) = as_child() {
-        let db = attach(parent.hear(), parent.hear() == "true");
+        let db = attach(parent.receive(), parent.receive() == "true");
         let round = |_| {
             db.store(b"key", &[0; 8]).unwrap();
             increment(&db, b"key").unwrap();
@@ -85,11 +91,11 @@ fn a_bypass_hit_makes_no_system_call() {
     let survives = |bypass: bool| {
         let cluster = cluster!(1);
         let mut child = Child::spawn(cluster.socket(0).display());
-        child.say(bypass);
+        child.send(bypass);
         child.wait().success()
     };
     assert!(!survives(false));
-    // A client yields if it meets the daemon in a shard, which any one attempt may.
+    // A client calls `sched_yield` if the daemon holds the shard lock, so one attempt may fail.
     eventually(DEADLINE, || survives(true));
 }
 

@@ -132,7 +132,7 @@ static void queued(ctdb_context *ctdb, ctdb_db *db)
     completes(queue, 8, CTDB_OK);
     OK(ctdb_submit_delete(queue, 9, db, key));
     completes(queue, 9, CTDB_OK);
-    OK(ctdb_submit_fetch(queue, 10, db, key)); /* Its record is for the queue to free. */
+    OK(ctdb_submit_fetch(queue, 10, db, key)); /* The queue must free this uncollected result. */
     ctdb_queue_free(queue);
 }
 

@@ -26,7 +26,7 @@ static unsigned long increment(void)
     return count;
 }
 
-/* Fresh keys take the socket, so that forks catch its mutex held. */
+/* New keys go through the socket, so some forks happen while the socket's mutex is held. */
 static void *work(void *unused)
 {
     while (!stop) {
@@ -56,7 +56,7 @@ static void serve(int number, ctdb_record *locked, ctdb_queue *queue)
     if (number % 4) {
         CHECK(ctdb_socket_count(ctdb) == 0);
         CHECK(ctdb_remove_and_trigger(db, CTDB_UNIQUE, S("parent"), S("p")) == CTDB_ERR_NOT_HELD);
-        /* The child never removes this. The next one gets it when this one has exited. */
+        /* No child removes this piece. The next append is granted when the holder exits. */
         OK(ctdb_conditional_append(db, ctdb_at_most(1), S("turn"), S(""), DEADLINE_MS));
         increment();
         CHECK(ctdb_losses(ctdb) == 0);

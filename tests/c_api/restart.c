@@ -2,7 +2,7 @@
 #include "check.h"
 #include <signal.h>
 
-static void claim(void *db)
+static void append_piece(void *db)
 {
     OK(ctdb_conditional_append(db, ctdb_at_most(1), S("key"), S("mine"), 0));
 }
@@ -16,12 +16,12 @@ int main(void)
     ctdb_event event;
 
     alarm(DEADLINE_S);
-    signal(SIGPIPE, SIG_DFL); /* Writing to the dead daemon must not raise it. */
+    signal(SIGPIPE, SIG_DFL); /* Writing to the dead daemon must not raise SIGPIPE. */
     OK(ctdb_init_with(NULL, settings, 2, &ctdb));
     OK(ctdb_attach(ctdb, "restart", &db));
     OK(ctdb_queue_new(ctdb, &queue));
-    OK(ctdb_set_recovery(ctdb, claim, db));
-    claim(db);
+    OK(ctdb_set_recovery(ctdb, append_piece, db));
+    append_piece(db);
     CHECK(puts("holding") >= 0 && fflush(stdout) == 0 && getchar() == '\n');
 
     CHECK(holds(db, "key", "mine") && ctdb_losses(ctdb) == 1);

@@ -7,7 +7,7 @@ use ctdb_tests::{DEADLINE, RawClient, cluster, eventually};
 use ctdbd::admin::{Outcome, Pong, Request, Stats};
 use ctdbd::cluster::Signal;
 
-use crate::{assert_refused, command, edit_map};
+use crate::{assert_refused, command};
 
 #[test]
 fn status_and_stats_describe_the_node() {
@@ -58,7 +58,7 @@ fn a_reload_with_no_usable_edit_changes_nothing() {
     let outcome: Outcome = cluster.admin(1, &Request::Reload).unwrap();
     assert_eq!((outcome.changed, outcome.generation), (false, generation));
 
-    edit_map(&cluster, |map| map.replace("\nend", "\nnode 2 127.0.0.300\nend"));
+    cluster.edit_map(|map| map.replace("\nend", "\nnode 2 127.0.0.300\nend"));
     let error = cluster.admin::<Outcome>(1, &Request::Reload).unwrap_err().to_string();
     assert!(error.contains("127.0.0.300"), "{error}");
     assert_eq!(cluster.wait_serving(&[0, 1]).unwrap(), generation);
@@ -67,7 +67,7 @@ fn a_reload_with_no_usable_edit_changes_nothing() {
 #[test]
 fn sighup_applies_an_edit_that_removes_a_node() {
     let mut cluster = cluster!(2);
-    edit_map(&cluster, |map| {
+    cluster.edit_map(|map| {
         map.split_inclusive('\n').filter(|line| !line.starts_with("node 1")).collect()
     });
     cluster.signal(0, Signal::SIGHUP).unwrap();
@@ -78,9 +78,9 @@ fn sighup_applies_an_edit_that_removes_a_node() {
 #[test]
 fn a_node_whose_storage_is_replaced_stops_serving() {
     let mut cluster = cluster!(1);
-    let claims = cluster.dir().join("vnnmap.d");
-    fs::rename(&claims, cluster.dir().join("original")).unwrap();
-    fs::create_dir(&claims).unwrap();
+    let generations = cluster.dir().join("vnnmap.d");
+    fs::rename(&generations, cluster.dir().join("original")).unwrap();
+    fs::create_dir(&generations).unwrap();
     cluster.signal(0, Signal::SIGHUP).ok();
     assert_eq!(cluster.wait_exit(0).unwrap().unwrap().code(), Some(1));
     assert!(cluster.log(0).contains("was replaced"));
@@ -89,14 +89,14 @@ fn a_node_whose_storage_is_replaced_stops_serving() {
 #[test]
 fn with_the_storage_away_a_node_serves_and_says_why_it_cannot_recover() {
     let cluster = cluster!(2);
-    let (claims, away) = (cluster.dir().join("vnnmap.d"), cluster.dir().join("away"));
-    fs::rename(&claims, &away).unwrap();
+    let (generations, away) = (cluster.dir().join("vnnmap.d"), cluster.dir().join("away"));
+    fs::rename(&generations, &away).unwrap();
     let error = cluster.admin::<Outcome>(0, &Request::Recover).unwrap_err().to_string();
     assert!(error.contains("vnnmap.d"), "{error}");
     assert!(cluster.status(0).unwrap().trouble.is_some());
     RawClient::connect(cluster.socket(0)).store("key", "value");
 
-    fs::rename(&away, &claims).unwrap();
+    fs::rename(&away, &generations).unwrap();
     eventually(DEADLINE, || cluster.admin::<Outcome>(0, &Request::Recover).is_ok());
     assert_eq!(cluster.status(0).unwrap().trouble, None);
 }

@@ -1,14 +1,14 @@
-//! `ctdbd check`.
+//! Tests of `ctdbd check`.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use ctdb_tests::{TestCluster, cluster, program};
+use ctdb_tests::{TestCluster, cannot_run, cluster, program};
 use ctdbd::config::{Config, Plugin};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
-use crate::laid_out;
+use crate::stopped_cluster;
 
 /// Whether node 0 passes with these changes to its settings, and the lines that are not "ok".
 fn check(cluster: &TestCluster, tweak: impl FnOnce(&mut Config)) -> (bool, Vec<String>) {
@@ -25,7 +25,7 @@ fn check(cluster: &TestCluster, tweak: impl FnOnce(&mut Config)) -> (bool, Vec<S
 
 #[test]
 fn a_sound_node_passes_and_is_left_as_it_was() {
-    let stopped = laid_out(2);
+    let stopped = stopped_cluster(2);
     assert_eq!(check(&stopped, |_| ()), (true, vec![]));
     assert!(!stopped.dir().join("vnnmap.d").exists() && !stopped.config(0).pid_file.exists());
 
@@ -36,7 +36,7 @@ fn a_sound_node_passes_and_is_left_as_it_was() {
 
 #[test]
 fn every_fault_is_reported_in_one_run() {
-    let cluster = laid_out(1);
+    let cluster = stopped_cluster(1);
     let missing = cluster.dir().join("missing");
     let (passed, findings) = check(&cluster, |config| {
         config.key_file = missing.clone();
@@ -64,7 +64,7 @@ fn every_fault_is_reported_in_one_run() {
 
 #[test]
 fn a_persistent_dir_that_others_can_write_is_an_error() {
-    let cluster = laid_out(1);
+    let cluster = stopped_cluster(1);
     let open = cluster.dir().join("open");
     fs::create_dir(&open).unwrap();
     fs::set_permissions(&open, fs::Permissions::from_mode(0o777)).unwrap();
@@ -74,11 +74,11 @@ fn a_persistent_dir_that_others_can_write_is_an_error() {
 
 #[test]
 fn an_ltdb_on_a_disk_is_a_warning() {
-    let disk = env!("CARGO_TARGET_TMPDIR");
-    if statfs(disk).unwrap().filesystem_type() == TMPFS_MAGIC {
-        return eprintln!("skipped, because the build directory is on a ramdisk");
-    }
-    let (passed, findings) = check(&laid_out(1), |config| config.ltdb_dir = disk.into());
+    let is_on_disk = |dir: &&str| statfs(*dir).is_ok_and(|it| it.filesystem_type() != TMPFS_MAGIC);
+    let Some(disk) = [env!("CARGO_TARGET_TMPDIR"), "/var/tmp"].into_iter().find(is_on_disk) else {
+        return cannot_run("the target directory or /var/tmp on a disk");
+    };
+    let (passed, findings) = check(&stopped_cluster(1), |config| config.ltdb_dir = disk.into());
     assert!(
         passed && findings[0].starts_with("WARNING") && findings[0].contains("not on a ramdisk")
     );

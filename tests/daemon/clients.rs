@@ -3,17 +3,17 @@
 use std::os::fd::{AsFd, AsRawFd};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::{fs, thread};
+use std::thread;
 
 use bytes::Bytes;
 use ctdb_protocol::ConditionId;
 use ctdb_protocol::limits::{MAX_PACKET, MAX_RECORD};
 use ctdb_protocol::message::{Body, Op, Reply, Session, Status};
-use ctdb_tests::{Child, DEADLINE, RawClient, as_child, cluster, eventually};
+use ctdb_tests::{Child, DEADLINE, RawClient, as_child, cannot_run, cluster, eventually};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{MsgFlags, send};
 
-use crate::{assert_refused, by_shell, command, laid_out};
+use crate::{assert_refused, command, daemon_in_shell, stopped_cluster};
 
 const FETCH: Op = Op::Fetch { after: None };
 
@@ -23,13 +23,6 @@ fn take_mutex(client: &mut RawClient) -> bool {
         client.run("mutex", Op::Append { condition, data, checked_at: None }),
         Reply::Appended(_)
     )
-}
-
-/// The daemon's own memory, without the LTDB and the program's text.
-fn private_kib(pid: u32) -> usize {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with("RssAnon:")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 
 #[test]
@@ -74,18 +67,18 @@ fn a_stream_that_cannot_be_framed_ends_with_the_reason() {
 #[test]
 fn a_client_is_gone_with_its_process_though_another_keeps_the_socket() {
     if let Some(mut parent) = as_child() {
-        let mut client = RawClient::connect(parent.hear());
+        let mut client = RawClient::connect(parent.receive());
         assert!(take_mutex(&mut client));
-        // It holds the socket until the test closes the channel, which is its standard input.
+        // `cat` keeps the socket open until the test closes the channel, its standard input.
         let socket = client.as_fd().try_clone_to_owned().unwrap();
         let mut heir = Command::new("cat").stdout(socket).spawn().unwrap();
-        parent.say("held");
+        parent.send("held");
         heir.wait().unwrap();
         return;
     }
     let cluster = cluster!(2);
     let mut child = Child::spawn(cluster.socket(0).display());
-    assert_eq!(child.hear(), "held");
+    assert_eq!(child.receive(), "held");
     let mut rival = RawClient::connect(cluster.socket(1));
     assert!(!take_mutex(&mut rival));
     child.kill();
@@ -177,22 +170,28 @@ fn a_flood_from_one_client_starves_no_other() {
 fn four_thousand_clients_take_little_memory() {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
-    let count = 4000.min(hard as usize - 500);
+    let count = 4000;
+    if hard < count as u64 + 500 {
+        return cannot_run("a hard limit of 4,500 open files");
+    }
     let cluster = cluster!(1);
-    let before = private_kib(cluster.pid(0).unwrap());
+    // This leaves out the LTDB and the program's text.
+    let private_kib = || cluster.memory_kib(0, "RssAnon");
+    let before = private_kib();
 
     let mut clients: Vec<_> = (0..count).map(|_| RawClient::connect(cluster.socket(0))).collect();
     clients.iter_mut().for_each(|client| client.store("key", vec![7; 20_000]));
     clients.iter_mut().for_each(|client| assert!(client.fetch("key").is_some()));
     assert_eq!(cluster.status(0).unwrap().clients, count + 1);
-    let each = (private_kib(cluster.pid(0).unwrap()) - before) as f64 / count as f64;
+    let each = (private_kib() - before) as f64 / count as f64;
     assert!(each < 4.0, "{each} KiB for each client");
 }
 
 #[test]
 fn clients_beyond_the_descriptor_limit_wait_for_room() {
-    let cluster = laid_out(1);
-    let mut daemon = by_shell(&cluster, 0, "ulimit -n 150;").stderr(Stdio::null()).spawn().unwrap();
+    let cluster = stopped_cluster(1);
+    let mut daemon =
+        daemon_in_shell(&cluster, 0, "ulimit -n 150;").stderr(Stdio::null()).spawn().unwrap();
     eventually(DEADLINE, || cluster.status(0).is_ok_and(|status| status.serving));
 
     let mut first = RawClient::connect(cluster.socket(0));
@@ -201,7 +200,7 @@ fn clients_beyond_the_descriptor_limit_wait_for_room() {
     eventually(DEADLINE, || {
         format!("{:?}", first.call(command(r#"{"command": "status"}"#))).contains("LimitNOFILE")
     });
-    // The storage needs descriptors of its own.
+    // A recovery opens files on the shared storage, so the daemon must have kept descriptors free.
     let recovered = first.call(command(r#"{"command": "recover"}"#));
     assert!(matches!(recovered, Body::Session(_)), "{recovered:?}");
     drop(crowd);

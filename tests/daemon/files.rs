@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ctdb_protocol::message::{Body, Session, Status};
-use ctdb_tests::{Child, RawClient, TestCluster, as_child, cluster, program};
+use ctdb_tests::{Child, RawClient, TestCluster, as_child, cannot_run, cluster, program};
 use ctdbd::cluster::{LocalCluster, Signal};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{Gid, Uid, getegid, geteuid, setgid, setgroups, setuid};
 
-use crate::{assert_refused, command, laid_out};
+use crate::{assert_refused, command, stopped_cluster};
 
 /// The directory that holds a node's LTDB, in any incarnation.
 fn home(cluster: &LocalCluster, node: usize) -> PathBuf {
@@ -37,15 +37,14 @@ fn the_socket_and_the_ltdb_are_closed_unless_a_group_is_set() {
     assert_eq!([mode(shared.socket(0)), mode(&home(&shared, 0))], [0o660, 0o750]);
 }
 
-/// Only root can be other users, so for anyone else there is nothing to try.
 #[test]
 fn data_takes_the_group_and_commands_take_the_admin_group() {
     const USERS: u32 = 61_001;
     const ADMINS: u32 = 61_002;
     if let Some(mut parent) = as_child() {
-        let socket = parent.hear();
+        let socket = parent.receive();
         let groups = parent
-            .hear()
+            .receive()
             .split(' ')
             .map(|gid| Gid::from_raw(gid.parse().unwrap()))
             .collect::<Vec<_>>();
@@ -53,7 +52,7 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
         setuid(Uid::from_raw(61_000)).unwrap();
         let mut client = match RawClient::dial(socket) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                return parent.say("shut out");
+                return parent.send("shut out");
             }
             client => client.unwrap(),
         };
@@ -61,15 +60,15 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
         client.store("key", "value");
         assert!(matches!(client.call(command(r#"{"command": "status"}"#)), Body::Session(_)));
         match client.call(command(r#"{"command": "recover"}"#)) {
-            Body::Session(Session::AdminReply(_)) => return parent.say("admin"),
+            Body::Session(Session::AdminReply(_)) => return parent.send("admin"),
             other => assert_refused(other, Status::DENIED, "admin_group"),
         }
         let wipe = client.call(command(r#"{"command": "wipe", "db": "any"}"#));
         assert_refused(wipe, Status::DENIED, "admin_group");
-        return parent.say("user");
+        return parent.send("user");
     }
     if !geteuid().is_root() {
-        return;
+        return cannot_run("root, to act as other users");
     }
     let cluster = cluster!(1, |config| {
         (config.group, config.admin_group) = (Some(USERS.to_string()), Some(ADMINS.to_string()));
@@ -79,14 +78,14 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
     }
     for (groups, outcome) in [("61003", "shut out"), ("61001", "user"), ("61001 61002", "admin")] {
         let mut child = Child::spawn(cluster.socket(0).display());
-        child.say(groups);
-        assert_eq!(child.hear(), outcome);
+        child.send(groups);
+        assert_eq!(child.receive(), outcome);
     }
 }
 
 #[test]
 fn a_key_that_others_can_read_is_refused() {
-    let mut cluster = laid_out(1);
+    let mut cluster = stopped_cluster(1);
     fs::set_permissions(&cluster.config(0).key_file, Permissions::from_mode(0o644)).unwrap();
     assert_does_not_start(&mut cluster, "chmod 600");
 }
@@ -112,17 +111,18 @@ fn a_link_in_place_of_the_ltdb_is_not_followed() {
     assert!(cluster.vnnmap().exists());
     fs::remove_file(&home).unwrap();
 
-    if geteuid().is_root() {
-        fs::create_dir(&home).unwrap();
-        std::os::unix::fs::chown(&home, Some(61_000), None).unwrap();
-        assert_does_not_start(&mut cluster, "another user's");
-        fs::remove_dir(&home).unwrap();
+    if !geteuid().is_root() {
+        return cannot_run("root, to give a directory to another user");
     }
+    fs::create_dir(&home).unwrap();
+    std::os::unix::fs::chown(&home, Some(61_000), None).unwrap();
+    assert_does_not_start(&mut cluster, "another user's");
+    fs::remove_dir(&home).unwrap();
 }
 
 #[test]
 fn other_files_in_place_of_the_socket_or_pid_file_are_left_alone() {
-    let mut cluster = laid_out(1);
+    let mut cluster = stopped_cluster(1);
     let config = cluster.config(0).clone();
     for (path, cause) in [(config.socket, "not a socket"), (config.pid_file, "not a pid file")] {
         fs::write(&path, "precious").unwrap();
@@ -177,7 +177,7 @@ fn down_leaves_nothing_of_running_stopped_or_killed_daemons() {
     }
     cluster.signal(1, Signal::SIGSTOP).unwrap();
     cluster.kill(2).unwrap();
-    // A pid that is merely written in the file proves nothing.
+    // Only the lock on a pid file proves a daemon, so `down` must not signal this pid.
     fs::write(&cluster.config(2).pid_file, std::process::id().to_string()).unwrap();
 
     LocalCluster::open(cluster.dir()).unwrap().down().unwrap();

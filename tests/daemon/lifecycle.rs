@@ -1,4 +1,4 @@
-//! Starting, stopping and being excluded.
+//! How a daemon starts, stops, and rejoins after it was excluded.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
@@ -11,7 +11,7 @@ use ctdbd::admin::{Request, Stats};
 use ctdbd::cluster::{LocalCluster, Signal};
 use nix::fcntl::{FcntlArg, fcntl};
 
-use crate::{by_shell, command, laid_out};
+use crate::{command, daemon_in_shell, stopped_cluster};
 
 #[test]
 fn sigterm_hands_the_records_over_and_leaves_no_files() {
@@ -75,8 +75,8 @@ fn a_client_is_welcomed_before_the_node_serves() {
 }
 
 #[test]
-fn systemd_hears_of_readiness_life_and_the_end() {
-    let cluster = laid_out(1);
+fn systemd_is_notified_of_readiness_liveness_and_stopping() {
+    let cluster = stopped_cluster(1);
     let path = cluster.dir().join("notify");
     let systemd = UnixDatagram::bind(&path).unwrap();
     systemd.set_read_timeout(Some(DEADLINE)).unwrap();
@@ -87,7 +87,7 @@ fn systemd_hears_of_readiness_life_and_the_end() {
             notice.starts_with(state.as_bytes())
         });
     };
-    let mut command = by_shell(&cluster, 0, "export WATCHDOG_PID=$$ WATCHDOG_USEC=300000;");
+    let mut command = daemon_in_shell(&cluster, 0, "export WATCHDOG_PID=$$ WATCHDOG_USEC=300000;");
     let mut daemon = command.env("NOTIFY_SOCKET", &path).stderr(Stdio::null()).spawn().unwrap();
 
     wait_for("READY=1");
@@ -100,11 +100,11 @@ fn systemd_hears_of_readiness_life_and_the_end() {
 
 #[test]
 fn a_log_that_nobody_reads_holds_nothing_up() {
-    let cluster = laid_out(1);
+    let cluster = stopped_cluster(1);
     let (_unread, mut log) = io::pipe().unwrap();
     let capacity = fcntl(&log, FcntlArg::F_GETPIPE_SZ).unwrap();
     log.write_all(&vec![0; capacity as usize]).unwrap();
-    let mut daemon = by_shell(&cluster, 0, "").stderr(log).spawn().unwrap();
+    let mut daemon = daemon_in_shell(&cluster, 0, "").stderr(log).spawn().unwrap();
     eventually(DEADLINE, || cluster.status(0).is_ok_and(|status| status.serving));
 
     let mut client = RawClient::connect(cluster.socket(0));
@@ -120,17 +120,17 @@ fn a_log_that_nobody_reads_holds_nothing_up() {
 fn daemons_die_with_their_parent_unless_they_are_detached() {
     if let Some(mut parent) = as_child() {
         let open = |dir| LocalCluster::open(dir).unwrap().with_program(program!("ctdbd"));
-        let [mut attached, mut detached] = [parent.hear(), parent.hear()].map(open);
+        let [mut attached, mut detached] = [parent.receive(), parent.receive()].map(open);
         attached.up().and(detached.up()).unwrap();
         detached.detach();
-        parent.say("up");
-        parent.hear();
+        parent.send("up");
+        parent.receive();
         return;
     }
-    let (attached, detached) = (laid_out(2), laid_out(1));
+    let (attached, detached) = (stopped_cluster(2), stopped_cluster(1));
     let mut child = Child::spawn(attached.dir().display());
-    child.say(detached.dir().display());
-    assert_eq!(child.hear(), "up");
+    child.send(detached.dir().display());
+    assert_eq!(child.receive(), "up");
     let ltdb = attached.status(0).unwrap().ltdb;
 
     child.kill();

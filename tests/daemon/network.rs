@@ -5,11 +5,11 @@ use std::net::UdpSocket;
 
 use ctdb_protocol::limits::MAX_RECORD;
 use ctdb_protocol::vnnmap::VnnMap;
-use ctdb_tests::{RawClient, TestCluster, cluster};
+use ctdb_tests::{RawClient, TestCluster, cannot_run, cluster};
 use ctdbd::admin::{Outcome, Request, Stats};
 use ctdbd::link::ClusterKey;
 
-use crate::{edit_map, laid_out};
+use crate::stopped_cluster;
 
 fn address(cluster: &TestCluster, node: usize) -> String {
     let map = VnnMap::parse(&fs::read(cluster.vnnmap()).unwrap()).unwrap();
@@ -20,7 +20,7 @@ fn address(cluster: &TestCluster, node: usize) -> String {
 fn readdress(cluster: &TestCluster, node: usize, host: &str) -> String {
     let port = UdpSocket::bind(format!("{host}:0")).unwrap().local_addr().unwrap().port();
     let (old, new) = (address(cluster, node), format!("{host}:{port}"));
-    edit_map(cluster, |map| map.replace(&old, &new));
+    cluster.edit_map(|map| map.replace(&old, &new));
     new
 }
 
@@ -57,9 +57,11 @@ fn the_largest_record_crosses_the_network_in_small_and_large_datagrams() {
 
 #[test]
 fn nodes_may_have_names_or_ipv6_addresses() {
-    let has_ipv6 = UdpSocket::bind("[::1]:0").is_ok();
-    for host in ["localhost"].into_iter().chain(has_ipv6.then_some("[::1]")) {
-        let mut cluster = laid_out(2);
+    for host in ["localhost", "[::1]"] {
+        if host == "[::1]" && UdpSocket::bind("[::1]:0").is_err() {
+            return cannot_run("IPv6 on the loopback interface");
+        }
+        let mut cluster = stopped_cluster(2);
         (0..2).for_each(|node| drop(readdress(&cluster, node, host)));
         cluster.up().unwrap();
         assert_all_share_records(&cluster);
@@ -88,7 +90,7 @@ fn a_node_that_restarts_at_another_address_is_found_there() {
 
 #[test]
 fn a_wrong_key_is_named_in_the_log_however_much_noise_there_is() {
-    let mut cluster = laid_out(2);
+    let mut cluster = stopped_cluster(2);
     cluster.start(0).unwrap();
     let generation = cluster.wait_serving(&[0]).unwrap();
     let stranger = UdpSocket::bind("127.0.0.1:0").unwrap();

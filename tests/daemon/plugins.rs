@@ -15,12 +15,12 @@ const PROBE: &str = "daemon/plugin.c";
 const OWN: Condition = Condition::custom(7);
 
 /// A shared object, compiled against the real header.
-struct Object {
+struct SharedObject {
     dir: TempDir,
     path: PathBuf,
 }
 
-impl Object {
+impl SharedObject {
     fn compile(source: &str, flags: &[&str]) -> Self {
         let dir = TempDir::with_prefix("ctdb-").unwrap();
         let path = dir.path().join("plugin.so");
@@ -47,7 +47,7 @@ fn attach(cluster: &TestCluster, node: usize, name: &str) -> Database {
 
 #[test]
 fn a_loaded_condition_decides_at_another_node_in_one_request() {
-    let object = Object::compile(QUOTA, &[]);
+    let object = SharedObject::compile(QUOTA, &[]);
     let cluster = cluster!(2, |config| {
         config.conditions = object.plugin("within_quota");
         config.migrate_after = 1000;
@@ -68,7 +68,7 @@ fn a_loaded_condition_decides_at_another_node_in_one_request() {
 
 #[test]
 fn a_plugin_sees_the_record_as_the_header_declares_it() {
-    let object = Object::compile(PROBE, &[]);
+    let object = SharedObject::compile(PROBE, &[]);
     let cluster = cluster!(2, |config| config.conditions = object.plugin("describes"));
     let db = attach(&cluster, 1, "test");
     db.append(b"key", OWN, b"0  0").unwrap();
@@ -84,7 +84,7 @@ fn a_plugin_sees_the_record_as_the_header_declares_it() {
 
 #[test]
 fn nodes_that_disagree_say_so_until_they_agree() {
-    let [usual, other] = ["-O0", "-O2"].map(|flag| Object::compile(QUOTA, &[flag]));
+    let [usual, other] = ["-O0", "-O2"].map(|flag| SharedObject::compile(QUOTA, &[flag]));
     let mut cluster = cluster!(3, |config| match config.node.get() {
         0 => config.conditions = usual.plugin("within_quota"),
         1 => config.conditions = other.plugin("within_quota"),
@@ -109,14 +109,14 @@ fn nodes_that_disagree_say_so_until_they_agree() {
 #[test]
 fn a_plugin_that_is_unsafe_or_broken_keeps_the_daemon_from_starting() {
     #[track_caller]
-    fn assert_refused(object: &Object, symbol: &str, cause: &str) {
+    fn assert_refused(object: &SharedObject, symbol: &str, cause: &str) {
         let tweak = |config: &mut Config| config.conditions = object.plugin(symbol);
         let mut cluster = TestCluster::create(1, program!("ctdbd"), tweak);
         cluster.up().unwrap_err();
         let log = cluster.log(0);
         assert!(log.contains(r#"condition 7 of "test" from"#) && log.contains(cause), "{log}");
     }
-    let object = Object::compile(PROBE, &[]);
+    let object = SharedObject::compile(PROBE, &[]);
     assert_refused(&object, "misspelt", r#"exports no "misspelt""#);
     chmod(&object.path, 0o775);
     assert_refused(&object, "describes", "other users can write it (mode 775)");
@@ -126,5 +126,5 @@ fn a_plugin_that_is_unsafe_or_broken_keeps_the_daemon_from_starting() {
     chmod(object.dir.path(), 0o700);
     fs::write(&object.path, "text").unwrap();
     assert_refused(&object, "describes", "must be a shared object");
-    assert_refused(&Object::compile(PROBE, &["-DUNLINKED"]), "describes", "found_nowhere");
+    assert_refused(&SharedObject::compile(PROBE, &["-DUNLINKED"]), "describes", "found_nowhere");
 }

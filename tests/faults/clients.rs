@@ -8,13 +8,13 @@ use ctdb_tests::{
 use ctdbd::cluster::Signal;
 use libctdb::{Condition, Database, Error};
 
-/// A value whose length and contents follow from any one byte. Some are too long to go in place.
+/// A value whose length and contents follow from any one byte. One is too long to be written in place.
 fn pattern(byte: u8) -> Vec<u8> {
     vec![byte; if byte == 0 { 20_000 } else { 7000 + usize::from(byte) }]
 }
 
 /// Writes by bypass, and reads each write back, for ever.
-fn scribble(socket: String) -> ! {
+fn write_for_ever(socket: String) -> ! {
     let (db, patterns) = (attach(socket, true), Vec::from_iter((0..=255).map(pattern)));
     loop {
         for value in &patterns {
@@ -24,7 +24,7 @@ fn scribble(socket: String) -> ! {
     }
 }
 
-fn await_scribbles(cluster: &TestCluster) {
+fn await_bypass_writes(cluster: &TestCluster) {
     let writes = || cluster.stats(0).store["bypass_writes"];
     let before = writes();
     eventually(DEADLINE, || writes() > before + 300);
@@ -46,14 +46,14 @@ fn is_named(cluster: &TestCluster, pid: u32, what: &str) -> bool {
 #[test]
 fn a_client_stopped_in_mid_write_is_named_and_tears_and_holds_up_nothing() {
     if let Some(mut parent) = as_child() {
-        scribble(parent.hear());
+        write_for_ever(parent.receive());
     }
     let cluster = cluster!(2, |config| config.migrate_after = 1000);
     let (mut generation, reader) = (cluster.status(0).unwrap().generation, cluster.client(1));
     let mut writer = Child::spawn(cluster.socket(0).display());
     let mut stops = 0;
     eventually(DEADLINE, || {
-        await_scribbles(&cluster);
+        await_bypass_writes(&cluster);
         writer.signal(Signal::SIGSTOP);
         generation += 1;
         assert_eq!(cluster.recover(1), generation);
@@ -62,21 +62,21 @@ fn a_client_stopped_in_mid_write_is_named_and_tears_and_holds_up_nothing() {
         stops += 1;
         stops >= 5 && is_named(&cluster, writer.pid(), "stopped")
     });
-    await_scribbles(&cluster);
+    await_bypass_writes(&cluster);
     assert_eq!(cluster.wait_serving(&[0, 1]).unwrap(), generation);
 }
 
 #[test]
 fn a_client_killed_in_mid_write_is_named_and_tears_and_holds_up_nothing() {
     if let Some(mut parent) = as_child() {
-        scribble(parent.hear());
+        write_for_ever(parent.receive());
     }
     let cluster = cluster!(2, |config| config.migrate_after = 1000);
     let (mut generation, reader) = (cluster.status(0).unwrap().generation, cluster.client(1));
     let mut named = 0;
     eventually(DEADLINE, || {
         let mut writer = Child::spawn(cluster.socket(0).display());
-        await_scribbles(&cluster);
+        await_bypass_writes(&cluster);
         writer.kill();
         assert_whole(&reader);
         generation += 1;
@@ -90,13 +90,13 @@ fn a_client_killed_in_mid_write_is_named_and_tears_and_holds_up_nothing() {
 fn a_process_that_reuses_a_dead_client_s_pid_inherits_nothing() {
     let mutex = Condition::at_most(1);
     if let Some(mut parent) = as_child() {
-        let db = attach(parent.hear(), true);
-        parent.say(db.client().id().unwrap());
+        let db = attach(parent.receive(), true);
+        parent.send(db.client().id().unwrap());
         assert_eq!(db.remove(b"mutex", mutex, b"same"), Err(Error::NotHeld));
         db.with_wait(DEADLINE).append(b"mutex", mutex, b"same").unwrap();
         let _locked = db.fetch_locked(b"lock").unwrap();
-        parent.say("held");
-        parent.hear();
+        parent.send("held");
+        parent.receive();
         return;
     }
     if !in_namespaces() {
@@ -104,7 +104,7 @@ fn a_process_that_reuses_a_dead_client_s_pid_inherits_nothing() {
     }
     let cluster = cluster!(1);
     let mut first = Child::spawn(cluster.socket(0).display());
-    let (first_id, _) = (first.hear(), first.hear());
+    let (first_id, _) = (first.receive(), first.receive());
 
     // The daemon learns of the death only when the pid is in use again.
     cluster.signal(0, Signal::SIGSTOP).unwrap();
@@ -114,7 +114,7 @@ fn a_process_that_reuses_a_dead_client_s_pid_inherits_nothing() {
     assert_eq!(second.pid(), first.pid());
     cluster.signal(0, Signal::SIGCONT).unwrap();
 
-    let (second_id, _) = (second.hear(), second.hear());
+    let (second_id, _) = (second.receive(), second.receive());
     let record = cluster.client(0).fetch(b"mutex").unwrap();
     let owners: Vec<_> = record.pieces().map(|piece| piece.owner().to_string()).collect();
     assert!(owners == [second_id] && owners != [first_id]);

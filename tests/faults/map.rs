@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ctdb_tests::{Counting, DEADLINE, cluster, count, eventually, is_bypassed};
+use ctdb_tests::{DEADLINE, Incrementer, cluster, count, eventually, is_bypassed};
 use ctdbd::admin::{Outcome, Request};
 use ctdbd::cluster::Signal;
 
@@ -62,7 +62,7 @@ fn reordered_lines_and_comments_change_no_node_s_identity() {
 fn a_half_written_or_broken_map_disturbs_nothing() {
     let mut cluster = cluster!(3);
     let (generation, db) = (cluster.recover(0), cluster.client(1));
-    let load = Counting::start(&db, b"counter");
+    let load = Incrementer::start(&db, b"counter");
     let whole = fs::read_to_string(cluster.vnnmap()).unwrap();
     let halves = (0..whole.trim_end().len()).map(|length| whole.as_bytes()[..length].to_vec());
     let twice = whole.replace("node 1 ", "node 0 ").into_bytes();

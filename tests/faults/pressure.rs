@@ -12,23 +12,23 @@ use libctdb::{Condition, Error, Event, Operation};
 #[test]
 fn two_thousand_clients_of_one_node_count_and_hold_pieces_through_a_recovery() {
     if let Some(mut parent) = as_child() {
-        let socket = parent.hear();
+        let socket = parent.receive();
         let clients: Vec<_> = (0..100).map(|_| attach(&socket, true)).collect();
         clients.iter().for_each(|db| db.append(b"file", Condition::ALWAYS, b"open").unwrap());
         loop {
             clients.iter().for_each(|db| increment(db, b"counter").unwrap());
-            parent.say("counted");
-            parent.hear();
+            parent.send("counted");
+            parent.receive();
         }
     }
     let cluster = cluster!(2);
     let mut children: Vec<_> = (0..20).map(|_| Child::spawn(cluster.socket(0).display())).collect();
-    children.iter_mut().for_each(|child| drop(child.hear()));
+    children.iter_mut().for_each(|child| drop(child.receive()));
     assert!(cluster.status(0).unwrap().clients > 2000);
 
-    children.iter_mut().for_each(|child| child.say("again"));
+    children.iter_mut().for_each(|child| child.send("again"));
     cluster.recover(1);
-    children.iter_mut().for_each(|child| drop(child.hear()));
+    children.iter_mut().for_each(|child| drop(child.receive()));
     let db = cluster.client(1);
     assert_eq!(count(&db.fetch(b"counter").unwrap()), 4000);
     assert_eq!(db.fetch(b"file").unwrap().pieces().len(), 2000);
@@ -96,7 +96,7 @@ fn a_daemon_saturated_by_a_flood_is_not_taken_for_dead() {
     let cluster = cluster!(3, |config| config.migrate_after = 1_000_000);
     let (generation, owner) = (cluster.status(0).unwrap().generation, cluster.client(0));
     (0..=255).for_each(|key| owner.store(&[key], b"").unwrap());
-    // Twice as long as a node may be silent.
+    // The flood lasts twice as long as a node may be silent before it is excluded.
     let end = Instant::now() + Duration::from_secs(3);
     let flood = |node| {
         let db = attach(cluster.socket(node), false);

@@ -6,7 +6,7 @@ use ctdb_tests::{DEADLINE, TestCluster, attach, cluster, eventually, in_namespac
 use libctdb::{Database, Error, Event, Operation};
 use tempfile::TempDir;
 
-/// Does the same to each key, a thousand at a time.
+/// Applies `operation` to each key, a thousand at a time.
 fn apply(db: &Database, operation: Operation, mut keys: impl Iterator<Item = u32>) {
     let mut queue = db.client().queue().unwrap();
     loop {
@@ -38,7 +38,7 @@ fn churn(keys: u32) {
         eventually(DEADLINE, || total("records") == 0);
     }
     println!("bytes in use at the height of each wave: {peaks:?}");
-    // By the third wave each node has had its turn.
+    // By the third wave each node has created keys, and so has reached its working size.
     assert!(peaks[9] < 2 * peaks[2], "{peaks:?}");
 }
 

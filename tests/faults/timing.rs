@@ -1,9 +1,9 @@
-//! Things that happen at a bad time.
+//! Jumps of the wall clock, and requests that coincide with a recovery.
 
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use ctdb_tests::{Counting, DEADLINE, Shim, attach, cluster, count, eventually, is_bypassed};
+use ctdb_tests::{DEADLINE, Incrementer, Shim, attach, cluster, count, eventually, is_bypassed};
 use ctdbd::cluster::Signal;
 use libctdb::{Condition, Error};
 
@@ -23,7 +23,7 @@ fn a_jump_of_the_wall_clock_changes_nothing() {
             shim.with(direction, || {
                 let jump = before.elapsed().unwrap_or_else(|back| back.duration());
                 assert!(jump > Duration::from_secs(3000));
-                // This outlasts a lease, and must end neither early nor an hour late.
+                // This timeout is longer than a lease, and must end neither early nor an hour late.
                 let stored = rival.with_timeout(wait).store(b"lock", b"");
                 assert!(matches!(stored, Err(Error::Timeout(_))) && start.elapsed() >= wait);
                 eventually(DEADLINE, || is_bypassed(&holder, || holder.store(b"", b"").unwrap()));
@@ -64,13 +64,13 @@ fn ceaseless_bypass_traffic_holds_up_no_recovery() {
     let first = cluster.status(0).unwrap().generation;
     let places = [(0, b"a"), (0, b"b"), (0, b"b"), (1, b"c")];
     let clients = places.map(|(node, _)| cluster.client(node));
-    let loads = [0, 1, 2, 3].map(|place| Counting::start(&clients[place], places[place].1));
+    let loads = [0, 1, 2, 3].map(|place| Incrementer::start(&clients[place], places[place].1));
     for round in 1..=10 {
-        loads.iter().for_each(Counting::await_progress);
+        loads.iter().for_each(Incrementer::await_progress);
         // A recovery that is held up starts again, in a further generation.
         assert_eq!(cluster.recover(round % 2), first + round as u64);
     }
-    let [a, b1, b2, c] = loads.map(Counting::finish);
+    let [a, b1, b2, c] = loads.map(Incrementer::finish);
     let stored = [b"a", b"b", b"c"].map(|key| count(&clients[0].fetch(key).unwrap()));
     assert_eq!(stored, [a, b1 + b2, c]);
     assert!(clients[0].client().stats().bypass > clients[0].client().stats().socket);

@@ -1,4 +1,4 @@
-//! What the bypass costs the allocator.
+//! The bypass allocates no memory.
 
 #![allow(unsafe_code)]
 
@@ -10,23 +10,23 @@ use libctdb::{Condition, Decision, ShareMode};
 
 use crate::attach;
 
-struct Counting;
+struct Incrementer;
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: Incrementer = Incrementer;
 
 // SAFETY: the system's allocator does the work.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for Incrementer {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller's promises are the same.
+        // SAFETY: `System` requires just what our caller has guaranteed.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promises are the same.
+        // SAFETY: `System` requires just what our caller has guaranteed.
         unsafe { System.dealloc(block, layout) }
     }
 }

@@ -1,4 +1,4 @@
-//! Appends and removes, with built-in conditions and a program's own.
+//! Appends and removes, with built-in conditions and custom ones.
 
 use std::thread;
 use std::time::Duration;

@@ -46,7 +46,7 @@ fn handles_outlive_a_restart_but_locks_and_pieces_do_not() {
 }
 
 #[test]
-fn the_callback_has_claimed_the_pieces_again_before_any_thread_s_call_returns() {
+fn the_callback_has_appended_the_pieces_again_before_any_thread_s_call_returns() {
     let mut cluster = cluster!(1);
     let (db, runs) = (attach(&cluster, 0, false), Arc::new(AtomicU32::new(0)));
     let counted = runs.clone();
@@ -109,7 +109,7 @@ fn an_interrupted_append_is_retried_and_an_interrupted_store_is_in_doubt() {
         let append = scope.spawn(|| db.append(b"key", MUTEX, b"once"));
         let store = scope.spawn(|| db.store(b"key", b"perhaps"));
         await_sent(&db, 3);
-        // Its answer shows that the two requests before it have been sent.
+        // This request's answer shows that the two requests before it have been sent.
         db.fetch(b"key").unwrap();
         restart(&mut cluster, 0);
         assert_eq!(append.join().unwrap(), Ok(()));

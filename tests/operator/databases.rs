@@ -1,4 +1,4 @@
-//! `databases`, `dump` and `wipe`.
+//! Tests of `databases`, `dump` and `wipe`.
 
 use std::io::{self, BufRead, BufReader};
 use std::process::Stdio;
@@ -6,7 +6,7 @@ use std::thread;
 
 use ctdb_tests::{DEADLINE, TestCluster, cluster};
 use ctdbd::admin::{Request, Stats};
-use ctdbd::inquiry::{Blob, Count, Page, Place, Question};
+use ctdbd::inquiry::{Blob, Count, Page, Question, ScanPosition};
 use libctdb::{Condition, Database, Event, MAX_KEY, Operation};
 use serde_json::json;
 
@@ -103,7 +103,7 @@ fn a_dump_fails_if_a_recovery_cuts_in() {
     fill(&attach(&cluster, 0, "db"), 0..30_000);
     let mut dump = tool(&cluster, 0, "dump db --json");
     let mut dump = Background::start(dump.stdout(Stdio::piped()).stderr(Stdio::piped()));
-    // It has begun, and cannot end while the pipe is full.
+    // The dump has begun, and cannot end while the pipe is full.
     let mut output = BufReader::new(dump.0.stdout.take().unwrap());
     output.read_line(&mut String::new()).unwrap();
     ask(&cluster, 0, "recover").ok();
@@ -139,7 +139,7 @@ fn a_scan_from_a_place_that_is_nonsense_ends() {
     fill(&attach(&cluster, 0, "db"), 0..100);
     let generation = cluster.status(0).unwrap().generation;
     for (shard, length) in [(usize::MAX, 0), (0, 1), (0, 9000)] {
-        let from = Place { shard, cursor: Blob(vec![0xff; length]) };
+        let from = ScanPosition { shard, cursor: Blob(vec![0xff; length]) };
         let ask = Request::Ask { node: None, question: Question::Count { generation, from } };
         assert_eq!(cluster.admin::<Page<Count>>(0, &ask).unwrap().next, None);
     }

@@ -1,4 +1,4 @@
-//! `ping`, `stats`, and the commands that only have Samba's names.
+//! Tests of `ping`, `stats`, and the commands that only have Samba's names.
 
 use ctdb_tests::cluster;
 use ctdbd::cluster::Signal;

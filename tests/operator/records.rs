@@ -1,4 +1,4 @@
-//! `get`, `put`, `delete` and `locate`.
+//! Tests of `get`, `put`, `delete` and `locate`.
 
 use std::fs::{self, File};
 use std::thread;

@@ -1,4 +1,4 @@
-//! `ctdb run`.
+//! Tests of `ctdb run`.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -11,14 +11,16 @@ use nix::unistd::Pid;
 
 use crate::{Background, ask, tool};
 
-/// Says the pid of a grandchild that has left its parent and ignores SIGTERM, and waits for input.
+/// Prints the pid of a grandchild that has left its parent and ignores SIGTERM, and waits for input.
 const STUBBORN: &str = "trap 'exit 42' USR1; (trap '' TERM; sleep 120 2>&- & echo $!); read line";
+/// Prints its own pid, and waits for input.
 const PLAIN: &str = "trap 'exit 42' USR1; echo $$; read line; true";
 
 /// A `ctdb run` whose script has started.
 struct Holder {
-    front: Background,
-    /// The pid that the script has said.
+    /// The `ctdb run` process that the user started.
+    run: Background,
+    /// The pid that the script has printed.
     pid: u32,
 }
 
@@ -26,10 +28,10 @@ impl Holder {
     fn start(cluster: &TestCluster, node: usize, options: &str, script: &str) -> Self {
         let mut command = tool(cluster, node, &format!("run {options} -- sh -c"));
         command.arg(script).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let (mut front, mut pid) = (Background::start(&mut command), String::new());
-        BufReader::new(front.0.stdout.take().unwrap()).read_line(&mut pid).unwrap();
-        let pid = pid.trim().parse().unwrap_or_else(|_| panic!("{:?}", front.finish()));
-        Self { front, pid }
+        let (mut run, mut pid) = (Background::start(&mut command), String::new());
+        BufReader::new(run.0.stdout.take().unwrap()).read_line(&mut pid).unwrap();
+        let pid = pid.trim().parse().unwrap_or_else(|_| panic!("{:?}", run.finish()));
+        Self { run, pid }
     }
 
     fn script_runs(&self) -> bool {
@@ -37,14 +39,14 @@ impl Holder {
     }
 
     #[track_caller]
-    fn let_go(mut self) {
-        drop(self.front.0.stdin.take());
-        self.front.finish().ok();
+    fn release(mut self) {
+        drop(self.run.0.stdin.take());
+        self.run.finish().ok();
     }
 
     #[track_caller]
     fn assert_stopped(mut self, code: i32, why: &str) {
-        self.front.finish().fails(code, why);
+        self.run.finish().fails(code, why);
         assert!(!self.script_runs());
     }
 }
@@ -80,11 +82,11 @@ fn a_shared_lock_admits_only_other_shared_ones() {
     ask(&cluster, 1, "run -sn db key -- true").ok();
     ask(&cluster, 1, "run --no-wait db key -- true").fails(7, "on node 0");
     ask(&cluster, 1, "run --timeout 0.05 -E 75 db key -- true").fails(75, "is taken");
-    holder.let_go();
+    holder.release();
 
     let holder = Holder::start(&cluster, 0, "-n db key", PLAIN);
     ask(&cluster, 1, "run -sn db key -- true").fails(7, "is taken");
-    holder.let_go();
+    holder.release();
 }
 
 #[test]
@@ -95,8 +97,8 @@ fn a_signal_ends_a_wait_and_reaches_a_command() {
     eventually(DEADLINE, || ask(&cluster, 0, "locate db key --json").ok().contains("append"));
     waiter.signal(Signal::SIGTERM);
     assert_eq!(waiter.finish().code, Some(143));
-    holder.front.signal(Signal::SIGUSR1);
-    assert_eq!(holder.front.finish().code, Some(42));
+    holder.run.signal(Signal::SIGUSR1);
+    assert_eq!(holder.run.finish().code, Some(42));
 }
 
 #[test]
@@ -123,7 +125,7 @@ fn the_command_is_stopped_when_its_daemon_dies_leaves_or_freezes() {
 fn a_killed_run_keeps_the_lock_until_its_command_is_gone() {
     let cluster = cluster!(1);
     let mut holder = Holder::start(&cluster, 0, "-k 0.3 db key", STUBBORN);
-    holder.front.signal(Signal::SIGKILL);
+    holder.run.signal(Signal::SIGKILL);
     ask(&cluster, 0, &format!("run db key -- test ! -e /proc/{}", holder.pid)).ok();
 }
 
@@ -131,8 +133,8 @@ fn a_killed_run_keeps_the_lock_until_its_command_is_gone() {
 fn the_command_is_stopped_when_the_process_that_holds_the_lock_is_killed() {
     let cluster = cluster!(1);
     let holder = Holder::start(&cluster, 0, "db key", STUBBORN);
-    let keeper = ask(&cluster, 0, "locate db key --json").json()["pieces"][0]["pid"].as_i64();
-    kill(Pid::from_raw(keeper.unwrap() as i32), Signal::SIGKILL).unwrap();
+    let lock_holder = ask(&cluster, 0, "locate db key --json").json()["pieces"][0]["pid"].as_i64();
+    kill(Pid::from_raw(lock_holder.unwrap() as i32), Signal::SIGKILL).unwrap();
     holder.assert_stopped(137, "");
 }
 
@@ -145,11 +147,11 @@ fn another_nodes_failure_stops_only_a_strict_command() {
     strict.assert_stopped(8, "lease");
     cluster.wait_serving(&[0, 1]).unwrap();
     ask(&cluster, 1, "run -n db one -- true").fails(7, "on node 0");
-    lenient.let_go();
+    lenient.release();
 }
 
 #[test]
-fn patience_ends_when_a_node_cannot_find_out_who_failed() {
+fn the_command_is_stopped_when_its_node_has_no_lease_for_too_long() {
     let mut cluster = cluster!(2);
     let holder = Holder::start(&cluster, 0, "--patience 0.2 db key", PLAIN);
     fs::rename(cluster.dir().join("vnnmap.d"), cluster.dir().join("away")).unwrap();

@@ -1,4 +1,4 @@
-//! `ctdb top`.
+//! Tests of `ctdb top`.
 
 use std::fs::File;
 use std::io::{Read, Write};

@@ -16,7 +16,7 @@ fn a_backup_is_of_one_moment_while_writes_go_on() {
     let cluster = cluster!(2);
     let (db, path, done) = (create(&cluster), cluster.dir().join("backup"), AtomicBool::new(false));
     fill(&db, 20_000);
-    // These come first and last in the backup.
+    // These two keys come first and last in the backup, and always have the same value.
     let stamp = |n: u64| {
         let n = n.to_string();
         db.commit(Transaction::new().store(b"a", n.as_bytes()).store(b"z", n.as_bytes())).unwrap()
@@ -54,7 +54,7 @@ fn a_damaged_backup_is_refused_before_anything_changes() {
         assert!(admin::restore(&client, DB, &path).unwrap_err().to_string().contains("is damaged"));
     }
     expect(&cluster, 0, &["db", "restore", DB, path.to_str().unwrap()], 1, "is damaged");
-    assert_eq!(standing(&cluster, 0).transaction, 2);
+    assert_eq!(replica_status(&cluster, 0).transaction, 2);
 }
 
 #[track_caller]
@@ -63,7 +63,7 @@ fn assert_holds_the_fixture(cluster: &TestCluster) {
     let values = ["alice", "bob", "carol", "empty", &"k".repeat(500)].map(|key| get(&db, key));
     let expected = [Some("1001"), None, Some("1002"), Some(""), Some("long")];
     assert_eq!(values.each_ref().map(Option::as_deref), expected);
-    let listed = standing(cluster, 0).databases.remove(0);
+    let listed = replica_status(cluster, 0).databases.remove(0);
     assert_eq!((listed.records, listed.rights), (4, vec![("1000".into(), "read,change".into())]));
     assert_sound(cluster);
 }

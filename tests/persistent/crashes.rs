@@ -10,7 +10,7 @@ use libctdb::Error;
 use super::*;
 
 #[test]
-fn the_master_is_killed_in_mid_commit_and_each_transaction_counts_once() {
+fn the_coordinator_is_killed_in_mid_commit_and_each_transaction_counts_once() {
     let mut cluster = cluster!(3);
     create(&cluster);
     let (db, stop, count) = (attach(&cluster, 2), AtomicBool::new(false), AtomicUsize::new(0));
@@ -77,7 +77,7 @@ fn a_node_that_was_away_catches_up_from_the_log_or_else_by_a_full_copy() {
     assert_sound(&cluster);
 }
 
-/// Node 1 has "old", node 0 has "new", and only node 1 runs.
+/// A cluster in which only node 1 runs. Its copy has the value "old", and node 0's has "new".
 pub fn with_stale_node() -> TestCluster {
     let mut cluster = cluster!(2);
     let db = create(&cluster);

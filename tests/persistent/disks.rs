@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
-use ctdb_tests::cluster;
+use ctdb_tests::{cannot_run, cluster};
 use libctdb::Error;
 
 use super::*;
@@ -19,14 +19,15 @@ fn a_full_disk_refuses_commits_by_name_and_loses_nothing() {
         .status()
         .is_ok_and(|it| it.success())
     {
-        return eprintln!("skipped: this user cannot mount a small disk in a namespace");
+        return cannot_run("`unshare`, and permission to mount in a user namespace");
     }
     let daemon = program!("ctdbd");
     let text = format!(
         "#!/bin/sh\ncase \"$*\" in *node1*) ;; *) exec {daemon:?} \"$@\" ;; esac\n\
          exec unshare -Urm sh -c '{mount} && exec \"$0\" \"$@\"' {daemon:?} \"$@\"\n"
     );
-    // A script that this process had open could be busy in a child that another test has forked.
+    // `cp` writes the script. If this process did, a child that another test forks meanwhile would
+    // inherit the open file, and running the script would fail with ETXTBSY.
     fs::write(script.with_extension("txt"), text).unwrap();
     assert!(
         Command::new("cp")
@@ -73,7 +74,7 @@ fn a_damaged_record_is_never_returned_and_its_copy_is_rebuilt() {
     assert_eq!(get(&db, "key").unwrap(), "precious");
     damage(&file(&cluster, 1, "copy-"), "precious");
     assert_eq!(get(&db, "key").unwrap(), "precious");
-    assert!(standing(&cluster, 1).incident.unwrap().contains("rebuilt from the log"));
+    assert!(replica_status(&cluster, 1).incident.unwrap().contains("rebuilt from the log"));
     assert_sound(&cluster);
 }
 
@@ -93,7 +94,7 @@ fn a_copy_that_is_cut_short_is_rebuilt() {
     let client = Client::builder().socket(cluster.socket(0)).bypass(false).connect().unwrap();
     fs::File::create(file(&cluster, 0, "copy-")).unwrap();
     assert_eq!(get(&client.attach(DB).unwrap(), "key").unwrap(), "value");
-    assert!(standing(&cluster, 0).incident.unwrap().contains("cut short"));
+    assert!(replica_status(&cluster, 0).incident.unwrap().contains("cut short"));
 }
 
 #[test]
@@ -112,7 +113,7 @@ fn a_hung_disk_is_named_and_costs_no_client_its_locks() {
     let db = create(&cluster);
     let locks = db.client().attach("locks").unwrap();
     let locked = locks.with_lock_timeout(10 * DEADLINE).fetch_locked(b"key").unwrap();
-    // The sweep opens this to read it, and so waits for a writer that never comes.
+    // The sweep opens this FIFO to read it, and so waits for a writer that never comes.
     let checkpoint = file(&cluster, 0, "checkpoint");
     fs::remove_file(&checkpoint).unwrap();
     nix::unistd::mkfifo(&checkpoint, nix::sys::stat::Mode::S_IRWXU).unwrap();
@@ -159,7 +160,7 @@ fn a_node_whose_log_is_damaged_at_rest_takes_another_nodes_copy() {
     damage(&file(&cluster, 0, "log-"), "precious");
     cluster.up().unwrap();
     assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "precious");
-    assert!(standing(&cluster, 0).incident.unwrap().contains("is damaged"));
+    assert!(replica_status(&cluster, 0).incident.unwrap().contains("is damaged"));
     assert_sound(&cluster);
 }
 

@@ -61,8 +61,8 @@ fn mirrors_follow_through_each_other_and_serve_while_cut_off() {
     db.store(b"key", b"two").unwrap();
     wait_value(&second, "two");
     assert_eq!(
-        standing(&second, 0).databases[0].checksum,
-        standing(&cluster, 1).databases[0].checksum
+        replica_status(&second, 0).databases[0].checksum,
+        replica_status(&cluster, 1).databases[0].checksum
     );
 
     cluster.down().unwrap();
@@ -85,9 +85,9 @@ fn a_mirror_with_another_key_gets_nothing() {
     let cluster = node(&ours, &[]);
     create(&cluster);
     let mirror = node(&theirs, &[&cluster]);
-    let standing = wait_until(&mirror, 0, |it| it.mirror.as_ref().unwrap().error.is_some());
-    assert!(standing.mirror.unwrap().error.unwrap().contains("mirror key"));
-    assert!(!standing.serving && standing.databases.is_empty());
+    let status = wait_until(&mirror, 0, |it| it.mirror.as_ref().unwrap().error.is_some());
+    assert!(status.mirror.unwrap().error.unwrap().contains("mirror key"));
+    assert!(!status.serving && status.databases.is_empty());
     assert!(connect(&mirror, 0).attach(DB).unwrap().is_persistent());
 }
 

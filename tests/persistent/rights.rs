@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 
-use ctdb_tests::{Child, as_child, cluster};
+use ctdb_tests::{Child, as_child, cannot_run, cluster};
 use ctdbd::cluster::Signal;
 use libctdb::Error;
 use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
@@ -12,7 +12,7 @@ use super::*;
 
 const STRANGER: u32 = 65534;
 
-fn verdict<T>(result: Result<T, Error>) -> &'static str {
+fn ok_or_denied<T>(result: Result<T, Error>) -> &'static str {
     match result {
         Ok(_) => "ok",
         Err(Error::Denied(_)) => "denied",
@@ -27,20 +27,24 @@ fn a_user_gets_its_rights_and_no_more_by_the_socket_or_the_files() {
             .and(setgid(Gid::from_raw(STRANGER)))
             .and(setuid(Uid::from_raw(STRANGER)))
             .unwrap();
-        let db = Client::connect_to(parent.hear()).unwrap().attach(DB).unwrap();
+        let db = Client::connect_to(parent.receive()).unwrap().attach(DB).unwrap();
         let mut kept = None;
         loop {
-            let line = parent.hear();
+            let line = parent.receive();
             let (verb, word) = line.split_once(' ').unwrap();
-            parent.say(match verb {
-                "get" => verdict(db.fetch(word.as_bytes())),
-                "put" => verdict(db.store(word.as_bytes(), b"")),
-                "delete" => verdict(db.delete(word.as_bytes())),
-                "guess" => verdict(db.commit(Transaction::new().expect(word.as_bytes(), b""))),
-                "create" => verdict(db.client().create_persistent(word)),
+            parent.send(match verb {
+                "get" => ok_or_denied(db.fetch(word.as_bytes())),
+                "put" => ok_or_denied(db.store(word.as_bytes(), b"")),
+                "delete" => ok_or_denied(db.delete(word.as_bytes())),
+                "guess" => ok_or_denied(db.commit(Transaction::new().expect(word.as_bytes(), b""))),
+                "create" => ok_or_denied(db.client().create_persistent(word)),
                 "export" => {
-                    let ask = ctdb_protocol::persistent::Ask::Export { first: true };
-                    verdict(db.client().persistent(ctdb_protocol::DbId::of(word), &ask, DEADLINE))
+                    let ask = ctdb_protocol::persistent::PersistentRequest::Export { first: true };
+                    ok_or_denied(db.client().persistent(
+                        ctdb_protocol::DbId::of(word),
+                        &ask,
+                        DEADLINE,
+                    ))
                 }
                 "open" => {
                     fs::File::open(word).map(|file| kept = Some(file)).map_or("denied", |()| "ok")
@@ -60,7 +64,7 @@ fn a_user_gets_its_rights_and_no_more_by_the_socket_or_the_files() {
         }
     }
     if !geteuid().is_root() {
-        return eprintln!("skipped: only root can be another user");
+        return cannot_run("root, to act as another user");
     }
     let cluster = cluster!(1, |config| config.group = Some(STRANGER.to_string()));
     fs::set_permissions(cluster.dir(), fs::Permissions::from_mode(0o755)).unwrap();
@@ -68,8 +72,8 @@ fn a_user_gets_its_rights_and_no_more_by_the_socket_or_the_files() {
     db.store(b"old", b"").unwrap();
     let mut stranger = Child::spawn(cluster.socket(0).display());
     let mut may = |line: &str| {
-        stranger.say(line);
-        stranger.hear() == "ok"
+        stranger.send(line);
+        stranger.receive() == "ok"
     };
     let grant =
         |user: &str, rights| expect(&cluster, 0, &["db", "grant", DB, user, rights], 0, rights);
@@ -98,7 +102,7 @@ fn a_user_gets_its_rights_and_no_more_by_the_socket_or_the_files() {
 #[test]
 fn a_stopped_reader_neither_holds_up_commits_nor_makes_the_file_grow() {
     if let Some(mut parent) = as_child() {
-        let db = Client::connect_to(parent.hear()).unwrap().attach(DB).unwrap();
+        let db = Client::connect_to(parent.receive()).unwrap().attach(DB).unwrap();
         for count in 0u64.. {
             let record = db.fetch(b"key").unwrap();
             assert!(
@@ -106,7 +110,7 @@ fn a_stopped_reader_neither_holds_up_commits_nor_makes_the_file_grow() {
                     && record.bytes().windows(2).all(|it| it[0] == it[1])
             );
             if db.client().stats().bypass == 1 || count % 1000 == 999 {
-                parent.say("reading");
+                parent.send("reading");
             }
         }
     }
@@ -115,11 +119,11 @@ fn a_stopped_reader_neither_holds_up_commits_nor_makes_the_file_grow() {
     let churn = |rounds: u8| (0..rounds).for_each(|n| db.store(b"key", &[n; 50_000]).unwrap());
     churn(1);
     let mut reader = Child::spawn(cluster.socket(0).display());
-    reader.hear();
+    reader.receive();
     churn(50);
     reader.signal(Signal::SIGSTOP);
     churn(200);
     assert!(fs::metadata(file(&cluster, 0, "copy-")).unwrap().len() < 1 << 20);
     reader.signal(Signal::SIGCONT);
-    reader.hear();
+    reader.receive();
 }

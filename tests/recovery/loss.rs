@@ -1,4 +1,4 @@
-//! Nodes that go without warning.
+//! Nodes that are killed or paused without warning.
 
 use std::ops::Range;
 use std::sync::mpsc;
@@ -15,13 +15,13 @@ const MUTEX: Condition = Condition::at_most(1);
 const KEYS: Range<u32> = 0..40;
 
 /// Stores a value under each key, and takes its mutex.
-fn claim(db: &Database, value: &[u8]) {
+fn store_and_hold(db: &Database, value: &[u8]) {
     fill(db, KEYS, value);
     KEYS.for_each(|key| db.append(&key.to_be_bytes(), MUTEX, b"").unwrap());
 }
 
 #[track_caller]
-fn assert_claimed(db: &Database, owner: &Database, value: &[u8]) {
+fn assert_stored_and_held(db: &Database, owner: &Database, value: &[u8]) {
     assert_all(db, KEYS, Some(value));
     for key in KEYS {
         let record = db.fetch(&key.to_be_bytes()).unwrap();
@@ -30,7 +30,7 @@ fn assert_claimed(db: &Database, owner: &Database, value: &[u8]) {
     }
 }
 
-/// Brings a record to a client's node.
+/// Migrates a record to a client's node.
 fn pull(db: &Database, key: &[u8]) {
     eventually(DEADLINE, || is_bypassed(db, || drop(db.fetch_locked(key).unwrap())));
 }
@@ -38,11 +38,11 @@ fn pull(db: &Database, key: &[u8]) {
 fn lose_and_regain(cluster: &mut TestCluster, victim: usize, signal: Signal) {
     let [a, b] = [1, 2].map(|step| (victim + step) % 3);
     let [doomed, holder, waiter] = [victim, a, b].map(|node| cluster.client(node));
-    claim(&holder, b"survives");
+    store_and_hold(&holder, b"survives");
     KEYS.step_by(2).for_each(|key| pull(&doomed, &key.to_be_bytes()));
     pull(&holder, b"lock");
     let (lock, doomed_lock) = (holder.fetch_locked(b"lock"), doomed.fetch_locked(b"doomed lock"));
-    let (report, reclaimed) = mpsc::channel();
+    let (report, appended_again) = mpsc::channel();
     doomed.append(b"wanted", MUTEX, b"doomed").unwrap();
     doomed.append(b"unwanted", MUTEX, b"doomed").unwrap();
     doomed.client().on_recovery(move |client| {
@@ -60,17 +60,17 @@ fn lose_and_regain(cluster: &mut TestCluster, victim: usize, signal: Signal) {
         assert_eq!((append.join().unwrap(), store.join().unwrap()), (Ok(()), Ok(())));
     });
     cluster.wait_serving(&[a, b]).unwrap();
-    assert_claimed(&waiter, &holder, b"survives");
-    let impatient = waiter.with_timeout(Default::default());
-    assert!(matches!(impatient.store(b"lock", b""), Err(Error::Timeout(_))));
+    assert_stored_and_held(&waiter, &holder, b"survives");
+    let no_wait = waiter.with_timeout(Default::default());
+    assert!(matches!(no_wait.store(b"lock", b""), Err(Error::Timeout(_))));
     lock.unwrap().store(b"still locked").unwrap();
 
     cluster.revive(victim, signal);
     cluster.wait_serving(&[0, 1, 2]).unwrap();
     assert_eq!(doomed_lock.unwrap().store(b"doomed"), Err(Error::NotLocked));
     assert_eq!(doomed.fetch(b"doomed lock").unwrap().bytes(), b"waiter");
-    assert!(matches!(reclaimed.try_recv(), Ok([Err(Error::Conflict(_)), Ok(())])));
-    assert_claimed(&doomed, &holder, b"survives");
+    assert!(matches!(appended_again.try_recv(), Ok([Err(Error::Conflict(_)), Ok(())])));
+    assert_stored_and_held(&doomed, &holder, b"survives");
     [&b"wanted"[..], b"unwanted"].iter().for_each(|key| holder.delete(key).unwrap());
 }
 
@@ -105,7 +105,7 @@ fn a_lost_node_s_clients_read_nothing_stale_by_bypass() {
         }
 
         cluster.signal(2, signal).unwrap();
-        // Until the daemon has obeyed the signal, it might still hand the records over.
+        // Until the daemon has been stopped or killed by the signal, it might still hand the records over.
         eventually(DEADLINE, || cluster.status(0).unwrap().nodes[2].state != "ok");
         keys.iter().for_each(|key| survivor.store(key, b"new").unwrap());
         thread::scope(|scope| {
@@ -127,13 +127,13 @@ fn the_last_of_five_nodes_has_all_that_its_clients_stored_and_hold() {
     let (last, mut alive) = (cluster.client(3), cluster.nodes());
     for victim in [0, 4, 1, 2] {
         let (doomed, value) = (cluster.client(victim), [victim as u8]);
-        claim(&last, &value);
+        store_and_hold(&last, &value);
         KEYS.for_each(|key| pull(&doomed, &key.to_be_bytes()));
         KEYS.for_each(|key| doomed.append(&key.to_be_bytes(), Condition::ALWAYS, b"").unwrap());
 
         cluster.kill(victim).unwrap();
         alive.retain(|&node| node != victim);
         cluster.wait_serving(&alive).unwrap();
-        assert_claimed(&cluster.client(alive[0]), &last, &value);
+        assert_stored_and_held(&cluster.client(alive[0]), &last, &value);
     }
 }

@@ -1,6 +1,6 @@
 //! Nodes that come and go by plan.
 
-use ctdb_tests::{Counting, TestCluster, cluster, count, increment, program};
+use ctdb_tests::{Incrementer, TestCluster, cluster, count, increment, program};
 use ctdbd::admin::{Outcome, Request};
 
 use crate::{assert_all, fill};
@@ -18,17 +18,17 @@ fn counters_stay_exact_while_nodes_are_added_and_removed() {
     for migrate_after in [1_000_000, 0] {
         let mut cluster = cluster!(3, |config| config.migrate_after = migrate_after);
         increment(&cluster.client(0), b"counter").unwrap();
-        let start = |cluster: &TestCluster, at| Counting::start(&cluster.client(at), b"counter");
+        let start = |cluster: &TestCluster, at| Incrementer::start(&cluster.client(at), b"counter");
         let (mut loads, mut total) = (vec![start(&cluster, 1), start(&cluster, 2)], 1);
         for leaver in [0, 3, 4] {
             let newcomer = cluster.add_node().unwrap();
             loads.push(start(&cluster, newcomer));
-            loads.iter().for_each(Counting::await_progress);
+            loads.iter().for_each(Incrementer::await_progress);
             total += loads.pop().unwrap().finish();
             remove(&mut cluster, leaver);
-            loads.iter().for_each(Counting::await_progress);
+            loads.iter().for_each(Incrementer::await_progress);
         }
-        total += loads.into_iter().map(Counting::finish).sum::<u64>();
+        total += loads.into_iter().map(Incrementer::finish).sum::<u64>();
         cluster.wait_serving(&[1, 2, 5]).unwrap();
         assert_eq!(count(&cluster.client(5).fetch(b"counter").unwrap()), total);
     }

@@ -8,7 +8,9 @@ use ctdbd::cluster::Signal;
 
 use crate::{assert_all, fill};
 
-/// What to do while the storage has a fault, which the status must describe by `symptom`.
+/// Checks that the cluster serves during a storage fault, and stops serving once it needs a recovery.
+///
+/// The status must describe the fault with the text `symptom`.
 fn serve_and_then_lose_node_2(cluster: &TestCluster, symptom: &str) {
     let complains = || cluster.status(0).unwrap().trouble.is_some_and(|it| it.contains(symptom));
     cluster.signal(0, Signal::SIGHUP).unwrap();
@@ -21,10 +23,10 @@ fn serve_and_then_lose_node_2(cluster: &TestCluster, symptom: &str) {
     eventually(DEADLINE, complains);
 }
 
-/// `with_fault` runs what it is given while the storage has the fault.
-fn outlast(symptom: &str, with_fault: impl FnOnce(&TestCluster, &dyn Fn())) {
+/// Checks that the cluster recovers after a storage fault, during which `with_fault` runs a closure.
+fn survive_fault(symptom: &str, with_fault: impl FnOnce(&TestCluster, &dyn Fn())) {
     let cluster = cluster!(3);
-    // An edit that the reload will want to publish. The socket keeps the port ours.
+    // This edit gives the reload something to publish. The socket reserves the new node's port.
     let absent = UdpSocket::bind("127.0.0.1:0").unwrap();
     let line = format!("\nnode 3 {}\nend", absent.local_addr().unwrap());
     cluster.edit_map(|map| map.replace("\nend", &line));
@@ -36,19 +38,19 @@ fn outlast(symptom: &str, with_fault: impl FnOnce(&TestCluster, &dyn Fn())) {
 
 #[test]
 fn missing_storage_delays_only_a_recovery() {
-    outlast("is mounted", |cluster, work| cluster.without_storage(work));
+    survive_fault("is mounted", |cluster, work| cluster.without_storage(work));
 }
 
 #[test]
 fn read_only_storage_delays_only_a_recovery() {
     let Some(shim) = Shim::load() else { return };
-    outlast("writable mount", |_, work| shim.with("read-only", work));
+    survive_fault("writable mount", |_, work| shim.with("read-only", work));
 }
 
 #[test]
 fn hung_storage_delays_only_a_recovery() {
     let Some(shim) = Shim::load() else { return };
-    outlast("storage", |_, work| shim.with("hung", work));
+    survive_fault("storage", |_, work| shim.with("hung", work));
 }
 
 #[test]

@@ -13,31 +13,32 @@ use std::{env, thread};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::{DEADLINE, eventually};
+use crate::wait::{DEADLINE, eventually};
 
-const MARK: &str = "CTDB_TEST_CHILD";
+/// The environment variable by which a child knows that it is one.
+const CHILD_VARIABLE: &str = "CTDB_TEST_CHILD";
 
 /// Lines of text between a test and its child.
 pub struct Channel(BufReader<UnixStream>);
 
 impl Channel {
     /// Sends a line.
-    pub fn say(&mut self, line: impl Display) {
+    pub fn send(&mut self, line: impl Display) {
         self.0.get_mut().write_all(format!("{line}\n").as_bytes()).unwrap();
     }
 
     /// Waits for a line, and panics if the other side is gone.
     #[track_caller]
-    pub fn hear(&mut self) -> String {
+    pub fn receive(&mut self) -> String {
         let mut line = String::new();
         self.0.read_line(&mut line).expect("the other process is silent");
         line.strip_suffix('\n').expect("the other process is gone").to_owned()
     }
 }
 
-/// The way to the parent, if this process is a [`Child`]. It is also the standard input.
+/// The channel to the parent, if this process is a [`Child`]. The channel is its standard input.
 pub fn as_child() -> Option<Channel> {
-    env::var_os(MARK)?;
+    env::var_os(CHILD_VARIABLE)?;
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).unwrap();
     Some(Channel(BufReader::new(io::stdin().as_fd().try_clone_to_owned().unwrap().into())))
 }
@@ -49,41 +50,43 @@ pub struct Child {
 }
 
 impl Child {
-    /// Starts it, and says `first_line` to it. Call this on the test's own thread.
+    /// Starts the child, and sends it `first_line`.
+    ///
+    /// Call this on the test's own thread, whose name says which test the child runs.
     pub fn spawn(first_line: impl Display) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(DEADLINE)).unwrap();
         let test = thread::current().name().expect("a test's thread has its name").to_owned();
         let process = Command::new(env::current_exe().unwrap())
             .args([&test, "--exact", "--nocapture", "--include-ignored"])
-            .env(MARK, "1")
+            .env(CHILD_VARIABLE, "1")
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             .spawn()
             .unwrap();
         let mut child = Self { process, channel: Channel(BufReader::new(ours)) };
-        child.say(first_line);
+        child.send(first_line);
         child
     }
 
-    /// Its process id.
+    /// The child's process id.
     pub fn pid(&self) -> u32 {
         self.process.id()
     }
 
-    /// Sends it a signal.
+    /// Sends the child a signal.
     pub fn signal(&mut self, signal: Signal) {
         assert_eq!(self.process.try_wait().unwrap(), None, "the child has exited");
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
     }
 
-    /// Kills it, and waits until it is gone.
+    /// Kills the child, and waits until it is gone.
     pub fn kill(&mut self) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
     }
 
-    /// Waits for it to exit. It succeeds if its part of the test has passed.
+    /// Waits for the child to exit. The status is a success if its part of the test has passed.
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
         eventually(DEADLINE, || self.process.try_wait().unwrap().is_some());

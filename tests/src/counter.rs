@@ -1,4 +1,4 @@
-//! Counting under lock, which shows any update that is lost or made twice.
+//! A counter that is incremented under a lock, and so shows any update that is lost or made twice.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 
 use libctdb::{Database, Error, Record};
 
-use crate::{DEADLINE, eventually};
+use crate::wait::{DEADLINE, eventually};
 
 /// The number in a record.
 pub fn count(record: &Record) -> u64 {
@@ -21,13 +21,13 @@ pub fn increment(db: &Database, key: &[u8]) -> libctdb::Result<()> {
 }
 
 /// A thread that increments a record without a pause.
-pub struct Counting {
+pub struct Incrementer {
     shared: Arc<(AtomicU64, AtomicBool)>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Counting {
-    /// Starts it. The only error that it accepts is a lock that went with the record's node.
+impl Incrementer {
+    /// Starts the thread. The only error that it tolerates is a lock lost with the record's node.
     pub fn start(db: &Database, key: &'static [u8]) -> Self {
         let shared = Arc::<(AtomicU64, AtomicBool)>::default();
         let (db, theirs) = (db.clone(), shared.clone());
@@ -43,17 +43,20 @@ impl Counting {
         Self { shared, thread: Some(thread) }
     }
 
-    /// Waits until it has made some more increments.
+    /// Waits until the thread has made some more increments.
     #[track_caller]
     pub fn await_progress(&self) {
         let goal = self.shared.0.load(Relaxed) + 10;
         eventually(DEADLINE, || {
-            assert!(!self.thread.as_ref().unwrap().is_finished(), "the counting has failed");
+            assert!(
+                !self.thread.as_ref().unwrap().is_finished(),
+                "the incrementing thread has failed"
+            );
             self.shared.0.load(Relaxed) >= goal
         });
     }
 
-    /// Stops it, and returns how many increments succeeded.
+    /// Stops the thread, and returns how many increments succeeded.
     pub fn finish(mut self) -> u64 {
         self.shared.1.store(true, Relaxed);
         self.thread.take().unwrap().join().unwrap();
@@ -61,7 +64,7 @@ impl Counting {
     }
 }
 
-impl Drop for Counting {
+impl Drop for Incrementer {
     fn drop(&mut self) {
         self.shared.1.store(true, Relaxed);
     }

@@ -12,7 +12,7 @@ use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route, Session, 
 use ctdb_protocol::wire::{Frames, VERSION};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 
-use crate::DEADLINE;
+use crate::wait::DEADLINE;
 
 /// One connection, which uses the database `raw`. No call waits longer than [`DEADLINE`].
 pub struct RawClient {
@@ -22,7 +22,7 @@ pub struct RawClient {
 }
 
 impl RawClient {
-    /// Connects, and says nothing.
+    /// Connects, and sends no HELLO.
     pub fn dial(path: impl AsRef<Path>) -> io::Result<Self> {
         let flags = SockFlag::SOCK_CLOEXEC;
         let socket = socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
@@ -33,14 +33,14 @@ impl RawClient {
         Ok(Self { socket, frames: Frames::default(), reqid: 0 })
     }
 
-    /// Connects, and is welcomed.
+    /// Connects, and completes the handshake.
     pub fn connect(path: impl AsRef<Path>) -> Self {
         let mut client = Self::dial(path).unwrap();
         client.hello();
         client
     }
 
-    /// Says HELLO.
+    /// Sends HELLO, and returns the WELCOME.
     pub fn hello(&mut self) -> Welcome {
         match self.call(Body::Session(Session::Hello { version: VERSION })) {
             Body::Session(Session::Welcome(welcome)) => welcome,

@@ -1,4 +1,5 @@
-//! Runs the current test again in altered surroundings, which its daemons and clients inherit.
+//! Runs the current test again in new namespaces, or with a preloaded library that injects faults.
+//! The daemons and clients that the test starts inherit both.
 //!
 //! The first run only waits for the second, and then has nothing left to do.
 
@@ -8,13 +9,16 @@ use std::{env, fs, thread};
 
 use tempfile::TempDir;
 
-const MARK: &str = "CTDB_TEST_SANDBOX";
+use crate::prerequisite::cannot_run;
+
+/// The environment variable that is set in the second run. `shim.c` reads it too.
+const SANDBOX_VARIABLE: &str = "CTDB_TEST_SANDBOX";
 
 /// Whether this run is root in user, mount and pid namespaces of its own.
 ///
-/// Where the system permits none, the test is skipped, and says so.
+/// Where the system permits none, this reports that the test [cannot run](cannot_run).
 pub fn in_namespaces() -> bool {
-    if env::var_os(MARK).is_some() {
+    if env::var_os(SANDBOX_VARIABLE).is_some() {
         return true;
     }
     let unshare = || {
@@ -23,9 +27,9 @@ pub fn in_namespaces() -> bool {
         command
     };
     if unshare().arg("true").output().is_ok_and(|probe| probe.status.success()) {
-        rerun(unshare().env(MARK, "1"));
+        rerun(unshare().env(SANDBOX_VARIABLE, "1"));
     } else {
-        eprintln!("skipped: this system does not let `unshare` make namespaces");
+        cannot_run("`unshare`, and permission to make user namespaces");
     }
     false
 }
@@ -34,9 +38,9 @@ pub fn in_namespaces() -> bool {
 pub struct Shim(PathBuf);
 
 impl Shim {
-    /// The switches, if this run has the shim loaded.
+    /// Returns the switches in the second run. The first run builds the shim, and gets `None`.
     pub fn load() -> Option<Self> {
-        if let Some(dir) = env::var_os(MARK) {
+        if let Some(dir) = env::var_os(SANDBOX_VARIABLE) {
             return Some(Self(dir.into()));
         }
         let dir = TempDir::with_prefix("ctdb-shim-").unwrap();
@@ -44,7 +48,7 @@ impl Shim {
         let mut cc = Command::new("cc");
         cc.args(["-shared", "-fPIC", "-Wall", concat!(env!("CARGO_MANIFEST_DIR"), "/src/shim.c")]);
         assert!(cc.arg("-ldl").arg("-o").arg(&library).status().unwrap().success());
-        rerun(Command::new("env").env("LD_PRELOAD", library).env(MARK, dir.path()));
+        rerun(Command::new("env").env("LD_PRELOAD", library).env(SANDBOX_VARIABLE, dir.path()));
         None
     }
 

@@ -8,7 +8,7 @@ use std::process::{Child, Command};
 
 use serde_json::Value;
 
-use crate::{DEADLINE, eventually};
+use crate::wait::{DEADLINE, eventually};
 
 /// The `ctdb` tool with these arguments, yet to run: `ctdb!("--socket", path, "status")`.
 ///
@@ -22,9 +22,9 @@ macro_rules! ctdb {
     };
 }
 
-/// What a program has done.
+/// The exit code and output of a program that has ended.
 #[derive(Debug)]
-pub struct Ran {
+pub struct RunResult {
     /// Its exit code, unless a signal ended it.
     pub code: Option<i32>,
     /// Its standard output.
@@ -44,7 +44,7 @@ impl Drop for Running {
 
 /// Runs a program to its end.
 #[track_caller]
-pub fn run(command: &mut Command) -> Ran {
+pub fn run(command: &mut Command) -> RunResult {
     let [out, err] = [(); 2].map(|()| tempfile::tempfile().unwrap());
     command.stdout(out.try_clone().unwrap()).stderr(err.try_clone().unwrap());
     let Running(process) = &mut Running(command.spawn().unwrap());
@@ -54,10 +54,10 @@ pub fn run(command: &mut Command) -> Ran {
         file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
         text
     });
-    Ran { code: process.wait().unwrap().code(), out, err }
+    RunResult { code: process.wait().unwrap().code(), out, err }
 }
 
-impl Ran {
+impl RunResult {
     /// The output of a program that must have succeeded.
     #[track_caller]
     pub fn ok(self) -> String {
@@ -65,27 +65,27 @@ impl Ran {
         self.out
     }
 
-    /// The same, as JSON.
+    /// The output of a program that must have succeeded, parsed as JSON.
     #[track_caller]
     pub fn json(self) -> Value {
         serde_json::from_str(&self.ok()).unwrap()
     }
 
-    /// Asserts that it ended with this code, and had `text` in its complaint.
+    /// Asserts that the program exited with `code`, and wrote `text` to standard error.
     #[track_caller]
     pub fn fails(self, code: i32, text: &str) {
         assert!(self.code == Some(code) && self.err.contains(text), "{self:#?}");
     }
 }
 
-/// A `ctdb shell` to converse with.
+/// A running `ctdb shell` that takes one command at a time.
 pub struct Shell {
     channel: BufReader<UnixStream>,
     _process: Running,
 }
 
 impl Shell {
-    /// Starts one, given `ctdb!()`. It is killed when this is dropped.
+    /// Starts a shell with `tool`, such as `ctdb!()`. The shell is killed when this is dropped.
     pub fn start(tool: &mut Command, socket: &Path) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(DEADLINE)).unwrap();
@@ -94,7 +94,7 @@ impl Shell {
         Self { channel: BufReader::new(ours), _process: Running(process) }
     }
 
-    /// Gives it a command, and returns the answer.
+    /// Sends a command, and returns the answer.
     #[track_caller]
     pub fn ask(&mut self, command: &str) -> String {
         self.channel.get_mut().write_all(format!("{command}\n").as_bytes()).unwrap();
@@ -103,9 +103,9 @@ impl Shell {
         answer.strip_suffix('\n').expect("the shell has ended").to_owned()
     }
 
-    /// The same, but only the answer's first word.
+    /// Sends a command, and returns the answer's first word.
     #[track_caller]
-    pub fn verdict(&mut self, command: &str) -> String {
+    pub fn ask_first_word(&mut self, command: &str) -> String {
         self.ask(command).split(' ').take(1).collect()
     }
 }

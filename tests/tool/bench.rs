@@ -1,3 +1,5 @@
+//! Tests of `ctdb bench`.
+
 use ctdb_tests::{cluster, ctdb, run};
 use serde_json::Value;
 

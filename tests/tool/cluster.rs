@@ -1,9 +1,11 @@
+//! Tests of `ctdb cluster` and `ctdb init`.
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use ctdb_tests::{Ran, Shell, ctdb, program, run};
+use ctdb_tests::{RunResult, Shell, ctdb, program, run};
 use ctdbd::cluster::LocalCluster;
 use ctdbd::link::ClusterKey;
 use serde_json::json;
@@ -23,7 +25,7 @@ impl Installed {
         Self { bin, dir: TempDir::with_prefix("ctdb a'b ").unwrap() }
     }
 
-    fn cluster(&self, action: &str, options: &[&str]) -> Ran {
+    fn cluster(&self, action: &str, options: &[&str]) -> RunResult {
         let mut tool = Command::new(self.bin.path().join("ctdb"));
         run(tool.args(["cluster", action]).arg(self.dir.path()).args(options))
     }
@@ -46,8 +48,8 @@ impl Drop for Installed {
 #[test]
 fn a_cluster_comes_up_goes_down_and_comes_back_empty() {
     let it = Installed::new();
-    let told = it.cluster("up", &["--nodes", "2"]).ok();
-    let script = format!(r#"{}; "$0" status"#, told.lines().last().unwrap());
+    let output = it.cluster("up", &["--nodes", "2"]).ok();
+    let script = format!(r#"{}; "$0" status"#, output.lines().last().unwrap());
     assert!(
         run(Command::new("sh").args(["-c", &script, program!("ctdb")])).ok().contains("Node 0")
     );

@@ -1,3 +1,5 @@
+//! Tests of `ctdbd demo`.
+
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -22,10 +24,10 @@ fn is_empty(dir: &TempDir) -> bool {
 #[test]
 fn the_demo_plays_every_scene_and_cleans_up() {
     let [temporary, traces] = [(); 2].map(|()| TempDir::new().unwrap());
-    let told = run(demo(temporary.path()).arg("--load").arg(crate::trace(traces.path()))).ok();
+    let output = run(demo(temporary.path()).arg("--load").arg(crate::trace(traces.path()))).ok();
     for part in ["refused", "bypass", "1,000 opens and 500 byte-range", "SIGKILL", "checks passed"]
     {
-        assert!(told.contains(part), "{told}");
+        assert!(output.contains(part), "{output}");
     }
     assert!(is_empty(&temporary));
 }
@@ -34,9 +36,9 @@ fn the_demo_plays_every_scene_and_cleans_up() {
 fn ctrl_c_ends_the_daemons_and_removes_their_files() {
     let temporary = TempDir::new().unwrap();
     let mut process = demo(temporary.path()).stdout(Stdio::piped()).spawn().unwrap();
-    let (mut out, mut told) = (BufReader::new(process.stdout.take().unwrap()), String::new());
-    out.read_line(&mut told).unwrap();
-    // Held still, the demo cannot end before the signal comes.
+    let (mut out, mut output) = (BufReader::new(process.stdout.take().unwrap()), String::new());
+    out.read_line(&mut output).unwrap();
+    // The demo is paused, so that it cannot end before SIGINT arrives.
     let signal = |signal| kill(Pid::from_raw(process.id() as i32), signal).unwrap();
     signal(Signal::SIGSTOP);
     let dir = fs::read_dir(&temporary).unwrap().next().unwrap().unwrap().path();
@@ -44,8 +46,8 @@ fn ctrl_c_ends_the_daemons_and_removes_their_files() {
     signal(Signal::SIGINT);
     signal(Signal::SIGCONT);
 
-    out.read_to_string(&mut told).unwrap();
-    assert_eq!(process.wait().unwrap().code(), Some(130), "{told}");
+    out.read_to_string(&mut output).unwrap();
+    assert_eq!(process.wait().unwrap().code(), Some(130), "{output}");
     let status = status.unwrap();
     assert!(is_empty(&temporary) && !Path::new(&status.ltdb).exists());
     assert!(!Path::new(&format!("/proc/{}", status.pid)).exists());

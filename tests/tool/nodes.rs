@@ -1,9 +1,11 @@
+//! Tests of `ctdb node`.
+
 use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 
-use ctdb_tests::{Ran, Shell, TestCluster, cluster, ctdb, program, run};
+use ctdb_tests::{RunResult, Shell, TestCluster, cluster, ctdb, program, run};
 
-fn node(cluster: &TestCluster, via: usize, arguments: &[&str]) -> Ran {
+fn node(cluster: &TestCluster, via: usize, arguments: &[&str]) -> RunResult {
     run(ctdb!("--socket", cluster.socket(via), "node").args(arguments))
 }
 

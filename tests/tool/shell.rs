@@ -1,3 +1,5 @@
+//! Tests of `ctdb shell`.
+
 use std::fs::{self, File};
 
 use ctdb_tests::{DEADLINE, Shell, cluster, ctdb, eventually, run};
@@ -21,7 +23,8 @@ fn each_command_gets_one_line_and_a_bad_one_changes_nothing() {
         ("close db key 1", "not-held"),
         ("lock db key 1 shared 0xffffffffffffffff 2", "invalid"),
     ] {
-        let got = if answer == "invalid" { shell.verdict(command) } else { shell.ask(command) };
+        let got =
+            if answer == "invalid" { shell.ask_first_word(command) } else { shell.ask(command) };
         assert_eq!(got, answer, "{command}");
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of `ctdb status` and `ctdb recover`.
+
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;

@@ -4,5 +4,7 @@ mod access;
 mod crashes;
 mod fixture;
 mod model;
+#[path = "../../../tests/src/prerequisite.rs"]
+mod prerequisite;
 mod sharing;
 mod space;

@@ -58,7 +58,9 @@ fn a_full_ramdisk_raises_no_signal_and_loses_nothing() {
             command.env("LTDB_RAMDISK", mount_point.path()).output()
         };
         if !in_namespace("true").is_ok_and(|probe| probe.status.success()) {
-            return eprintln!("skipped: this machine allows no user namespaces");
+            return crate::prerequisite::cannot_run(
+                "`unshare`, and permission to mount in a user namespace",
+            );
         }
         let run = in_namespace(r#"exec "$0" --nocapture space::a_full_ramdisk"#).unwrap();
         let report = String::from_utf8_lossy(&run.stdout) + String::from_utf8_lossy(&run.stderr);

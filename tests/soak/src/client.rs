@@ -11,13 +11,13 @@ use ctdb_sim::{ms, secs};
 use libctdb::{Client, Condition, Database, Error, Record};
 use nix::sys::signal::Signal;
 
+use crate::common::{NODES, now, status};
 use crate::journal::{Entry, Journal};
-use crate::{NODES, ledger, now};
 
-/// How many keys are in use at a time. Those beyond one for each node have only pieces.
-const LANES: u64 = NODES as u64 + 3;
+/// How many keys are in use at a time. The first `NODES` have values, and the rest only pieces.
+const KEY_SLOTS: u64 = NODES as u64 + 3;
 /// How long a key is in use, in nanoseconds. That spans a fault or two, and keeps a search small.
-const KEY_LIFE: u64 = 6_000_000_000;
+const KEY_LIFETIME: u64 = 6_000_000_000;
 const LOCK_MS: u32 = 3_000;
 
 #[derive(clap::Args)]
@@ -25,24 +25,24 @@ pub struct Args {
     socket: PathBuf,
     journal: PathBuf,
     node: u64,
-    /// No other process of the run has the same.
+    /// A number that is unique to this process within the run.
     number: u64,
-    habit: Habit,
+    pattern: AccessPattern,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[value(rename_all = "verbatim")]
-pub enum Habit {
+pub enum AccessPattern {
     /// Uses every key, by bypass where it can.
-    Roams,
+    AnyKey,
     /// Uses every key, through the daemon.
-    AsksDaemon,
-    /// Keeps to one key, so it goes on by bypass when its daemon does not, until it is fenced.
-    StaysHome,
+    NoBypass,
+    /// Uses one key, so it goes on by bypass while its daemon is paused, until the lease ends.
+    OneKey,
 }
 
 impl Args {
-    /// Runs until it is killed.
+    /// Makes calls until the process is killed.
     pub fn run(self) -> Result<()> {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
         let (mut journal, mut last_id) = (Journal::create(&self.journal)?, self.number << 32);
@@ -55,57 +55,62 @@ impl Args {
             let mut session = Session { db, me, held, journal, last_id, in_doubt: false };
             while !session.in_doubt {
                 thread::sleep(ms(fastrand::u64(..30)));
-                session.step(self.habit, self.node)?;
+                session.step(self.pattern, self.node)?;
             }
             session.journal.write(&Entry::Exit(me, now()))?;
             Session { journal, last_id, .. } = session;
         }
     }
 
+    /// Connects, and returns the database and the node's incarnation.
+    ///
     /// The history needs each call to belong to one incarnation of the node. So the connection is
     /// made through a link that is then removed, which keeps the library from reconnecting.
     fn connect(&self) -> Result<(Database, u64)> {
         let link = self.journal.with_extension("sock");
         std::os::unix::fs::symlink(&self.socket, &link)?;
-        let builder = Client::builder().socket(&link).bypass(self.habit != Habit::AsksDaemon);
+        let builder =
+            Client::builder().socket(&link).bypass(self.pattern != AccessPattern::NoBypass);
         let client = builder.poll(Duration::ZERO).reconnect_timeout(Duration::ZERO).connect();
         fs::remove_file(link)?;
 
         let client = client?;
-        let ltdb = ledger::status(&client, secs(10))?.ltdb;
+        let ltdb = status(&client, secs(10))?.ltdb;
         let incarnation = Path::new(&ltdb).file_name().context("the status names no LTDB")?;
         let db = client.attach("soak")?.with_lock_timeout(ms(LOCK_MS.into()));
         Ok((db.with_timeout(ms(200)), u64::from_str_radix(&incarnation.to_string_lossy(), 16)?))
     }
 }
 
-/// One connection.
+/// One connection to a daemon, which the history treats as one client.
 struct Session {
     db: Database,
     me: history::Client,
-    /// The key and the id of each piece that it has appended and not removed.
+    /// The key and the id of each piece that this client has appended and not removed.
     held: VecDeque<(u64, u64)>,
     journal: Journal,
     last_id: u64,
-    /// A call went unanswered, so it no longer knows what it holds.
+    /// A call went unanswered, so this client no longer knows what it holds.
     in_doubt: bool,
 }
 
 impl Session {
-    fn step(&mut self, habit: Habit, node: u64) -> Result<()> {
-        let stays = habit == Habit::StaysHome;
-        let lane = if stays { node } else { fastrand::u64(..LANES) };
-        let key = (now() + lane * KEY_LIFE / LANES) / KEY_LIFE * LANES + lane;
-        let (db, name, has_value) = (self.db.clone(), key.to_be_bytes(), lane < NODES as u64);
+    fn step(&mut self, pattern: AccessPattern, node: u64) -> Result<()> {
+        let has_one_key = pattern == AccessPattern::OneKey;
+        let slot = if has_one_key { node } else { fastrand::u64(..KEY_SLOTS) };
+        let key = (now() + slot * KEY_LIFETIME / KEY_SLOTS) / KEY_LIFETIME * KEY_SLOTS + slot;
+        let (db, name, has_value) = (self.db.clone(), key.to_be_bytes(), slot < NODES as u64);
         match fastrand::u8(..10) {
             _ if self.held.len() > 2 => self.remove(),
             0 if has_value && fastrand::u8(..4) == 0 => {
                 self.change(key, Action::Delete, None, |_| db.delete(&name))
             }
-            1 if has_value => self.change(key, Action::Store, None, |id| db.store(&name, &pad(id))),
+            1 if has_value => {
+                self.change(key, Action::Store, None, |id| db.store(&name, &encode_id(id)))
+            }
             2 | 3 if has_value => self.update(key),
-            4..7 if !stays => self.append(key),
-            7 if !stays => self.remove(),
+            4..7 if !has_one_key => self.append(key),
+            7 if !has_one_key => self.remove(),
             _ => self.call(key, Action::Fetch, None, |_| Ok(seen(&db.fetch(&name)?))).map(drop),
         }
     }
@@ -120,14 +125,14 @@ impl Session {
         match fastrand::u8(..8) {
             0 => self.change(key, Action::Unlock, lock, |_| locked.unlock()),
             1 => self.change(key, Action::Delete, lock, |_| locked.delete()),
-            _ => self.change(key, Action::Store, lock, |id| locked.store(&pad(id))),
+            _ => self.change(key, Action::Store, lock, |id| locked.store(&encode_id(id))),
         }
     }
 
     fn append(&mut self, key: u64) -> Result<()> {
         let (db, (rule, condition)) = (self.db.with_wait(ms(fastrand::u64(..3) * 20)), rule(key));
         let outcome = self.call(key, Action::Append(rule), None, |id| {
-            db.append(&key.to_be_bytes(), condition, &pad(id)).map(|()| Outcome::Done)
+            db.append(&key.to_be_bytes(), condition, &encode_id(id)).map(|()| Outcome::Done)
         })?;
         self.held.extend((outcome == Outcome::Done).then_some((key, self.last_id)));
         Ok(())
@@ -138,7 +143,7 @@ impl Session {
             return Ok(());
         };
         self.change(key, Action::Remove(piece), None, |_| {
-            db.remove(&key.to_be_bytes(), rule(key).1, &pad(piece))
+            db.remove(&key.to_be_bytes(), rule(key).1, &encode_id(piece))
         })
     }
 
@@ -173,7 +178,7 @@ impl Session {
         Ok(match error {
             _ if self.db.client().stats().losses > 0 => Outcome::Unanswered,
             Error::Conflict(conflict) => {
-                Outcome::Conflict(conflict.piece().map(|piece| unpad(piece.data())))
+                Outcome::Conflict(conflict.piece().map(|piece| decode_id(piece.data())))
             }
             Error::NotHeld => Outcome::NotHeld,
             Error::NotLocked => Outcome::NotLocked,
@@ -184,7 +189,7 @@ impl Session {
     }
 }
 
-/// A key is a mutex, or a semaphore for two or three.
+/// A key's condition: each key is a mutex, or a semaphore for two or three holders.
 fn rule(key: u64) -> (Rule, Condition) {
     let limit = 1 + (key % 3) as u16;
     let condition = Condition::at_most(limit);
@@ -192,16 +197,16 @@ fn rule(key: u64) -> (Rule, Condition) {
 }
 
 fn seen(record: &Record) -> Outcome {
-    let pieces = record.pieces().map(|piece| unpad(piece.data())).collect();
-    Outcome::Read { value: record.value().map(unpad), pieces }
+    let pieces = record.pieces().map(|piece| decode_id(piece.data())).collect();
+    Outcome::Read { value: record.value().map(decode_id), pieces }
 }
 
 /// The bytes that stand for an id. One in eight takes several datagrams.
-fn pad(id: u64) -> Vec<u8> {
+fn encode_id(id: u64) -> Vec<u8> {
     id.to_be_bytes().repeat(if id.is_multiple_of(8) { 500 } else { 1 + id as usize % 8 })
 }
 
-fn unpad(bytes: &[u8]) -> u64 {
+fn decode_id(bytes: &[u8]) -> u64 {
     let id = bytes.first_chunk().map(|&first| u64::from_be_bytes(first));
-    id.filter(|&id| bytes == pad(id)).expect("a record is torn")
+    id.filter(|&id| bytes == encode_id(id)).expect("a record is torn")
 }

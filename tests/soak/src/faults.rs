@@ -1,11 +1,11 @@
-//! Rounds of faults. In each, a few strike one after another, and then all are put right.
+//! Rounds of faults. In each, a few are injected one after another, and then all are repaired.
 
 use anyhow::Result;
 use ctdb_sim::ms;
 use ctdbd::cluster::Signal;
 use fastrand::Rng;
 
-use crate::NODES;
+use crate::common::NODES;
 use crate::rig::{CLIENTS, Rig};
 
 #[derive(clap::Args)]
@@ -43,12 +43,12 @@ impl Args {
             println!("round {round}: {faults:?}");
             for fault in &faults {
                 rig.watch(ms(random.u64(..500)))?;
-                fault.strike(rig)?;
+                fault.inject(rig)?;
             }
             // Some faults end before anybody is excluded, some just then, and some well after.
             rig.watch(ms(random.u64(..3000)))?;
             rig.network.heal()?;
-            // A handover may be waiting for a paused daemon, so those go on first.
+            // A handover may be waiting for a paused daemon, so paused daemons are continued first.
             faults.sort_by_key(|fault| !matches!(fault, Fault::PauseDaemon(_)));
             faults.iter().try_for_each(|fault| fault.repair(rig))?;
             rig.settle()?;
@@ -58,7 +58,7 @@ impl Args {
 }
 
 impl Fault {
-    /// If it is a process's fault, the process is on `node`.
+    /// Chooses a fault at random. If the fault hits a process, that process is on `node`.
     fn draw(random: &mut Rng, node: usize) -> Self {
         let mut many = shuffled(random);
         let few = many.split_off(random.usize(NODES - 2..NODES));
@@ -75,7 +75,7 @@ impl Fault {
         }
     }
 
-    fn strike(&self, rig: &mut Rig) -> Result<()> {
+    fn inject(&self, rig: &mut Rig) -> Result<()> {
         match self {
             Self::Loss { percent } => rig.network.lose(*percent),
             Self::Split(a, b) => rig.network.cut(a, b).and_then(|()| rig.network.cut(b, a)),

@@ -1,4 +1,4 @@
-//! What a client process writes down as it goes, so that it survives a kill, and the verdict on it.
+//! The file in which a client records its calls, so that they survive a kill, and the check of them.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 /// A line of a journal.
 #[derive(Serialize, Deserialize)]
 pub enum Entry {
-    /// Written before the call, as unanswered, and again after it.
+    /// A call. It is written before it is made, as unanswered, and again with its outcome.
     Call(Operation),
     /// The connection is about to be closed.
     Exit(Client, u64),
@@ -32,7 +32,7 @@ impl Journal {
     }
 }
 
-/// Adds the journal of a process that died between two times to `history`.
+/// Adds the journal of a process that died between the times `alive` and `dead` to `history`.
 pub fn read(path: &Path, (alive, dead): (u64, u64), history: &mut History) -> Result<()> {
     let (mut operations, mut exits) = (BTreeMap::new(), BTreeMap::new());
     let text = fs::read_to_string(path)?;

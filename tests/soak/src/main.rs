@@ -5,9 +5,10 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod common;
+mod departures;
 mod faults;
 mod journal;
-mod ledger;
 mod network;
 mod rig;
 mod saturate;
@@ -21,8 +22,6 @@ use clap::Parser;
 use tempfile::TempDir;
 
 use self::rig::Rig;
-
-const NODES: usize = 5;
 
 /// Soaks a cluster of five nodes, each in a network namespace of its own. Needs `ip` and `nft`.
 #[derive(Parser)]
@@ -50,11 +49,11 @@ fn main() -> ExitCode {
     })
 }
 
-/// Removes all files afterwards, unless they explain a failure.
-fn soak(ordeal: impl FnOnce(&mut Rig) -> Result<()>) -> Result<()> {
+/// Runs a scenario in a temporary directory, which is kept only if the run fails.
+fn soak(scenario: impl FnOnce(&mut Rig) -> Result<()>) -> Result<()> {
     let network = network::Network::create()?;
     let dir = TempDir::with_prefix("ctdb-soak-")?;
-    match run(network, dir.path(), ordeal) {
+    match run(network, dir.path(), scenario) {
         Err(error) if !error.is::<rig::Interrupted>() => {
             Err(error
                 .context(format!("failed, and left the logs and journals in {:?}", dir.keep())))
@@ -66,14 +65,9 @@ fn soak(ordeal: impl FnOnce(&mut Rig) -> Result<()>) -> Result<()> {
 fn run(
     network: network::Network,
     dir: &Path,
-    ordeal: impl FnOnce(&mut Rig) -> Result<()>,
+    scenario: impl FnOnce(&mut Rig) -> Result<()>,
 ) -> Result<()> {
     let mut rig = Rig::start(network, dir)?;
-    ordeal(&mut rig)?;
+    scenario(&mut rig)?;
     journal::check(rig.finish()?, dir)
-}
-
-/// Nanoseconds on the clock that all processes share.
-fn now() -> u64 {
-    ltdb::shared::now().0
 }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::unistd::{getegid, geteuid};
 
-use crate::NODES;
+use crate::common::NODES;
 
 pub struct Network {
     router: File,
@@ -28,7 +28,7 @@ impl Network {
         let hosts = (0..NODES).map(|_| enter_new_namespace()).collect::<Result<_>>()?;
         let network = Self { hosts, router: enter_new_namespace()? };
         fs::write("/proc/sys/net/ipv4/ip_forward", "1").context("cannot turn routing on")?;
-        (0..NODES).try_for_each(|node| network.plug_in(node))?;
+        (0..NODES).try_for_each(|node| network.connect_host(node))?;
         network.heal()?;
         Ok(network)
     }
@@ -64,7 +64,7 @@ impl Network {
              flush chain ip soak faults")
     }
 
-    fn plug_in(&self, node: usize) -> Result<()> {
+    fn connect_host(&self, node: usize) -> Result<()> {
         let host = format!("/proc/{}/fd/{}", process::id(), self.hosts[node].as_raw_fd());
         let address = Self::address(node);
         let gateway = Ipv4Addr::from_bits(address.to_bits() - 1);

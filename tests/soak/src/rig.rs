@@ -16,19 +16,21 @@ use nix::sys::signal::{SigSet, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
 
-use crate::client::Habit;
-use crate::ledger::Ledger;
+use crate::client::AccessPattern;
+use crate::common::{NODES, now};
+use crate::departures::DepartureTracker;
+use crate::journal;
 use crate::network::Network;
-use crate::{NODES, journal, now};
 
 /// This program, even after a build has replaced its file.
 const MYSELF: &str = "/proc/self/exe";
-const HABITS: [Habit; 3] = [Habit::Roams, Habit::AsksDaemon, Habit::StaysHome];
-pub const CLIENTS: usize = NODES * HABITS.len();
+const PATTERNS: [AccessPattern; 3] =
+    [AccessPattern::AnyKey, AccessPattern::NoBypass, AccessPattern::OneKey];
+pub const CLIENTS: usize = NODES * PATTERNS.len();
 /// How long the cluster may take to be whole again once the faults have stopped.
-const PATIENCE: Duration = secs(60);
+const SETTLE_TIMEOUT: Duration = secs(60);
 
-/// The user has ended the run.
+/// The error for a run that the user has ended with a signal.
 #[derive(Debug)]
 pub struct Interrupted;
 
@@ -41,7 +43,7 @@ impl fmt::Display for Interrupted {
 pub struct Rig {
     pub network: Network,
     pub cluster: LocalCluster,
-    ledger: Ledger,
+    tracker: DepartureTracker,
     clients: Vec<Process>,
     spawned: u64,
     history: History,
@@ -69,19 +71,19 @@ impl Rig {
         }
         fs::write(cluster.vnnmap(), map.to_string())?;
 
-        let (ledger, history) = (Ledger::new(&cluster), History::default());
+        let (tracker, history) = (DepartureTracker::new(&cluster), History::default());
         let mut rig =
-            Self { network, cluster, ledger, clients: vec![], spawned: 0, history, signals };
+            Self { network, cluster, tracker, clients: vec![], spawned: 0, history, signals };
         (0..NODES).try_for_each(|node| rig.start_daemon(node))?;
         rig.settle()?;
-        rig.clients = (0..CLIENTS).map(|place| rig.spawn_client(place)).collect::<Result<_>>()?;
+        rig.clients = (0..CLIENTS).map(|index| rig.spawn_client(index)).collect::<Result<_>>()?;
         Ok(rig)
     }
 
     /// Waits for a daemon that was told to end, and starts another.
     pub fn restart_daemon(&mut self, node: usize) -> Result<()> {
         let start = Instant::now();
-        while self.cluster.pid(node).is_some() && start.elapsed() < PATIENCE {
+        while self.cluster.pid(node).is_some() && start.elapsed() < SETTLE_TIMEOUT {
             self.watch(ms(10))?;
         }
         let signal = self.cluster.wait_exit(node)?.and_then(|status| status.signal());
@@ -91,26 +93,27 @@ impl Rig {
 
     /// Sends a daemon a signal that ends it, and does not wait.
     pub fn end_daemon(&mut self, node: usize, signal: Signal) -> Result<()> {
-        self.ledger.doom(node)?;
+        self.tracker.expect_departure(node)?;
         self.cluster.signal(node, signal)
     }
 
-    pub fn signal_client(&self, place: usize, signal: Signal) -> Result<()> {
-        Ok(kill(Pid::from_raw(self.clients[place].child.id() as i32), signal)?)
+    pub fn signal_client(&self, index: usize, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.clients[index].child.id() as i32), signal)?)
     }
 
     /// Kills a client, and starts another in its place.
-    pub fn replace_client(&mut self, place: usize) -> Result<()> {
-        let successor = self.spawn_client(place)?;
-        std::mem::replace(&mut self.clients[place], successor).bury(&mut self.history)
+    pub fn replace_client(&mut self, index: usize) -> Result<()> {
+        let successor = self.spawn_client(index)?;
+        std::mem::replace(&mut self.clients[index], successor)
+            .kill_and_read_journal(&mut self.history)
     }
 
-    /// Lets time pass, and keeps watch.
+    /// Waits for `span`, tracking departures. It fails on Ctrl-C, or if a client exits by itself.
     pub fn watch(&mut self, span: Duration) -> Result<()> {
         let end = Instant::now() + span;
         loop {
             ensure!(self.signals.read_signal()?.is_none(), Interrupted);
-            self.ledger.look()?;
+            self.tracker.poll()?;
             for Process { child, journal } in &mut self.clients {
                 if let Some(status) = child.try_wait()? {
                     bail!("the client that wrote {journal:?} has ended by itself: {status}");
@@ -131,7 +134,7 @@ impl Rig {
             let probed = self.probe();
             self.watch(ms(20))?;
             match probed {
-                Err(_) if start.elapsed() < PATIENCE => {}
+                Err(_) if start.elapsed() < SETTLE_TIMEOUT => {}
                 result => return result,
             }
         }
@@ -140,10 +143,12 @@ impl Rig {
     /// Ends all processes, and returns what the clients saw.
     pub fn finish(mut self) -> Result<History> {
         self.settle()?;
-        self.clients.drain(..).try_for_each(|client| client.bury(&mut self.history))?;
-        self.ledger.look()?;
+        self.clients
+            .drain(..)
+            .try_for_each(|client| client.kill_and_read_journal(&mut self.history))?;
+        self.tracker.poll()?;
         self.cluster.down()?;
-        Ok(History { departures: self.ledger.departures, ..self.history })
+        Ok(History { departures: self.tracker.departures, ..self.history })
     }
 
     fn start_daemon(&mut self, node: usize) -> Result<()> {
@@ -162,20 +167,20 @@ impl Rig {
         Ok(generation)
     }
 
-    fn spawn_client(&mut self, place: usize) -> Result<Process> {
+    fn spawn_client(&mut self, index: usize) -> Result<Process> {
         self.spawned += 1;
-        let (node, habit, number) = (place % NODES, HABITS[place / NODES], self.spawned);
+        let (node, pattern, number) = (index % NODES, PATTERNS[index / NODES], self.spawned);
         let journal = self.cluster.dir().join(format!("node{node}/client{number}.jsonl"));
         fs::write(&journal, "")?;
         let mut command = Command::new(MYSELF);
         command.arg("client").arg(self.cluster.socket(node)).arg(&journal);
-        command.args([node.to_string(), number.to_string(), format!("{habit:?}")]);
+        command.args([node.to_string(), number.to_string(), format!("{pattern:?}")]);
         Ok(Process { child: command.spawn()?, journal })
     }
 }
 
 impl Process {
-    fn bury(mut self, history: &mut History) -> Result<()> {
+    fn kill_and_read_journal(mut self, history: &mut History) -> Result<()> {
         let alive = now();
         self.child.kill()?;
         self.child.wait()?;

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use ctdb_sim::secs;
 use libctdb::Client;
 
-use crate::NODES;
+use crate::common::NODES;
 use crate::rig::Rig;
 
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! Shared storage that is lost, is started afresh, or takes no mark.
+//! Shared storage that is lost, is started afresh, or cannot take a marker.
 
 use ctdb_tests::cluster;
 use ctdbd::storage::read_map;
@@ -10,7 +10,7 @@ fn afresh(cluster: &TestCluster, code: i32, text: &str) {
     expect(cluster, 0, &["init", "--afresh", cluster.vnnmap().to_str().unwrap()], code, text);
 }
 
-fn start_alone(cluster: &mut TestCluster, node: usize) -> Standing {
+fn start_alone(cluster: &mut TestCluster, node: usize) -> ReplicaStatus {
     cluster.start(node).unwrap();
     cluster.wait_serving(&[node]).unwrap();
     wait_until(cluster, node, |it| it.stuck || it.serving)
@@ -41,7 +41,7 @@ fn a_new_map_serves_no_old_copy_until_it_is_started_afresh() {
 
     assert!(start_alone(&mut cluster, 1).trouble.unwrap().contains("ctdb init --afresh"));
     connect(&cluster, 1).attach("temporary").unwrap().store(b"key", b"works").unwrap();
-    // To outgrow this node's ledger says nothing of the ledgers that are away.
+    // Passing the generation in this node's ledger is not enough: an absent node's may be higher.
     while cluster.recover(1) <= lost.roster.generation {}
     wait_until(&cluster, 1, |it| it.stuck);
     expect(&cluster, 1, &["persistent", "force", "--yes"], 3, "ctdb init --afresh");
@@ -55,7 +55,7 @@ fn a_new_map_serves_no_old_copy_until_it_is_started_afresh() {
 }
 
 #[test]
-fn a_restarted_node_learns_a_name_whose_mark_has_failed() {
+fn a_restarted_node_learns_a_name_whose_marker_could_not_be_written() {
     let mut cluster = cluster!(2);
     settle(&cluster);
     cluster.without_storage(|| {

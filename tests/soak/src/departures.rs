@@ -10,62 +10,66 @@ use anyhow::Result;
 use ctdb_protocol::Peer;
 use ctdb_protocol::vnnmap::{Roster, VnnMap};
 use ctdb_sim::history::Departure;
-use ctdbd::admin::{Request, Status};
+use ctdbd::admin::Status;
 use ctdbd::cluster::LocalCluster;
 use libctdb::Client;
 
-use crate::now;
+use crate::common::{now, status};
 
-/// How long a daemon, which may be paused, gets to answer.
-const ANSWER_WAIT: Duration = Duration::from_millis(50);
+/// How long a daemon gets to answer. It is short, because the daemon may be paused.
+const STATUS_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// Looking late only widens a departure's span, so it never causes a false alarm.
-pub struct Ledger {
-    claims: PathBuf,
+/// Turns the generation files into the departures that the history checker needs.
+///
+/// Polling late only widens the time span of a departure, so it never causes a false alarm.
+pub struct DepartureTracker {
+    /// The directory of the generation files.
+    generation_dir: PathBuf,
     sockets: Vec<PathBuf>,
     /// Every generation so far, by its number.
     rosters: Vec<Roster>,
-    /// When the last of them was known to be the newest.
+    /// The last time at which the last of `rosters` was known to be the newest.
     checked: u64,
     /// When each incarnation was told to stop, or was last known to be a member.
     ended: BTreeMap<Peer, u64>,
-    /// Those that were left out, and of which generation, until that or a later one serves.
-    going: Vec<(Peer, u64)>,
+    /// Each incarnation that a generation left out, with that generation. An entry becomes a
+    /// departure once that generation or a later one serves.
+    pending: Vec<(Peer, u64)>,
     pub departures: Vec<Departure>,
 }
 
-impl Ledger {
+impl DepartureTracker {
     pub fn new(cluster: &LocalCluster) -> Self {
         Self {
-            claims: cluster.vnnmap().with_extension("d"),
+            generation_dir: cluster.vnnmap().with_extension("d"),
             sockets: cluster.nodes().into_iter().map(|node| cluster.socket(node).into()).collect(),
             rosters: vec![Roster::default()],
             checked: now(),
             ended: BTreeMap::new(),
-            going: Vec::new(),
+            pending: Vec::new(),
             departures: Vec::new(),
         }
     }
 
-    /// Notes that a node's daemon is about to be killed or stopped.
-    pub fn doom(&mut self, node: usize) -> Result<()> {
-        self.read_claims()?;
-        let doomed = staying(self.newest()).find(|peer| usize::from(peer.node.get()) == node);
-        if let Some(peer) = doomed {
+    /// Records that a node's daemon is about to be killed or stopped.
+    pub fn expect_departure(&mut self, node: usize) -> Result<()> {
+        self.read_generations()?;
+        let leaver = staying(self.newest()).find(|peer| usize::from(peer.node.get()) == node);
+        if let Some(peer) = leaver {
             self.ended.entry(peer).or_insert(now());
         }
         Ok(())
     }
 
-    /// Catches up with the cluster, which keeps only its last 16 generations.
-    pub fn look(&mut self) -> Result<()> {
-        self.read_claims()?;
+    /// Catches up with the cluster. Call this often, since only the last 16 generation files are kept.
+    pub fn poll(&mut self) -> Result<()> {
+        self.read_generations()?;
         for node in 0..self.sockets.len() {
-            if !self.going.iter().any(|(peer, _)| usize::from(peer.node.get()) != node) {
+            if !self.pending.iter().any(|(peer, _)| usize::from(peer.node.get()) != node) {
                 continue;
             }
             if let Some(status) = self.status(node).ok().filter(|status| status.serving) {
-                self.read_claims()?;
+                self.read_generations()?;
                 self.served(status.generation);
             }
         }
@@ -76,30 +80,33 @@ impl Ledger {
         self.rosters.last().expect("it starts with generation 0")
     }
 
-    fn read_claims(&mut self) -> Result<()> {
+    fn read_generations(&mut self) -> Result<()> {
         loop {
             let (time, generation) = (now(), self.rosters.len() as u64);
-            let roster = match fs::read(self.claims.join(format!("generation-{generation}"))) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    self.checked = time;
-                    return Ok(());
-                }
-                text => VnnMap::parse(&text?)?.roster,
-            };
+            let roster =
+                match fs::read(self.generation_dir.join(format!("generation-{generation}"))) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {
+                        self.checked = time;
+                        return Ok(());
+                    }
+                    text => VnnMap::parse(&text?)?.roster,
+                };
             let mut gone: Vec<_> = staying(self.newest()).collect();
             gone.retain(|&peer| !staying(&roster).any(|stays| stays == peer));
             for peer in gone {
                 self.ended.entry(peer).or_insert(self.checked);
-                self.going.push((peer, generation));
+                self.pending.push((peer, generation));
             }
             self.rosters.push(roster);
         }
     }
 
-    /// Whoever is in a generation that serves has handed everything over.
+    /// Completes the pending departures now that `generation` serves.
+    ///
+    /// A node that is in its roster, as leaving, has handed everything over. Any other was lost.
     fn served(&mut self, generation: u64) {
         let (roster, until) = (&self.rosters[generation as usize], now());
-        for (peer, _) in self.going.extract_if(.., |(_, since)| *since <= generation) {
+        for (peer, _) in self.pending.extract_if(.., |(_, since)| *since <= generation) {
             let (life, lost) = (peer.incarnation.0, !roster.includes(peer));
             self.departures.push(Departure { life, from: self.ended[&peer], until, lost });
         }
@@ -107,13 +114,9 @@ impl Ledger {
 
     fn status(&self, node: usize) -> Result<Status> {
         let builder = Client::builder().socket(&self.sockets[node]).bypass(false);
-        let builder = builder.silence_timeout(ANSWER_WAIT).reconnect_timeout(Duration::ZERO);
-        status(&builder.connect()?, ANSWER_WAIT)
+        let builder = builder.silence_timeout(STATUS_TIMEOUT).reconnect_timeout(Duration::ZERO);
+        status(&builder.connect()?, STATUS_TIMEOUT)
     }
-}
-
-pub fn status(client: &Client, wait: Duration) -> Result<Status> {
-    Ok(serde_json::from_slice(&client.admin(&serde_json::to_vec(&Request::Status)?, wait)?)?)
 }
 
 fn staying(roster: &Roster) -> impl Iterator<Item = Peer> {

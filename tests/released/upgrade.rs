@@ -1,0 +1,238 @@
+//! A running cluster of the release is upgraded one node at a time, and loses nothing.
+//!
+//! ```sh
+//! cargo test --workspace --test released -- --ignored
+//! ```
+//!
+//! The first run builds the release from the git history, into the target directory. To skip that,
+//! set `CTDB_RELEASED_BIN` to a directory that holds the release's `ctdb` and `ctdbd`.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::thread::{self, JoinHandle};
+use std::{env, fs};
+
+use ctdb_tests::{DEADLINE, Shell, TestCluster, eventually, program, run};
+use ctdbd::cluster::LocalCluster;
+use libctdb::{Client, Condition, Database, Error};
+use tempfile::TempDir;
+
+use crate::{await_current_copies, run_json};
+
+const RELEASE: &str = "04d489b";
+const NODES: [usize; 3] = [0, 1, 2];
+const TEMPORARY: &str = "temporary";
+const PERSISTENT: &str = "persistent";
+
+/// The directory with the release's programs.
+static OLD: LazyLock<PathBuf> = LazyLock::new(|| match env::var_os("CTDB_RELEASED_BIN") {
+    Some(dir) => fs::canonicalize(dir).expect("CTDB_RELEASED_BIN names no directory"),
+    None => build_release(),
+});
+
+fn build_release() -> PathBuf {
+    let succeed =
+        |command: &mut Command| assert!(command.status().unwrap().success(), "{command:?}");
+    let source = Path::new(env!("CARGO_TARGET_TMPDIR")).join(RELEASE);
+    let archive = source.with_extension("tar");
+    fs::create_dir_all(&source).unwrap();
+    let mut git = Command::new("git");
+    git.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+    succeed(git.args(["archive", RELEASE, "--output"]).arg(&archive));
+    // The files get the commit's time, so a later run finds its build up to date.
+    succeed(Command::new("tar").arg("-xf").arg(archive).current_dir(&source));
+    let build = ["build", "--locked", "--package=ctdbd", "--bins", "--target-dir=target"];
+    succeed(Command::new(env!("CARGO")).args(build).current_dir(&source));
+    source.join("target/debug")
+}
+
+/// Today's programs, side by side under their real names.
+fn install_new() -> TempDir {
+    let bin = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    fs::hard_link(program!("ctdb"), bin.path().join("ctdb")).unwrap();
+    fs::hard_link(program!("ctdbd"), bin.path().join("ctdbd")).unwrap();
+    bin
+}
+
+/// Whether a node's process is the `ctdbd` in `bin`.
+fn runs(cluster: &LocalCluster, node: usize, bin: &Path) -> bool {
+    let running = format!("/proc/{}/exe", cluster.pid(node).unwrap());
+    let [running, wanted] = [running.into(), bin.join("ctdbd")].map(|it| fs::metadata(it).unwrap());
+    (running.dev(), running.ino()) == (wanted.dev(), wanted.ino())
+}
+
+fn attach(cluster: &LocalCluster, node: usize, name: &str) -> Database {
+    let client = Client::builder().socket(cluster.socket(node)).reconnect_timeout(DEADLINE);
+    let db = client.connect().unwrap().attach(name).unwrap();
+    db.with_timeout(DEADLINE).with_lock_timeout(10 * DEADLINE)
+}
+
+/// A thread that stores new keys on one node, each with the key as its value.
+struct Writer {
+    db: Database,
+    acknowledged: Arc<Mutex<Vec<String>>>,
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Writer {
+    fn start(cluster: &LocalCluster, node: usize, name: &str) -> Self {
+        let db = attach(cluster, node, name);
+        let (acknowledged, stop) = (Arc::<Mutex<Vec<_>>>::default(), Arc::<AtomicBool>::default());
+        let shared = (db.clone(), acknowledged.clone(), stop.clone());
+        let thread = thread::spawn(move || {
+            let (db, acknowledged, stop) = shared;
+            for key in (0..).map(|n| format!("{node}/{n}")).take_while(|_| !stop.load(SeqCst)) {
+                match db.store(key.as_bytes(), key.as_bytes()) {
+                    Ok(()) => acknowledged.lock().unwrap().push(key),
+                    Err(Error::OutcomeUnknown(_) | Error::Unavailable(_)) => {}
+                    Err(error) => panic!("storing {key} in {}: {error}", db.name()),
+                }
+                // This bounds the number of records that the test has to read back.
+                thread::sleep(std::time::Duration::from_millis(2));
+            }
+        });
+        Self { db, acknowledged, stop, thread: Some(thread) }
+    }
+
+    fn await_progress(&self) {
+        let count = || self.acknowledged.lock().unwrap().len();
+        let goal = count() + 20;
+        eventually(DEADLINE, || {
+            assert!(!self.thread.as_ref().unwrap().is_finished(), "a writer has failed");
+            count() >= goal
+        });
+    }
+
+    /// Stops writing, and reads every acknowledged store back on every node.
+    fn finish(mut self, cluster: &LocalCluster) {
+        self.stop.store(true, SeqCst);
+        self.thread.take().unwrap().join().unwrap();
+        let keys = self.acknowledged.lock().unwrap();
+        for db in NODES.map(|node| attach(cluster, node, self.db.name())) {
+            let is_lost =
+                |key: &&String| db.fetch(key.as_bytes()).unwrap().bytes() != key.as_bytes();
+            assert_eq!(keys.iter().find(is_lost), None, "{} has lost a record", db.name());
+        }
+        println!("all {} acknowledged stores in {} are there", keys.len(), self.db.name());
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+    }
+}
+
+/// Runs `restart` while clients of the other nodes hold locks, and checks that they keep them.
+///
+/// Half of the locks are in records whose DMASTER is the node that restarts. Each node has one
+/// client with today's library, and one `ctdb shell` with the release's.
+fn with_locks_held(cluster: &mut LocalCluster, node: usize, restart: impl Fn(&mut LocalCluster)) {
+    let (mutex, mut holders) = (Condition::at_most(1), Vec::new());
+    for stayer in NODES.into_iter().filter(|&other| other != node) {
+        for dmaster in [stayer, node] {
+            let keys =
+                ["lock", "mutex", "file"].map(|it| format!("{it}/{node}/{stayer}/{dmaster}"));
+            let creator = attach(cluster, dmaster, TEMPORARY);
+            keys.iter().for_each(|key| creator.store(key.as_bytes(), b"").unwrap());
+            let db = attach(cluster, stayer, TEMPORARY);
+            let locked = db.fetch_locked(keys[0].as_bytes()).unwrap();
+            db.append(keys[1].as_bytes(), mutex, b"held").unwrap();
+            let mut shell =
+                Shell::start(&mut Command::new(OLD.join("ctdb")), cluster.socket(stayer));
+            assert_eq!(shell.ask(&format!("lock {TEMPORARY} {} 1 exclusive 0 9", keys[2])), "ok");
+            holders.push((keys, dmaster, db, locked, shell));
+        }
+    }
+    restart(cluster);
+    let rival = attach(cluster, node, TEMPORARY);
+    for ([_, mutex_key, file], dmaster, db, locked, mut shell) in holders {
+        // A record lock, unlike a piece, ends when its record's DMASTER leaves. The holder is told.
+        match locked.store(b"still locked") {
+            Err(Error::NotLocked) if dmaster == node => {}
+            stored => stored.unwrap(),
+        }
+        let taken = rival.append(mutex_key.as_bytes(), mutex, b"rival");
+        assert!(matches!(taken, Err(Error::Conflict(_))), "{mutex_key}: {taken:?}");
+        db.remove(mutex_key.as_bytes(), mutex, b"held").unwrap();
+        assert_eq!(shell.ask(&format!("unlock {TEMPORARY} {file} 1 0 9")), "ok");
+    }
+}
+
+/// Checks that nodes of different releases agree on names. Each node comes with its own `ctdb`.
+fn assert_names_are_shared(cluster: &LocalCluster, near: (usize, &Path), far: (usize, &Path)) {
+    let on = |(node, bin): (usize, &Path), command: String| {
+        run_json(bin.join("ctdb"), cluster.socket(node), &command)
+    };
+    let [temporary, persistent] =
+        ["attached", "created"].map(|it| format!("{it}-{}-{}", near.0, far.0));
+    on(near, format!("put {temporary} key value")).ok();
+    eventually(DEADLINE, || {
+        let listed = on(far, "databases".into()).json();
+        listed["databases"].as_array().unwrap().iter().any(|it| it["name"] == temporary)
+    });
+    on(far, format!("db create {temporary} --persistent")).fails(2, "temporary");
+
+    on(near, format!("db create {persistent} --persistent")).ok();
+    assert!(attach(cluster, far.0, &persistent).is_persistent());
+    on(far, format!("put {persistent} key value")).ok();
+    assert_eq!(on(near, format!("get {persistent} key")).json()["value"], "value");
+}
+
+fn upgrade(order: [usize; 3]) {
+    let (old, new) = (&**OLD, install_new());
+    let up = |bin: &Path, dir: &Path| {
+        run(Command::new(bin.join("ctdb")).args(["cluster", "up"]).arg(dir)).ok();
+    };
+    // The release lays the cluster out, and the `TestCluster` around it stops it in the end.
+    let mut cluster = TestCluster::create(1, program!("ctdbd"), |_| ());
+    let dir = cluster.dir().join("old");
+    up(old, &dir);
+    *cluster = LocalCluster::open(&dir).unwrap();
+    await_current_copies(&cluster);
+    let create = format!("db create {PERSISTENT} --persistent");
+    run_json(old.join("ctdb"), cluster.socket(0), &create).ok();
+    let writers = [TEMPORARY, PERSISTENT].map(|db| NODES.map(|at| Writer::start(&cluster, at, db)));
+    let await_writes = || writers.iter().flatten().for_each(Writer::await_progress);
+
+    for (step, node) in order.into_iter().enumerate() {
+        await_writes();
+        with_locks_held(&mut cluster, node, |cluster| {
+            cluster.stop(node).unwrap();
+            up(new.path(), &dir);
+        });
+        for (place, node) in order.into_iter().enumerate() {
+            let bin = if place <= step { new.path() } else { old };
+            assert!(runs(&cluster, node, bin), "node {node} does not run {bin:?}");
+        }
+        await_current_copies(&cluster);
+        if node != order[2] {
+            let (new, old) = ((node, new.path()), (order[2], old));
+            assert_names_are_shared(&cluster, new, old);
+            assert_names_are_shared(&cluster, old, new);
+        }
+    }
+    await_writes();
+    writers.into_iter().flatten().for_each(|writer| writer.finish(&cluster));
+    let tool = |command| run_json(program!("ctdb"), cluster.socket(order[2]), command);
+    tool("persistent verify").ok();
+    // Only a daemon of the release ever had this name attached, so the others learnt it from that.
+    assert!(tool("databases").ok().contains(&format!("attached-{}-{}", order[2], order[0])));
+}
+
+/// The lowest node is the recovery master and the coordinator, so a new one leads old ones here.
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn a_rolling_upgrade_from_the_lowest_node_loses_nothing() {
+    upgrade([0, 1, 2]);
+}
+
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn a_rolling_upgrade_from_the_highest_node_loses_nothing() {
+    upgrade([2, 1, 0]);
+}
