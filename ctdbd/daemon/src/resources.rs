@@ -20,7 +20,7 @@ use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::network::{Endpoint, Network};
-use crate::persistent::{self, ReplicaHandle};
+use crate::persistent::ReplicaHandle;
 use crate::plugins::Plugins;
 use crate::poller::{Poller, Source};
 use crate::storage::StorageThread;
@@ -84,7 +84,7 @@ impl Resources {
         let ltdb_dir = LtdbDir::acquire(&config, group)?;
         let (control, waker) = (ltdb_dir.board_path(), poller.waker.clone());
         let (replica, ledger) =
-            persistent::start(&config, &key, &control, group.map(Gid::as_raw), waker)?;
+            ReplicaHandle::start(&config, &key, &control, group.map(Gid::as_raw), waker)?;
         // A ledger that is ahead of the map shows that the map was rolled back. That evidence is
         // gone once the generation has caught up, so a marker keeps it. A mirror's terms are
         // another cluster's, and show nothing.

@@ -1,7 +1,6 @@
-//! Reads this node's LTDB for the tool's questions. No record moves, and no read counts as an
-//! access.
+//! Reads this node's LTDB for the tool's questions, without moving a record or counting an access.
 //!
-//! A scan is done in slices. Each slice returns the place from which the tool asks for the next.
+//! A scan is done in slices. Each slice returns the position from which the tool asks for the next.
 
 use std::ops::ControlFlow;
 use std::time::Duration;

@@ -44,3 +44,23 @@ impl Identities {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn an_id_that_is_still_in_use_is_skipped_when_the_counter_comes_round() {
+        let (socket, _peer) = UnixStream::pair().unwrap();
+        let (socket, mut identities) = (socket.into(), Identities::new(NodeId::default(), None));
+        identities.serial = u32::MAX;
+        let (first, user) = identities.assign(&socket, |_| false).unwrap();
+        assert_eq!((first.pid(), user.is_admin), (std::process::id(), true));
+
+        identities.serial = u32::MAX;
+        let (second, _) = identities.assign(&socket, |id| id == first).unwrap();
+        assert_ne!(second, first);
+    }
+}

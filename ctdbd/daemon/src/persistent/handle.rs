@@ -1,28 +1,37 @@
 //! The event loop's side of the replica: passes messages both ways, and publishes the lease.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 use std::{mem, vec};
 
+use anyhow::Context;
 use bytes::Bytes;
 use ctdb_core::{CreateError, CreationId, StorageFailure};
+use ctdb_link::ClusterKey;
+use ctdb_platform::config::Config;
 use ctdb_platform::storage::Markers;
 use ctdb_protocol::message::{Body, Failure, Message, Request, Session, Status};
 use ctdb_protocol::persistent::{Change, Forced, PersistentRequest, TermNumber, Wire};
 use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Peer, Time};
-use ctdb_replica::format::User;
+use ctdb_replica::format::{Ledger, User};
 use ctdb_replica::report::{self, ReplicaStatus};
-use ctdb_replica::{Event, Output, PeerMessage, ReplyTo, Settings, check_request};
+use ctdb_replica::{
+    Event, Output, PeerMessage, Replica, ReplyTo, Settings, check_request, read_ledger,
+};
 use ltdb::persistent::ControlFile;
 use ltdb::shared::now;
+use mio::Waker;
 
+use super::disk::{Directory, LmdbTables};
+use super::mirroring;
 use super::pending::{Kind, Pending};
-use super::thread::{Batch, Gauges, Job};
+use super::thread::{Batch, Gauges, Job, ReplicaThread};
 use crate::clients::{self, Reply, invalid, unavailable};
-use crate::core::Core;
+use crate::core::{Core, random};
 use crate::storage::Purpose;
 
 /// The most bytes of clients' requests that may wait for the replica's thread to take them.
@@ -40,7 +49,7 @@ pub enum Effect {
     WriteMarkers(Purpose, Markers),
 }
 
-/// It lasts as long as the process, and so does the replica's thread.
+/// The handle lasts as long as the process, and so does the replica's thread.
 pub struct ReplicaHandle {
     me: Peer,
     settings: Settings,
@@ -63,15 +72,37 @@ pub struct ReplicaHandle {
 }
 
 impl ReplicaHandle {
-    pub(super) fn new(
-        me: Peer,
-        settings: Settings,
-        control: Arc<ControlFile>,
-        jobs: Sender<Job>,
-        batches: Receiver<Batch>,
-        gauges: Arc<Gauges>,
-    ) -> Self {
-        Self {
+    /// Starts the replica's thread, and also returns the ledger as the last daemon left it. Reading
+    /// that is the only wait for the disk here: syncs and other disk work are left to the thread.
+    pub fn start(
+        config: &Config,
+        cluster_key: &ClusterKey,
+        control_path: &Path,
+        group: Option<u32>,
+        waker: Arc<Waker>,
+    ) -> anyhow::Result<(Self, Ledger)> {
+        let mut files = Directory::acquire(config.persistent_dir.as_deref())?;
+        let control = ControlFile::create(control_path, group)
+            .with_context(|| format!("cannot create {control_path:?}"))?;
+        let (control, (jobs, inbox)) = (Arc::new(control), mpsc::channel());
+        let mirror_requests = mirroring::start(config, cluster_key, &jobs)?;
+        let ledger = read_ledger(&mut files);
+
+        let settings = Settings {
+            log_bytes: config.log_kib << 10,
+            is_mirror: mirror_requests.is_some(),
+            is_kept: config.persistent_dir.is_some(),
+        };
+        let me = Peer { node: config.node, incarnation: Incarnation(0) };
+        let directory = config.persistent_dir.clone().unwrap_or_default();
+        let (gauges, shared) = (Arc::<Gauges>::default(), control.clone());
+        let thread = ReplicaThread { jobs: inbox, gauges: gauges.clone(), waker, mirror_requests };
+        let batches = thread.spawn(move || {
+            files.tidy();
+            let tables = LmdbTables::new(directory, shared, group);
+            Replica::new(me, files, tables, settings, random(), now())
+        })?;
+        let handle = Self {
             me,
             settings,
             control,
@@ -85,7 +116,8 @@ impl ReplicaHandle {
             generation: Generation::NONE,
             lease: Time::ZERO,
             markers: Default::default(),
-        }
+        };
+        Ok((handle, ledger))
     }
 
     pub fn begin_incarnation(&mut self, me: Peer) {
@@ -304,7 +336,7 @@ impl ReplicaHandle {
             Kind::Read => address(reply_to).refuse(unavailable(&why)),
             Kind::Change => address(reply_to).refuse(Failure::new(Status::OUTCOME_UNKNOWN, &why)),
         };
-        self.pending.expire(now).map(answer).collect()
+        self.pending.expire(now).into_iter().map(answer).collect()
     }
 
     fn send(&self, event: Event) {

@@ -9,9 +9,11 @@ use std::sync::mpsc::{self, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use byteorder::{BigEndian, ByteOrder};
 use ctdb_link::ClusterKey;
+use ctdb_platform::config::Config;
+use ctdb_platform::files;
 use ctdb_protocol::limits::MAX_MESSAGE;
 use ctdb_protocol::persistent::Wire;
 use ctdb_replica::{Event, MirrorReply};
@@ -33,8 +35,33 @@ const IO_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a mirror may have nothing to ask.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Listens for mirrors if the configuration says so. If this node is a mirror itself, this returns
+/// the queue of the thread that asks its peers.
+pub fn start(
+    config: &Config,
+    cluster_key: &ClusterKey,
+    jobs: &Sender<Job>,
+) -> Result<Option<Sender<MirrorRequest>>> {
+    let peers = &config.mirror_peers;
+    if peers.is_empty() && config.mirror_listen.is_none() {
+        return Ok(None);
+    }
+    ensure!(config.persistent_dir.is_some(), "mirroring needs a `persistent_dir`; set one");
+    let path = config.mirror_key_file.as_ref();
+    let key = files::read_key(path.context("mirroring needs a `mirror_key_file`; set one")?)?;
+    ensure!(
+        key.bytes() != cluster_key.bytes(),
+        "`mirror_key_file` holds the cluster's key, with which a mirror could join the cluster; \
+         make another with `ctdb mirror key`"
+    );
+    if let Some(address) = &config.mirror_listen {
+        serve(address, key.clone(), jobs.clone())?;
+    }
+    Ok(if peers.is_empty() { None } else { Some(follow(peers.clone(), key, jobs.clone())?) })
+}
+
 /// Serves mirrors at `address`, for as long as the process lives.
-pub fn serve(address: &str, key: ClusterKey, jobs: Sender<Job>) -> Result<()> {
+fn serve(address: &str, key: ClusterKey, jobs: Sender<Job>) -> Result<()> {
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen at {address:?} (set by `mirror_listen`)"))?;
     let shared = Arc::new((key, jobs));
@@ -76,7 +103,7 @@ fn serve_mirror(
 }
 
 /// Starts the thread that sends this mirror's requests to one of `peers`, and returns its queue.
-pub fn follow(
+fn follow(
     peers: Vec<String>,
     key: ClusterKey,
     jobs: Sender<Job>,

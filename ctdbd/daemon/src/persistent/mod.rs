@@ -8,8 +8,6 @@ mod disk;
 mod handle;
 mod mirroring;
 mod pending;
-mod start;
 mod thread;
 
 pub use self::handle::{Effect, ReplicaHandle};
-pub use self::start::start;

@@ -82,12 +82,11 @@ impl Pending {
     }
 
     /// Takes out the requests that have waited too long.
-    pub fn expire(&mut self, now: Time) -> impl Iterator<Item = (ReplyTo, Kind)> {
-        let late = self.requests.iter().filter(|(_, request)| now >= request.deadline);
-        let late: Vec<_> = late.map(|(&key, _)| key).collect();
-        late.into_iter()
-            .filter_map(|key| self.requests.remove(&key))
-            .map(|it| (it.reply_to, it.kind))
+    pub fn expire(&mut self, now: Time) -> Vec<(ReplyTo, Kind)> {
+        let late = self.requests.values().filter(|request| now >= request.deadline);
+        let late = late.map(|request| (request.reply_to, request.kind)).collect();
+        self.requests.retain(|_, request| now < request.deadline);
+        late
     }
 }
 
@@ -106,7 +105,7 @@ mod tests {
         assert!(!pending.cancel(client, 7));
         pending.add(Time::ZERO, first, &PersistentRequest::Locate);
         assert!(pending.cancel(client, 7) && !pending.cancel(client, 7));
-        assert_eq!(pending.expire(Time::ZERO + REQUEST_TIMEOUT).count(), 1);
+        assert_eq!(pending.expire(Time::ZERO + REQUEST_TIMEOUT).len(), 1);
 
         let second = ReplyTo { ticket: pending.next_ticket(), ..first };
         pending.add(Time::ZERO, second, &PersistentRequest::Locate);
