@@ -114,7 +114,7 @@ impl Channel {
     }
 
     pub fn handle_hello(&mut self, hello: IncomingHello) -> Result<(), Rejected> {
-        let (incarnation, remote_id) = (hello.incarnation(), hello.remote_id());
+        let (incarnation, remote_id) = (Incarnation(hello.envelope.number), hello.envelope.session);
         if self.is_replaced(incarnation) {
             return Err(Rejected::Stale(self.node));
         }

@@ -26,16 +26,12 @@ pub(crate) const fn cost(length: usize) -> usize {
 /// A smoothed estimate of the round trip, with TCP's gains.
 #[derive(Default)]
 pub(crate) struct RoundTrip {
-    smoothed: Option<Duration>,
+    pub smoothed: Option<Duration>,
     deviation: Duration,
     latest: Duration,
 }
 
 impl RoundTrip {
-    pub fn get(&self) -> Option<Duration> {
-        self.smoothed
-    }
-
     pub fn sample(&mut self, sample: Duration) {
         self.latest = sample;
         (self.smoothed, self.deviation) = match self.smoothed {
@@ -71,7 +67,7 @@ pub(crate) struct Window {
     /// The shortest round trip seen, which stands for the path with empty queues.
     base: Duration,
     /// The counter of the last datagram sent.
-    last_sent: u64,
+    pub last_sent: u64,
     /// Datagrams up to this counter were sent before the window last shrank, so their fate must
     /// not change it again.
     shrunk_at: u64,
@@ -87,14 +83,6 @@ impl Default for Window {
 impl Window {
     pub fn size(&self) -> usize {
         self.size
-    }
-
-    pub fn last_sent(&self) -> u64 {
-        self.last_sent
-    }
-
-    pub fn on_sent(&mut self, counter: u64) {
-        self.last_sent = counter;
     }
 
     pub fn on_delivered(&mut self, counter: u64, cost: usize) {

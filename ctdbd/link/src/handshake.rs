@@ -26,7 +26,7 @@ pub(crate) struct OutgoingHello {
 
 /// An authentic hello from a peer. It may still be a replay.
 pub(crate) struct IncomingHello {
-    envelope: Envelope,
+    pub envelope: Envelope,
     noise: HandshakeState,
 }
 
@@ -84,14 +84,6 @@ impl IncomingHello {
         }
     }
 
-    pub fn incarnation(&self) -> Incarnation {
-        Incarnation(self.envelope.number)
-    }
-
-    pub fn remote_id(&self) -> u64 {
-        self.envelope.session
-    }
-
     pub fn answer(mut self, me: Incarnation, id: u64) -> HalfOpen {
         let mut payload = [0; WELCOME_PAYLOAD];
         let mut out = &mut payload[..];
@@ -99,8 +91,8 @@ impl IncomingHello {
         out.put_u64(id);
         let datagram = write(&mut self.noise, &answer_to(&self.envelope), &payload);
         let (opening, sealing) = self.noise.dangerously_get_raw_split();
-        let session = Session::new(id, self.remote_id(), &sealing, &opening);
-        HalfOpen { incarnation: self.incarnation(), session, datagram, due: true }
+        let session = Session::new(id, self.envelope.session, &sealing, &opening);
+        HalfOpen { incarnation: Incarnation(self.envelope.number), session, datagram, due: true }
     }
 }
 

@@ -128,7 +128,7 @@ impl Links {
     /// Acts on the deadlines that have passed.
     pub fn handle_timeout(&mut self, now: Time) {
         for node in (self.timed | self.dirty).iter() {
-            if self.deadline(node).is_some_and(|deadline| deadline <= now) {
+            if self.link(node).and_then(Link::deadline).is_some_and(|deadline| deadline <= now) {
                 self.link_mut(node).handle_timeout(now);
             }
         }
@@ -164,7 +164,7 @@ impl Links {
 
     /// When [`Self::handle_timeout`] is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
-        (self.timed | self.dirty).iter().filter_map(|node| self.deadline(node)).min()
+        (self.timed | self.dirty).iter().filter_map(|node| self.link(node)?.deadline()).min()
     }
 
     /// The bytes for `node` that are unsent or unacknowledged.
@@ -198,10 +198,6 @@ impl Links {
 
     fn sender(&self, node: NodeId) -> Option<&Sender> {
         Some(&self.link(node)?.streams.current()?.sender)
-    }
-
-    fn deadline(&self, node: NodeId) -> Option<Time> {
-        self.link(node)?.deadline()
     }
 
     /// The link to `node`, created if need be. The caller may give it something to send, so the

@@ -76,7 +76,7 @@ impl Sender {
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.get()
+        self.round_trip.smoothed
     }
 
     /// Whether there is a segment that may be sent now.
@@ -103,7 +103,7 @@ impl Sender {
         }
         self.sent = self.sent.max(range.end);
         self.last_activity = now;
-        self.window.on_sent(counter);
+        self.window.last_sent = counter;
 
         let data = (range.start - self.acked) as usize..(range.end - self.acked) as usize;
         let segment = Segment { offset: range.start, data: &self.queue[data] };
@@ -114,7 +114,7 @@ impl Sender {
     }
 
     pub fn handle_ack(&mut self, now: Time, ack: &Ack) {
-        let is_current = (self.echo..=self.window.last_sent()).contains(&ack.echo)
+        let is_current = (self.echo..=self.window.last_sent).contains(&ack.echo)
             && (self.acked..=self.sent).contains(&ack.next);
         if !is_current || self.acked == self.sent {
             return;
