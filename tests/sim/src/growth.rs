@@ -1,12 +1,12 @@
-//! How the traffic and a recovery grow with the number of nodes.
+//! Measures how the traffic and a recovery grow with the number of nodes.
 
 use std::time::Duration;
 
-use ctdbd::link::Stats;
+use ctdb_link::Stats;
 use fastrand::Rng;
 
 use crate::history::Action;
-use crate::world::{Ask, Sim};
+use crate::world::{Request, Sim};
 use crate::{ms, secs};
 
 const RECORDS: usize = 2000;
@@ -19,7 +19,7 @@ pub struct Growth {
     pub messages_per_update: f64,
     /// Datagrams that an idle node sends in a second.
     pub idle_datagrams: f64,
-    /// Their bytes.
+    /// The bytes of those datagrams.
     pub idle_bytes: f64,
     /// From the command to the last node's resumption, in a forced recovery.
     pub recovery: Duration,
@@ -29,7 +29,7 @@ pub struct Growth {
     pub failover: Option<Duration>,
 }
 
-/// Measures a cluster of so many nodes, with 2,000 records.
+/// Measures a cluster of `nodes` nodes, with 2,000 records.
 pub fn measure(nodes: usize) -> Growth {
     let (mut sim, mut random) = (Sim::serving(nodes), Rng::with_seed(0));
     let clients: Vec<_> = (0..nodes).map(|node| sim.connect(node)).collect();
@@ -37,7 +37,7 @@ pub fn measure(nodes: usize) -> Growth {
         let (client, key) =
             (clients[random.usize(..nodes)], key.unwrap_or(random.usize(..RECORDS)));
         let lock = sim.must(client, key, Action::Lock(1000));
-        sim.must(client, key, Ask::under(lock, Action::Store));
+        sim.must(client, key, Request::under(lock, Action::Store));
     };
     let messages = |sim: &Sim| total(sim, |stats| stats.messages_received);
     (0..RECORDS).for_each(|key| update(&mut sim, Some(key)));

@@ -1,4 +1,4 @@
-//! Long runs of the simulator, replays of single seeds, and the growth figures.
+//! The `ctdb-sim` command: long runs, replays of single seeds, and the growth figures.
 
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
@@ -18,12 +18,12 @@ const MAX_FAILURES: u64 = 20;
 enum Command {
     /// Runs many seeds, and names those that fail.
     Run {
-        /// How many.
+        /// How many seeds to run.
         count: u64,
-        /// The first.
+        /// The first seed.
         #[arg(long, default_value_t = 0)]
         from: u64,
-        /// How many to run at a time [default: one for each core].
+        /// How many seeds to run at a time [default: one for each core].
         #[arg(long)]
         threads: Option<NonZeroUsize>,
     },
@@ -48,7 +48,7 @@ fn main() -> ExitCode {
         }
         Command::Replay { seed } => {
             let (result, text) = trace::record(|| chaos::run(seed));
-            // The reader may be `head`.
+            // A closed pipe is no error, since the reader may be `head`.
             let _ = io::stdout().write_all(text.as_bytes());
             result.is_ok()
         }
@@ -61,7 +61,7 @@ fn main() -> ExitCode {
 }
 
 fn run(from: u64, count: u64, threads: usize) -> bool {
-    // A failure is printed once, with its seed.
+    // Panics are silenced, so that each failure is printed once, with its seed.
     std::panic::set_hook(Box::new(|_| {}));
     let [next, done, failures, operations, losses] = [0; 5].map(AtomicU64::new);
     let start = Instant::now();
@@ -79,7 +79,7 @@ fn run(from: u64, count: u64, threads: usize) -> bool {
                 }
                 Err(why) => {
                     failures.fetch_add(1, Relaxed);
-                    println!("seed {seed}: {}", why.lines().next().unwrap_or_default());
+                    println!("seed {seed}: {}", why.summary());
                 }
             }
             let done = done.fetch_add(1, Relaxed) + 1;

@@ -10,29 +10,31 @@ use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber};
 
-/// A line is cut off after this many bytes.
+/// A line is cut off after this many characters.
 const MAX_LINE: usize = 600;
 
 thread_local! {
     static TEXT: RefCell<Option<String>> = const { RefCell::new(None) };
-    static SCENE: Cell<(Duration, Option<usize>)> = const { Cell::new((Duration::ZERO, None)) };
+    static CONTEXT: Cell<(Duration, Option<usize>)> = const { Cell::new((Duration::ZERO, None)) };
 }
 
 /// Runs `run`, and also returns the trace of what it simulated on this thread.
 pub fn record<T>(run: impl FnOnce() -> T) -> (T, String) {
     static INSTALL: Once = Once::new();
     INSTALL.call_once(|| {
-        tracing::subscriber::set_global_default(Recorder).expect("nothing else takes the log");
+        tracing::subscriber::set_global_default(Recorder)
+            .expect("no other subscriber is installed");
     });
     TEXT.set(Some(String::new()));
     (run(), TEXT.take().unwrap_or_default())
 }
 
-/// Says when and on which node the next events happen.
-pub(crate) fn set_scene(now: Duration, node: Option<usize>) {
-    SCENE.set((now, node));
+/// Sets the time and the node that the next lines of the trace begin with.
+pub(crate) fn set_context(now: Duration, node: Option<usize>) {
+    CONTEXT.set((now, node));
 }
 
+/// Writes each event that is logged on a recording thread into that thread's text.
 struct Recorder;
 
 impl Subscriber for Recorder {
@@ -45,7 +47,7 @@ impl Subscriber for Recorder {
     }
 
     fn event(&self, event: &Event) {
-        let (now, node) = SCENE.get();
+        let (now, node) = CONTEXT.get();
         let place = node.map_or(String::new(), |node| format!("node {node}"));
         let mut line = format!("{:10.6} {place:7}", now.as_secs_f64());
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| {

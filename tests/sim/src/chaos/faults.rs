@@ -1,20 +1,20 @@
-//! What goes wrong in a run, and when it is put right.
+//! The faults of a seeded run: what goes wrong, and when it is repaired.
 
 use std::time::Duration;
 
-use ctdbd::core::Command;
+use ctdb_core::Command;
 use fastrand::Rng;
 
 use crate::history::Action;
-use crate::world::{ALWAYS, Access, Agenda, Client, Sim, Weather};
+use crate::world::{ALWAYS, Agenda, Client, Network, Sim, StorageMode};
 use crate::{ms, pick, up_to};
 
 /// How bad a run's faults get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
-    /// Nothing that may cost a node its membership or a record its value.
+    /// No fault that may cost a node its membership or a record its value.
     Mild,
-    /// Anything.
+    /// Any fault.
     Harsh,
 }
 
@@ -27,49 +27,56 @@ impl Severity {
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     Recover,
-    Hiccup,
+    /// A daemon is paused too briefly to be excluded.
+    BriefPause,
+    /// A path holds its datagrams back.
     Clog,
-    Fill,
+    FullStore,
     Leave,
+    /// A node is taken off the map, and put back later.
     Unlist,
     Kill,
-    /// A node's answers to another are lost for a moment, and then it dies.
-    Desert,
-    /// Its answers to another come after the record has had time to be collected.
-    Dawdle,
+    /// A node's replies to another are lost for a moment, and then the node dies.
+    LostReplyThenKill,
+    /// A node's replies to another arrive after their record has had time to be collected.
+    LateReply,
     KillAll,
     Pause,
     Isolate,
     Split,
     CutOneWay,
     CutAtRandom,
+    /// The network loses and duplicates as much as it ever does.
     Storm,
     Storage,
 }
 
-const MILD: &[Kind] = &[Kind::Recover, Kind::Recover, Kind::Hiccup, Kind::Clog, Kind::Fill];
+const MILD: &[Kind] =
+    &[Kind::Recover, Kind::Recover, Kind::BriefPause, Kind::Clog, Kind::FullStore];
 const PLANNED: &[Kind] = &[Kind::Leave, Kind::Unlist];
-const DEADLY: &[Kind] = &[Kind::Kill, Kind::Kill, Kind::Desert, Kind::Desert, Kind::KillAll];
+const KILLS: &[Kind] =
+    &[Kind::Kill, Kind::Kill, Kind::LostReplyThenKill, Kind::LostReplyThenKill, Kind::KillAll];
 const HARSH: &[Kind] = {
     use Kind::*;
-    &[Pause, Dawdle, Dawdle, Isolate, Split, CutOneWay, CutAtRandom, Storm, Storage]
+    &[Pause, LateReply, LateReply, Isolate, Split, CutOneWay, CutAtRandom, Storm, Storage]
 };
 
+/// What is planned: a fault, a later part of one, or its repair.
 #[derive(Debug)]
-enum Move {
-    /// A fault, on this node if one is given.
-    Strike(Option<usize>),
+enum Step {
+    /// Draw a fault, and inflict it on this node if one is given.
+    Fault(Option<usize>),
     Cut(usize, usize),
     Clog(usize, usize),
-    Ask(Client, usize, Action),
+    Begin(Client, usize, Action),
     Kill(usize),
     Start(usize),
     Resume(usize),
     Heal,
-    Empty(usize),
+    FreeStore(usize),
     Relist(usize),
-    Calm(Weather),
-    Reconnect(usize),
+    RestoreNetwork(Network),
+    RestoreStorage(usize),
 }
 
 pub struct Faults {
@@ -77,79 +84,81 @@ pub struct Faults {
     random: Rng,
     /// A run has only some kinds, so that it has more of each.
     kinds: Vec<Kind>,
-    agenda: Agenda<Move>,
-    beat: Duration,
+    agenda: Agenda<Step>,
+    /// About how long an operation on another node takes.
+    round_trip: Duration,
 }
 
 impl Faults {
     /// Draws the kinds of fault, and has the daemons start in any order.
-    pub fn new(mut random: Rng, sim: &mut Sim, beat: Duration) -> Self {
+    pub fn new(mut random: Rng, sim: &mut Sim, round_trip: Duration) -> Self {
         let severity = if random.u8(..3) == 0 { Severity::Mild } else { Severity::Harsh };
         let all = match severity {
             Severity::Mild => [MILD, PLANNED].concat(),
-            Severity::Harsh => [MILD, PLANNED, DEADLY, DEADLY, DEADLY, HARSH, HARSH].concat(),
+            Severity::Harsh => [MILD, PLANNED, KILLS, KILLS, KILLS, HARSH, HARSH].concat(),
         };
         let kinds = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
         let worst = if severity == Severity::Harsh { 30 } else { 5 };
-        sim.weather.loss = pick(&mut random, &[0, 0, 1, 5, worst / 2, worst]);
-        sim.weather.duplication = pick(&mut random, &[0, 0, 5, 50]);
-        tracing::debug!("{severity:?} faults {kinds:?} in {:?}", sim.weather);
+        sim.network.loss = pick(&mut random, &[0, 0, 1, 5, worst / 2, worst]);
+        sim.network.duplication = pick(&mut random, &[0, 0, 5, 50]);
+        tracing::debug!("{severity:?} faults {kinds:?} in {:?}", sim.network);
 
         let (mut agenda, spread) =
             (Agenda::default(), pick(&mut random, &[ms(1), ms(50), ms(500)]));
         for node in sim.all() {
-            agenda.plan(up_to(&mut random, spread), Move::Start(node));
+            agenda.plan(up_to(&mut random, spread), Step::Start(node));
         }
-        Self { severity, random, kinds, agenda, beat }
+        Self { severity, random, kinds, agenda, round_trip }
     }
 
-    pub fn strike(&mut self, at: Duration, node: Option<usize>) {
-        self.agenda.plan(at, Move::Strike(node));
+    pub fn plan_fault(&mut self, at: Duration, node: Option<usize>) {
+        self.agenda.plan(at, Step::Fault(node));
     }
 
     pub fn due(&self) -> Duration {
         self.agenda.due()
     }
 
-    /// Makes the next move, if it is due.
+    /// Takes the next step, if it is due.
     pub fn act(&mut self, sim: &mut Sim) {
         let Some(next) = (self.due() <= sim.now()).then(|| self.agenda.pop()).flatten() else {
             return;
         };
         tracing::debug!("{next:?}");
         match next {
-            Move::Strike(node) => {
+            Step::Fault(node) => {
                 let dmaster = sim.dmaster(self.random.usize(..2)).filter(|_| self.random.bool());
                 let node = node.or(dmaster).unwrap_or(self.random.usize(..sim.setup.nodes));
                 let kind = pick(&mut self.random, &self.kinds);
                 tracing::debug!("fault: {kind:?} at node {node}");
                 self.inflict(sim, kind, node);
             }
-            Move::Cut(from, to) => sim.paths[from][to].cut = true,
-            Move::Clog(from, to) => sim.paths[from][to].clogged_until = sim.now() + ms(900),
-            Move::Ask(client, key, action) if sim.is_connected(client) => {
+            Step::Cut(from, to) => sim.paths[from][to].cut = true,
+            Step::Clog(from, to) => sim.paths[from][to].clogged_until = sim.now() + ms(900),
+            Step::Begin(client, key, action) if sim.is_connected(client) => {
                 sim.begin(client, key, action);
             }
-            Move::Ask(..) => {}
-            Move::Kill(node) => sim.kill(node),
-            Move::Start(node) => sim.start(node),
-            Move::Resume(node) => sim.resume(node),
-            Move::Heal => sim.heal(),
-            Move::Empty(node) if sim.is_up(node) => sim.store(node).full = false,
-            Move::Empty(_) => {}
-            Move::Relist(node) => {
-                sim.edit_map(sim.all());
+            Step::Begin(..) => {}
+            Step::Kill(node) => sim.kill(node),
+            Step::Start(node) => sim.start(node),
+            Step::Resume(node) => sim.resume(node),
+            Step::Heal => sim.heal(),
+            Step::FreeStore(node) if sim.is_up(node) => sim.store(node).full = false,
+            Step::FreeStore(_) => {}
+            Step::Relist(node) => {
+                let (all, reloader) = (sim.all(), self.random.usize(..sim.setup.nodes));
+                sim.edit_map(all);
                 sim.start(node);
-                sim.command(self.random.usize(..sim.setup.nodes), Command::Reload);
+                sim.command(reloader, Command::Reload);
             }
-            Move::Calm(weather) => sim.weather = weather,
-            Move::Reconnect(node) => sim.set_access(node, Access::Prompt),
+            Step::RestoreNetwork(network) => sim.network = network,
+            Step::RestoreStorage(node) => sim.set_storage_mode(node, StorageMode::Healthy),
         }
     }
 
-    /// Has a client on `peer` change a record of `node`, and one on a third node use it next.
-    /// Returns a time at which the first one's answer may be yet to be sent.
-    fn overtake(&mut self, sim: &mut Sim, node: usize, peer: usize) -> Duration {
+    /// Has a client on `peer` change a record that `node` owns, and a client on a third node use
+    /// the record next. Returns a time at which `node` may not yet have replied to the first.
+    fn plan_race(&mut self, sim: &mut Sim, node: usize, peer: usize) -> Duration {
         let (random, append) = (&mut self.random, Action::Append(ALWAYS));
         let key = (0..12).find(|&key| sim.dmaster(key) == Some(node));
         let third = sim.all().into_iter().find(|other| ![node, peer].contains(other));
@@ -160,90 +169,95 @@ impl Faults {
             let (first, second) = (sim.connect(peer), sim.connect(third));
             let value = pick(random, &[Action::Store, Action::Delete, append]);
             let local = sim.connect(node);
-            self.agenda.plan(sim.now(), Move::Ask(local, key, Action::Store));
-            self.agenda.plan(sim.now() + 6 * self.beat, Move::Ask(first, key, value));
+            self.agenda.plan(sim.now(), Step::Begin(local, key, Action::Store));
+            self.agenda.plan(sim.now() + 6 * self.round_trip, Step::Begin(first, key, value));
             let change = pick(random, &[Action::Store, Action::Delete, append]);
             for (beats, action) in (10..).zip([Action::Fetch, change, change, change, change]) {
-                self.agenda.plan(sim.now() + beats * self.beat, Move::Ask(second, key, action));
+                self.agenda
+                    .plan(sim.now() + beats * self.round_trip, Step::Begin(second, key, action));
             }
         }
-        sim.now() + 6 * self.beat + up_to(random, 2 * self.beat)
+        sim.now() + 6 * self.round_trip + up_to(random, 2 * self.round_trip)
     }
 
     fn inflict(&mut self, sim: &mut Sim, kind: Kind, node: usize) {
         let (random, all) = (&mut self.random, sim.all());
         let other = random.usize(..all.len());
         let peer = (node + random.usize(1..all.len().max(2))) % all.len();
-        let brief = pick(random, &[4 * self.beat, ms(150)]);
+        let brief = pick(random, &[4 * self.round_trip, ms(150)]);
         let long = pick(random, &[brief, ms(1500), ms(2500), ms(5000)]);
         let (soon, later) = (sim.now() + up_to(random, brief), sim.now() + up_to(random, long));
         match kind {
             Kind::Recover => sim.command(node, Command::Recover),
-            Kind::Hiccup | Kind::Pause => {
+            Kind::BriefPause | Kind::Pause => {
                 sim.pause(node);
                 let end = if matches!(kind, Kind::Pause) { later } else { soon };
-                self.agenda.plan(end, Move::Resume(node));
+                self.agenda.plan(end, Step::Resume(node));
             }
             Kind::Clog => {
                 let end = if self.severity == Severity::Harsh { later } else { soon };
                 sim.paths[node][peer].clogged_until = end;
             }
-            Kind::Fill if sim.is_up(node) => {
+            Kind::FullStore if sim.is_up(node) => {
                 sim.store(node).full = true;
-                self.agenda.plan(later, Move::Empty(node));
+                self.agenda.plan(later, Step::FreeStore(node));
             }
-            Kind::Fill => {}
+            Kind::FullStore => {}
             // The last node has nobody to hand over to, so a mild run always keeps node 0.
             Kind::Leave | Kind::Unlist
                 if self.severity == Severity::Mild && (node == 0 || !sim.serves(0)) => {}
             Kind::Leave => {
                 sim.command(node, Command::Leave);
-                self.agenda.plan(later, Move::Start(node));
+                self.agenda.plan(later, Step::Start(node));
             }
             Kind::Unlist => {
                 sim.edit_map(all.into_iter().filter(|&listed| listed != node || node == other));
                 sim.command(other, Command::Reload);
-                self.agenda.plan(later, Move::Relist(node));
+                self.agenda.plan(later, Step::Relist(node));
             }
             Kind::Kill => {
                 sim.kill(node);
-                self.agenda.plan(later, Move::Start(node));
+                self.agenda.plan(later, Step::Start(node));
             }
-            Kind::Desert => {
-                let death = sim.now() + up_to(random, 60 * self.beat);
-                let at = self.overtake(sim, node, peer).min(death);
-                self.agenda.plan(at, Move::Cut(node, peer));
-                self.agenda.plan(death, Move::Kill(node));
-                self.agenda.plan(death, Move::Heal);
-                self.agenda.plan(death.max(later), Move::Start(node));
+            Kind::LostReplyThenKill => {
+                let death = sim.now() + up_to(random, 60 * self.round_trip);
+                let at = self.plan_race(sim, node, peer).min(death);
+                self.agenda.plan(at, Step::Cut(node, peer));
+                self.agenda.plan(death, Step::Kill(node));
+                self.agenda.plan(death, Step::Heal);
+                self.agenda.plan(death.max(later), Step::Start(node));
             }
-            Kind::Dawdle => {
-                let at = self.overtake(sim, node, peer);
-                self.agenda.plan(at, Move::Clog(node, peer));
+            Kind::LateReply => {
+                let at = self.plan_race(sim, node, peer);
+                self.agenda.plan(at, Step::Clog(node, peer));
             }
             Kind::KillAll => {
                 for victim in all.into_iter().filter(|&victim| victim != node || node == other) {
                     sim.kill(victim);
-                    self.agenda.plan(sim.now() + up_to(random, long), Move::Start(victim));
+                    self.agenda.plan(sim.now() + up_to(random, long), Step::Start(victim));
                 }
             }
             Kind::Isolate | Kind::Split | Kind::CutOneWay | Kind::CutAtRandom => {
                 cut(sim, kind, node, peer, random);
-                self.agenda.plan(later, Move::Heal);
+                self.agenda.plan(later, Step::Heal);
             }
             Kind::Storm => {
-                self.agenda.plan(later, Move::Calm(Weather { loss: 0, ..sim.weather }));
-                (sim.weather.loss, sim.weather.duplication) = (30, 50);
+                self.agenda.plan(later, Step::RestoreNetwork(Network { loss: 0, ..sim.network }));
+                (sim.network.loss, sim.network.duplication) = (30, 50);
             }
             Kind::Storage => {
-                let ills =
-                    [Access::Slow(long / 2), Access::Hung, Access::Failing, Access::Forgetful];
-                let (access, everybody) = (pick(random, &ills), random.bool());
+                let modes = [
+                    StorageMode::Slow(long / 2),
+                    StorageMode::Hung,
+                    StorageMode::Failing,
+                    StorageMode::LosesAnswers,
+                ];
+                let (mode, everybody) = (pick(random, &modes), random.bool());
                 for victim in all.into_iter().filter(|&victim| everybody || victim == node) {
-                    sim.set_access(victim, access);
-                    self.agenda.plan(later, Move::Reconnect(victim));
+                    sim.set_storage_mode(victim, mode);
+                    self.agenda.plan(later, Step::RestoreStorage(victim));
                 }
-                // Storage matters only in a recovery.
+                // Only a recovery uses the storage, so start one.
                 sim.command(node, Command::Recover);
             }
         }

@@ -1,4 +1,4 @@
-//! What the clients of a run do.
+//! The workload of a seeded run: what its clients do.
 
 use std::time::Duration;
 
@@ -7,11 +7,12 @@ use ctdb_protocol::message::Status;
 use fastrand::Rng;
 
 use crate::history::{Action, Outcome, Rule};
-use crate::world::{ALWAYS, Agenda, Ask, Client, MUTEX, PAIR, PLUG_IN, PRIVATE, Sim};
+use crate::world::{ALWAYS, Agenda, Client, MUTEX, PAIR, PLUG_IN, PRIVATE, Request, Sim};
 use crate::{ms, pick, up_to};
 
-/// The LCKTIMEOUT of a lock that is taken to run a condition, and of no other.
-const CHECK: u32 = 5000;
+/// The LCKTIMEOUT of a lock that is taken to run a condition. No other lock has it, so it tells
+/// the workload what the lock was for.
+const CONDITION_LOCK_MS: u32 = 5000;
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -29,209 +30,217 @@ const KINDS: &[Kind] = {
     &[Fetch, Fetch, Fetch, Watch, Update, Update, Store, Delete, Append, Append, Remove]
 };
 
-/// A process. After it has died or lost its daemon, another takes its place.
+/// A client process. After it has died or lost its daemon, another takes its place.
 #[derive(Default)]
-struct Actor {
+struct Process {
     node: usize,
     client: Option<Client>,
-    /// How many more operations it starts in this burst.
-    energy: u32,
-    /// How many it may have in flight, and has.
-    depth: u32,
-    busy: u32,
+    /// How many more operations the process starts in this burst.
+    remaining: u32,
+    max_in_flight: u32,
+    in_flight: u32,
     key: usize,
-    /// The pieces that it believes it holds, with their keys.
+    /// The pieces that the process believes it holds, with their keys.
     pieces: Vec<(usize, u64)>,
-    /// The RSN of the last record that it read.
+    /// The RSN of the last record that the process read.
     rsn: Rsn,
 }
 
-enum Move {
-    Rouse,
+enum Step {
+    Burst,
     Act(usize),
-    /// The next step of something that a client has begun.
-    Follow(Client, usize, Ask),
+    /// A client's follow_up-up to an operation, such as the release of a lock.
+    FollowUp(Client, usize, Request),
     Cancel(u64),
     Die(Client),
 }
 
 pub struct Workload {
     random: Rng,
-    actors: Vec<Actor>,
-    agenda: Agenda<Move>,
+    processes: Vec<Process>,
+    agenda: Agenda<Step>,
     keys: usize,
     kinds: Vec<Kind>,
     rules: Vec<Rule>,
-    beat: Duration,
-    /// One operation in so many goes by socket, stalls in the bypass, or is its client's last.
+    /// About how long an operation on another node takes.
+    round_trip: Duration,
+    /// Three numbers `n`: one operation in `n` goes by socket, stalls in the bypass, or is its
+    /// client's last.
     odds: [u32; 3],
 }
 
 impl Workload {
-    pub fn new(mut random: Rng, nodes: usize, beat: Duration) -> Self {
+    pub fn new(mut random: Rng, nodes: usize, round_trip: Duration) -> Self {
         let keys = pick(&mut random, &[1, 2, 2, 3, 4, 6, 12]);
         let count = random.usize(2..=if keys < 3 { 4 } else { 8 });
         let first = random.usize(..nodes);
-        let actor = |place: usize| {
+        let process = |place: usize| {
             let node = if random.u8(..4) == 0 { random.usize(..nodes) } else { first + place };
-            Actor {
+            Process {
                 node: node % nodes,
-                depth: pick(&mut random, &[1, 1, 1, 3]),
-                ..Actor::default()
+                max_in_flight: pick(&mut random, &[1, 1, 1, 3]),
+                ..Process::default()
             }
         };
-        let actors = (0..count).map(actor).collect();
+        let processes = (0..count).map(process).collect();
         let mut kinds: Vec<_> = (0..random.u8(2..12)).map(|_| pick(&mut random, KINDS)).collect();
         kinds.push(Kind::Fetch);
         let rules = [ALWAYS, MUTEX, MUTEX, PAIR, PLUG_IN, PRIVATE];
         let rules = (0..random.u8(1..4)).map(|_| pick(&mut random, &rules)).collect();
         let odds = [[2, 20, 1000], [10, 100, 1000], [15, 60, 1000]].map(|o| pick(&mut random, &o));
         tracing::debug!("{count} clients do {kinds:?} on {keys} keys");
-        Self { random, actors, agenda: Agenda::default(), keys, kinds, rules, beat, odds }
+        Self { random, processes, agenda: Agenda::default(), keys, kinds, rules, round_trip, odds }
     }
 
-    /// Plans a burst.
-    pub fn rouse(&mut self, at: Duration) {
-        self.agenda.plan(at, Move::Rouse);
+    pub fn plan_burst(&mut self, at: Duration) {
+        self.agenda.plan(at, Step::Burst);
     }
 
     pub fn due(&self) -> Duration {
         self.agenda.due()
     }
 
-    /// Makes the next move, if it is due.
+    /// Takes the next step, if it is due.
     pub fn act(&mut self, sim: &mut Sim) {
         match (self.due() <= sim.now()).then(|| self.agenda.pop()).flatten() {
-            Some(Move::Rouse) => {
-                for place in 0..self.actors.len() {
-                    self.actors[place].energy = pick(&mut self.random, &[0, 3, 10, 25]);
-                    self.after(sim, self.beat, Move::Act(place));
+            Some(Step::Burst) => {
+                for place in 0..self.processes.len() {
+                    self.processes[place].remaining = pick(&mut self.random, &[0, 3, 10, 25]);
+                    self.plan_within(sim, self.round_trip, Step::Act(place));
                 }
             }
-            Some(Move::Act(place)) => self.begin(sim, place),
-            Some(Move::Follow(client, key, ask)) if sim.is_connected(client) => {
-                self.issue(sim, client, key, ask);
+            Some(Step::Act(place)) => self.begin(sim, place),
+            Some(Step::FollowUp(client, key, request)) if sim.is_connected(client) => {
+                self.issue(sim, client, key, request);
             }
-            Some(Move::Cancel(id)) => sim.cancel(id),
-            Some(Move::Die(client)) => sim.disconnect(client),
-            Some(Move::Follow(..)) | None => {}
+            Some(Step::Cancel(id)) => sim.cancel(id),
+            Some(Step::Die(client)) => sim.disconnect(client),
+            Some(Step::FollowUp(..)) | None => {}
         }
     }
 
-    /// Goes on from an operation that has ended.
+    /// Plans what a client does after one of its operations has ended.
     pub fn ended(&mut self, sim: &Sim, client: Client, id: u64) {
-        let Some(place) = self.actors.iter().position(|actor| actor.client == Some(client)) else {
+        let Some(place) = self.processes.iter().position(|process| process.client == Some(client))
+        else {
             return;
         };
-        let (actor, operation) = (&mut self.actors[place], sim.operation(id));
+        let (process, operation) = (&mut self.processes[place], sim.operation(id));
         let key = operation.key as usize;
-        let follow = match (operation.action, &operation.outcome) {
+        let follow_up = match (operation.action, &operation.outcome) {
             (Action::Lock(_), Outcome::Read { pieces, .. }) => Some(self.release(sim, id, pieces)),
             (Action::Fetch, Outcome::Read { .. }) => {
-                actor.rsn = sim.rsn(id);
+                process.rsn = sim.rsn(id);
                 None
             }
             (Action::Append(_), Outcome::Done) => {
-                actor.pieces.push((key, id));
+                process.pieces.push((key, id));
                 None
             }
             _ if sim.error(id) == Some(Status::UNKNOWN_CONDITION) => {
-                Some(Action::Lock(CHECK).into())
+                Some(Action::Lock(CONDITION_LOCK_MS).into())
             }
             _ => None,
         };
-        let pause = pick(&mut self.random, &[Duration::ZERO, self.beat, self.beat, self.beat * 4]);
-        // Now and then a client dawdles, to outlast its lock or to run into its node's fencing.
+        let pause = pick(
+            &mut self.random,
+            &[Duration::ZERO, self.round_trip, self.round_trip, self.round_trip * 4],
+        );
+        // Now and then a client pauses for long enough to outlast its lock, or its node's lease.
         let pause = if self.random.u8(..32) == 0 { ms(2000) } else { pause };
-        if let Some(ask) = follow {
-            return self.after(sim, pause, Move::Follow(client, key, ask));
+        if let Some(request) = follow_up {
+            return self.plan_within(sim, pause, Step::FollowUp(client, key, request));
         }
-        self.actors[place].busy -= 1;
-        self.after(sim, pause, Move::Act(place));
+        self.processes[place].in_flight -= 1;
+        self.plan_within(sim, pause, Step::Act(place));
     }
 
     /// Releases the locks that are held, so that nobody has to wait for them to expire.
-    pub fn wind_down(&mut self, sim: &mut Sim) {
+    pub fn release_locks(&mut self, sim: &mut Sim) {
         while let Some(next) = self.agenda.pop() {
-            if let Move::Follow(client, key, ask @ Ask { under: Some(_), .. }) = next
+            if let Step::FollowUp(client, key, request @ Request { under: Some(_), .. }) = next
                 && sim.is_connected(client)
             {
-                sim.begin(client, key, ask);
+                sim.begin(client, key, request);
             }
         }
     }
 
     fn begin(&mut self, sim: &mut Sim, place: usize) {
-        let (actor, random) = (&mut self.actors[place], &mut self.random);
-        if !actor.client.is_some_and(|client| sim.is_connected(client)) {
-            let client = sim.is_up(actor.node).then(|| sim.connect(actor.node));
-            (actor.client, actor.busy, actor.pieces) = (client, 0, Vec::new());
+        let (process, random) = (&mut self.processes[place], &mut self.random);
+        if !process.client.is_some_and(|client| sim.is_connected(client)) {
+            let client = sim.is_up(process.node).then(|| sim.connect(process.node));
+            (process.client, process.in_flight, process.pieces) = (client, 0, Vec::new());
         }
-        let Some(client) = actor.client.filter(|_| actor.energy > 0 && actor.busy < actor.depth)
+        let Some(client) = process
+            .client
+            .filter(|_| process.remaining > 0 && process.in_flight < process.max_in_flight)
         else {
             return;
         };
-        (actor.energy, actor.busy) = (actor.energy - 1, actor.busy + 1);
+        (process.remaining, process.in_flight) = (process.remaining - 1, process.in_flight + 1);
         if random.bool() {
-            actor.key = random.usize(..self.keys);
+            process.key = random.usize(..self.keys);
         }
-        let patience = [0, 2, 50, 400, 3000];
-        let (timeout_ms, wait_ms) = (pick(random, &patience), pick(random, &patience));
+        let timeouts = [0, 2, 50, 400, 3000];
+        let (timeout_ms, wait_ms) = (pick(random, &timeouts), pick(random, &timeouts));
         let kind = pick(random, &self.kinds);
-        let releases = matches!(kind, Kind::Remove) || random.usize(..4) < actor.pieces.len();
-        let ask = match kind {
-            _ if releases && !actor.pieces.is_empty() => {
-                let (key, piece) = actor.pieces.swap_remove(random.usize(..actor.pieces.len()));
-                actor.key = key;
+        let releases = matches!(kind, Kind::Remove) || random.usize(..4) < process.pieces.len();
+        let request = match kind {
+            _ if releases && !process.pieces.is_empty() => {
+                let (key, piece) = process.pieces.swap_remove(random.usize(..process.pieces.len()));
+                process.key = key;
                 Action::Remove(piece).into()
             }
             Kind::Fetch | Kind::Remove => Action::Fetch.into(),
             Kind::Watch => {
                 let action = pick(random, &[Action::Fetch, Action::Fetch, Action::Lock(500)]);
-                Ask { rsn: Some(actor.rsn), wait_ms, ..action.into() }
+                Request { rsn: Some(process.rsn), wait_ms, ..action.into() }
             }
             Kind::Update => Action::Lock(pick(random, &[1, 20, 500, 60_000])).into(),
             Kind::Store => Action::Store.into(),
             Kind::Delete => Action::Delete.into(),
-            Kind::Append => Ask { wait_ms, ..Action::Append(pick(random, &self.rules)).into() },
+            Kind::Append => Request { wait_ms, ..Action::Append(pick(random, &self.rules)).into() },
         };
-        let key = actor.key;
-        self.issue(sim, client, key, Ask { timeout_ms, ..ask });
-        self.after(sim, self.beat, Move::Act(place));
+        let key = process.key;
+        self.issue(sim, client, key, Request { timeout_ms, ..request });
+        self.plan_within(sim, self.round_trip, Step::Act(place));
     }
 
-    /// What to do with a record that has been locked.
-    fn release(&mut self, sim: &Sim, lock: u64, pieces: &[u64]) -> Ask {
-        if sim.operation(lock).action != Action::Lock(CHECK) {
+    /// Chooses the request that releases `lock`, which found `pieces` in the record.
+    fn release(&mut self, sim: &Sim, lock: u64, pieces: &[u64]) -> Request {
+        if sim.operation(lock).action != Action::Lock(CONDITION_LOCK_MS) {
             let actions =
                 [Action::Store, Action::Store, Action::Store, Action::Delete, Action::Unlock];
-            return Ask::under(lock, pick(&mut self.random, &actions));
+            return Request::under(lock, pick(&mut self.random, &actions));
         }
         if pieces.iter().any(|&piece| sim.operation(piece).action == Action::Append(PRIVATE)) {
-            return Ask::under(lock, Action::Unlock);
+            return Request::under(lock, Action::Unlock);
         }
-        Ask { rsn: Some(sim.rsn(lock)), ..Ask::under(lock, Action::Append(PRIVATE)) }
+        Request { rsn: Some(sim.rsn(lock)), ..Request::under(lock, Action::Append(PRIVATE)) }
     }
 
-    fn issue(&mut self, sim: &mut Sim, client: Client, key: usize, mut ask: Ask) {
+    /// Begins an operation, and draws the mishaps that it meets.
+    fn issue(&mut self, sim: &mut Sim, client: Client, key: usize, mut request: Request) {
         let random = &mut self.random;
         let [by_socket, stalls, dies] = self.odds.map(|odds| random.u32(..odds) == 0);
-        ask.by_socket = by_socket;
-        ask.padding = if random.u8(..20) == 0 { random.usize(..5000) } else { 0 };
+        request.by_socket = by_socket;
+        request.padding = if random.u8(..20) == 0 { random.usize(..5000) } else { 0 };
         if stalls {
-            let longest = pick(random, &[self.beat, self.beat * 8, ms(400)]);
-            ask.stall = up_to(random, longest);
+            let longest = pick(random, &[self.round_trip, self.round_trip * 8, ms(400)]);
+            request.stall = up_to(random, longest);
         }
-        let id = sim.begin(client, key, ask);
-        let soon = pick(random, &[self.beat * 2, ms(100)]);
+        let id = sim.begin(client, key, request);
+        let soon = pick(random, &[self.round_trip * 2, ms(100)]);
         if dies {
-            self.after(sim, soon, Move::Die(client));
+            self.plan_within(sim, soon, Step::Die(client));
         } else if random.u8(..10) == 0 {
-            self.after(sim, soon, Move::Cancel(id));
+            self.plan_within(sim, soon, Step::Cancel(id));
         }
     }
 
-    fn after(&mut self, sim: &Sim, most: Duration, next: Move) {
+    /// Plans `next` for a random time within `most` from now.
+    fn plan_within(&mut self, sim: &Sim, most: Duration, next: Step) {
         self.agenda.plan(sim.now() + up_to(&mut self.random, most), next);
     }
 }

@@ -1,8 +1,8 @@
-//! What holds for one key's operations in whichever order they took effect.
+//! Facts about one key's operations that hold in whichever order those took effect.
 
 use ctdb_protocol::FastMap;
 
-use super::{Action, Client, Departure, Operation, Outcome};
+use super::data::{Action, Client, Departure, Operation, Outcome};
 
 /// The time of what does not happen.
 pub const NEVER: u64 = u64::MAX;
@@ -10,8 +10,8 @@ pub const NEVER: u64 = u64::MAX;
 pub struct Facts<'h> {
     pub departures: &'h [Departure],
     operations: FastMap<u64, &'h Operation>,
-    /// For each piece and lock: from when it may go without its holder's word.
-    doomed: FastMap<u64, u64>,
+    /// For each piece and lock: the time from which it may go without its holder releasing it.
+    may_lapse_from: FastMap<u64, u64>,
     /// For each value and piece: the earliest end of an operation that saw it.
     seen: FastMap<u64, u64>,
     /// When the last loss of a node was over.
@@ -28,12 +28,12 @@ impl<'h> Facts<'h> {
         let mut facts = Self {
             departures,
             operations: operations.iter().map(|&operation| (operation.id, operation)).collect(),
-            doomed: FastMap::default(),
+            may_lapse_from: FastMap::default(),
             seen: FastMap::default(),
             last_loss: losses.map(|loss| loss.until).max().unwrap_or(0),
         };
         for operation in operations {
-            facts.note_doom(operation, exits.get(&operation.client).copied().unwrap_or(NEVER));
+            facts.record_lapse(operation, exits.get(&operation.client).copied().unwrap_or(NEVER));
             let (one, more) = match &operation.outcome {
                 Outcome::Read { value, pieces } => (*value, &pieces[..]),
                 Outcome::Conflict(obstacle) => (*obstacle, &[][..]),
@@ -46,38 +46,39 @@ impl<'h> Facts<'h> {
         facts
     }
 
-    fn note_doom(&mut self, operation: &Operation, exit: u64) {
+    /// Records from when the operation lets a piece or lock go unreleased. Its client ended at `exit`.
+    fn record_lapse(&mut self, operation: &Operation, exit: u64) {
         let &Operation { id, start, end, .. } = operation;
         let gone = exit.min(self.departure(operation.client).map_or(NEVER, |own| own.from));
         let unsure = matches!(operation.outcome, Outcome::Unknown | Outcome::Unanswered);
         match operation.action {
             Action::Append(_) => {
-                lower(&mut self.doomed, id, if unsure { gone.min(end) } else { gone })
+                lower(&mut self.may_lapse_from, id, if unsure { gone.min(end) } else { gone })
             }
-            Action::Remove(piece) if unsure => lower(&mut self.doomed, piece, start),
+            Action::Remove(piece) if unsure => lower(&mut self.may_lapse_from, piece, start),
             Action::Lock(lock_ms) => {
-                // The clock that times it may be 2% fast, and any node may be the one that has it.
+                // The clock that times the lock may be 2% fast, and any departing node may own it.
                 let expiry = start + u64::from(lock_ms) * 980_000;
                 let later = self.departures.iter().filter(|departure| departure.until >= start);
                 let broken = later.map(|departure| departure.from).fold(expiry, u64::min);
-                lower(&mut self.doomed, id, gone.min(broken));
+                lower(&mut self.may_lapse_from, id, gone.min(broken));
             }
             _ => {}
         }
         if let Some(lock) = operation.under.filter(|_| unsure) {
-            lower(&mut self.doomed, lock, start);
+            lower(&mut self.may_lapse_from, lock, start);
         }
     }
 
-    /// Whether an outcome that needs a cause has one.
-    pub fn excuses(&self, operation: &Operation) -> bool {
+    /// Whether the outcome has the cause that it needs, such as a lost node for `Unknown`.
+    pub fn allows(&self, operation: &Operation) -> bool {
         let is_fenced = |own: &Departure| own.until < operation.start;
         match (&operation.outcome, operation.action) {
             (outcome, _) if outcome.is_success() => {
                 !self.departure(operation.client).is_some_and(is_fenced)
             }
             (Outcome::Unknown, _) => self.losses_during(operation).next().is_some(),
-            // An append also says this when a piece went while the client ran its condition.
+            // An append also gets this outcome when a piece went while the client ran its condition.
             (Outcome::NotLocked, Action::Append(_)) => true,
             (Outcome::NotLocked, _) => {
                 operation.under.is_some_and(|lock| self.may_be_gone(lock, operation.end))
@@ -107,10 +108,10 @@ impl<'h> Facts<'h> {
 
     /// Whether a piece or a lock may have gone by itself at `time`.
     pub fn may_be_gone(&self, id: u64, time: u64) -> bool {
-        self.doomed.get(&id).is_some_and(|&from| from <= time)
+        self.may_lapse_from.get(&id).is_some_and(|&from| from <= time)
     }
 
-    /// When a value or a piece had surely been seen.
+    /// The time by which some client had certainly seen a value or a piece.
     pub fn first_seen(&self, id: u64) -> u64 {
         self.seen.get(&id).copied().unwrap_or(NEVER)
     }
@@ -119,11 +120,12 @@ impl<'h> Facts<'h> {
         matches!(self.operations[&piece].action, Action::Append(rule) if rule.class == class)
     }
 
-    pub fn life_of(&self, piece: u64) -> u64 {
+    pub fn incarnation_of(&self, piece: u64) -> u64 {
         self.operations[&piece].client.life
     }
 }
 
+/// Sets the time of `id`, unless it has an earlier one.
 fn lower(times: &mut FastMap<u64, u64>, id: u64, time: u64) {
     let earliest = times.entry(id).or_insert(time);
     *earliest = time.min(*earliest);

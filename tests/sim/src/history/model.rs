@@ -1,11 +1,11 @@
 //! The promises as a sequential model of one record.
 //!
-//! Where they leave a choice (how far a loss rolls back, whether an unanswered store happened), a
-//! step leads to several records. What happens unasked (a lock expires, a dead client's piece goes)
-//! is put off until an outcome needs it.
+//! Where the promises leave a choice (how far a loss rolls back, whether an unanswered store happened), a
+//! step leads to several records. What happens with no request (a lock expires, a dead client's
+//! piece goes) is put off until an outcome needs it.
 
+use super::data::{Action, Departure, Operation, Outcome, Rule};
 use super::facts::{Facts, NEVER};
-use super::{Action, Departure, Operation, Outcome, Rule};
 
 /// Stands for every value that nobody read, so that their order makes no difference.
 const UNREAD: u64 = u64::MAX;
@@ -15,9 +15,9 @@ const UNREAD: u64 = u64::MAX;
 pub enum Step<'h> {
     /// An operation takes effect, or perhaps does if its outcome is not known.
     Operation(&'h Operation),
-    /// Perhaps an operation takes effect on a node that is about to be lost. The loss must undo it,
-    /// since the operation is tried again afterwards: it takes a piece away, or rolls a value back.
-    Rehearsal(&'h Operation, &'h Departure),
+    /// An operation may take effect on a node that is about to be lost. The operation is tried
+    /// again afterwards, so the loss must undo this attempt: its piece goes, or its value rolls back.
+    LostAttempt(&'h Operation, &'h Departure),
     /// The cluster goes on without the nodes whose departures are over at this time.
     Resumption(u64),
 }
@@ -26,18 +26,19 @@ pub enum Step<'h> {
 pub struct Record {
     contents: Contents,
     lock: Option<u64>,
-    /// What it could roll back to, and from when: once each node that saw it replaced has gone.
+    /// The contents that a loss could roll the record back to. Each has the time from which that is
+    /// allowed, which is when every node that saw them replaced has gone.
     past: Vec<(Contents, u64)>,
-    /// It builds on a rehearsed store or delete, so it cannot outlast this time.
-    void_by: Option<u64>,
-    /// The rehearsed appends, each with the time by which its piece must go.
-    rehearsed: Vec<(u64, u64)>,
+    /// If the record builds on a lost attempt to store or delete: the time by which it must roll back.
+    roll_back_by: Option<u64>,
+    /// The lost attempts to append, each with the time by which its piece must go.
+    lost_appends: Vec<(u64, u64)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Contents {
     value: Option<u64>,
-    /// Sorted.
+    /// The pieces, sorted by id.
     pieces: Vec<u64>,
 }
 
@@ -46,33 +47,34 @@ impl Record {
     pub fn step(&self, step: Step, facts: &Facts, next: &mut Vec<Self>) {
         match step {
             Step::Resumption(until) => self.resume(until, facts, next),
-            Step::Operation(op) | Step::Rehearsal(op, _) if self.needs_loss_before(op) => {}
+            Step::Operation(op) | Step::LostAttempt(op, _) if self.needs_loss_before(op) => {}
             Step::Operation(op) => self.operate(op, facts, next),
-            Step::Rehearsal(op, loss) => {
+            Step::LostAttempt(op, loss) => {
                 next.push(self.clone());
-                let mut rehearsed = self.clone();
+                let mut record = self.clone();
                 if let Action::Append(_) = op.action {
-                    rehearsed.rehearsed.push((op.id, loss.until));
+                    record.lost_appends.push((op.id, loss.until));
                 } else {
-                    rehearsed.remember();
-                    rehearsed.void_by = self.void_by.or(Some(loss.until));
+                    record.remember();
+                    record.roll_back_by = self.roll_back_by.or(Some(loss.until));
                 }
                 let unseen = Operation { outcome: Outcome::Unknown, ..op.clone() };
-                rehearsed.change(&unseen, loss.until, facts, next);
+                record.change(&unseen, loss.until, facts, next);
             }
         }
     }
 
-    /// The values, pieces and lock that it has, or could get back.
+    /// The values, pieces and lock that the record has, or could get back.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         let all = [&self.contents].into_iter().chain(self.past.iter().map(|(past, _)| past));
         all.flat_map(|contents| contents.value.iter().chain(&contents.pieces).copied())
             .chain(self.lock)
     }
 
+    /// Whether a lost attempt has yet to be undone before `op` can take effect.
     fn needs_loss_before(&self, op: &Operation) -> bool {
-        self.void_by.is_some_and(|time| time < op.start)
-            || self.rehearsed.iter().any(|&(id, time)| id == op.id || time < op.start)
+        self.roll_back_by.is_some_and(|time| time < op.start)
+            || self.lost_appends.iter().any(|&(id, time)| id == op.id || time < op.start)
     }
 
     fn operate(&self, op: &Operation, facts: &Facts, next: &mut Vec<Self>) {
@@ -105,7 +107,7 @@ impl Record {
 
     fn read(&self, op: &Operation, value: Option<u64>, seen: &[u64], f: &Facts) -> Option<Self> {
         let locks = matches!(op.action, Action::Lock(_));
-        if value != self.contents.value || locks && !self.lets_in(op, op.end, f) {
+        if value != self.contents.value || locks && !self.lock_allows(op, op.end, f) {
             return None;
         }
         let mut record = self.clone();
@@ -122,7 +124,7 @@ impl Record {
             let is_held = self.contents.pieces.contains(&piece);
             return next.extend(is_held.then(|| self.without(|other| other == piece)));
         }
-        if !self.lets_in(op, by, facts) {
+        if !self.lock_allows(op, by, facts) {
             return;
         }
         self.lock = None;
@@ -157,12 +159,14 @@ impl Record {
         }
     }
 
+    /// Drops the pieces of the departed nodes. If one was lost, the record may also roll back.
     fn resume(&self, until: u64, facts: &Facts, next: &mut Vec<Self>) {
         let gone = || facts.departures.iter().filter(|departure| departure.until == until);
-        let mut record = self.clone().without(|p| gone().any(|gone| gone.life == facts.life_of(p)));
+        let mut record =
+            self.clone().without(|p| gone().any(|gone| gone.life == facts.incarnation_of(p)));
         if gone().any(|gone| gone.lost) {
-            let rehearsed = std::mem::take(&mut record.rehearsed);
-            record = record.without(|piece| rehearsed.iter().any(|&(id, _)| id == piece));
+            let lost_appends = std::mem::take(&mut record.lost_appends);
+            record = record.without(|piece| lost_appends.iter().any(|&(id, _)| id == piece));
             for (contents, _) in record.past.iter().filter(|(_, from)| *from <= until) {
                 let (contents, past) = (contents.clone(), record.past.clone());
                 next.push(Self { contents, past, ..Self::default() });
@@ -171,7 +175,8 @@ impl Record {
         next.push(record);
     }
 
-    fn lets_in(&self, op: &Operation, by: u64, facts: &Facts) -> bool {
+    /// Whether the record's lock, if it has one, allows `op` by the time `by`.
+    fn lock_allows(&self, op: &Operation, by: u64, facts: &Facts) -> bool {
         match op.under {
             Some(lock) => self.lock == Some(lock),
             None => self.lock.is_none_or(|lock| facts.may_be_gone(lock, by)),
@@ -183,22 +188,23 @@ impl Record {
         rivals.count() >= rule.limit.into()
     }
 
-    /// A removed piece stays removed, whatever rolls back.
+    /// Removes pieces from the past contents too, since no rollback brings a removed piece back.
     fn without(mut self, goes: impl Fn(u64) -> bool) -> Self {
         let past = self.past.iter_mut().map(|(contents, _)| contents);
         for contents in past.chain([&mut self.contents]) {
             contents.pieces.retain(|&piece| !goes(piece));
         }
-        self.tidy()
+        self.normalized()
     }
 
+    /// Keeps the contents, which are about to be replaced, as a state to roll back to.
     fn remember(&mut self) {
-        if self.void_by.is_none() {
+        if self.roll_back_by.is_none() {
             self.past.push((self.contents.clone(), 0));
         }
     }
 
-    /// Nothing rolls back past what a client saw succeed, for as long as its node survives.
+    /// Forbids a rollback past an operation that a client saw succeed, while its node survives.
     fn witnessed(mut self, op: &Operation, facts: &Facts) -> Self {
         let survives = match facts.departure(op.client) {
             _ if op.outcome != Outcome::Done => 0,
@@ -208,11 +214,12 @@ impl Record {
             *from = survives.max(*from);
             op.start.max(*from) <= facts.last_loss
         });
-        self.tidy()
+        self.normalized()
     }
 
-    fn tidy(mut self) -> Self {
-        self.rehearsed.sort_unstable();
+    /// Makes equivalent records equal, so that the search visits only one of them.
+    fn normalized(mut self) -> Self {
+        self.lost_appends.sort_unstable();
         self.past.sort();
         self.past.dedup_by(|later, earlier| later.0 == earlier.0);
         self

@@ -12,9 +12,9 @@ use todc_utils::linearizability::WGLChecker;
 use todc_utils::linearizability::history::{Action as Edge, History as Edges};
 use todc_utils::specifications::Specification;
 
+use super::data::{Action, Operation, Outcome, Violation};
 use super::facts::Facts;
 use super::model::{Record, Step};
-use super::{Action, Operation, Outcome, Violation};
 
 /// The most steps that one search tries on a record, beyond a hundred for each operation.
 const MAX_TRIES: usize = 1_000_000;
@@ -24,8 +24,8 @@ const GUESSES: u64 = 2000;
 
 /// Finds an order that the model accepts.
 ///
-/// Each rehearsal doubles the orders to try, and one that nobody saw rarely matters. So those are
-/// left out at first.
+/// Each lost attempt doubles the orders to try, and one that no client saw rarely matters. So only
+/// a `thorough` search includes those. If every search runs out of tries, random guesses follow.
 pub fn linearize(key: u64, operations: &[&Operation], facts: &Facts) -> Result<(), Violation> {
     let guess = |seed: u64| {
         let steps = steps(operations, facts, seed % 2 == 1);
@@ -37,11 +37,11 @@ pub fn linearize(key: u64, operations: &[&Operation], facts: &Facts) -> Result<(
         if search.run(search.steps.iter().map(|step| step.0)) {
             return Ok(());
         }
-        let (state, place) = search.impasse.take().unwrap_or_default();
-        let impasse = format!("{:?}\ncannot follow {:?}", search.steps[place].2, state.records);
+        let (state, place) = search.dead_end.take().unwrap_or_default();
+        let dead_end = format!("{:?}\ncannot follow {:?}", search.steps[place].2, state.records);
         Err(match search.tries.get() {
-            0 => Violation::Undecided { key, impasse },
-            _ => Violation::NotLinearizable { key, impasse },
+            0 => Violation::Undecided { key, dead_end },
+            _ => Violation::NotLinearizable { key, dead_end },
         })
     };
     attempt(false, MAX_TRIES / 100)
@@ -86,7 +86,7 @@ fn steps<'h>(
         for loss in losses {
             if thorough || facts.first_seen(op.id) < loss.until {
                 let end = loss.until.min(facts.last_effect(op));
-                steps.push((op.start, end, Step::Rehearsal(op, loss)));
+                steps.push((op.start, end, Step::LostAttempt(op, loss)));
             }
         }
     }
@@ -94,17 +94,17 @@ fn steps<'h>(
     steps
 }
 
-fn only_looks(op: &Operation) -> bool {
+fn only_reads(op: &Operation) -> bool {
     op.action == Action::Fetch || matches!(op.outcome, Outcome::Conflict(_))
 }
 
 /// Where the steps taken so far have led.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct State {
-    /// Every record that they can have made.
+    /// Every record that those steps can have made.
     records: Rc<[Record]>,
     digest: u64,
-    /// The steps before this place are taken, but for those that are `skipped`.
+    /// The steps before this place are taken, except those that are `skipped`.
     frontier: usize,
     skipped: Vec<usize>,
 }
@@ -139,8 +139,8 @@ struct Search<'h> {
     makers: FastMap<u64, usize>,
     users: FastMap<u64, Vec<usize>>,
     tries: Cell<usize>,
-    /// The furthest that it came, and the most urgent step that could not follow.
-    impasse: RefCell<Option<(State, usize)>>,
+    /// The furthest state that the search reached, and the most urgent step that could not follow.
+    dead_end: RefCell<Option<(State, usize)>>,
 }
 
 impl<'h> Search<'h> {
@@ -159,27 +159,28 @@ impl<'h> Search<'h> {
             one.iter().chain(more).for_each(|&id| users.entry(id).or_default().push(place));
         }
         let tries = Cell::new(tries + 100 * steps.len());
-        Self { steps, facts, makers, users, tries, impasse: RefCell::default() }
+        Self { steps, facts, makers, users, tries, dead_end: RefCell::default() }
     }
 
-    /// Later starts for most steps, since one that waited long mostly takes effect just before it
-    /// ends or is seen. An order that fits these also fits the true ones.
+    /// Guesses later starts for most steps, since one that waited long mostly takes effect just
+    /// before it ends or is seen. An order that fits these starts also fits the true ones.
     fn guess_starts(&self, seed: u64) -> impl Iterator<Item = u64> {
         let mut random = fastrand::Rng::with_seed(seed);
         let (lead, odds) = (10u64.pow(random.u32(2..10)), 1 << random.u32(1..7));
         // The search takes the earliest start first, so this also shuffles those that end together.
         self.steps.iter().map(move |&(start, end, step)| match step {
-            Step::Operation(op) if !only_looks(op) && random.u32(..odds) > 0 => {
+            Step::Operation(op) if !only_reads(op) && random.u32(..odds) > 0 => {
                 let lead = random.u64(lead / 2..=lead);
                 start.max(end.min(self.facts.first_seen(op.id)).saturating_sub(lead))
             }
-            Step::Rehearsal(..) | Step::Resumption(_) if random.bool() => {
+            Step::LostAttempt(..) | Step::Resumption(_) if random.bool() => {
                 random.u64(start..=end.max(start))
             }
             _ => start,
         })
     }
 
+    /// Whether some order fits, if the steps begin no earlier than `starts`.
     fn run(&self, starts: impl Iterator<Item = u64>) -> bool {
         let mut edges = Vec::new();
         for (place, (start, &(_, end, _))) in starts.zip(&self.steps).enumerate() {
@@ -187,13 +188,14 @@ impl<'h> Search<'h> {
         }
         edges.sort_unstable();
         let edges = edges.into_iter().map(|(_, is_end, place)| {
-            let turn = Turn { search: self, place };
-            (place, if is_end { Edge::Response(turn) } else { Edge::Call(turn) })
+            let step = SearchStep { search: self, place };
+            (place, if is_end { Edge::Response(step) } else { Edge::Call(step) })
         });
         self.steps.is_empty()
             || WGLChecker::<Model>::is_linearizable(Edges::from_actions(edges.collect()))
     }
 
+    /// The state after the step at `place`, or `None` if that step cannot or need not come next.
     fn apply(&self, place: usize, state: &State) -> Option<State> {
         self.tries.set(self.tries.get().checked_sub(1)?.saturating_sub(state.records.len() - 1));
         let mut after = State { frontier: state.frontier.max(place + 1), ..State::default() };
@@ -211,7 +213,7 @@ impl<'h> Search<'h> {
             );
         }
         if records.is_empty() {
-            self.note_impasse(place, state);
+            self.record_dead_end(place, state);
             return None;
         }
         if state.untaken_before(place).any(|earlier| self.is_idle_read(earlier, state)) {
@@ -226,59 +228,59 @@ impl<'h> Search<'h> {
     /// Whether a step is still to come that needs `id`, and none that could make it again.
     fn is_needed(&self, id: u64, state: &State) -> bool {
         let is_remade =
-            |place: usize| matches!(self.steps[place].2, Step::Rehearsal(op, _) if op.id == id);
+            |place: usize| matches!(self.steps[place].2, Step::LostAttempt(op, _) if op.id == id);
         self.users.get(&id).is_some_and(|users| users.iter().any(|&user| !state.has_taken(user)))
             && self.makers.get(&id).is_some_and(|&maker| {
-                // An operation's rehearsals start when it does, and so come right after it.
-                let mut rehearsals = (maker + 1..self.steps.len()).take_while(|&at| is_remade(at));
-                state.has_taken(maker) && rehearsals.all(|at| state.has_taken(at))
+                // An operation's lost attempts start when it does, and so come right after it.
+                let mut attempts = (maker + 1..self.steps.len()).take_while(|&at| is_remade(at));
+                state.has_taken(maker) && attempts.all(|at| state.has_taken(at))
             })
     }
 
-    /// Whether a step only looks, and finds every record as it expects.
+    /// Whether a step only reads, and finds every record as it expects.
     fn is_idle_read(&self, place: usize, state: &State) -> bool {
         let (step, mut next) = (self.steps[place].2, Vec::new());
         let Step::Operation(op) = step else { return false };
-        only_looks(op)
+        only_reads(op)
             && state.records.iter().all(|record| {
                 record.step(step, self.facts, &mut next);
                 next.pop().as_ref() == Some(record)
             })
     }
 
-    fn note_impasse(&self, place: usize, state: &State) {
+    fn record_dead_end(&self, place: usize, state: &State) {
         let rank = |state: &State, place: usize| (state.taken(), u64::MAX - self.steps[place].1);
-        let mut impasse = self.impasse.borrow_mut();
-        if impasse.as_ref().is_none_or(|(old, at)| rank(state, place) > rank(old, *at)) {
-            *impasse = Some((state.clone(), place));
+        let mut dead_end = self.dead_end.borrow_mut();
+        if dead_end.as_ref().is_none_or(|(old, at)| rank(state, place) > rank(old, *at)) {
+            *dead_end = Some((state.clone(), place));
         }
     }
 }
 
-/// A step, with what it takes to apply it.
+/// A step together with its search, which is the form that `todc-utils` takes.
 #[derive(Clone, Copy)]
-struct Turn<'s, 'h> {
+struct SearchStep<'s, 'h> {
     search: &'s Search<'h>,
     place: usize,
 }
 
-impl fmt::Debug for Turn<'_, '_> {
+impl fmt::Debug for SearchStep<'_, '_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.search.steps[self.place].fmt(f)
     }
 }
 
-struct Model<'s, 'h>(PhantomData<Turn<'s, 'h>>);
+struct Model<'s, 'h>(PhantomData<SearchStep<'s, 'h>>);
 
 impl<'s, 'h> Specification for Model<'s, 'h> {
     type State = State;
-    type Operation = Turn<'s, 'h>;
+    type Operation = SearchStep<'s, 'h>;
 
     fn init() -> State {
         State { records: [Record::default()].into(), ..State::default() }
     }
 
-    fn apply(turn: &Turn<'s, 'h>, state: &State) -> (bool, State) {
-        turn.search.apply(turn.place, state).map_or_else(Default::default, |next| (true, next))
+    fn apply(step: &SearchStep<'s, 'h>, state: &State) -> (bool, State) {
+        step.search.apply(step.place, state).map_or_else(Default::default, |next| (true, next))
     }
 }

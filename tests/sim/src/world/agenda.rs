@@ -1,4 +1,4 @@
-//! What is to happen, in order of time, and then in the order in which it was planned.
+//! A queue of future events. Those that are due at the same time keep the order of their planning.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +20,7 @@ impl<T> Agenda<T> {
         self.items.insert((at.as_nanos() as u64, self.planned), item);
     }
 
-    /// When the first item is due.
+    /// When the first item is due, or `Duration::MAX` if there is none.
     pub fn due(&self) -> Duration {
         self.items.first_key_value().map_or(Duration::MAX, |(key, _)| Duration::from_nanos(key.0))
     }

@@ -2,55 +2,71 @@
 
 use std::time::Duration;
 
-use ctdb_protocol::vnnmap::{Address, Nodes, Roster, VnnMap};
-use ctdb_protocol::{NodeId, NodeSet};
-use ctdbd::storage::Snapshot;
+use ctdb_protocol::vnnmap::{Address, Nodes, Roster, Snapshot, VnnMap};
+use ctdb_protocol::{Generation, NodeId, NodeSet};
+use fastrand::Rng;
 
-use super::node_id;
+use super::setup::node_id;
+use crate::{ms, up_to};
 
 /// How shared storage treats one node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Access {
-    /// It answers promptly.
+pub enum StorageMode {
+    /// Requests are answered promptly.
     #[default]
-    Prompt,
+    Healthy,
     /// A request takes up to this long to get there, and its answer as long to come back.
     Slow(Duration),
-    /// Requests wait until this changes.
+    /// Requests wait until the mode changes.
     Hung,
     /// Requests fail, and have no effect.
     Failing,
-    /// A publication is made, but reported as failed.
-    Forgetful,
+    /// Writes take effect, but are reported as failed.
+    LosesAnswers,
 }
 
-/// A read, or a generation to follow and the map to publish after it.
-pub(super) type Request = Option<Box<(Roster, VnnMap)>>;
+impl StorageMode {
+    /// Draws the time that a request takes to reach the storage, or an answer to come back.
+    pub(super) fn delay(self, random: &mut Rng) -> Duration {
+        up_to(random, if let Self::Slow(most) = self { most } else { ms(1) })
+    }
+}
 
-/// One map file.
-#[derive(Clone)]
-pub(super) struct Volume {
+pub enum StorageRequest {
+    ReadMap,
+    /// Publish the map, if the roster is still the newest.
+    Publish(Box<(Roster, VnnMap)>),
+}
+
+pub struct SharedStorage {
     pub map: VnnMap,
     /// The node list as the administrator last left it.
     pub edited: Nodes,
+    /// The nodes whose daemons run, and so hold their lock files.
     pub locks: NodeSet,
 }
 
-impl Volume {
+impl SharedStorage {
+    /// Storage with a new map that lists `nodes`.
     pub fn new(nodes: impl IntoIterator<Item = usize>) -> Self {
-        let edited = listing(nodes);
+        let edited = node_list(nodes);
         let map = VnnMap { nodes: edited.clone(), roster: Roster::default() };
         Self { map, edited, locks: NodeSet::EMPTY }
     }
 
+    pub fn generation(&self) -> Generation {
+        self.map.roster.generation()
+    }
+
+    /// Replaces the node list, as an administrator would with an editor.
     pub fn edit(&mut self, nodes: impl IntoIterator<Item = usize>) {
-        self.edited = listing(nodes);
-        if self.map.roster.generation == 0 {
+        self.edited = node_list(nodes);
+        if self.generation() == Generation::NONE {
             self.map.nodes = self.edited.clone();
         }
     }
 
-    /// Says whether `next` is now the map.
+    /// Makes `next` the map if `base` is still the newest roster, and says whether it did.
     pub fn publish(&mut self, base: &Roster, next: &VnnMap) -> bool {
         let wins = self.map.roster == *base;
         if wins {
@@ -65,7 +81,7 @@ impl Volume {
     }
 }
 
-fn listing(nodes: impl IntoIterator<Item = usize>) -> Nodes {
+fn node_list(nodes: impl IntoIterator<Item = usize>) -> Nodes {
     let address = |node| Address { host: format!("node{node}.test"), port: 4379 };
     nodes.into_iter().map(|node| (node_id(node), address(node))).collect()
 }

@@ -1,4 +1,4 @@
-//! The history checker accepts what the promises allow, and nothing next to it.
+//! The history checker accepts what the promises allow, and rejects the nearest histories that they forbid.
 
 use ctdb_sim::history::Action::{Append, Delete, Fetch, Lock, Remove, Store};
 use ctdb_sim::history::Outcome::{Conflict, Done, NotLocked, Unanswered, Unknown};
@@ -10,7 +10,7 @@ use ctdb_sim::world::MUTEX;
 struct Story(History, u64);
 
 impl Story {
-    /// The operation's id is its place among the operations.
+    /// Adds an operation, whose id is its place among the operations.
     fn then(mut self, life: u64, action: Action, outcome: Outcome) -> Self {
         let (id, client) = (self.0.operations.len() as u64, Client { life, serial: 0 });
         let (start, end) = (self.tick(), self.tick());
@@ -52,7 +52,7 @@ impl Story {
         self.1
     }
 
-    fn holds(self) -> bool {
+    fn is_accepted(&self) -> bool {
         self.0.check().is_ok()
     }
 }
@@ -64,54 +64,54 @@ fn first(life: u64, action: Action, outcome: Outcome) -> Story {
 #[test]
 fn a_value_rolls_back_only_at_a_loss_and_never_past_a_survivors_write() {
     let story = || first(1, Store, Done).then(2, Store, Done);
-    assert!(story().reads(Some(1), &[]).holds());
-    assert!(story().departs(2, true).reads(Some(0), &[]).holds());
-    assert!(story().departs(2, true).departs(1, true).reads(None, &[]).holds());
-    assert!(!story().reads(Some(0), &[]).holds());
-    assert!(!story().departs(2, true).then(2, Store, Done).holds());
-    assert!(!story().departs(2, false).reads(Some(0), &[]).holds());
-    assert!(!story().departs(1, true).reads(Some(0), &[]).holds());
-    assert!(!story().departs(2, true).reads(None, &[]).holds());
-    assert!(!story().departs(2, true).reads(Some(1), &[]).reads(Some(0), &[]).holds());
-    assert!(!story().then(1, Delete, Done).departs(2, true).reads(Some(0), &[]).holds());
+    assert!(story().reads(Some(1), &[]).is_accepted());
+    assert!(story().departs(2, true).reads(Some(0), &[]).is_accepted());
+    assert!(story().departs(2, true).departs(1, true).reads(None, &[]).is_accepted());
+    assert!(!story().reads(Some(0), &[]).is_accepted());
+    assert!(!story().departs(2, true).then(2, Store, Done).is_accepted());
+    assert!(!story().departs(2, false).reads(Some(0), &[]).is_accepted());
+    assert!(!story().departs(1, true).reads(Some(0), &[]).is_accepted());
+    assert!(!story().departs(2, true).reads(None, &[]).is_accepted());
+    assert!(!story().departs(2, true).reads(Some(1), &[]).reads(Some(0), &[]).is_accepted());
+    assert!(!story().then(1, Delete, Done).departs(2, true).reads(Some(0), &[]).is_accepted());
 }
 
 #[test]
 fn a_piece_goes_with_its_owner_and_not_otherwise() {
     let story = || first(1, Append(MUTEX), Done);
-    assert!(story().then(2, Append(MUTEX), Conflict(Some(0))).holds());
-    assert!(story().exits(1).reads(None, &[0]).then(2, Append(MUTEX), Done).holds());
-    assert!(!story().then(2, Append(MUTEX), Done).holds());
-    assert!(!story().reads(None, &[0, 0]).holds());
-    assert!(!story().departs(2, true).reads(None, &[]).holds());
-    assert!(!story().departs(1, false).reads(None, &[0]).holds());
-    assert!(!story().exits(1).reads(None, &[]).reads(None, &[0]).holds());
-    assert!(!story().then(1, Remove(0), Done).departs(2, true).reads(None, &[0]).holds());
+    assert!(story().then(2, Append(MUTEX), Conflict(Some(0))).is_accepted());
+    assert!(story().exits(1).reads(None, &[0]).then(2, Append(MUTEX), Done).is_accepted());
+    assert!(!story().then(2, Append(MUTEX), Done).is_accepted());
+    assert!(!story().reads(None, &[0, 0]).is_accepted());
+    assert!(!story().departs(2, true).reads(None, &[]).is_accepted());
+    assert!(!story().departs(1, false).reads(None, &[0]).is_accepted());
+    assert!(!story().exits(1).reads(None, &[]).reads(None, &[0]).is_accepted());
+    assert!(!story().then(1, Remove(0), Done).departs(2, true).reads(None, &[0]).is_accepted());
 }
 
 #[test]
 fn a_lock_holds_until_it_expires_or_a_node_goes() {
     let story = |ms| first(1, Lock(ms), Outcome::Read { value: None, pieces: Vec::new() });
-    assert!(story(1).then(2, Store, Done).then(1, Store, NotLocked).under_lock().holds());
-    assert!(story(99).departs(2, true).then(1, Store, NotLocked).under_lock().holds());
-    assert!(!story(99).then(2, Store, Done).holds());
-    assert!(!story(99).then(1, Store, NotLocked).under_lock().holds());
-    assert!(!story(1).then(2, Store, Done).then(1, Store, Done).under_lock().holds());
+    assert!(story(1).then(2, Store, Done).then(1, Store, NotLocked).under_lock().is_accepted());
+    assert!(story(99).departs(2, true).then(1, Store, NotLocked).under_lock().is_accepted());
+    assert!(!story(99).then(2, Store, Done).is_accepted());
+    assert!(!story(99).then(1, Store, NotLocked).under_lock().is_accepted());
+    assert!(!story(1).then(2, Store, Done).then(1, Store, Done).under_lock().is_accepted());
 }
 
 #[test]
 fn a_store_happens_at_most_once_unless_the_first_is_rolled_back() {
     let story = |life| first(1, Store, Done).reads(Some(0), &[]).then(life, Store, Done);
     let repeated = |life| story(life).departs(2, true).first_returns().reads(Some(0), &[]);
-    assert!(repeated(2).holds());
-    assert!(!repeated(3).holds());
+    assert!(repeated(2).is_accepted());
+    assert!(!repeated(3).is_accepted());
 }
 
 #[test]
 fn an_outcome_is_unknown_only_at_a_loss() {
-    assert!(first(1, Store, Unknown).departs(2, true).first_returns().holds());
-    assert!(!first(1, Store, Unknown).departs(2, false).first_returns().holds());
+    assert!(first(1, Store, Unknown).departs(2, true).first_returns().is_accepted());
+    assert!(!first(1, Store, Unknown).departs(2, false).first_returns().is_accepted());
     let story = || first(1, Store, Unanswered).reads(None, &[]).reads(Some(0), &[]);
-    assert!(story().holds());
-    assert!(!story().reads(None, &[]).holds());
+    assert!(story().is_accepted());
+    assert!(!story().reads(None, &[]).is_accepted());
 }

@@ -1,22 +1,22 @@
-//! Locks, pieces and those who wait for them.
+//! Locks, pieces and the requests that wait for them.
 
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{Ask, MUTEX, Name, Sim};
+use ctdb_sim::world::{MUTEX, RecordKey, Request, Sim};
 use ctdb_sim::{ms, secs};
 
-use crate::{STAYS, cluster, owner};
+use crate::{SLOW_MIGRATION, cluster, owning_client};
 
 #[test]
 fn a_store_under_a_lock_that_expired_before_the_record_moved_is_refused() {
     for holder in [0, 1] {
         let mut sim = cluster(3, 2);
-        let first = owner(&mut sim, 0, 0);
+        let first = owning_client(&mut sim, 0, 0);
         let value = sim.must(first, 0, Action::Store);
         let holder = sim.connect(holder);
         let lock = sim.must(holder, 0, Action::Lock(100));
         sim.run_for(ms(110));
-        owner(&mut sim, 2, 0);
-        assert_eq!(sim.call(holder, 0, Ask::under(lock, Action::Store)), Outcome::NotLocked);
+        owning_client(&mut sim, 2, 0);
+        assert_eq!(sim.call(holder, 0, Request::under(lock, Action::Store)), Outcome::NotLocked);
         assert_eq!(sim.read(0, 0).0, Some(value));
         sim.finish();
     }
@@ -25,26 +25,26 @@ fn a_store_under_a_lock_that_expired_before_the_record_moved_is_refused() {
 #[test]
 fn a_recovery_finishes_while_a_client_holds_one_lock_and_waits_for_another() {
     let mut sim = cluster(3, 2);
-    let (client, doomed) = (owner(&mut sim, 0, 0), owner(&mut sim, 2, 1));
+    let (client, doomed) = (owning_client(&mut sim, 0, 0), owning_client(&mut sim, 2, 1));
     let held = sim.must(client, 0, Action::Lock(60_000));
     sim.must(doomed, 1, Action::Lock(60_000));
     let wanted = sim.begin(client, 1, Action::Lock(60_000));
     sim.run_for(ms(10));
     sim.kill(2);
     assert!(matches!(sim.wait(wanted), Outcome::Read { .. }));
-    sim.must(client, 0, Ask::under(held, Action::Store));
+    sim.must(client, 0, Request::under(held, Action::Store));
     sim.finish();
 }
 
 #[test]
 fn a_client_can_fetch_a_key_that_it_has_locked() {
     let mut sim = cluster(2, 2);
-    for client in [owner(&mut sim, 0, 0), sim.connect(1)] {
+    for client in [owning_client(&mut sim, 0, 0), sim.connect(1)] {
         let lock = sim.must(client, 0, Action::Lock(60_000));
         let start = sim.now();
-        sim.must(client, 0, Ask { by_socket: true, ..Action::Fetch.into() });
+        sim.must(client, 0, Request { by_socket: true, ..Action::Fetch.into() });
         assert!(sim.now() - start < ms(1));
-        sim.must(client, 0, Ask::under(lock, Action::Unlock));
+        sim.must(client, 0, Request::under(lock, Action::Unlock));
     }
     sim.finish();
 }
@@ -58,13 +58,13 @@ fn all_nodes_progress_on_one_key_with_few_redirects_and_short_waits() {
         let (end, mut updates) = (sim.now() + ms(100), [0; 7]);
         while sim.step(end) {
             for (node, id) in latest.iter_mut().enumerate() {
-                let ask = match (sim.outcome(*id), sim.operation(*id).action) {
+                let request = match (sim.outcome(*id), sim.operation(*id).action) {
                     (None, _) => continue,
-                    (_, Action::Lock(_)) => Ask::under(*id, Action::Store),
+                    (_, Action::Lock(_)) => Request::under(*id, Action::Store),
                     _ => Action::Lock(1000).into(),
                 };
-                updates[node] += u64::from(ask.under.is_some());
-                *id = sim.begin(clients[node], 0, Ask { by_socket: true, ..ask });
+                updates[node] += u64::from(request.under.is_some());
+                *id = sim.begin(clients[node], 0, Request { by_socket: true, ..request });
             }
         }
         assert!(updates.iter().all(|&count| count >= 10), "{updates:?}");
@@ -82,7 +82,7 @@ fn waiters_on_many_nodes_are_granted_in_order() {
     let mut queue = Vec::new();
     for node in [2, 0, 3, 1, 0, 2] {
         let client = sim.connect(node);
-        queue.push((client, sim.begin(client, 0, Ask::waiting(MUTEX))));
+        queue.push((client, sim.begin(client, 0, Request::waiting(MUTEX))));
         sim.run_for(ms(5));
     }
     for (client, piece) in queue {
@@ -94,13 +94,13 @@ fn waiters_on_many_nodes_are_granted_in_order() {
 
 #[test]
 fn a_waiter_gets_a_dead_nodes_mutex_while_the_survivors_mutexes_stand() {
-    let mut sim = cluster(3, STAYS);
-    let (doomed, waiter) = (owner(&mut sim, 2, 0), sim.connect(0));
+    let mut sim = cluster(3, SLOW_MIGRATION);
+    let (doomed, waiter) = (owning_client(&mut sim, 2, 0), sim.connect(0));
     sim.must(doomed, 0, Action::Append(MUTEX));
     sim.must(doomed, 1, Action::Store);
-    owner(&mut sim, 2, 1);
+    owning_client(&mut sim, 2, 1);
     let standing = sim.must(waiter, 1, Action::Append(MUTEX));
-    let wanted = sim.begin(waiter, 0, Ask::waiting(MUTEX));
+    let wanted = sim.begin(waiter, 0, Request::waiting(MUTEX));
     sim.run_for(secs(1));
     sim.kill(2);
     assert_eq!(sim.wait(wanted), Outcome::Done);
@@ -115,10 +115,10 @@ fn a_lock_that_expires_while_the_daemon_is_kept_out_goes_to_its_first_waiter() {
     sim.must(holder, 0, Action::Lock(100));
     let earlier = sim.begin(first, 0, Action::Lock(1000));
     sim.run_for(ms(10));
-    sim.store(0).occupy(&Name::of(0).key());
+    sim.store(0).client_enter(&RecordKey::of(0).borrowed());
     let later = sim.begin(second, 0, Action::Lock(1000));
     sim.run_for(ms(200));
-    sim.store(0).vacate(&Name::of(0).key());
+    sim.store(0).client_leave(&RecordKey::of(0).borrowed());
     sim.wait(earlier);
     assert_eq!(sim.outcome(later), None);
     sim.finish();

@@ -9,24 +9,24 @@ mod recovery;
 mod seeds;
 
 use ctdb_sim::history::Action;
-use ctdb_sim::world::{Ask, Client, Setup, Sim};
+use ctdb_sim::world::{Client, Request, Setup, Sim};
 
 /// A `migrate_after` with which one append or store from elsewhere does not move a record.
-const STAYS: u16 = 3;
+const SLOW_MIGRATION: u16 = 3;
 
-/// A serving cluster whose records migrate after so many requests, and are collected promptly.
+/// A serving cluster whose records migrate after `migrate_after` requests, and are collected promptly.
 fn cluster(nodes: usize, migrate_after: u16) -> Sim {
     let mut setup = Setup::of(nodes);
     (setup.settings.migrate_after, setup.settings.collect) = (migrate_after, ctdb_sim::ms(0));
     Sim::new(setup).started()
 }
 
-/// A new client on `node`, which uses a record until it is there.
-fn owner(sim: &mut Sim, node: usize, key: usize) -> Client {
+/// A new client on `node`, which uses a record until it has migrated there.
+fn owning_client(sim: &mut Sim, node: usize, key: usize) -> Client {
     let client = sim.connect(node);
     for _ in 0..100 {
         let lock = sim.must(client, key, Action::Lock(1000));
-        sim.must(client, key, Ask::under(lock, Action::Unlock));
+        sim.must(client, key, Request::under(lock, Action::Unlock));
         if sim.dmaster(key) == Some(node) {
             return client;
         }
@@ -34,7 +34,8 @@ fn owner(sim: &mut Sim, node: usize, key: usize) -> Client {
     panic!("key {key} does not migrate to node {node}");
 }
 
-/// Runs `interrupt` once for each step that it takes from `begin` until `is_over`, after that step.
+/// Interrupts a process at each of its steps in turn: for every `n`, calls `begin`, takes `n` steps
+/// and calls `interrupt`, until `is_over` says that the process ends within `n` steps.
 fn at_each_step<T>(
     begin: impl Fn() -> (Sim, T),
     is_over: impl Fn(&Sim, &T) -> bool,
@@ -50,5 +51,5 @@ fn at_each_step<T>(
         }
         interrupt(sim, facts);
     }
-    panic!("it is never over");
+    panic!("the process never ends");
 }

@@ -1,16 +1,17 @@
-//! Who serves, when nodes die, stall or cannot reach each other.
+//! Which nodes serve, when nodes die, stall or cannot reach each other.
 
+use ctdb_core::{Command, Fatal, State};
+use ctdb_protocol::Generation;
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{Access, End, Name, Setup, Sim};
+use ctdb_sim::world::{Exit, RecordKey, Setup, Sim, StorageMode};
 use ctdb_sim::{ms, secs};
-use ctdbd::core::{Command, State};
 
-use crate::owner;
+use crate::owning_client;
 
 #[test]
 fn one_side_of_an_even_split_serves_and_the_bypass_stops_on_the_other() {
     let mut sim = Sim::serving(4);
-    let (loser, winner) = (owner(&mut sim, 3, 0), sim.connect(0));
+    let (loser, winner) = (owning_client(&mut sim, 3, 0), sim.connect(0));
     sim.partition(&[0, 1]);
     let store = sim.begin(winner, 0, Action::Store);
     while sim.is_connected(loser) && sim.call(loser, 0, Action::Store) == Outcome::Done {
@@ -74,18 +75,17 @@ fn daemons_with_separate_maps_notice_when_they_meet_and_the_fewer_stop() {
     sim.expect("both sides serve", |sim| sim.serves(0) && sim.is_cluster(&[1, 2]));
     sim.heal();
     sim.run_for(secs(3));
-    let [(0, End::Fatal(why))] = &sim.ends[..] else { panic!("{:?}", sim.ends) };
-    assert!(why.contains("separate files"), "{why}");
+    assert!(matches!(sim.exits[..], [(0, Exit::Fatal(Fatal::SeparateMap(_)))]), "{:?}", sim.exits);
     assert!(sim.is_cluster(&[1, 2]));
 }
 
-/// Node 0 has just published a generation with node 1, which has not heard of it.
+/// Node 0 has just published a generation with node 1, which does not know it yet.
 fn admitted() -> Sim {
     let mut sim = Sim::new(Setup::of(2));
     sim.start(0);
     sim.expect_cluster(&[0]);
     sim.start(1);
-    sim.expect("node 0 admits node 1", |sim| sim.generation() == 2);
+    sim.expect("node 0 admits node 1", |sim| sim.generation() == Generation(2));
     sim
 }
 
@@ -121,7 +121,7 @@ fn four_of_five_nodes_are_lost_in_turn_and_the_survivor_keeps_what_it_wrote() {
 #[test]
 fn a_node_that_leaves_hands_its_records_over_and_waits_for_no_timeout() {
     let mut sim = Sim::serving(3);
-    let client = owner(&mut sim, 0, 0);
+    let client = owning_client(&mut sim, 0, 0);
     let value = sim.must(client, 0, Action::Store);
     sim.command(0, Command::Leave);
     assert!(sim.expect_cluster(&[1, 2]) < ms(10));
@@ -131,9 +131,9 @@ fn a_node_that_leaves_hands_its_records_over_and_waits_for_no_timeout() {
 
 #[test]
 fn a_healthy_cluster_serves_without_its_storage_and_says_that_it_cannot_recover() {
-    for access in [Access::Hung, Access::Failing] {
+    for mode in [StorageMode::Hung, StorageMode::Failing] {
         let mut sim = Sim::serving(3);
-        (0..3).for_each(|node| sim.set_access(node, access));
+        (0..3).for_each(|node| sim.set_storage_mode(node, mode));
         sim.command(0, Command::Recover);
         assert!(!sim.run_until(secs(20), |sim| !sim.is_cluster(&[0, 1, 2])));
         assert!(sim.status(0).state == State::Serving && sim.status(0).trouble.is_some());
@@ -144,9 +144,9 @@ fn a_healthy_cluster_serves_without_its_storage_and_says_that_it_cannot_recover(
 #[test]
 fn a_publication_whose_answer_is_lost_still_counts() {
     let mut sim = Sim::serving(3);
-    sim.set_access(0, Access::Forgetful);
+    sim.set_storage_mode(0, StorageMode::LosesAnswers);
     sim.recover();
-    assert_eq!(sim.ends, []);
+    assert_eq!(sim.exits, []);
     sim.finish();
 }
 
@@ -155,28 +155,28 @@ fn a_node_that_has_left_before_the_others_resume_causes_no_second_recovery() {
     let mut sim = Sim::serving(3);
     let before = sim.generation();
     sim.command(2, Command::Leave);
-    let heard = |sim: &Sim| sim.core(0).links().stats().messages_received;
-    let start = heard(&sim);
-    sim.expect("node 0 has two markers from each", |sim| heard(sim) >= start + 4);
+    let received = |sim: &Sim| sim.core(0).links().stats().messages_received;
+    let start = received(&sim);
+    sim.expect("node 0 has two steps of the recovery from each", |sim| received(sim) >= start + 4);
     sim.paths[1][0].clogged_until = sim.now() + ms(200);
     sim.expect("node 2 leaves", |sim| !sim.is_up(2));
     sim.expect_cluster(&[0, 1]);
-    assert_eq!(sim.generation(), before + 1);
+    assert_eq!(sim.generation(), before.next());
     sim.finish();
 }
 
 #[test]
 fn a_handover_that_has_begun_outlasts_a_failure_of_the_storage() {
     let mut sim = Sim::serving(2);
-    let client = owner(&mut sim, 1, 0);
+    let client = owning_client(&mut sim, 1, 0);
     let value = sim.must(client, 0, Action::Store);
-    sim.store(1).occupy(&Name::of(0).key());
+    sim.store(1).client_enter(&RecordKey::of(0).borrowed());
     sim.command(1, Command::Leave);
     sim.expect("node 1 freezes", |sim| !sim.serves(1));
-    sim.set_access(1, Access::Failing);
+    sim.set_storage_mode(1, StorageMode::Failing);
     sim.command(1, Command::Leave);
     sim.run_for(ms(100));
-    sim.store(1).vacate(&Name::of(0).key());
+    sim.store(1).client_leave(&RecordKey::of(0).borrowed());
     assert_eq!(sim.read(0, 0).0, Some(value));
     sim.finish();
 }
@@ -184,12 +184,12 @@ fn a_handover_that_has_begun_outlasts_a_failure_of_the_storage() {
 #[test]
 fn a_node_that_is_to_leave_outlasts_a_short_failure_of_the_storage() {
     let mut sim = Sim::serving(2);
-    let client = owner(&mut sim, 1, 0);
+    let client = owning_client(&mut sim, 1, 0);
     let value = sim.must(client, 0, Action::Store);
-    sim.set_access(1, Access::Failing);
+    sim.set_storage_mode(1, StorageMode::Failing);
     sim.command(1, Command::Leave);
     assert!(!sim.run_until(secs(1), |sim| !sim.serves(1)));
-    sim.set_access(1, Access::Prompt);
+    sim.set_storage_mode(1, StorageMode::Healthy);
     sim.expect_cluster(&[0]);
     assert_eq!(sim.read(0, 0).0, Some(value));
     sim.finish();
@@ -198,22 +198,22 @@ fn a_node_that_is_to_leave_outlasts_a_short_failure_of_the_storage() {
 #[test]
 fn a_node_that_cannot_hand_over_says_so_as_it_stops() {
     let mut sim = Sim::serving(2);
-    sim.set_access(1, Access::Failing);
+    sim.set_storage_mode(1, StorageMode::Failing);
     sim.command(1, Command::Leave);
     sim.expect("node 1 stops", |sim| !sim.is_up(1));
-    let [(1, End::Fatal(why))] = &sim.ends[..] else { panic!("{:?}", sim.ends) };
-    assert!(why.contains("without having handed the records over"), "{why}");
+    let exits = &sim.exits[..];
+    assert!(matches!(exits, [(1, Exit::Fatal(Fatal::HandoverFailed(_)))]), "{exits:?}");
 }
 
 #[test]
-fn a_node_whose_only_heir_dies_before_it_serves_counts_as_lost() {
+fn a_node_whose_only_successor_dies_before_it_serves_counts_as_lost() {
     let mut sim = Sim::new(Setup::of(2));
     sim.start(0);
     sim.expect_cluster(&[0]);
     let client = sim.connect(0);
     sim.must(client, 0, Action::Store);
     sim.start(1);
-    sim.expect("node 0 admits node 1", |sim| sim.generation() == 2);
+    sim.expect("node 0 admits node 1", |sim| sim.generation() == Generation(2));
     sim.kill(1);
     sim.command(0, Command::Leave);
     sim.expect("node 0 stops", |sim| !sim.is_up(0));

@@ -1,20 +1,20 @@
 //! Migration, read copies and collection.
 
+use ctdb_core::Command;
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{ALWAYS, Ask, Client, Name, Setup, Sim};
+use ctdb_sim::world::{ALWAYS, Client, RecordKey, Request, Setup, Sim};
 use ctdb_sim::{ms, secs};
-use ctdbd::core::Command;
 
-use crate::{at_each_step, cluster, owner};
+use crate::{at_each_step, cluster, owning_client};
 
 /// A record that was stored on each of three nodes in turn, and has just been deleted.
 fn deleted_after_migrating() -> (Sim, Client) {
     let mut sim = cluster(3, 0);
     for node in 0..3 {
-        let client = owner(&mut sim, node, 0);
+        let client = owning_client(&mut sim, node, 0);
         sim.must(client, 0, Action::Store);
     }
-    let client = owner(&mut sim, 1, 0);
+    let client = owning_client(&mut sim, 1, 0);
     sim.must(client, 0, Action::Delete);
     (sim, client)
 }
@@ -57,7 +57,7 @@ fn a_key_that_is_created_again_at_each_step_of_its_collection_survives_a_recover
 #[test]
 fn a_key_that_is_deleted_while_its_old_holder_is_away_stays_deleted() {
     let mut sim = cluster(3, 0);
-    let (holder, other) = (owner(&mut sim, 2, 0), sim.connect(0));
+    let (holder, other) = (owning_client(&mut sim, 2, 0), sim.connect(0));
     sim.must(holder, 0, Action::Store);
     sim.partition(&[2]);
     sim.expect_cluster(&[0, 1]);
@@ -72,15 +72,15 @@ fn a_key_that_is_deleted_while_its_old_holder_is_away_stays_deleted() {
 fn a_handover_that_waits_for_a_shard_while_the_membership_changes_loses_nothing() {
     let mut sim = cluster(4, 0);
     let key = sim.key_of(0);
-    let (old, new) = (owner(&mut sim, 1, key), sim.connect(2));
+    let (old, new) = (owning_client(&mut sim, 1, key), sim.connect(2));
     let value = sim.must(old, key, Action::Store);
     let piece = sim.must(old, key, Action::Append(ALWAYS));
     let fetch = sim.begin(new, key, Action::Fetch);
     sim.expect("node 1 gives the record up", |sim| sim.dmaster(key).is_none());
-    sim.store(0).occupy(&Name::of(key).key());
+    sim.store(0).client_enter(&RecordKey::of(key).borrowed());
     sim.command(3, Command::Leave);
     sim.run_for(ms(200));
-    sim.store(0).vacate(&Name::of(key).key());
+    sim.store(0).client_leave(&RecordKey::of(key).borrowed());
     assert_eq!(sim.wait(fetch), Outcome::Read { value: Some(value), pieces: vec![piece] });
     sim.finish();
 }
@@ -104,7 +104,7 @@ fn appends_that_race_handovers_are_all_kept() {
 #[test]
 fn two_hundred_local_clients_share_one_migration() {
     let mut sim = cluster(3, 2);
-    let writer = owner(&mut sim, 0, 0);
+    let writer = owning_client(&mut sim, 0, 0);
     let value = Some(sim.must(writer, 0, Action::Store));
     sim.run_for(secs(1));
     let clients: Vec<_> = (0..200).map(|_| sim.connect(1)).collect();
@@ -121,7 +121,7 @@ fn two_hundred_local_clients_share_one_migration() {
 /// A record on node 0 that nodes 1 and 2 read by bypass, with a client on each.
 fn lent() -> (Sim, [Client; 3]) {
     let mut sim = cluster(3, 2);
-    let clients = [owner(&mut sim, 0, 0), sim.connect(1), sim.connect(2)];
+    let clients = [owning_client(&mut sim, 0, 0), sim.connect(1), sim.connect(2)];
     sim.must(clients[0], 0, Action::Store);
     for reader in [1, 2, 1, 2] {
         sim.must(clients[reader], 0, Action::Fetch);
@@ -143,7 +143,7 @@ fn writes_go_on_when_the_holder_of_a_read_copy_dies_and_its_clients_read_nothing
         sim.begin(orphan, 0, Action::Fetch);
         sim.run_for(ms(10));
     }
-    assert!(sim.bypassed > 100);
+    assert!(sim.bypassed() > 100);
     assert_eq!(sim.wait(store), Outcome::Done);
     sim.finish();
 }
@@ -152,7 +152,7 @@ fn writes_go_on_when_the_holder_of_a_read_copy_dies_and_its_clients_read_nothing
 fn ceaseless_readers_do_not_starve_a_writer() {
     let (mut sim, [writer, readers @ ..]) = lent();
     for _ in 0..20 {
-        let store = sim.begin(writer, 0, Ask { timeout_ms: 0, ..Action::Store.into() });
+        let store = sim.begin(writer, 0, Request { timeout_ms: 0, ..Action::Store.into() });
         for reader in readers.repeat(5) {
             sim.must(reader, 0, Action::Fetch);
             sim.run_for(ms(1) / 20);
@@ -167,7 +167,7 @@ fn ceaseless_readers_do_not_starve_a_writer() {
 fn a_reply_to_a_node_that_has_restarted_is_ignored() {
     let mut sim = cluster(2, u16::MAX);
     let key = sim.key_of(0);
-    let writer = owner(&mut sim, 0, key);
+    let writer = owning_client(&mut sim, 0, key);
     sim.must(writer, key, Action::Store);
     let reader = sim.connect(1);
     let late = sim.now() + secs(3);
@@ -193,7 +193,7 @@ fn a_reply_to_a_node_that_has_restarted_is_ignored() {
 #[test]
 fn a_first_piece_moves_its_record_and_a_second_leaves_it_there() {
     let mut sim = cluster(3, 2);
-    let maker = owner(&mut sim, 0, 0);
+    let maker = owning_client(&mut sim, 0, 0);
     sim.must(maker, 0, Action::Store);
     for node in [1, 2] {
         let client = sim.connect(node);
@@ -209,11 +209,11 @@ fn a_request_that_rests_follows_its_redirect_though_the_cache_has_forgotten_it()
     setup.settings.locations = 1;
     let mut sim = Sim::new(setup).started();
     let (key, other) = (sim.key_of(0), sim.key_of(1));
-    let (maker, chaser, busy) = (sim.connect(1), sim.connect(2), sim.connect(2));
+    let (maker, reader, busy) = (sim.connect(1), sim.connect(2), sim.connect(2));
     sim.paths[0][1].clogged_until = sim.now() + ms(100);
     sim.begin(maker, key, Action::Store);
     sim.run_for(ms(1));
-    let fetch = sim.begin(chaser, key, Action::Fetch);
+    let fetch = sim.begin(reader, key, Action::Fetch);
     let until = sim.now() + ms(600);
     while sim.outcome(fetch).is_none() {
         assert!(sim.now() < until, "the request never gets past the LMASTER");

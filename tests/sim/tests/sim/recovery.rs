@@ -2,20 +2,20 @@
 
 use std::cell::Cell;
 
+use ctdb_core::{Command, State};
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{ALWAYS, Ask, End, MUTEX, Name, Sim};
+use ctdb_sim::world::{ALWAYS, Exit, MUTEX, RecordKey, Request, Sim};
 use ctdb_sim::{ms, secs, us};
-use ctdbd::core::{Command, State};
 
-use crate::{STAYS, at_each_step, cluster, owner};
+use crate::{SLOW_MIGRATION, at_each_step, cluster, owning_client};
 
 #[test]
 fn a_write_by_bypass_between_two_recoveries_is_read_everywhere() {
     let mut sim = Sim::serving(3);
-    let (first, second) = (sim.connect(0), owner(&mut sim, 1, 0));
+    let (first, second) = (sim.connect(0), owning_client(&mut sim, 1, 0));
     sim.must(first, 0, Action::Store);
     sim.recover();
-    owner(&mut sim, 1, 0);
+    owning_client(&mut sim, 1, 0);
     let value = sim.begin(second, 0, Action::Store);
     assert_eq!(sim.outcome(value), Some(&Outcome::Done), "it takes no step of the daemon");
     sim.recover();
@@ -26,14 +26,14 @@ fn a_write_by_bypass_between_two_recoveries_is_read_everywhere() {
 /// Does `harm` to the master at each step of a recovery that it has begun.
 fn another_finishes_the_recovery(harm: impl Fn(&mut Sim)) {
     let begin = || {
-        let mut sim = cluster(3, STAYS);
-        let (_, client) = (owner(&mut sim, 0, 0), sim.connect(1));
+        let mut sim = cluster(3, SLOW_MIGRATION);
+        let (_, client) = (owning_client(&mut sim, 0, 0), sim.connect(1));
         let value = sim.must(client, 0, Action::Store);
         let piece = sim.must(client, 0, Action::Append(MUTEX));
         sim.command(0, Command::Recover);
         (sim, (Some(value), vec![piece]))
     };
-    let is_over = |sim: &Sim, _: &_| !sim.verdicts.is_empty() && sim.is_cluster(&[0, 1, 2]);
+    let is_over = |sim: &Sim, _: &_| !sim.command_results.is_empty() && sim.is_cluster(&[0, 1, 2]);
     at_each_step(begin, is_over, |mut sim, record| {
         harm(&mut sim);
         sim.expect_cluster(&[1, 2]);
@@ -63,13 +63,13 @@ fn another_finishes_the_recovery_of_a_master_that_is_removed_at_any_step() {
 #[test]
 fn the_freeze_is_prompt_under_ceaseless_bypass_traffic() {
     let mut sim = Sim::serving(3);
-    let client = owner(&mut sim, 1, 0);
+    let client = owning_client(&mut sim, 1, 0);
     let (start, before) = (sim.now(), sim.generation());
     sim.command(0, Command::Recover);
     while sim.generation() == before || !sim.is_cluster(&[0, 1, 2]) {
-        sim.must(client, 0, Ask { stall: us(20), ..Action::Store.into() });
+        sim.must(client, 0, Request { stall: us(20), ..Action::Store.into() });
     }
-    assert!(sim.bypassed > 10 && sim.now() - start < ms(5));
+    assert!(sim.bypassed() > 10 && sim.now() - start < ms(5));
     sim.finish();
 }
 
@@ -77,9 +77,9 @@ fn the_freeze_is_prompt_under_ceaseless_bypass_traffic() {
 fn a_large_database_crosses_a_slow_link_in_bounded_memory_and_nobody_is_excluded() {
     let mut sim = cluster(2, 0);
     let client = sim.connect(1);
-    let store = Ask { padding: 16_000, ..Action::Store.into() };
+    let store = Request { padding: 16_000, ..Action::Store.into() };
     let values: Vec<_> = (0..250).map(|key| sim.must(client, key, store)).collect();
-    (0..250).for_each(|key| _ = owner(&mut sim, 1, key));
+    (0..250).for_each(|key| _ = owning_client(&mut sim, 1, key));
     sim.paths[1][0].per_byte = us(4);
     sim.command(1, Command::Leave);
     let (most, to) = (Cell::new(0), ctdb_protocol::NodeId::new(0).unwrap());
@@ -88,7 +88,7 @@ fn a_large_database_crosses_a_slow_link_in_bounded_memory_and_nobody_is_excluded
         !sim.is_up(1)
     });
     assert!(took > secs(15) && most.get() < 700_000, "{took:?}, {most:?}");
-    assert_eq!(sim.ends, [(1, End::Left)]);
+    assert_eq!(sim.exits, [(1, Exit::Left)]);
     assert!((0..250).all(|key| sim.read(0, key).0 == Some(values[key])));
     sim.finish();
 }
@@ -98,11 +98,11 @@ fn a_node_that_answers_heartbeats_but_never_recovers_is_excluded_after_a_few_tri
     for (stuck, rest) in [(0, [1, 2]), (2, [0, 1])] {
         let mut sim = Sim::serving(3);
         let before = sim.generation();
-        sim.store(stuck).occupy(&Name::of(0).key());
+        sim.store(stuck).client_enter(&RecordKey::of(0).borrowed());
         sim.command(1, Command::Recover);
         sim.expect_cluster(&rest);
         sim.run_for(secs(5));
-        assert!(sim.generation() <= before + 3 && sim.is_cluster(&rest));
+        assert!(sim.generation().0 <= before.0 + 3 && sim.is_cluster(&rest));
         assert_eq!(sim.status(stuck).state, State::Starting);
         sim.finish();
     }
@@ -112,8 +112,8 @@ fn a_node_that_answers_heartbeats_but_never_recovers_is_excluded_after_a_few_tri
 fn a_request_whose_dmaster_dies_at_any_step_is_done_once() {
     for action in [Action::Store, Action::Delete, Action::Append(ALWAYS)] {
         let begin = || {
-            let mut sim = cluster(3, STAYS);
-            let (first, client) = (owner(&mut sim, 2, 0), sim.connect(1));
+            let mut sim = cluster(3, SLOW_MIGRATION);
+            let (first, client) = (owning_client(&mut sim, 2, 0), sim.connect(1));
             sim.must(first, 0, Action::Store);
             let id = sim.begin(client, 0, action);
             (sim, id)
@@ -134,42 +134,42 @@ fn a_request_whose_dmaster_dies_at_any_step_is_done_once() {
 
 #[test]
 fn a_remove_whose_piece_goes_in_a_recovery_succeeds_though_a_store_overtakes_it() {
-    let mut sim = cluster(3, STAYS);
+    let mut sim = cluster(3, SLOW_MIGRATION);
     let key = sim.key_of(0);
-    let (_, holder) = (owner(&mut sim, 2, key), sim.connect(1));
+    let (_, holder) = (owning_client(&mut sim, 2, key), sim.connect(1));
     let piece = sim.must(holder, key, Action::Append(MUTEX));
     sim.kill(2);
     let remove = sim.begin(holder, key, Action::Remove(piece));
     sim.expect("node 1 recovers", |sim| sim.status(1).state == State::Recovering);
     sim.expect("node 0 resumes", |sim| sim.serves(0));
-    sim.store(0).occupy(&Name::of(key).key());
+    sim.store(0).client_enter(&RecordKey::of(key).borrowed());
     let writer = sim.connect(0);
     assert!(sim.read(0, key).1.is_empty());
     sim.must(writer, key, Action::Store);
     assert_eq!(sim.outcome(remove), None);
-    sim.store(0).vacate(&Name::of(key).key());
+    sim.store(0).client_leave(&RecordKey::of(key).borrowed());
     assert_eq!(sim.wait(remove), Outcome::Done);
     sim.finish();
 }
 
 #[test]
-fn an_lmaster_keeps_no_piece_of_an_offer_that_came_before_the_claim() {
-    let mut sim = cluster(3, STAYS);
+fn an_lmaster_keeps_no_piece_of_an_offer_that_came_before_the_owners_report() {
+    let mut sim = cluster(3, SLOW_MIGRATION);
     let key = sim.key_of(0);
-    let (_, holder) = (owner(&mut sim, 1, key), sim.connect(2));
+    let (_, holder) = (owning_client(&mut sim, 1, key), sim.connect(2));
     let piece = sim.must(holder, key, Action::Append(MUTEX));
-    sim.store(1).occupy(&Name::of(key).key());
+    sim.store(1).client_enter(&RecordKey::of(key).borrowed());
     sim.command(0, Command::Recover);
     sim.run_for(ms(50));
-    sim.store(1).vacate(&Name::of(key).key());
+    sim.store(1).client_leave(&RecordKey::of(key).borrowed());
     sim.must(holder, key, Action::Remove(piece));
     assert!(sim.store(0).records().all(|(_, record)| record.pieces.is_empty()));
     sim.finish();
 }
 
-/// A client on node 1 has had `action` carried out on node 2, which cannot tell it so.
+/// A client on node 1 has had `action` carried out on node 2, whose reply is held up.
 fn unanswered(action: Action) -> (Sim, usize, u64) {
-    let mut sim = cluster(3, STAYS);
+    let mut sim = cluster(3, SLOW_MIGRATION);
     let key = sim.key_of(2);
     let (first, client) = (sim.connect(2), sim.connect(1));
     sim.must(first, key, Action::Store);
@@ -184,7 +184,7 @@ fn unanswered(action: Action) -> (Sim, usize, u64) {
 #[test]
 fn an_append_whose_answer_is_lost_with_its_node_finds_its_piece_where_the_record_went() {
     let (mut sim, key, piece) = unanswered(Action::Append(MUTEX));
-    owner(&mut sim, 0, key);
+    owning_client(&mut sim, 0, key);
     sim.kill(2);
     sim.start(2);
     assert_eq!(sim.wait(piece), Outcome::Done);

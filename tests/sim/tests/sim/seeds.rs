@@ -1,4 +1,4 @@
-//! Runs that seeds draw.
+//! Seeded runs, in which the cluster, the workload and the faults are drawn at random.
 
 use ctdb_sim::{chaos, trace};
 

@@ -10,11 +10,11 @@ use ltdb::condition::{Conditions, Judgement};
 
 use crate::history::{Action, Outcome, Rule};
 
-/// Admits every piece.
+/// A rule that admits every piece.
 pub const ALWAYS: Rule = rule_of(ConditionId::ALWAYS);
-/// Admits one.
+/// A rule that admits one piece.
 pub const MUTEX: Rule = rule_of(ConditionId::at_most(1));
-/// Admits two.
+/// A rule that admits two pieces.
 pub const PAIR: Rule = rule_of(ConditionId::at_most(2));
 /// A mutex that is not built in, but that the daemons have too.
 pub const PLUG_IN: Rule = rule_of(ConditionId(1));
@@ -30,10 +30,10 @@ pub(super) const fn rule_of(id: ConditionId) -> Rule {
     Rule { class: id.0, limit }
 }
 
-/// The custom conditions up to this one.
-pub(super) struct Custom(pub Rule);
+/// The custom conditions whose ids are at most this rule's. Each is a mutex.
+pub(super) struct CustomConditions(pub Rule);
 
-impl Conditions for Custom {
+impl Conditions for CustomConditions {
     fn judge(&self, _: DbId, id: ConditionId, record: Image<&[u8]>, _: &[u8]) -> Judgement {
         match record.pieces().position(|piece| piece.condition == id) {
             _ if id.0 > self.0.class => Judgement::Unknown,
@@ -43,35 +43,36 @@ impl Conditions for Custom {
     }
 }
 
-/// The record that a key's number stands for.
+/// The database and the key that a scenario's key number stands for.
 #[derive(Clone)]
-pub struct Name {
+pub struct RecordKey {
     pub(super) db: DbId,
     pub(super) bytes: Bytes,
     hash: KeyHash,
 }
 
-impl Name {
-    /// Neighbouring numbers are the same bytes in two databases.
+impl RecordKey {
+    /// The key with this number. An even number and the next are the same bytes in two databases.
     pub fn of(key: usize) -> Self {
         let (db, bytes) = (DbId(1 + key as u64 % 2), Bytes::from(format!("key{}", key / 2)));
         Self { db, hash: KeyHash::of(db, &bytes), bytes }
     }
 
-    /// How a store knows it.
-    pub fn key(&self) -> Key<'_> {
+    /// The key in the form that a store takes.
+    pub fn borrowed(&self) -> Key<'_> {
         Key { db: self.db, bytes: &self.bytes, hash: self.hash }
     }
 }
 
 /// One request, and how it is made.
 #[derive(Clone, Copy, Debug)]
-pub struct Ask {
+pub struct Request {
     /// What to do.
     pub action: Action,
-    /// The lock to release.
+    /// The lock that the request needs and releases.
     pub under: Option<u64>,
-    /// For a read, the RSN to wait out. For an append under a lock, where its condition held.
+    /// For a read: wait until the RSN is no longer this. For an append under a lock: the RSN at
+    /// which the client found that its condition held.
     pub rsn: Option<Rsn>,
     /// REQTIMEOUT.
     pub timeout_ms: u32,
@@ -81,11 +82,11 @@ pub struct Ask {
     pub padding: usize,
     /// Whether to go straight to the daemon.
     pub by_socket: bool,
-    /// How long the client is stopped inside the bypass, after it has read the view and the clock.
+    /// How long the client stalls inside the bypass, after it has read the view and the clock.
     pub stall: Duration,
 }
 
-impl From<Action> for Ask {
+impl From<Action> for Request {
     fn from(action: Action) -> Self {
         let (under, rsn, stall) = (None, None, Duration::ZERO);
         let (timeout_ms, wait_ms, padding, by_socket) = (10_000, 0, 0, false);
@@ -93,18 +94,23 @@ impl From<Action> for Ask {
     }
 }
 
-impl Ask {
+impl Request {
     /// An action that needs and releases `lock`.
     pub fn under(lock: u64, action: Action) -> Self {
         Self { under: Some(lock), ..action.into() }
     }
 
-    /// An append that waits for its turn.
+    /// An append that waits until its rule admits it.
     pub fn waiting(rule: Rule) -> Self {
         Self { wait_ms: 20_000, ..Action::Append(rule).into() }
     }
 
-    /// The operation with this `id`, given what earlier ones asked for.
+    /// The REQID of the operation `id`. The release of a lock has the REQID of that lock.
+    pub(super) fn reqid(&self, id: u64) -> u32 {
+        self.under.unwrap_or(id) as u32
+    }
+
+    /// The protocol's form of the operation `id`. A remove looks its append up with `earlier`.
     pub(super) fn op(&self, id: u64, earlier: impl Fn(u64) -> Self) -> Op {
         let data = || payload(id, self.padding);
         match (self.action, self.under) {
@@ -131,19 +137,21 @@ impl Ask {
     }
 }
 
+/// The value or piece that the operation `id` writes.
 fn payload(id: u64, padding: usize) -> Bytes {
     let mut bytes = format!("#{id};").into_bytes();
     bytes.resize(bytes.len() + padding, b'.');
     bytes.into()
 }
 
+/// The operation that wrote a value or piece.
 fn id_of(payload: &[u8]) -> u64 {
     let digits = payload[1..].iter().take_while(|byte| byte.is_ascii_digit());
     digits.fold(0, |id, digit| id * 10 + u64::from(digit - b'0'))
 }
 
 /// What a reply means for the history.
-pub(super) fn outcome(reply: &Reply) -> Outcome {
+pub(super) fn outcome_of(reply: &Reply) -> Outcome {
     match reply {
         Reply::Fetched { image, .. } | Reply::Locked(image) => Outcome::Read {
             value: image.value.as_deref().map(id_of),

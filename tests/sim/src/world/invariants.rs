@@ -1,33 +1,36 @@
-//! What must hold after every step. Only one node's store changes in a step, so only it is read.
+//! The invariants of ownership and of waiters, which must hold after every step.
+//!
+//! Only one node's store changes in a step. So only that store is read, and it is compared with
+//! summaries of the others.
 
 use bytes::Bytes;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, Rsn, Time};
 use ltdb::{Flags, Guard, Key, Record, View};
 
-use super::Core;
-use super::ask::{Name, rule_of};
+use super::request::{RecordKey, rule_of};
+use super::setup::Core;
 
 /// Only this many keys are watched, so that a test with very many stays quick.
 pub const MAX_WATCHED: usize = 32;
 
-/// What one incarnation's store showed after its last step.
+/// The watched records of one incarnation's store, as they were after its last step.
 #[derive(Default)]
-pub struct Sight {
+pub struct StoreSummary {
     pub view: View,
-    records: Vec<Glimpse>,
+    records: Vec<RecordSummary>,
     queues: Vec<Option<Queue>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Glimpse {
+struct RecordSummary {
     owned: bool,
     read_copy: bool,
     vacant: bool,
     rsn: Rsn,
 }
 
-/// A client and its ticket, and what it waits to do.
+/// A waiting request: its client and ticket, and its operation.
 type Waiter = ((ClientId, u32), Op);
 
 /// A record that has waiters.
@@ -38,7 +41,7 @@ struct Queue {
     guard: Guard,
 }
 
-/// What a look has found to differ.
+/// How a store differs from its last summary.
 #[derive(Default)]
 pub struct Changes {
     pub keys: Vec<usize>,
@@ -46,9 +49,9 @@ pub struct Changes {
     pub collecting: bool,
 }
 
-impl Sight {
-    /// Looks at the store again, and checks its waiters.
-    pub fn renew(&mut self, core: &Core, names: &[Name]) -> Changes {
+impl StoreSummary {
+    /// Reads the store again, and checks its waiters.
+    pub fn refresh(&mut self, core: &Core, keys: &[RecordKey]) -> Changes {
         let (store, mut changes) = (core.store(), Changes::default());
         let old = std::mem::replace(&mut self.view, store.view);
         if self.view.lease == Time::ZERO || old.vnn != self.view.vnn {
@@ -59,14 +62,14 @@ impl Sight {
             return changes;
         }
         let known = self.records.len();
-        self.records.resize(names.len(), Glimpse::default());
-        self.queues.resize_with(names.len(), || None);
-        for (place, name) in names.iter().enumerate() {
-            let key = name.key();
-            let stored = store.peek(&key);
+        self.records.resize(keys.len(), RecordSummary::default());
+        self.queues.resize_with(keys.len(), || None);
+        for (place, key) in keys.iter().enumerate() {
+            let key = key.borrowed();
+            let stored = store.client_get(&key);
             let owned = self.view.owned(&key, stored);
             let record = owned.or(stored).unwrap_or_default();
-            let new = Glimpse {
+            let new = RecordSummary {
                 owned: owned.is_some(),
                 read_copy: record.header.flags.has(Flags::READ_COPY),
                 vacant: stored.is_some() && record.is_vacant(),
@@ -77,7 +80,7 @@ impl Sight {
                 changes.keys.push(place);
                 changes.collecting |= old.vacant && new.vacant;
             }
-            let queue = owned.filter(|record| record.header.flags.has(Flags::ATTENDED));
+            let queue = owned.filter(|record| record.header.flags.has(Flags::PINNED));
             let queue = queue.map(|record| Queue::of(core, &key, &record));
             if let Some(queue) = &queue {
                 queue.check(self.queues[place].as_ref(), &record, place);
@@ -87,7 +90,7 @@ impl Sight {
         changes
     }
 
-    /// Checks a key against another node's sight of it, if both are of one generation.
+    /// Checks a key against another store's summary, if both stores are of one generation.
     pub fn compare(&self, other: &Self, key: usize) {
         let (Some(ours), Some(theirs)) = (self.records.get(key), other.records.get(key)) else {
             return;
@@ -111,7 +114,7 @@ impl Queue {
         Self { waiters, rsn: record.header.rsn, guard: record.header.guard }
     }
 
-    /// Nobody waits without cause, and nobody was passed over since the look `before`.
+    /// Checks that no request waits without cause, and that none was passed over since `before`.
     fn check(&self, before: Option<&Self>, record: &Record, key: usize) {
         for waiter in self.waiters.iter().filter(|_| self.guard == Guard::Free) {
             let has_cause = match waiter.1 {
@@ -126,7 +129,7 @@ impl Queue {
         }
 
         let Some(before) = before else { return };
-        // Those that were ahead of the one that `won`, and are still waiting.
+        // The requests that were ahead of the one that `won`, and are still waiting.
         let passed = |won: &dyn Fn(&Waiter) -> bool| {
             let ahead = before.waiters.iter().take_while(|waiter| !won(waiter));
             ahead.filter(|one| self.waiters.contains(one)).map(|(_, op)| op).collect::<Vec<_>>()

@@ -11,53 +11,53 @@ const MAX_QUEUE: Duration = ms(100);
 
 /// How the network treats every datagram.
 #[derive(Clone, Copy, Debug)]
-pub struct Weather {
-    /// The least time that one takes.
+pub struct Network {
+    /// The least time that a datagram takes.
     pub latency: Duration,
-    /// The most that it takes beyond that. This is what reorders them.
+    /// The most that a datagram takes beyond that. Jitter is what reorders datagrams.
     pub jitter: Duration,
-    /// The percentage that is lost.
+    /// The percentage of datagrams that are lost.
     pub loss: u8,
-    /// The percentage that comes twice. Some of the copies are seconds late.
+    /// The percentage that arrive twice. Some of the copies are seconds late.
     pub duplication: u8,
 }
 
-impl Default for Weather {
+impl Default for Network {
     fn default() -> Self {
         Self { latency: us(50), jitter: us(20), loss: 0, duplication: 0 }
     }
 }
 
-/// The way from one node to another.
+/// One direction of the connection between two nodes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Path {
-    /// Whether it drops everything.
+    /// Whether the path drops every datagram.
     pub cut: bool,
-    /// It holds everything back until then.
+    /// The path holds every datagram back until this time.
     pub clogged_until: Duration,
-    /// How long it takes to send a byte.
+    /// How long the path takes to send a byte.
     pub per_byte: Duration,
     busy_until: Duration,
 }
 
 impl Path {
-    /// When a datagram that is sent now arrives.
+    /// Draws when a datagram that is sent now arrives, and when its duplicate does.
     pub(super) fn arrivals(
         &mut self,
-        weather: &Weather,
+        network: &Network,
         bytes: usize,
         now: Duration,
         random: &mut Rng,
     ) -> [Option<Duration>; 2] {
-        if self.cut || self.busy_until > now + MAX_QUEUE || random.u8(..100) < weather.loss {
+        if self.cut || self.busy_until > now + MAX_QUEUE || random.u8(..100) < network.loss {
             return [None, None];
         }
         self.busy_until = self.busy_until.max(now) + self.per_byte * bytes as u32;
-        let earliest = self.busy_until.max(self.clogged_until) + weather.latency;
-        let copy = (random.u8(..100) < weather.duplication).then(|| {
-            let delay = if random.u8(..20) == 0 { ms(4000) } else { weather.jitter * 4 };
+        let earliest = self.busy_until.max(self.clogged_until) + network.latency;
+        let copy = (random.u8(..100) < network.duplication).then(|| {
+            let delay = if random.u8(..20) == 0 { ms(4000) } else { network.jitter * 4 };
             earliest + up_to(random, delay)
         });
-        [Some(earliest + up_to(random, weather.jitter)), copy]
+        [Some(earliest + up_to(random, network.jitter)), copy]
     }
 }

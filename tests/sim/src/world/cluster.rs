@@ -1,0 +1,558 @@
+//! The machines and their daemons: feeds each core its events, and carries out its effects.
+
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use ctdb_core::{Command, Effect, Status, StorageFailure, Trouble};
+use ctdb_link::ClusterKey;
+use ctdb_protocol::message::Message;
+use ctdb_protocol::vnnmap::Roster;
+use ctdb_protocol::{Generation, Incarnation, NodeId, Peer, Time};
+use fastrand::Rng;
+use ltdb::MemoryStore;
+
+use super::agenda::Agenda;
+use super::daemon::{Daemon, Exit};
+use super::departures::DepartureTracker;
+use super::event::{Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY};
+use super::invariants::MAX_WATCHED;
+use super::machine::Machine;
+use super::network::{Network, Path};
+use super::request::RecordKey;
+use super::setup::{Core, Setup, node_id};
+use super::storage::{SharedStorage, StorageMode, StorageRequest};
+use crate::history::Departure;
+use crate::trace;
+
+const CLUSTER_KEY: ClusterKey = ClusterKey::from_bytes([7; 32]);
+
+/// Machines, a network and shared storage. The invariants are checked whenever a core has run.
+pub struct Cluster {
+    /// What is simulated.
+    pub setup: Setup,
+    /// How the network treats every datagram.
+    pub network: Network,
+    /// The paths between the nodes, by sender and receiver.
+    pub paths: Vec<Vec<Path>>,
+    /// The incarnations that ended without being killed, with their nodes.
+    pub exits: Vec<(usize, Exit)>,
+    /// The answers to the administrator's commands.
+    pub command_results: Vec<(Command, Result<(), Trouble>)>,
+    /// What has happened and was not taken yet. Nothing is kept unless a driver has asked for it.
+    observations: Option<(Sender<Observation>, Receiver<Observation>)>,
+    observes_messages: bool,
+    now: Duration,
+    random: Rng,
+    agenda: Agenda<Event>,
+    machines: Vec<Machine>,
+    daemons: Vec<Daemon>,
+    /// The first is the cluster's. Any other is mounted by nodes that are set up wrongly.
+    storages: Vec<SharedStorage>,
+    /// The keys whose invariants are checked.
+    watched: Vec<RecordKey>,
+    departures: DepartureTracker,
+}
+
+/// What can be done to the cluster.
+impl Cluster {
+    /// Starts the daemon on `node`, unless it is up.
+    pub fn start(&mut self, node: usize) {
+        if !self.is_up(node) {
+            self.machines[node].first_of_process = DaemonId(self.daemons.len());
+            self.start_incarnation(node);
+        }
+    }
+
+    /// Kills the daemon. A client finds out only when it needs the socket.
+    pub fn kill(&mut self, node: usize) {
+        let machine = &mut self.machines[node];
+        let Some(id) = machine.daemon.take() else { return };
+        (machine.is_paused, machine.alarm) = (false, None);
+        machine.inbox.clear();
+        self.storages[machine.mount].locks.remove(node_id(node));
+        self.advance(self.now, Some(node));
+        tracing::debug!("ends");
+        self.departures.stopped(self.daemon(id).peer, self.nanos());
+        // Clients read the daemon's last replies before they find the socket closed.
+        self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Hangup(id)));
+    }
+
+    /// Stops the daemon, as SIGSTOP does. Its clients run on.
+    pub fn pause(&mut self, node: usize) {
+        self.machines[node].is_paused = self.is_up(node);
+        self.machines[node].alarm = None;
+    }
+
+    /// Lets a paused daemon go on.
+    pub fn resume(&mut self, node: usize) {
+        if std::mem::take(&mut self.machines[node].is_paused) {
+            let id = self.daemon_on(node);
+            self.advance(self.now, Some(node));
+            for input in std::mem::take(&mut self.machines[node].inbox) {
+                self.feed(id, input);
+            }
+            self.flush(id);
+        }
+    }
+
+    /// Gives an administrator's command to the daemon on `node`, if it is up.
+    pub fn command(&mut self, node: usize, command: Command) {
+        if let Some(id) = self.machines[node].daemon {
+            self.daemon_mut(id).commands.push(command);
+            self.plan(SOCKET_LATENCY, Event::Input(id, Input::Command(command)));
+        }
+    }
+
+    /// Has the daemon on `node` send a session message.
+    pub fn send_session_message(&mut self, node: usize, to: NodeId, message: Message) {
+        let id = self.daemon_on(node);
+        self.daemon_mut(id).core.send(to, message);
+        self.flush(id);
+    }
+
+    /// Takes the session messages that the daemon on `node` has received.
+    pub fn take_session_messages(&mut self, node: usize) -> Vec<(NodeId, Message)> {
+        std::mem::take(&mut self.daemon_mut(self.daemon_on(node)).session_messages)
+    }
+
+    /// Cuts every path between `side` and the other nodes.
+    pub fn partition(&mut self, side: &[usize]) {
+        for (from, paths) in self.paths.iter_mut().enumerate() {
+            for (to, path) in paths.iter_mut().enumerate() {
+                path.cut |= side.contains(&from) != side.contains(&to);
+            }
+        }
+    }
+
+    /// Repairs every path.
+    pub fn heal(&mut self) {
+        self.paths.iter_mut().flatten().for_each(|path| *path = Path::default());
+    }
+
+    /// Changes how shared storage treats `node`.
+    pub fn set_storage_mode(&mut self, node: usize, mode: StorageMode) {
+        self.machines[node].storage_mode = mode;
+        for (id, request) in std::mem::take(&mut self.machines[node].hung_requests) {
+            self.plan(Duration::ZERO, Event::Storage(id, request));
+        }
+    }
+
+    /// Lists just these nodes in the map file. The cluster follows only after a reload.
+    pub fn edit_map(&mut self, nodes: impl IntoIterator<Item = usize>) {
+        self.storages[0].edit(nodes);
+    }
+
+    /// Gives these nodes, which are down, a new map of their own that looks like the shared one.
+    pub fn separate_map(&mut self, nodes: &[usize]) {
+        nodes.iter().for_each(|&node| self.machines[node].mount = self.storages.len());
+        self.storages.push(SharedStorage::new(0..self.setup.nodes));
+    }
+
+    /// The store of the daemon on `node`.
+    pub fn store(&mut self, node: usize) -> &mut MemoryStore {
+        self.daemon_mut(self.daemon_on(node)).core.store_mut()
+    }
+}
+
+/// What can be asked about the cluster.
+impl Cluster {
+    /// The time since the start of the run.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// Every node.
+    pub fn all(&self) -> Vec<usize> {
+        (0..self.setup.nodes).collect()
+    }
+
+    /// Whether a daemon runs on `node`, paused or not.
+    pub fn is_up(&self, node: usize) -> bool {
+        self.machines[node].daemon.is_some()
+    }
+
+    /// The core that runs on `node`.
+    pub fn core(&self, node: usize) -> &Core {
+        &self.daemon(self.daemon_on(node)).core
+    }
+
+    /// The incarnation that runs on `node`.
+    pub fn peer(&self, node: usize) -> Peer {
+        self.daemon(self.daemon_on(node)).peer
+    }
+
+    /// What the clock of `node` reads.
+    pub fn time(&self, node: usize) -> Time {
+        self.machines[node].read_clock(self.now)
+    }
+
+    /// What the daemon on `node` knows of the cluster.
+    pub fn status(&self, node: usize) -> Status {
+        self.core(node).status(self.time(node))
+    }
+
+    /// The newest generation on shared storage.
+    pub fn generation(&self) -> Generation {
+        self.storages[0].generation()
+    }
+
+    /// The members of that generation.
+    pub fn roster(&self) -> &Roster {
+        &self.storages[0].map.roster
+    }
+
+    /// Whether the bypass on `node` has a lease.
+    pub fn serves(&self, node: usize) -> bool {
+        self.machines[node].daemon.is_some_and(|id| self.has_lease(id))
+    }
+
+    /// Whether these nodes are the whole of the newest generation, and serve in it.
+    pub fn is_cluster(&self, nodes: &[usize]) -> bool {
+        let span = self.roster().serving_vnns();
+        let serves = |&node: &usize| self.serves(node) && self.core(node).view().span == span;
+        span.count as usize == nodes.len() && nodes.iter().all(serves)
+    }
+
+    /// The node that owns a key's record, unless the record is in transit.
+    pub fn dmaster(&self, key: usize) -> Option<usize> {
+        let key = RecordKey::of(key);
+        self.all().into_iter().filter(|&node| self.serves(node)).find(|&node| {
+            let store = self.core(node).store();
+            store.view.owned(&key.borrowed(), store.client_get(&key.borrowed())).is_some()
+        })
+    }
+
+    /// The first key that has `node`, which serves, as its LMASTER.
+    pub fn key_of(&self, node: usize) -> usize {
+        let view = self.core(node).view();
+        let lmaster = |key| view.span.lmaster(RecordKey::of(key).borrowed().hash);
+        (0..usize::MAX).find(|&key| lmaster(key) == view.vnn).expect("some key hashes to each node")
+    }
+
+    /// Keeps [`Observation`]s from now on. With `messages`, they include what is received by the
+    /// daemons that start from now on.
+    pub fn observe(&mut self, messages: bool) {
+        (self.observations, self.observes_messages) = (Some(mpsc::channel()), messages);
+    }
+
+    /// Takes the oldest observation.
+    pub fn next_observation(&self) -> Option<Observation> {
+        self.observations.as_ref()?.1.try_recv().ok()
+    }
+}
+
+/// What the clients and the [`Sim`](super::Sim) build on.
+impl Cluster {
+    pub(super) fn new(setup: Setup) -> Self {
+        let mut random = Rng::with_seed(setup.seed);
+        Self {
+            network: Network::default(),
+            paths: vec![vec![Path::default(); setup.nodes]; setup.nodes],
+            exits: Vec::new(),
+            command_results: Vec::new(),
+            observations: None,
+            observes_messages: false,
+            now: Duration::ZERO,
+            agenda: Agenda::default(),
+            machines: (0..setup.nodes).map(|_| Machine::new(&mut random)).collect(),
+            random,
+            daemons: Vec::new(),
+            storages: vec![SharedStorage::new(0..setup.nodes)],
+            watched: Vec::new(),
+            departures: DepartureTracker::default(),
+            setup,
+        }
+    }
+
+    /// When the next timeout or event is due.
+    pub(super) fn due(&self) -> Duration {
+        self.next_alarm().0.min(self.agenda.due())
+    }
+
+    /// Handles the next timeout or event. An event for the clients is returned instead.
+    pub(super) fn step(&mut self) -> Option<ClientEvent> {
+        let ((alarm, node), due) = (self.next_alarm(), self.agenda.due());
+        if alarm < due {
+            self.advance(alarm, Some(node));
+            let (id, now) = (self.daemon_on(node), self.time(node));
+            self.daemon_mut(id).core.handle_timeout(now);
+            self.flush(id);
+            return None;
+        }
+        let event = self.agenda.pop()?;
+        let node = match event {
+            Event::Datagram(node, _) => Some(node),
+            Event::Input(id, _) | Event::Storage(id, _) => Some(self.daemon(id).node),
+            Event::Client(_) => None,
+        };
+        self.advance(due, node);
+        match event {
+            Event::Datagram(node, datagram) => {
+                self.deliver(self.machines[node].daemon?, Input::Datagram(datagram));
+            }
+            Event::Input(id, input) => self.deliver(id, input),
+            Event::Storage(id, request) => self.serve_storage(id, request),
+            Event::Client(event) => return Some(event),
+        }
+        None
+    }
+
+    /// Moves the time on to `to`, and attributes the next lines of the trace to `node`.
+    ///
+    /// No two things happen in the same nanosecond, so the history's times give their order.
+    pub(super) fn advance(&mut self, to: Duration, node: Option<usize>) {
+        self.now = to.max(self.now + Duration::from_nanos(1));
+        trace::set_context(self.now, node);
+    }
+
+    pub(super) fn plan(&mut self, delay: Duration, event: Event) {
+        self.agenda.plan(self.now + delay, event);
+    }
+
+    /// The time since the start of the run, in the history's unit.
+    pub(super) fn nanos(&self) -> u64 {
+        self.now.as_nanos() as u64
+    }
+
+    pub(super) fn daemon_on(&self, node: usize) -> DaemonId {
+        self.machines[node].daemon.unwrap_or_else(|| panic!("node {node} is down"))
+    }
+
+    pub(super) fn daemon(&self, id: DaemonId) -> &Daemon {
+        &self.daemons[id.0]
+    }
+
+    pub(super) fn daemon_mut(&mut self, id: DaemonId) -> &mut Daemon {
+        &mut self.daemons[id.0]
+    }
+
+    pub(super) fn is_running(&self, id: DaemonId) -> bool {
+        self.machines[self.daemon(id).node].daemon == Some(id)
+    }
+
+    /// Whether the map file has an edit that no generation has taken on yet.
+    pub(super) fn needs_reload(&self) -> bool {
+        self.storages[0].map.nodes != self.storages[0].edited
+    }
+
+    pub(super) fn departures(&self) -> &[Departure] {
+        &self.departures.departures
+    }
+
+    pub(super) fn record(&self, observation: Observation) {
+        if let Some((sender, _)) = &self.observations {
+            sender.send(observation).expect("the cluster has the receiver");
+        }
+    }
+
+    /// Checks the invariants of `key` from now on, unless its number is too high.
+    pub(super) fn watch(&mut self, key: usize) {
+        self.watched.extend((self.watched.len()..=key.min(MAX_WATCHED - 1)).map(RecordKey::of));
+    }
+
+    /// Checks the invariants, after a step that may have changed this daemon's store.
+    pub(super) fn check_invariants(&mut self, id: DaemonId) {
+        let Daemon { core, summary, .. } = &mut self.daemons[id.0];
+        let changes = summary.refresh(core, &self.watched);
+        let (ours, serves) = (self.daemon(id), self.has_lease(id));
+        let (node, mount) = (ours.node, self.machines[ours.node].mount);
+        for (other, theirs) in (0..).map(DaemonId).zip(&self.daemons) {
+            if other == id || self.machines[theirs.node].mount != mount {
+                continue;
+            }
+            changes.keys.iter().for_each(|&key| ours.summary.compare(&theirs.summary, key));
+            let differs = ours.summary.view.span != theirs.summary.view.span;
+            let clashes = serves && differs && self.has_lease(other);
+            assert!(!clashes, "nodes {node} and {} serve two generations", theirs.node);
+        }
+        if changes.collecting {
+            self.record(Observation::Collecting(node));
+        }
+    }
+}
+
+/// The daemon's event loop, as far as the core can tell.
+impl Cluster {
+    fn start_incarnation(&mut self, node: usize) {
+        self.advance(self.now, Some(node));
+        let id = DaemonId(self.daemons.len());
+        // Real incarnations come in no order. The low digits make these easy to find in a trace.
+        let incarnation = Incarnation(self.random.u64(1..1000) * 1000 + id.0 as u64);
+        tracing::debug!("starts as {incarnation:?}");
+        let peer = Peer { node: node_id(node), incarnation };
+        let (store, settings) = (MemoryStore::new(self.setup.shards), self.setup.settings.clone());
+        let (seed, now) = (self.random.u64(..), self.time(node));
+        let mut core = Core::new(peer, store, &CLUSTER_KEY, settings, seed, now);
+        if let Some((sender, _)) = self.observations.as_ref().filter(|_| self.observes_messages) {
+            let sender = sender.clone();
+            core.observe(move |from, message| {
+                let received = Observation::Received(from, node, message.clone());
+                sender.send(received).expect("the cluster has the receiver");
+            });
+        }
+        self.daemons.push(Daemon::new(peer, core));
+        self.machines[node].daemon = Some(id);
+        self.storages[self.machines[node].mount].locks.insert(peer.node);
+        self.flush(id);
+    }
+
+    /// The earliest timeout of any core, and its node.
+    fn next_alarm(&self) -> (Duration, usize) {
+        let alarms = self.machines.iter().zip(0..).filter_map(|(it, node)| Some((it.alarm?, node)));
+        alarms.min().unwrap_or((Duration::MAX, 0))
+    }
+
+    fn has_lease(&self, id: DaemonId) -> bool {
+        let daemon = self.daemon(id);
+        self.time(daemon.node) < daemon.summary.view.lease
+    }
+
+    /// Gives an input to a daemon, now or when it resumes. One that has ended gets nothing.
+    fn deliver(&mut self, id: DaemonId, input: Input) {
+        if !self.is_running(id) {
+            return;
+        }
+        let machine = &mut self.machines[self.daemons[id.0].node];
+        machine.spins = 0;
+        if machine.is_paused {
+            return machine.buffer(input);
+        }
+        self.feed(id, input);
+        self.flush(id);
+    }
+
+    fn feed(&mut self, id: DaemonId, input: Input) {
+        let now = self.time(self.daemon(id).node);
+        let core = &mut self.daemons[id.0].core;
+        match input {
+            Input::Datagram(mut datagram) => _ = core.handle_datagram(now, &mut datagram),
+            Input::Request(client, message) => core.handle_client(now, client, message),
+            Input::Disconnect(client) => core.handle_disconnect(now, client),
+            Input::Map(answer) => core.handle_storage(now, answer),
+            Input::Command(command) => {
+                tracing::debug!("is told to {command:?}");
+                core.handle_command(now, command);
+            }
+        }
+    }
+
+    /// Carries out the core's effects, sends its datagrams, and sets its alarm.
+    fn flush(&mut self, id: DaemonId) {
+        let node = self.daemon(id).node;
+        let (now, mut exit) = (self.time(node), None);
+        while let Some(effect) = self.daemon_mut(id).core.poll_effect() {
+            exit = self.carry_out(id, effect).or(exit);
+        }
+        let mut datagram = Vec::new();
+        while let Some(to) = self.daemon_mut(id).core.poll_transmit(now, &mut datagram) {
+            let path = &mut self.paths[node][to.index()];
+            let arrivals = path.arrivals(&self.network, datagram.len(), self.now, &mut self.random);
+            for at in arrivals.into_iter().flatten() {
+                self.agenda.plan(at, Event::Datagram(to.index(), datagram.clone()));
+            }
+            datagram.clear();
+        }
+        self.check_invariants(id);
+        let wait = self.daemon(id).core.poll_timeout() - now;
+        self.machines[node].set_alarm(self.now, wait);
+
+        if let Some(exit) = exit {
+            tracing::debug!("{exit:?}");
+            self.kill(node);
+            if matches!(exit, Exit::Excluded(_)) {
+                self.start_incarnation(node);
+            }
+            self.exits.push((node, exit));
+        }
+    }
+
+    /// Carries out one effect, and says so if it ends the incarnation.
+    fn carry_out(&mut self, id: DaemonId, effect: Effect) -> Option<Exit> {
+        let node = self.daemon(id).node;
+        match effect {
+            Effect::Reply(client, message) => {
+                let client = Client(client.pid() as usize);
+                self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Reply(client, message)));
+            }
+            Effect::ReadMap => self.request_storage(id, StorageRequest::ReadMap),
+            Effect::Publish { base, next } => {
+                self.request_storage(id, StorageRequest::Publish(Box::new((base, next))));
+            }
+            Effect::Resumed => {
+                self.daemon_mut(id).has_served = true;
+                self.departures.resumed(&self.status(node).roster, self.nanos());
+                self.record(Observation::Resumed(node));
+            }
+            Effect::Done(command, result) => {
+                tracing::debug!("{command:?} is done: {result:?}");
+                self.daemon_mut(id).commands.retain(|&other| other != command);
+                self.command_results.push((command, result));
+            }
+            Effect::Nodes(_) => {}
+            Effect::Peer(from, message) => {
+                self.daemon_mut(id).session_messages.push((from, message));
+            }
+            Effect::WriteNameMarker(_)
+            | Effect::NameReserved(..)
+            | Effect::NameBecamePersistent(_) => unreachable!("the catalog is not open"),
+            Effect::Violation(from, violation) => {
+                panic!("node {node} says that node {from} broke the protocol: {violation}")
+            }
+            Effect::Excluded(why) => return Some(Exit::Excluded(why)),
+            Effect::Left => {
+                self.record_leave(id);
+                return Some(Exit::Left);
+            }
+            Effect::Fatal(why) => return Some(Exit::Fatal(why)),
+        }
+        None
+    }
+
+    /// Works out whether a daemon that leaves has really handed its records over. A core also
+    /// reports `Left` when it gives up: if it was never announced, was dropped, or waited in vain.
+    fn record_leave(&mut self, id: DaemonId) {
+        let Daemon { node, peer, ref core, .. } = *self.daemon(id);
+        let roster = self.status(node).roster;
+        let staying = roster.staying();
+        let is_delivered = staying.iter().all(|node| core.links().backlog(node) == 0);
+        let is_in_newest = self.roster().includes(peer);
+        let is_prompt = self.departures.was_just_dropped(peer, self.nanos());
+        if !staying.contains(peer.node) && is_delivered && is_in_newest && is_prompt {
+            self.departures.handed_over(peer, &roster);
+        }
+    }
+
+    fn request_storage(&mut self, id: DaemonId, request: StorageRequest) {
+        let delay = self.machines[self.daemon(id).node].storage_mode.delay(&mut self.random);
+        self.plan(delay, Event::Storage(id, request));
+    }
+
+    /// Carries out a request that has reached shared storage, and plans its answer.
+    fn serve_storage(&mut self, id: DaemonId, request: StorageRequest) {
+        let node = self.daemon(id).node;
+        let Machine { storage_mode: mode, mount, first_of_process, .. } = self.machines[node];
+        // The daemon's storage thread outlasts an exclusion, but not the process.
+        if !self.is_up(node) || id < first_of_process {
+            return;
+        }
+        if mode == StorageMode::Hung {
+            return self.machines[node].hung_requests.push((id, request));
+        }
+        let mut fails = mode == StorageMode::Failing;
+        if let StorageRequest::Publish(swap) = request
+            && !fails
+            && self.storages[mount].publish(&swap.0, &swap.1)
+        {
+            tracing::debug!("publishes {:?}", swap.1.to_string());
+            self.departures.published(&swap.1.roster, self.nanos());
+            self.record(Observation::Published(node));
+            fails = mode == StorageMode::LosesAnswers;
+        }
+        let answer = match fails {
+            true => Err(StorageFailure::new("the storage has failed")),
+            false => Ok(self.storages[mount].read(node_id(node))),
+        };
+        let delay = mode.delay(&mut self.random);
+        self.plan(delay, Event::Input(id, Input::Map(answer)));
+    }
+}

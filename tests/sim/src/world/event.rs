@@ -1,0 +1,65 @@
+//! What can happen in a run: the events on the agenda, and what a driver can observe.
+
+use std::time::Duration;
+
+use ctdb_core::{Command, StorageFailure};
+use ctdb_protocol::message::Message;
+use ctdb_protocol::vnnmap::Snapshot;
+use ctdb_protocol::{ClientId, NodeId};
+
+use super::storage::StorageRequest;
+use crate::us;
+
+/// The time that a message takes from a client to its daemon, or back.
+pub const SOCKET_LATENCY: Duration = us(5);
+
+/// Names one incarnation of a daemon, by its place among all that the run has started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DaemonId(pub usize);
+
+/// A connection to one incarnation of a daemon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Client(pub(super) usize);
+
+pub enum Event {
+    /// A datagram reaches a node, and goes to whichever incarnation runs there.
+    Datagram(usize, Vec<u8>),
+    Input(DaemonId, Input),
+    /// A daemon's request reaches shared storage.
+    Storage(DaemonId, StorageRequest),
+    Client(ClientEvent),
+}
+
+/// What a daemon passes to its core.
+pub enum Input {
+    Datagram(Vec<u8>),
+    Request(ClientId, Message),
+    Disconnect(ClientId),
+    Map(Result<Snapshot, StorageFailure>),
+    Command(Command),
+}
+
+pub enum ClientEvent {
+    /// The clients that wait for a reply from this daemon find its socket closed.
+    Hangup(DaemonId),
+    Reply(Client, Message),
+    /// The stall of this operation inside the bypass is over, or its client is expelled.
+    StallEnds(u64),
+    /// The expelled client of this operation runs again, and sends the request to its daemon.
+    Submit(u64),
+}
+
+/// Something that has happened, and that a driver may want to print or react to.
+#[derive(Clone, Debug)]
+pub enum Observation {
+    /// A client's operation has ended.
+    Ended(Client, u64),
+    /// This node has published a generation.
+    Published(usize),
+    /// This node has finished a recovery.
+    Resumed(usize),
+    /// This node has taken a step in collecting a record.
+    Collecting(usize),
+    /// The second node has received a message from the first.
+    Received(NodeId, usize, Message),
+}

@@ -1,0 +1,309 @@
+//! The steps that scenarios are written in, and the checks that end every run.
+
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use ctdb_core::{Command, State, Status};
+use ctdb_protocol::{Rsn, Time, message};
+use ltdb::Guard;
+
+use super::clients::Clients;
+use super::cluster::Cluster;
+use super::event::Client;
+use super::network::Network;
+use super::request::Request;
+use super::setup::Setup;
+use super::storage::StorageMode;
+use crate::history::{Action, History, Operation, Outcome};
+use crate::{ms, secs};
+
+/// How long anything may take once the faults have stopped. It outlasts a node's first two bans.
+const PROGRESS_TIMEOUT: Duration = secs(25);
+
+/// A cluster with its clients.
+///
+/// It dereferences to its [`Cluster`], so a scenario writes `sim.kill(0)` beside `sim.read(1, key)`.
+pub struct Sim {
+    cluster: Cluster,
+    clients: Clients,
+}
+
+impl Deref for Sim {
+    type Target = Cluster;
+
+    fn deref(&self) -> &Cluster {
+        &self.cluster
+    }
+}
+
+impl DerefMut for Sim {
+    fn deref_mut(&mut self) -> &mut Cluster {
+        &mut self.cluster
+    }
+}
+
+/// Starting, and letting time pass.
+impl Sim {
+    /// Machines and a new map. No daemon runs yet.
+    pub fn new(setup: Setup) -> Self {
+        Self { cluster: Cluster::new(setup), clients: Clients::default() }
+    }
+
+    /// A cluster of `nodes` nodes, all serving.
+    pub fn serving(nodes: usize) -> Self {
+        Self::new(Setup::of(nodes)).started()
+    }
+
+    /// Starts every daemon, and waits until all serve.
+    #[must_use]
+    pub fn started(mut self) -> Self {
+        self.restore();
+        self
+    }
+
+    /// Takes the next step and returns true, or moves on to `limit` if none is due by then.
+    pub fn step(&mut self, limit: Duration) -> bool {
+        if self.cluster.due() > limit {
+            self.cluster.advance(limit, None);
+            return false;
+        }
+        if let Some(event) = self.cluster.step() {
+            self.clients.handle(&mut self.cluster, event);
+        }
+        true
+    }
+
+    /// Lets time pass.
+    pub fn run_for(&mut self, span: Duration) {
+        let end = self.now() + span;
+        while self.step(end) {}
+    }
+
+    /// Runs until `done` holds, or for at most `limit`, and says whether it holds.
+    pub fn run_until(&mut self, limit: Duration, done: impl Fn(&Self) -> bool) -> bool {
+        let end = self.now() + limit;
+        while !done(self) && self.step(end) {}
+        done(self)
+    }
+
+    /// Runs until `done` holds, and returns the time that took. Panics if it takes too long.
+    #[track_caller]
+    pub fn expect(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Duration {
+        let start = self.now();
+        assert!(self.run_until(PROGRESS_TIMEOUT, done), "no progress: {what}\n{}", self.describe());
+        self.now() - start
+    }
+
+    /// Runs until just these nodes serve, and returns the time that took.
+    #[track_caller]
+    pub fn expect_cluster(&mut self, nodes: &[usize]) -> Duration {
+        self.expect(&format!("nodes {nodes:?} form the cluster"), |sim| sim.is_cluster(nodes))
+    }
+
+    /// Forces a recovery, and waits for its end on every node that served.
+    pub fn recover(&mut self) {
+        let serving: Vec<_> = self.all().into_iter().filter(|&node| self.serves(node)).collect();
+        let before = self.generation();
+        self.command(serving[0], Command::Recover);
+        self.expect("a recovery", |sim| sim.generation() > before && sim.is_cluster(&serving));
+    }
+}
+
+/// What clients do. An operation is known by its id, which is also the value or piece that it writes.
+impl Sim {
+    /// Connects a new client to the daemon on `node`, which must be up.
+    pub fn connect(&mut self, node: usize) -> Client {
+        self.clients.connect(&self.cluster, node)
+    }
+
+    /// Whether the client is alive, and has not found its daemon gone.
+    pub fn is_connected(&self, client: Client) -> bool {
+        self.clients.is_connected(client)
+    }
+
+    /// Ends a client, with whatever it holds or has in flight.
+    pub fn disconnect(&mut self, client: Client) {
+        self.clients.disconnect(&mut self.cluster, client);
+    }
+
+    /// Starts an operation, and returns its id.
+    pub fn begin(&mut self, client: Client, key: usize, request: impl Into<Request>) -> u64 {
+        self.clients.begin(&mut self.cluster, client, key, request.into())
+    }
+
+    /// Asks the daemon to withdraw an operation that waits there.
+    pub fn cancel(&mut self, id: u64) {
+        self.clients.cancel(&mut self.cluster, id);
+    }
+
+    /// Runs until an operation ends.
+    #[track_caller]
+    pub fn wait(&mut self, id: u64) -> Outcome {
+        self.expect("an operation ends", |sim| sim.outcome(id).is_some());
+        self.operation(id).outcome.clone()
+    }
+
+    /// Carries out an operation.
+    #[track_caller]
+    pub fn call(&mut self, client: Client, key: usize, request: impl Into<Request>) -> Outcome {
+        let id = self.begin(client, key, request);
+        self.wait(id)
+    }
+
+    /// Carries out an operation that must succeed, and returns its id.
+    #[track_caller]
+    pub fn must(&mut self, client: Client, key: usize, request: impl Into<Request>) -> u64 {
+        let id = self.begin(client, key, request);
+        let outcome = self.wait(id);
+        assert!(outcome.is_success(), "#{id}: {outcome:?}");
+        id
+    }
+
+    /// The value and the pieces that a new client on `node` finds.
+    #[track_caller]
+    pub fn read(&mut self, node: usize, key: usize) -> (Option<u64>, Vec<u64>) {
+        let client = self.connect(node);
+        let outcome = self.call(client, key, Action::Fetch);
+        self.disconnect(client);
+        let Outcome::Read { value, pieces } = outcome else { panic!("a fetch got {outcome:?}") };
+        (value, pieces)
+    }
+
+    /// The history's entry for an operation.
+    pub fn operation(&self, id: u64) -> &Operation {
+        &self.clients.history.operations[id as usize]
+    }
+
+    /// The outcome of an operation, if it has ended.
+    pub fn outcome(&self, id: u64) -> Option<&Outcome> {
+        self.clients.outcome(id)
+    }
+
+    /// The error that an operation ended in.
+    pub fn error(&self, id: u64) -> Option<message::Status> {
+        self.clients.details[id as usize].error
+    }
+
+    /// The RSN that an operation read.
+    pub fn rsn(&self, id: u64) -> Rsn {
+        self.clients.details[id as usize].rsn
+    }
+
+    /// How many operations the bypass has served.
+    pub fn bypassed(&self) -> u64 {
+        self.clients.bypassed
+    }
+}
+
+/// Ending a run.
+impl Sim {
+    /// Ends every fault, and waits until all nodes serve and every request is answered.
+    pub fn restore(&mut self) {
+        let (all, deadline) = (self.all(), self.now() + PROGRESS_TIMEOUT);
+        self.heal();
+        self.network = Network { loss: 0, duplication: 0, ..self.network };
+        self.edit_map(all.clone());
+        for &node in &all {
+            self.set_storage_mode(node, StorageMode::Healthy);
+            self.resume(node);
+        }
+        let is_whole = |sim: &Self| {
+            let has_answered = |&node: &usize| sim.daemon(sim.daemon_on(node)).commands.is_empty();
+            sim.is_cluster(&all) && all.iter().all(has_answered)
+        };
+        loop {
+            for &node in &all {
+                self.start(node);
+                self.store(node).full = false;
+            }
+            if self.needs_reload() {
+                all.iter().for_each(|&node| self.command(node, Command::Reload));
+            }
+            // A fault that has just ended may still cause a recovery.
+            if self.run_until(ms(500), is_whole) && self.stays_settled() {
+                break;
+            }
+            assert!(self.now() < deadline, "no progress: all nodes serve\n{}", self.describe());
+        }
+        self.expect("every request is answered", |sim| sim.clients.is_idle());
+    }
+
+    /// Restores the cluster, checks that nothing leaks, and checks the history.
+    pub fn finish(mut self) -> History {
+        self.restore();
+        let (all, operations) = (self.all(), self.clients.history.operations.iter());
+        let mut keys: Vec<_> = operations.map(|operation| operation.key as usize).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        for &key in &keys {
+            self.read(key % all.len(), key);
+        }
+
+        self.clients.all().for_each(|client| self.disconnect(client));
+        self.expect("dead clients' locks and pieces go", |sim| {
+            all.iter().all(|&node| sim.core(node).is_idle() && sim.holds_nothing(node))
+        });
+        let clients: Vec<_> = all.iter().map(|&node| self.connect(node)).collect();
+        for &key in &keys {
+            self.must(clients[(key + 1) % all.len()], key, Action::Fetch);
+            self.must(clients[(key + 2) % all.len()], key, Action::Delete);
+        }
+        self.expect("deleted records are collected", |sim| {
+            all.iter().map(|&node| sim.core(node)).all(|core| {
+                core.is_idle() && core.links().is_idle() && core.store().records().next().is_none()
+            })
+        });
+        self.check()
+    }
+
+    /// Checks the history so far, and returns it.
+    pub fn check(self) -> History {
+        let history = History { departures: self.departures().to_vec(), ..self.clients.history };
+        if let Err(violation) = history.check() {
+            panic!("{violation}\n{:?}", history.departures);
+        }
+        history
+    }
+
+    /// Whether, one heartbeat later, the same generation serves and all nodes are in contact.
+    fn stays_settled(&mut self) -> bool {
+        let (all, generation) = (self.all(), self.generation());
+        self.run_for(ms(110));
+        let is_settled =
+            |status: Status| status.state == State::Serving && status.heard.len() + 1 == all.len();
+        self.generation() == generation
+            && self.is_cluster(&all)
+            && all.iter().all(|&node| is_settled(self.status(node)))
+    }
+
+    /// Whether the store on `node` is in service, and has no piece and no lock.
+    fn holds_nothing(&self, node: usize) -> bool {
+        let (store, now) = (self.core(node).store(), self.time(node));
+        store.view.lease != Time::ZERO
+            && store.records().all(|(_, record)| {
+                let header = record.header;
+                let is_locked = matches!(header.guard, Guard::Locked(lock) if now < lock.deadline);
+                record.pieces.is_empty() && !is_locked
+            })
+    }
+
+    /// A line about each node, for the message of a run that makes no progress.
+    fn describe(&self) -> String {
+        let line = |node| {
+            if !self.is_up(node) {
+                return format!("node {node} is down\n");
+            }
+            let (Status { state, roster, heard, trouble, .. }, core) =
+                (self.status(node), self.core(node));
+            let records = core.store().records().take(4);
+            let records: Vec<_> = records.map(|(key, r)| (key, r.header, r.pieces.len())).collect();
+            format!(
+                "node {node}: {state:?} in {}, in contact with {heard:?}, idle {}, {trouble:?} \
+                 {records:?}\n",
+                roster.generation,
+                core.is_idle()
+            )
+        };
+        self.all().into_iter().map(line).collect()
+    }
+}
