@@ -73,7 +73,7 @@ impl Keeper {
                 }
                 Output::Send(to, bytes) => {
                     let body = Body::Session(Session::Persistent(bytes));
-                    sim.send_letter(node, to, Message::local(DbId(0), 0, body));
+                    sim.send_session_message(node, to, Message::local(DbId(0), 0, body));
                 }
                 _ => {}
             }
@@ -85,7 +85,8 @@ impl Keeper {
 
 impl Process {
     fn follow(&mut self, sim: &mut Sim, node: usize, hardware: &Shared) {
-        let (me, (generation, lease)) = (sim.peer(node), sim.core(node).tenure());
+        let (me, (generation, lease)) = (sim.peer(node), sim.core(node).generation_and_lease());
+        let generation = generation.0;
         if std::mem::replace(&mut self.me, me) != me {
             self.generation = 0;
             self.inbox.push_back(Event::Life(me));
@@ -96,7 +97,7 @@ impl Process {
             self.inbox.push_back(Event::Generation { generation, members, listed });
         }
         hardware.0.borrow_mut().lease = (me.incarnation, lease);
-        self.inbox.extend(sim.take_letters(node).into_iter().map(event));
+        self.inbox.extend(sim.take_session_messages(node).into_iter().map(event));
     }
 
     fn step(&mut self, time: Duration, now: Time, hardware: &Shared, random: &mut Rng) {

@@ -11,12 +11,12 @@ mod tests;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ctdb_core::Command;
 use ctdb_protocol::message::{Body, Message, Reply, Status};
 use ctdb_protocol::persistent::{Ask, Change, Step};
 use ctdb_protocol::{ClientId, DbId, KeyHash};
 use ctdb_replica::format::User;
 use ctdb_replica::{Event, ReplyTo};
-use ctdbd::core::Command;
 use fastrand::Rng;
 use ltdb::persistent::stored::{self, Stored};
 
@@ -64,7 +64,7 @@ pub fn run(seed: u64) -> Tally {
     let mut random = Rng::with_seed(seed);
     let nodes = pick(&mut random, &[1, 2, 3, 3, 4]);
     let mut sim = Sim::new(Setup { seed, ..Setup::of(nodes) }).started();
-    (sim.weather.loss, sim.weather.jitter) =
+    (sim.network.loss, sim.network.jitter) =
         pick(&mut random, &[(0, ms(0)), (0, ms(2)), (5, ms(1))]);
     let (keepers, db) = ((0..nodes).map(|_| Keeper::default()).collect(), DbId::of(NAME));
     let mut run =
@@ -226,7 +226,7 @@ impl Run {
     /// Ends every fault, and waits until all copies are current and alike, with no operator.
     fn converge(&mut self) {
         let deadline = self.sim.now() + secs(60);
-        self.sim.weather.loss = 0;
+        self.sim.network.loss = 0;
         loop {
             for mut hardware in self.keepers.iter().map(|keeper| keeper.hardware.0.borrow_mut()) {
                 (hardware.fuse, hardware.fails_sync) = (None, false);
