@@ -121,7 +121,7 @@ impl Faults {
 
     /// Takes the next step, if it is due.
     pub fn act(&mut self, sim: &mut Sim) {
-        let Some(next) = (self.due() <= sim.now()).then(|| self.agenda.pop()).flatten() else {
+        let Some(next) = self.agenda.pop_due(sim.now()) else {
             return;
         };
         tracing::debug!("{next:?}");

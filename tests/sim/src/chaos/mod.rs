@@ -5,6 +5,7 @@
 //! when a generation is published, a node resumes, or a record is collected.
 
 mod faults;
+mod names;
 mod run;
 mod workload;
 

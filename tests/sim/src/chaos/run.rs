@@ -7,6 +7,7 @@ use ctdb_core::Exclusion;
 use fastrand::Rng;
 
 use super::faults::{Faults, Severity};
+use super::names::NameWorkload;
 use super::workload::Workload;
 use crate::history::History;
 use crate::world::{Exit, Network, Observation, Setup, Sim};
@@ -42,20 +43,24 @@ fn simulate(seed: u64) -> History {
     let round_trip = 2 * latency + jitter;
     let mut workload = Workload::new(random.fork(), sim.setup.nodes, round_trip);
     let mut faults = Faults::new(random.fork(), &mut sim, round_trip);
+    // The names have a generator of their own, so that they do not change what else a seed draws.
+    let mut names = NameWorkload::new(Rng::with_seed(!seed), &mut sim, round_trip);
     sim.observe(false);
 
     let end = ms(random.u64(500..faults.severity.longest_run_ms()));
     for _ in 0..random.u32(2..10) {
         let at = up_to(&mut random, end);
         workload.plan_burst(at);
+        names.plan_burst(at);
         faults.plan_fault(at + up_to(&mut random, 8 * round_trip), None);
     }
     // Further bursts and faults are aimed at moments of interest, as those come up.
     let mut aimed_bursts = 12;
     while sim.now() < end {
-        if !sim.step(workload.due().min(faults.due()).min(end)) {
+        if !sim.step(workload.due().min(faults.due()).min(names.due()).min(end)) {
             workload.act(&mut sim);
             faults.act(&mut sim);
+            names.act(&mut sim);
         }
         while let Some(observation) = sim.next_observation() {
             let (node, odds) = match observation {
@@ -72,6 +77,7 @@ fn simulate(seed: u64) -> History {
             if aimed_bursts > 0 && random.usize(..odds) == 0 {
                 aimed_bursts -= 1;
                 workload.plan_burst(sim.now());
+                names.plan_burst(sim.now());
                 if random.bool() {
                     let at = sim.now() + up_to(&mut random, 4 * round_trip + ms(1));
                     faults.plan_fault(at, random.bool().then_some(node));

@@ -102,7 +102,7 @@ impl Workload {
 
     /// Takes the next step, if it is due.
     pub fn act(&mut self, sim: &mut Sim) {
-        match (self.due() <= sim.now()).then(|| self.agenda.pop()).flatten() {
+        match self.agenda.pop_due(sim.now()) {
             Some(Step::Burst) => {
                 for place in 0..self.processes.len() {
                     self.processes[place].remaining = pick(&mut self.random, &[0, 3, 10, 25]);

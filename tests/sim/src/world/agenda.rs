@@ -25,6 +25,11 @@ impl<T> Agenda<T> {
         self.items.first_key_value().map_or(Duration::MAX, |(key, _)| Duration::from_nanos(key.0))
     }
 
+    /// Takes the first item if it is due by `now`.
+    pub fn pop_due(&mut self, now: Duration) -> Option<T> {
+        if self.due() <= now { self.pop() } else { None }
+    }
+
     pub fn pop(&mut self) -> Option<T> {
         self.items.pop_first().map(|(_, item)| item)
     }

@@ -90,7 +90,8 @@ impl Clients {
         let Connection { daemon, id, identity, .. } = *connection;
         tracing::debug!("client {} disconnects", client.0);
         // Only a node that has served, or still may, can pass a request on.
-        let may_take_effect = cluster.daemon(daemon).has_served || cluster.is_running(daemon);
+        let may_take_effect =
+            cluster.daemon(daemon).served_in.is_some() || cluster.is_running(daemon);
         let outcome = if may_take_effect { Outcome::Unanswered } else { Outcome::Refused };
         for operation in std::mem::take(&mut connection.pending) {
             self.leave_shard(cluster, operation);

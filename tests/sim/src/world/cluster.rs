@@ -3,15 +3,19 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use ctdb_core::{Command, Effect, Status, StorageFailure, Trouble};
+use ctdb_core::{
+    Command, CreateError, CreationId, DbKind, Effect, Fingerprint, PersistentNames, Status,
+    StorageFailure, Trouble,
+};
 use ctdb_link::ClusterKey;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{Generation, Incarnation, NodeId, Peer, Time};
+use ctdb_protocol::{DbId, Generation, Incarnation, NodeId, Peer, Time};
 use fastrand::Rng;
 use ltdb::MemoryStore;
 
 use super::agenda::Agenda;
+use super::catalog::{CatalogChecker, Creation, Reservation, reports_plugins};
 use super::daemon::{Daemon, Exit};
 use super::departures::DepartureTracker;
 use super::event::{Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY};
@@ -43,6 +47,8 @@ pub struct Cluster {
     observes_messages: bool,
     now: Duration,
     random: Rng,
+    /// Draws the delays of name markers, so that those do not change what else a seed draws.
+    marker_random: Rng,
     agenda: Agenda<Event>,
     machines: Vec<Machine>,
     daemons: Vec<Daemon>,
@@ -51,6 +57,7 @@ pub struct Cluster {
     /// The keys whose invariants are checked.
     watched: Vec<RecordKey>,
     departures: DepartureTracker,
+    catalog: CatalogChecker,
 }
 
 /// What can be done to the cluster.
@@ -58,8 +65,10 @@ impl Cluster {
     /// Starts the daemon on `node`, unless it is up.
     pub fn start(&mut self, node: usize) {
         if !self.is_up(node) {
-            self.machines[node].first_of_process = DaemonId(self.daemons.len());
-            self.start_incarnation(node);
+            let machine = &mut self.machines[node];
+            machine.first_of_process = DaemonId(self.daemons.len());
+            machine.loaded_plugins = machine.installed_plugins.clone();
+            self.start_incarnation(node, PersistentNames::new(false));
         }
     }
 
@@ -101,6 +110,33 @@ impl Cluster {
             self.daemon_mut(id).commands.push(command);
             self.plan(SOCKET_LATENCY, Event::Input(id, Input::Command(command)));
         }
+    }
+
+    /// Attaches a database on `node`, which must be responsive.
+    pub fn attach(&mut self, node: usize, name: &str) -> DbKind {
+        let (id, now) = self.begin_call(node);
+        let kind = self.daemon_mut(id).core.handle_attach(now, name.into());
+        tracing::debug!("attaches {name:?}: {kind:?}");
+        if kind == Ok(DbKind::Temporary) {
+            self.catalog.attached_as_temporary(self.peer(node), name);
+        }
+        self.flush(id);
+        kind.expect("the name is valid")
+    }
+
+    /// Starts to reserve a name for a persistent database on `node`, which must be responsive.
+    pub fn create(&mut self, node: usize, name: &str) -> Creation {
+        let (id, now) = self.begin_call(node);
+        let began = self.daemon_mut(id).core.handle_create(now, name.into());
+        tracing::debug!("creates {name:?}: {began:?}");
+        let creation = self.catalog.began(self.peer(node), name, began);
+        self.flush(id);
+        creation
+    }
+
+    /// Replaces the plug-ins on the disk of `node`. Its daemon loads them when it next starts.
+    pub fn install_plugins(&mut self, node: usize, plugins: Vec<Fingerprint>) {
+        self.machines[node].installed_plugins = plugins;
     }
 
     /// Has the daemon on `node` send a session message.
@@ -169,6 +205,16 @@ impl Cluster {
     /// Whether a daemon runs on `node`, paused or not.
     pub fn is_up(&self, node: usize) -> bool {
         self.machines[node].daemon.is_some()
+    }
+
+    /// Whether a daemon runs on `node`, and is not paused.
+    pub fn is_responsive(&self, node: usize) -> bool {
+        self.is_up(node) && !self.machines[node].is_paused
+    }
+
+    /// The answer to a creation, if it has one.
+    pub fn creation_result(&self, creation: Creation) -> Option<&Result<(), CreateError>> {
+        self.catalog.result(creation)
     }
 
     /// The core that runs on `node`.
@@ -256,10 +302,12 @@ impl Cluster {
             agenda: Agenda::default(),
             machines: (0..setup.nodes).map(|_| Machine::new(&mut random)).collect(),
             random,
+            marker_random: Rng::with_seed(!setup.seed),
             daemons: Vec::new(),
             storages: vec![SharedStorage::new(0..setup.nodes)],
             watched: Vec::new(),
             departures: DepartureTracker::default(),
+            catalog: CatalogChecker::default(),
             setup,
         }
     }
@@ -335,6 +383,23 @@ impl Cluster {
         self.storages[0].map.nodes != self.storages[0].edited
     }
 
+    /// Whether the daemons, which must all be up, have answered every creation.
+    pub(super) fn creations_are_answered(&self) -> bool {
+        (0..self.setup.nodes).all(|node| self.catalog.has_answered_all(self.peer(node)))
+    }
+
+    /// Whether they have the same database names.
+    pub(super) fn names_agree(&self) -> bool {
+        let member = |node| (self.peer(node), self.core(node).catalog());
+        self.catalog.names_agree(&Vec::from_iter((0..self.setup.nodes).map(member)))
+    }
+
+    /// Whether each reports just the differences in plug-ins that exist.
+    pub(super) fn plugins_are_reported(&self) -> bool {
+        let loaded: Vec<_> = self.machines.iter().map(|it| &it.loaded_plugins[..]).collect();
+        (0..self.setup.nodes).all(|node| reports_plugins(self.core(node).catalog(), node, &loaded))
+    }
+
     pub(super) fn departures(&self) -> &[Departure] {
         &self.departures.departures
     }
@@ -365,6 +430,7 @@ impl Cluster {
             let clashes = serves && differs && self.has_lease(other);
             assert!(!clashes, "nodes {node} and {} serve two generations", theirs.node);
         }
+        self.check_names(id);
         if changes.collecting {
             self.record(Observation::Collecting(node));
         }
@@ -373,7 +439,7 @@ impl Cluster {
 
 /// The daemon's event loop, as far as the core can tell.
 impl Cluster {
-    fn start_incarnation(&mut self, node: usize) {
+    fn start_incarnation(&mut self, node: usize, names: PersistentNames) {
         self.advance(self.now, Some(node));
         let id = DaemonId(self.daemons.len());
         // Real incarnations come in no order. The low digits make these easy to find in a trace.
@@ -383,6 +449,7 @@ impl Cluster {
         let (store, settings) = (MemoryStore::new(self.setup.shards), self.setup.settings.clone());
         let (seed, now) = (self.random.u64(..), self.time(node));
         let mut core = Core::new(peer, store, &CLUSTER_KEY, settings, seed, now);
+        core.open_catalog(names, self.machines[node].loaded_plugins.clone());
         if let Some((sender, _)) = self.observations.as_ref().filter(|_| self.observes_messages) {
             let sender = sender.clone();
             core.observe(move |from, message| {
@@ -407,6 +474,20 @@ impl Cluster {
         self.time(daemon.node) < daemon.summary.view.lease
     }
 
+    fn check_names(&self, id: DaemonId) {
+        let daemon = self.daemon(id);
+        if let Some(roster) = daemon.served_in.as_ref().filter(|_| self.has_lease(id)) {
+            self.catalog.check_member(daemon.peer, roster);
+        }
+    }
+
+    /// Prepares for a direct call of the core on `node`, and returns its daemon and its time.
+    fn begin_call(&mut self, node: usize) -> (DaemonId, Time) {
+        assert!(self.is_responsive(node), "node {node} is down or paused");
+        self.advance(self.now, Some(node));
+        (self.daemon_on(node), self.time(node))
+    }
+
     /// Gives an input to a daemon, now or when it resumes. One that has ended gets nothing.
     fn deliver(&mut self, id: DaemonId, input: Input) {
         if !self.is_running(id) {
@@ -428,7 +509,12 @@ impl Cluster {
             Input::Datagram(mut datagram) => _ = core.handle_datagram(now, &mut datagram),
             Input::Request(client, message) => core.handle_client(now, client, message),
             Input::Disconnect(client) => core.handle_disconnect(now, client),
-            Input::Map(answer) => core.handle_storage(now, answer),
+            Input::Map(Ok((snapshot, markers))) => {
+                core.learn_persistent_names(&markers);
+                core.handle_storage(now, Ok(snapshot));
+            }
+            Input::Map(Err(failure)) => core.handle_storage(now, Err(failure)),
+            Input::NameMarker(db, result) => core.handle_name_marker(db, result),
             Input::Command(command) => {
                 tracing::debug!("is told to {command:?}");
                 core.handle_command(now, command);
@@ -460,7 +546,7 @@ impl Cluster {
             tracing::debug!("{exit:?}");
             self.kill(node);
             if matches!(exit, Exit::Excluded(_)) {
-                self.start_incarnation(node);
+                self.start_incarnation(node, self.daemon(id).core.catalog().persistent().clone());
             }
             self.exits.push((node, exit));
         }
@@ -479,8 +565,9 @@ impl Cluster {
                 self.request_storage(id, StorageRequest::Publish(Box::new((base, next))));
             }
             Effect::Resumed => {
-                self.daemon_mut(id).has_served = true;
-                self.departures.resumed(&self.status(node).roster, self.nanos());
+                let roster = self.status(node).roster;
+                self.departures.resumed(&roster, self.nanos());
+                self.daemon_mut(id).served_in = Some(roster);
                 self.record(Observation::Resumed(node));
             }
             Effect::Done(command, result) => {
@@ -492,9 +579,16 @@ impl Cluster {
             Effect::Peer(from, message) => {
                 self.daemon_mut(id).session_messages.push((from, message));
             }
-            Effect::WriteNameMarker(_)
-            | Effect::NameReserved(..)
-            | Effect::NameBecamePersistent(_) => unreachable!("the catalog is not open"),
+            Effect::WriteNameMarker(db) => {
+                let delay = self.machines[node].storage_mode.delay(&mut self.marker_random);
+                self.plan(delay, Event::Storage(id, StorageRequest::WriteNameMarker(db)));
+            }
+            Effect::NameReserved(creation, result) => self.record_creation(id, creation, result),
+            Effect::NameBecamePersistent(name) => {
+                tracing::debug!("finds that {name:?} is persistent");
+                self.catalog.became_persistent(self.peer(node), &name);
+                self.record(Observation::NameBecamePersistent(node, name));
+            }
             Effect::Violation(from, violation) => {
                 panic!("node {node} says that node {from} broke the protocol: {violation}")
             }
@@ -506,6 +600,29 @@ impl Cluster {
             Effect::Fatal(why) => return Some(Exit::Fatal(why)),
         }
         None
+    }
+
+    /// Takes the answer to a creation. A success binds every member from this moment on.
+    fn record_creation(&mut self, id: DaemonId, of: CreationId, result: Result<(), CreateError>) {
+        tracing::debug!("{of:?} is done: {result:?}");
+        let Daemon { node, peer: creator, .. } = *self.daemon(id);
+        let name = self.catalog.answered(creator, of, result.clone());
+        if result.is_ok() {
+            let marker = self.storages[self.machines[node].mount].markers.get(&DbId::of(&name));
+            let marked_in =
+                *marker.unwrap_or_else(|| panic!("{name:?} is reserved with no marker"));
+            let (generation, _) = self.core(node).generation_and_lease();
+            self.catalog.reserved(Reservation {
+                name: name.clone(),
+                creator,
+                generation,
+                marked_in,
+            });
+            // The creator itself is checked once all its effects are out.
+            let daemons = self.machines.iter().filter_map(|machine| machine.daemon);
+            daemons.filter(|&other| other != id).for_each(|other| self.check_names(other));
+        }
+        self.record(Observation::CreationAnswered(node, name, result));
     }
 
     /// Works out whether a daemon that leaves has really handed its records over. A core also
@@ -538,21 +655,31 @@ impl Cluster {
         if mode == StorageMode::Hung {
             return self.machines[node].hung_requests.push((id, request));
         }
-        let mut fails = mode == StorageMode::Failing;
-        if let StorageRequest::Publish(swap) = request
-            && !fails
-            && self.storages[mount].publish(&swap.0, &swap.1)
-        {
-            tracing::debug!("publishes {:?}", swap.1.to_string());
-            self.departures.published(&swap.1.roster, self.nanos());
-            self.record(Observation::Published(node));
-            fails = mode == StorageMode::LosesAnswers;
+        let (storage, mut fails) = (&mut self.storages[mount], mode == StorageMode::Failing);
+        let failure = || StorageFailure::new("the storage has failed");
+        match request {
+            StorageRequest::WriteNameMarker(db) => {
+                if !fails {
+                    storage.write_marker(db);
+                    self.record(Observation::MarkerWritten(node, db));
+                }
+                fails |= mode == StorageMode::LosesAnswers;
+                let answer = Input::NameMarker(db, if fails { Err(failure()) } else { Ok(()) });
+                let delay = mode.delay(&mut self.marker_random);
+                return self.plan(delay, Event::Input(id, answer));
+            }
+            StorageRequest::Publish(swap) if !fails => {
+                if storage.publish(&swap.0, &swap.1) {
+                    tracing::debug!("publishes {:?}", swap.1.to_string());
+                    self.departures.published(&swap.1.roster, self.nanos());
+                    self.record(Observation::Published(node));
+                    fails = mode == StorageMode::LosesAnswers;
+                }
+            }
+            StorageRequest::Publish(_) | StorageRequest::ReadMap => {}
         }
-        let answer = match fails {
-            true => Err(StorageFailure::new("the storage has failed")),
-            false => Ok(self.storages[mount].read(node_id(node))),
-        };
+        let map = if fails { Err(failure()) } else { Ok(self.storages[mount].read(node_id(node))) };
         let delay = mode.delay(&mut self.random);
-        self.plan(delay, Event::Input(id, Input::Map(answer)));
+        self.plan(delay, Event::Input(id, Input::Map(map)));
     }
 }

@@ -2,6 +2,7 @@
 
 use ctdb_core::{Command, Exclusion, Fatal};
 use ctdb_protocol::message::Message;
+use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{NodeId, Peer};
 
 use super::invariants::StoreSummary;
@@ -13,7 +14,8 @@ pub struct Daemon {
     pub peer: Peer,
     pub core: Core,
     pub summary: StoreSummary,
-    pub has_served: bool,
+    /// The last generation that the incarnation has served in.
+    pub served_in: Option<Roster>,
     /// The administrator's commands that the core has yet to answer.
     pub commands: Vec<Command>,
     /// The session messages from other nodes that no driver has taken yet.
@@ -24,7 +26,7 @@ impl Daemon {
     pub fn new(peer: Peer, core: Core) -> Self {
         let (summary, commands, session_messages) = Default::default();
         let node = peer.node.index();
-        Self { node, peer, core, summary, has_served: false, commands, session_messages }
+        Self { node, peer, core, summary, served_in: None, commands, session_messages }
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use ctdb_core::{Command, StorageFailure};
+use ctdb_core::{Command, CreateError, StorageFailure};
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Snapshot;
-use ctdb_protocol::{ClientId, NodeId};
+use ctdb_protocol::{ClientId, DbId, NodeId};
 
 use super::storage::StorageRequest;
 use crate::us;
@@ -35,7 +35,9 @@ pub enum Input {
     Datagram(Vec<u8>),
     Request(ClientId, Message),
     Disconnect(ClientId),
-    Map(Result<Snapshot, StorageFailure>),
+    /// The map, and the name markers that were read after it.
+    Map(Result<(Snapshot, Vec<DbId>), StorageFailure>),
+    NameMarker(DbId, Result<(), StorageFailure>),
     Command(Command),
 }
 
@@ -60,6 +62,12 @@ pub enum Observation {
     Resumed(usize),
     /// This node has taken a step in collecting a record.
     Collecting(usize),
+    /// This node has written a name's marker on shared storage.
+    MarkerWritten(usize, DbId),
+    /// This node has answered a creation of the name.
+    CreationAnswered(usize, String, Result<(), CreateError>),
+    /// This node has found that a name that it had attached as temporary is persistent.
+    NameBecamePersistent(usize, String),
     /// The second node has received a message from the first.
     Received(NodeId, usize, Message),
 }

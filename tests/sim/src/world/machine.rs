@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use ctdb_core::Fingerprint;
 use ctdb_protocol::Time;
 use fastrand::Rng;
 
@@ -21,6 +22,10 @@ pub struct Machine {
     pub daemon: Option<DaemonId>,
     /// The first incarnation of the process that runs here.
     pub first_of_process: DaemonId,
+    /// The plug-ins on the machine's disk.
+    pub installed_plugins: Vec<Fingerprint>,
+    /// The plug-ins that the process loaded when it started.
+    pub loaded_plugins: Vec<Fingerprint>,
     pub is_paused: bool,
     /// What has arrived while the daemon was paused.
     pub inbox: VecDeque<Input>,

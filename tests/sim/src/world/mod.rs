@@ -4,6 +4,7 @@
 //! cluster, and keep the history. [`Sim`] joins the two, and has the steps that scenarios take.
 
 mod agenda;
+mod catalog;
 mod clients;
 mod cluster;
 mod daemon;
@@ -18,6 +19,7 @@ mod sim;
 mod storage;
 
 pub(crate) use self::agenda::Agenda;
+pub use self::catalog::Creation;
 pub use self::cluster::Cluster;
 pub use self::daemon::Exit;
 pub use self::event::{Client, Observation};

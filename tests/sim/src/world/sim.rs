@@ -228,9 +228,15 @@ impl Sim {
         self.expect("every request is answered", |sim| sim.clients.is_idle());
     }
 
-    /// Restores the cluster, checks that nothing leaks, and checks the history.
+    /// Restores the cluster, and checks that the members agree on the catalog, that nothing leaks,
+    /// and that the history is linearizable.
     pub fn finish(mut self) -> History {
         self.restore();
+        self.expect("every creation is answered", |sim| sim.creations_are_answered());
+        self.expect("all members have the same names", |sim| sim.names_agree());
+        self.expect("the members report how their plug-ins differ", |sim| {
+            sim.plugins_are_reported()
+        });
         let (all, operations) = (self.all(), self.clients.history.operations.iter());
         let mut keys: Vec<_> = operations.map(|operation| operation.key as usize).collect();
         keys.sort_unstable();

@@ -1,9 +1,11 @@
-//! Shared storage: a map that changes by compare-and-swap, and a lock for each running daemon.
+//! Shared storage: a map that changes by compare-and-swap, a lock for each running daemon, and a
+//! marker for each persistent name.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ctdb_protocol::vnnmap::{Address, Nodes, Roster, Snapshot, VnnMap};
-use ctdb_protocol::{Generation, NodeId, NodeSet};
+use ctdb_protocol::{DbId, Generation, NodeId, NodeSet};
 use fastrand::Rng;
 
 use super::setup::node_id;
@@ -36,6 +38,7 @@ pub enum StorageRequest {
     ReadMap,
     /// Publish the map, if the roster is still the newest.
     Publish(Box<(Roster, VnnMap)>),
+    WriteNameMarker(DbId),
 }
 
 pub struct SharedStorage {
@@ -44,6 +47,8 @@ pub struct SharedStorage {
     pub edited: Nodes,
     /// The nodes whose daemons run, and so hold their lock files.
     pub locks: NodeSet,
+    /// The name markers, each with the generation that was the newest when it was written.
+    pub markers: BTreeMap<DbId, Generation>,
 }
 
 impl SharedStorage {
@@ -51,7 +56,7 @@ impl SharedStorage {
     pub fn new(nodes: impl IntoIterator<Item = usize>) -> Self {
         let edited = node_list(nodes);
         let map = VnnMap { nodes: edited.clone(), roster: Roster::default() };
-        Self { map, edited, locks: NodeSet::EMPTY }
+        Self { map, edited, locks: NodeSet::EMPTY, markers: BTreeMap::new() }
     }
 
     pub fn generation(&self) -> Generation {
@@ -75,9 +80,15 @@ impl SharedStorage {
         wins
     }
 
-    pub fn read(&self, reader: NodeId) -> Snapshot {
+    pub fn write_marker(&mut self, db: DbId) {
+        self.markers.entry(db).or_insert(self.map.roster.generation());
+    }
+
+    /// The map and the name markers, as `reader` sees them.
+    pub fn read(&self, reader: NodeId) -> (Snapshot, Vec<DbId>) {
         let (map, edited) = (self.map.clone(), Ok(self.edited.clone()));
-        Snapshot { map, edited, running: self.locks.without(reader) }
+        let snapshot = Snapshot { map, edited, running: self.locks.without(reader) };
+        (snapshot, self.markers.keys().copied().collect())
     }
 }
 
