@@ -270,9 +270,14 @@ impl Cluster {
 
     /// The first key that has `node`, which serves, as its LMASTER.
     pub fn key_of(&self, node: usize) -> usize {
+        self.keys_of(node).next().expect("some key hashes to each node")
+    }
+
+    /// All such keys.
+    pub fn keys_of(&self, node: usize) -> impl Iterator<Item = usize> + use<> {
         let view = self.core(node).view();
-        let lmaster = |key| view.span.lmaster(RecordKey::of(key).borrowed().hash);
-        (0..usize::MAX).find(|&key| lmaster(key) == view.vnn).expect("some key hashes to each node")
+        let lmaster = move |key| view.span.lmaster(RecordKey::of(key).borrowed().hash);
+        (0..usize::MAX).filter(move |&key| lmaster(key) == view.vnn)
     }
 
     /// Keeps [`Observation`]s from now on. With `messages`, they include what is received by the

@@ -24,7 +24,7 @@ pub use self::cluster::Cluster;
 pub use self::daemon::Exit;
 pub use self::event::{Client, Observation};
 pub use self::network::{Network, Path};
-pub use self::request::{ALWAYS, MUTEX, PAIR, PLUG_IN, PRIVATE, RecordKey, Request};
+pub use self::request::{ALWAYS, MUTEX, PAIR, PLUG_IN, PRIVATE, RecordKey, Request, writer_of};
 pub use self::setup::{Core, Setup};
 pub use self::sim::Sim;
 pub use self::storage::StorageMode;

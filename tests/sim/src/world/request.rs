@@ -145,7 +145,7 @@ fn payload(id: u64, padding: usize) -> Bytes {
 }
 
 /// The operation that wrote a value or piece.
-fn id_of(payload: &[u8]) -> u64 {
+pub fn writer_of(payload: &[u8]) -> u64 {
     let digits = payload[1..].iter().take_while(|byte| byte.is_ascii_digit());
     digits.fold(0, |id, digit| id * 10 + u64::from(digit - b'0'))
 }
@@ -154,15 +154,15 @@ fn id_of(payload: &[u8]) -> u64 {
 pub(super) fn outcome_of(reply: &Reply) -> Outcome {
     match reply {
         Reply::Fetched { image, .. } | Reply::Locked(image) => Outcome::Read {
-            value: image.value.as_deref().map(id_of),
-            pieces: image.pieces().map(|piece| id_of(piece.data)).collect(),
+            value: image.value.as_deref().map(writer_of),
+            pieces: image.pieces().map(|piece| writer_of(piece.data)).collect(),
         },
         Reply::Stored(_) | Reply::Deleted(_) | Reply::Unlocked => Outcome::Done,
         Reply::Appended(_) | Reply::Removed => Outcome::Done,
         Reply::Error(failure) => match failure.status {
-            Status::CONFLICT => {
-                Outcome::Conflict(Pieces(&failure.obstacle).next().map(|piece| id_of(piece.data)))
-            }
+            Status::CONFLICT => Outcome::Conflict(
+                Pieces(&failure.obstacle).next().map(|piece| writer_of(piece.data)),
+            ),
             Status::NOT_HELD => Outcome::NotHeld,
             Status::NOT_LOCKED => Outcome::NotLocked,
             Status::OUTCOME_UNKNOWN => Outcome::Unknown,

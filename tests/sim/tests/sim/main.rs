@@ -8,6 +8,7 @@ mod persistent;
 mod records;
 mod recovery;
 mod seeds;
+mod transcripts;
 
 use ctdb_sim::history::Action;
 use ctdb_sim::world::{Client, Request, Setup, Sim};
