@@ -4,6 +4,7 @@
 //! - [`chaos`] drives a world with the cluster, workload and faults that a seed draws.
 //! - [`persistent`] adds persistent databases, on disks that lose what was not synced.
 //! - [`history`] checks what clients saw. It depends on no other module, so real clients can feed it.
+//! - [`planted`] checks that the runs and scenarios catch known bugs.
 //!
 //! A run that breaks one of the product's promises panics.
 
@@ -13,6 +14,7 @@ pub mod chaos;
 pub mod growth;
 pub mod history;
 pub mod persistent;
+pub mod planted;
 mod random;
 mod time;
 pub mod trace;

@@ -1,4 +1,4 @@
-//! The `ctdb-sim` command: long runs, replays of single seeds, and the growth figures.
+//! The `ctdb-sim` command: long runs, replays of single seeds, the growth figures, and planted bugs.
 
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Instant;
 
+use clap::builder::PossibleValuesParser;
 use clap::{Parser, value_parser};
+use ctdb_sim::planted::{BUGS, PlantError, Workspace};
 use ctdb_sim::{chaos, growth, trace};
 
 /// A run stops after this many seeds have failed.
@@ -26,6 +28,9 @@ enum Command {
         /// How many seeds to run at a time [default: one for each core].
         #[arg(long)]
         threads: Option<NonZeroUsize>,
+        /// Stops at the first seed that fails.
+        #[arg(long)]
+        fail_fast: bool,
     },
     /// Runs one seed, and prints everything that happens.
     Replay {
@@ -38,13 +43,24 @@ enum Command {
         #[arg(default_values_t = [1, 2, 4, 8, 16, 32, 64], value_parser = value_parser!(u8).range(1..=64))]
         nodes: Vec<u8>,
     },
+    /// Plants known bugs in a copy of the core, one at a time, and fails unless each is caught.
+    Planted {
+        /// The bugs to plant [default: all].
+        #[arg(value_parser = PossibleValuesParser::new(BUGS.iter().map(|bug| bug.name)))]
+        names: Vec<String>,
+    },
 }
 
 fn main() -> ExitCode {
     let passed = match Command::parse() {
-        Command::Run { count, from, threads } => {
+        Command::Run { count, from, threads, fail_fast } => {
             let threads = threads.or(thread::available_parallelism().ok());
-            run(from, count, threads.map_or(1, NonZeroUsize::get))
+            run(
+                from,
+                count,
+                threads.map_or(1, NonZeroUsize::get),
+                if fail_fast { 1 } else { MAX_FAILURES },
+            )
         }
         Command::Replay { seed } => {
             let (result, text) = trace::record(|| chaos::run(seed));
@@ -56,11 +72,15 @@ fn main() -> ExitCode {
             print_growth(&nodes);
             true
         }
+        Command::Planted { names } => try_bugs(&names).unwrap_or_else(|error| {
+            eprintln!("{error}");
+            false
+        }),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn run(from: u64, count: u64, threads: usize) -> bool {
+fn run(from: u64, count: u64, threads: usize, max_failures: u64) -> bool {
     // Panics are silenced, so that each failure is printed once, with its seed.
     std::panic::set_hook(Box::new(|_| {}));
     let [next, done, failures, operations, losses] = [0; 5].map(AtomicU64::new);
@@ -68,7 +88,7 @@ fn run(from: u64, count: u64, threads: usize) -> bool {
     let work = || {
         while let place = next.fetch_add(1, Relaxed)
             && place < count
-            && failures.load(Relaxed) < MAX_FAILURES
+            && failures.load(Relaxed) < max_failures
         {
             let seed = from.wrapping_add(place);
             match chaos::run(seed) {
@@ -97,6 +117,21 @@ fn run(from: u64, count: u64, threads: usize) -> bool {
         start.elapsed()
     );
     failures == 0
+}
+
+/// Tries the bugs with these names, or all, and says whether each was caught.
+fn try_bugs(names: &[String]) -> Result<bool, PlantError> {
+    let (workspace, mut all_caught) = (Workspace::new()?, true);
+    for bug in BUGS.iter().filter(|bug| names.is_empty() || names.iter().any(|it| it == bug.name)) {
+        let result = workspace.try_bug(bug);
+        all_caught &= matches!(result, Ok(Some(_)));
+        match result {
+            Ok(Some(failure)) => println!("caught  {}: {failure:.100}", bug.name),
+            Ok(None) => println!("MISSED  {}: {:?} passed", bug.name, bug.caught_by),
+            Err(error) => println!("ERROR   {}: {error}", bug.name),
+        }
+    }
+    Ok(all_caught)
 }
 
 fn print_growth(sizes: &[u8]) {

@@ -1,0 +1,199 @@
+//! The bugs that the simulator must catch.
+
+use std::path::{Path, PathBuf};
+
+/// A small change to the core that breaks a promise.
+pub struct Bug {
+    /// The bug's name on the command line.
+    pub name: &'static str,
+    /// The file to change, under `ctdbd/core/src`.
+    file: &'static str,
+    /// A piece of source that occurs exactly once in that file.
+    pub(super) sound: &'static str,
+    /// Its replacement.
+    pub(super) broken: &'static str,
+    /// What must fail once the bug is planted.
+    pub caught_by: CaughtBy,
+}
+
+/// The part of the simulator that catches a bug.
+#[derive(Clone, Copy, Debug)]
+pub enum CaughtBy {
+    /// One of the first so many seeds.
+    Seeds(u64),
+    /// The scenario test of this name.
+    Scenario(&'static str),
+}
+
+impl Bug {
+    pub(super) fn path(&self, workspace: &Path) -> PathBuf {
+        workspace.join("ctdbd/core/src").join(self.file)
+    }
+}
+
+/// Every bug that `ctdb-sim planted` tries.
+pub const BUGS: &[Bug] = &[
+    // A recovery does not wait until a lost node's lease has run out.
+    Bug {
+        name: "no-fence",
+        file: "recovery/attempt.rs",
+        sound: "if cx.now < fence {",
+        broken: "if false {",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A promise lasts no longer than a lease, so it leaves no room for clocks to drift.
+    Bug {
+        name: "no-drift-margin",
+        file: "membership/contacts.rs",
+        sound: "Duration::from_millis(1530)",
+        broken: "LEASE",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A newcomer that takes over does not wait for the leases of older generations.
+    Bug {
+        name: "hasty-newcomer",
+        file: "membership/mod.rs",
+        sound: "self.older_leases_end = Some(now + PROMISE);",
+        broken: "self.older_leases_end = Some(now);",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // The old DMASTER keeps no shadow copy of its own clients' pieces.
+    Bug {
+        name: "handover-drops-pieces",
+        file: "owner/handover.rs",
+        sound: "|piece| piece.owner.node() == cx.cluster.me.node",
+        broken: "|_| false",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    Bug {
+        name: "locked-record-migrates",
+        file: "owner/handover.rs",
+        sound: "&& header.guard.is_free(cx.now)",
+        broken: "&& !matches!(header.guard, ltdb::Guard::Lent(_))",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A value that was stored on another node does not enter the shadow copy.
+    Bug {
+        name: "store-not-shadowed",
+        file: "origin/routing.rs",
+        sound: "shadow::merge(cx, &borrowed, src, Image { rsn, base: rsn, value, pieces: &[] });",
+        broken: "",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A remove leaves its piece in the shadow copy.
+    Bug {
+        name: "remove-keeps-shadow",
+        file: "origin/routing.rs",
+        sound: "cx.store.apply(&borrowed, change);",
+        broken: "",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A recovery keeps other nodes' pieces in a copy.
+    Bug {
+        name: "copy-keeps-foreign-pieces",
+        file: "recovery/rebuild.rs",
+        sound: " && (header.dmaster == self.vnn || node == self.node)",
+        broken: "",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // The first step of a collection leaves the older copies.
+    Bug {
+        name: "forget-keeps-copies",
+        file: "collector.rs",
+        sound: "=> forget(cx, &key, tombstone.about),",
+        broken: "=> {}",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A node agrees to a collection while an old answer is on its way there.
+    Bug {
+        name: "forget-while-busy",
+        file: "collector.rs",
+        sound: "if origin.is_busy_with(&key) =>",
+        broken: "if false =>",
+        caught_by: CaughtBy::Seeds(3000),
+    },
+    // A new record may start at an RSN below that of a collected one.
+    Bug {
+        name: "floor-not-raised",
+        file: "collector.rs",
+        sound: "self.floor.take()",
+        broken: "None",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A read copy that no client has used outlives its revocation.
+    Bug {
+        name: "unread-copy-survives",
+        file: "owner/read_copies.rs",
+        sound: "header.flags = Flags::default();",
+        broken: "if used { header.flags = Flags::default() }",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // The first read copy that comes back ends the loan of all.
+    Bug {
+        name: "first-return-counts-for-all",
+        file: "owner/read_copies.rs",
+        sound: "if rest.is_empty() {",
+        broken: "if true {",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    Bug {
+        name: "read-copy-survives-recovery",
+        file: "recovery/rebuild.rs",
+        sound: "flags: Flags::default(),",
+        broken: "flags: Flags(old.flags.0 & Flags::READ_COPY.0),",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    Bug {
+        name: "newest-waiter-first",
+        file: "owner/mod.rs",
+        sound: "queue.waiters.push_back(request);",
+        broken: "queue.waiters.push_front(request);",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // An append that is in doubt is sent again without looking for its piece.
+    Bug {
+        name: "append-repeated",
+        file: "origin/resend.rs",
+        sound: " || matches!(call.op, Op::Append { .. })",
+        broken: "",
+        caught_by: CaughtBy::Scenario(
+            "recovery::an_append_whose_answer_is_lost_with_its_node_finds_its_piece_where_the_record_went",
+        ),
+    },
+    // A store that is in doubt is sent again though the record was replaced since.
+    Bug {
+        name: "store-repeated",
+        file: "origin/resend.rs",
+        sound: "|&base| base <= call.route.known",
+        broken: "|_| true",
+        caught_by: CaughtBy::Scenario(
+            "recovery::a_store_whose_answer_is_lost_with_its_node_is_not_repeated_over_a_later_one",
+        ),
+    },
+    // A member votes for a creation, and still lets clients attach the name as temporary.
+    Bug {
+        name: "vote-reserves-nothing",
+        file: "catalog/mod.rs",
+        sound: "self.persistent.is_taken(DbId::of(&name), now)",
+        broken: "self.persistent.contains(DbId::of(&name))",
+        caught_by: CaughtBy::Scenario(
+            "catalog::an_attach_at_each_step_of_a_creation_either_defeats_it_or_finds_the_name_persistent",
+        ),
+    },
+    // A newcomer keeps a name that it has attached as temporary, though it is persistent.
+    Bug {
+        name: "newcomer-keeps-temporary",
+        file: "catalog/mod.rs",
+        sound: "self.emit(Effect::NameBecamePersistent(name));",
+        broken: "",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A recovery does not tell newcomers the names of temporary databases.
+    Bug {
+        name: "names-not-resent",
+        file: "catalog/mod.rs",
+        sound: "in self.temporary.listed.clone() {",
+        broken: "in BTreeSet::<String>::new() {",
+        caught_by: CaughtBy::Seeds(100),
+    },
+];
