@@ -48,11 +48,11 @@ fn measure(what: &str, count: usize, mut round: impl FnMut()) {
 fn run(bypass: &Bypass, client: ClientId, key: &[u8], op: Op<&[u8]>) {
     let call = Call { db: DB, client, ticket: 1, op, in_doubt: None };
     let mut copy = [0; 100];
-    let mut look = |verdict: Verdict| match verdict {
+    let mut inspect = |verdict: Verdict| match verdict {
         Verdict::Read(image) => black_box(&mut copy).copy_from_slice(image.value.unwrap()),
         other => assert!(matches!(other, Verdict::Done(_))),
     };
-    while bypass.run(&Key::new(DB, key), &call, &BuiltIn, &mut look).is_none() {}
+    while bypass.run(&Key::new(DB, key), &call, &BuiltIn, &mut inspect).is_none() {}
 }
 
 fn at_random(what: &str, keys: &[[u8; 24]], mut operation: impl FnMut(&[u8])) {
@@ -93,7 +93,7 @@ fn speed() {
         store.apply(&key, Change::Header(header));
         store.leave();
     });
-    measure("daemon: scan, for each record", KEYS, || {
+    measure("daemon: scan, for for_each_record record", KEYS, || {
         for shard in 0..store.shards() {
             assert!(store.try_enter(shard, Time::ZERO));
             store.scan(&mut Cursor::default(), |key, record| {

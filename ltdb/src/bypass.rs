@@ -1,27 +1,30 @@
-//! When a client may work on a record without its daemon.
+//! Decides when a client may work on a record without its daemon.
 
 use ctdb_protocol::message::Op;
 use ctdb_protocol::vnnmap::Span;
 use ctdb_protocol::{Rsn, Time, Vnn};
 
 use crate::condition::Conditions;
-use crate::{Blocker, Call, Change, Flags, Header, Key, Record, Step, Verdict, execute};
+use crate::operation::{Blocker, Call, Step, Verdict, execute};
+use crate::record::{Change, Flags, Header, Key, Record};
 
-/// A node's place in the cluster, as its daemon shows it to its clients.
+/// A node's place in the cluster, as its daemon publishes it to its clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct View {
-    /// No other node will serve this one's records before then. Zero while it does not serve.
+    /// No other node will serve this node's records before this time. It is zero while this node
+    /// does not serve.
     pub lease: Time,
     /// This node's VNN.
     pub vnn: Vnn,
-    /// The VNNs that serve.
+    /// The VNNs of the current generation.
     pub span: Span,
     /// No collected record had a higher RSN. A new record starts here, above any tombstone of it.
     pub floor: Rsn,
 }
 
 impl View {
-    /// The record, if this node is its DMASTER. An LMASTER owns every key that it has no entry for.
+    /// Returns the record if this node is its DMASTER. An LMASTER owns every key that it stores
+    /// nothing for, and gets a vacant record for it.
     #[inline(always)]
     pub fn owned<'r>(&self, key: &Key, stored: Option<Record<'r>>) -> Option<Record<'r>> {
         match stored {
@@ -35,7 +38,8 @@ impl View {
     }
 }
 
-/// Works out what `call` does without the daemon, or `None` if it takes the daemon.
+/// Works out what `call` does without the daemon. `None` means that the bypass cannot do it, and
+/// that the call must be sent to the daemon.
 ///
 /// The caller keeps everybody else away from the record from before it reads `view` and `now` until
 /// it has applied the change. The operation then takes effect at `now`, inside the lease, however
@@ -52,7 +56,7 @@ pub fn bypass<'c, 'r>(
     if now >= view.lease {
         return None;
     }
-    let Some(record) = view.owned(key, stored) else { return read_copy(stored?, call) };
+    let Some(record) = view.owned(key, stored) else { return fetch_from_read_copy(stored?, call) };
     if stored.is_none() && matches!(call.op, Op::Delete) {
         return Some(Step { change: Change::None, verdict: Verdict::Done(Rsn(0)) });
     }
@@ -73,8 +77,9 @@ pub fn bypass<'c, 'r>(
     Some(step)
 }
 
+/// Serves a plain fetch from a record that another node owns, if `copy` is a read copy.
 #[inline(always)]
-fn read_copy<'c, 'r>(copy: Record<'r>, call: &Call) -> Option<Step<'c, 'r>> {
+fn fetch_from_read_copy<'c, 'r>(copy: Record<'r>, call: &Call) -> Option<Step<'c, 'r>> {
     let mut header = copy.header;
     if !header.flags.has(Flags::READ_COPY) || !matches!(call.op, Op::Fetch { after: None }) {
         return None;

@@ -1,13 +1,22 @@
-//! The LTDB: one node's records, and what may be done to them.
+//! The LTDB: one node's records, and the operations on them.
 //!
 //! An operation is a pure function from a record to a [`Change`], written once, in [`execute`].
-//! The daemon applies it through a [`Store`]. A client applies it by itself, in shared memory,
-//! wherever [`bypass`] allows.
+//! The daemon applies the change through a [`Store`]. A client applies it by itself, in shared
+//! memory, wherever [`bypass()`] allows.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | [`condition`] | The built-in conditions of conditional appends |
+//! | [`shared`] | The store that the daemon and its clients map. [`MemoryStore`] is its model |
+//! | [`persistent`] | The node's copies of the persistent databases |
 //!
 //! This crate is internal to the project. Programs use `libctdb`.
 
 mod bypass;
+mod clock;
 pub mod condition;
+mod lmdb_page;
+mod mapping;
 mod memory;
 mod operation;
 pub mod persistent;

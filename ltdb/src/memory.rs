@@ -5,16 +5,18 @@ use std::ops::{Bound, ControlFlow};
 
 use ctdb_protocol::{ClientId, DbId, FastMap, Time};
 
-use crate::{Change, Cursor, Header, Key, Record, Store, View};
+use crate::bypass::View;
+use crate::record::{Change, Header, Key, Record};
+use crate::store::{Cursor, Store};
 
-/// A [`Store`] whose clients are played by whoever owns it.
+/// A [`Store`] on the heap. Its owner plays the clients' part with the `client_*` methods.
 #[derive(Debug)]
 pub struct MemoryStore {
     shards: Vec<Shard>,
     entered: Option<usize>,
-    /// What the daemon shows to clients.
+    /// The view that the daemon has published to clients.
     pub view: View,
-    /// Whether to claim that there is no room.
+    /// Makes [`Store::has_room`] answer no.
     pub full: bool,
     /// For each client, what [`Store::dismiss`] is to return.
     pub held: FastMap<ClientId, i64>,
@@ -22,29 +24,29 @@ pub struct MemoryStore {
 
 #[derive(Debug, Default)]
 struct Shard {
-    records: BTreeMap<Vec<u8>, Stored>,
+    records: BTreeMap<Vec<u8>, OwnedRecord>,
     garbage: bool,
-    visitors: usize,
+    clients_inside: usize,
 }
 
 #[derive(Debug)]
-struct Stored {
+struct OwnedRecord {
     header: Header,
     value: Option<Vec<u8>>,
     pieces: Vec<u8>,
 }
 
-impl Stored {
+impl OwnedRecord {
     fn record(&self) -> Record<'_> {
         Record { header: self.header, value: self.value.as_deref(), pieces: &self.pieces }
     }
 }
 
-fn join(key: &Key) -> Vec<u8> {
+fn join_key(key: &Key) -> Vec<u8> {
     [&key.db.0.to_be_bytes(), key.bytes].concat()
 }
 
-fn split(joined: &[u8]) -> Key<'_> {
+fn split_key(joined: &[u8]) -> Key<'_> {
     let (db, bytes) = joined.split_first_chunk().expect("a stored key starts with its database");
     Key::new(DbId(u64::from_be_bytes(*db)), bytes)
 }
@@ -59,7 +61,10 @@ impl MemoryStore {
 
     /// Looks a record up, as a client does.
     pub fn client_get(&self, key: &Key) -> Option<Record<'_>> {
-        self.shards[key.shard(self.shards.len())].records.get(&join(key)).map(Stored::record)
+        self.shards[key.shard(self.shards.len())]
+            .records
+            .get(&join_key(key))
+            .map(OwnedRecord::record)
     }
 
     /// Changes a record, as a client does.
@@ -70,30 +75,30 @@ impl MemoryStore {
             Change::Header(header) => (*header, (old.value, old.pieces.into())),
             Change::Edit(header, edit) => (*header, edit.result(&old)),
             Change::Remove => {
-                self.shard_of(key).records.remove(&join(key));
+                self.shard_of(key).records.remove(&join_key(key));
                 return;
             }
         };
-        let new = Stored { header, value: value.map(Vec::from), pieces: pieces.into_owned() };
+        let new = OwnedRecord { header, value: value.map(Vec::from), pieces: pieces.into_owned() };
         let shard = self.shard_of(key);
         shard.garbage |= new.record().is_vacant();
-        shard.records.insert(join(key), new);
+        shard.records.insert(join_key(key), new);
     }
 
-    /// Notes that a client has gone into the shard of `key`, which keeps the daemon out.
+    /// Locks the shard of `key` for a client, which keeps the daemon out.
     pub fn client_enter(&mut self, key: &Key) {
-        self.shard_of(key).visitors += 1;
+        self.shard_of(key).clients_inside += 1;
     }
 
-    /// Notes that the client has come out again, or was expelled.
+    /// Undoes [`Self::client_enter`]: the client has finished, or was expelled.
     pub fn client_leave(&mut self, key: &Key) {
-        self.shard_of(key).visitors -= 1;
+        self.shard_of(key).clients_inside -= 1;
     }
 
-    /// Every record.
+    /// Every record of every shard.
     pub fn records(&self) -> impl Iterator<Item = (Key<'_>, Record<'_>)> {
         let all = self.shards.iter().flat_map(|shard| &shard.records);
-        all.map(|(joined, stored)| (split(joined), stored.record()))
+        all.map(|(joined, stored)| (split_key(joined), stored.record()))
     }
 
     fn shard_of(&mut self, key: &Key) -> &mut Shard {
@@ -112,7 +117,7 @@ impl Store for MemoryStore {
     }
 
     fn try_enter(&mut self, shard: usize, _: Time) -> bool {
-        self.entered = (self.shards[shard].visitors == 0).then_some(shard);
+        self.entered = (self.shards[shard].clients_inside == 0).then_some(shard);
         self.entered.is_some()
     }
 
@@ -143,7 +148,7 @@ impl Store for MemoryStore {
         let rest = (Bound::Excluded(cursor.0.clone()), Bound::Unbounded);
         for (joined, stored) in shard.records.range_mut(rest) {
             let mut record = stored.record();
-            let flow = visit(split(joined), &mut record);
+            let flow = visit(split_key(joined), &mut record);
             stored.header = record.header;
             if flow.is_break() {
                 cursor.0.clone_from(joined);

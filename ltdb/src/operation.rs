@@ -8,55 +8,56 @@ use ctdb_protocol::message::{Op, Status};
 use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
 
 use crate::condition::{self, Conditions, Judgement};
-use crate::{Change, Edit, Flags, Guard, Header, Lock, Record};
+use crate::record::{Change, Edit, Flags, Guard, Header, Lock, Record};
 
 /// An operation, and who asks for it.
 #[derive(Clone, Copy, Debug)]
 pub struct Call<'a> {
     /// The database, since each has its own conditions.
     pub db: DbId,
-    /// Who asks.
+    /// The client that asks.
     pub client: ClientId,
     /// The client's REQID. It names the lock or piece that the call makes, or the lock it releases.
     pub ticket: u32,
-    /// What to do.
+    /// The operation, with its arguments.
     pub op: Op<&'a [u8]>,
-    /// A lost node may have done it already, at a time when the record's base was at least this.
+    /// Set when the call is retried after a recovery, because a lost node may have done it already.
+    /// The record's `base` was at least this RSN at that time.
     pub in_doubt: Option<Rsn>,
 }
 
-/// What an operation comes to.
+/// The effect of an operation, and its result.
 #[derive(Debug)]
 pub struct Step<'c, 'r> {
-    /// What becomes of the record.
+    /// The change that the caller must apply to the record.
     pub change: Change<'c>,
-    /// What to tell the caller.
+    /// The result to report to the client.
     pub verdict: Verdict<'r>,
 }
 
 /// The result of an operation. It borrows from the record as it was before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict<'r> {
-    /// A fetch, locked or not, found this.
+    /// A fetch, locked or not, found these contents.
     Read(Image<&'r [u8]>),
-    /// It is done. This is the RSN that it gave the record, or zero if a delete found no record.
+    /// The operation is done. This is the record's new RSN, or zero if a delete found no record.
     Done(Rsn),
-    /// It cannot be done yet.
+    /// The operation has to wait.
     Blocked(Blocker<'r>),
-    /// It cannot be done.
+    /// The operation is refused, with this status and an explanation that may be empty.
     Refused(Status, &'static str),
 }
 
 /// What an operation would have to wait for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blocker<'r> {
-    /// The release of this lock.
+    /// This lock has to be released, or to expire.
     Lock(Lock),
-    /// Its condition to hold. This piece, if the condition named one, is in the way.
+    /// The append's condition has to hold. This piece, if the condition named one, is in the way.
     Conflict(Option<Piece<'r>>),
-    /// The record to change.
+    /// The record has to change from the RSN that the fetch gave.
     Unchanged,
-    /// These nodes to give up their read copies.
+    /// These nodes have to give up their read copies.
     Lent(NodeSet),
 }
 
@@ -72,7 +73,8 @@ pub fn execute<'c, 'r>(
     attempt(record, call, now, conditions).unwrap_or_else(unchanged)
 }
 
-/// An error is any verdict that leaves the record as it is.
+/// The body of [`execute`]. `Err` carries every verdict that leaves the record as it is, a
+/// successful fetch included.
 #[inline(always)]
 fn attempt<'c, 'r>(
     record: &Record<'r>,
@@ -84,12 +86,12 @@ fn attempt<'c, 'r>(
     let freed = Header { guard: Guard::Free, ..header };
     match call.op {
         Op::Fetch { after } => {
-            await_change(&header, after)?;
+            require_changed(&header, after)?;
             Err(Verdict::Read(record.image()))
         }
         Op::FetchLocked { lock_ms, after } => {
-            await_change(&header, after)?;
-            await_guard(&header, now)?;
+            require_changed(&header, after)?;
+            require_unguarded(&header, now)?;
             let deadline = now + Duration::from_millis(lock_ms.into());
             let guard = Guard::Locked(Lock { client: call.client, ticket: call.ticket, deadline });
             let change = Change::Header(Header { guard, ..header });
@@ -107,17 +109,18 @@ fn attempt<'c, 'r>(
             replace(freed, value)
         }
         Op::Store { value } => {
-            await_guard(&header, now)?;
+            require_unguarded(&header, now)?;
             replace(freed, Some(value))
         }
         Op::Delete => {
-            // It is harmless to do twice only where it changes nothing, and cannot time out.
-            let is_moot = record.is_vacant() && header.guard.is_free(now);
-            if call.in_doubt.is_some_and(|base| header.base > base) && !is_moot {
+            // Repeating a delete that may have been done would destroy a later store. It is safe
+            // only if it changes nothing and has no lock to wait for, so that it cannot time out.
+            let is_no_op = record.is_vacant() && header.guard.is_free(now);
+            if call.in_doubt.is_some_and(|base| header.base > base) && !is_no_op {
                 let why = "the node that had the record was lost, and the record has changed since";
                 return Err(Verdict::Refused(Status::OUTCOME_UNKNOWN, why));
             }
-            await_guard(&header, now)?;
+            require_unguarded(&header, now)?;
             replace(freed, None)
         }
         Op::Append { condition, data, checked_at } => {
@@ -130,7 +133,7 @@ fn attempt<'c, 'r>(
             let (owner, ticket) = (call.client, call.ticket);
             let piece = Piece { owner, rsn: header.rsn.next(), ticket, condition, data };
             let Some(checked_at) = checked_at else {
-                await_guard(&header, now)?;
+                require_unguarded(&header, now)?;
                 admit(record, call.db, &piece, conditions)?;
                 return append(record, freed, piece);
             };
@@ -150,7 +153,8 @@ fn attempt<'c, 'r>(
     }
 }
 
-/// The oldest piece of `owner` that a remove of `data` means, and where it lies in the packed list.
+/// Finds the oldest piece of `owner` that a remove of `data` identifies. Returns it with its byte
+/// range in the packed pieces.
 #[inline(always)]
 pub fn find_piece<'r>(
     record: &Record<'r>,
@@ -166,18 +170,18 @@ pub fn find_piece<'r>(
         let found = piece.owner == owner
             && piece.condition == condition
             && ticket.is_none_or(|ticket| ticket == piece.ticket)
-            && condition::names(condition, data, piece.data);
+            && condition::identifies(condition, data, piece.data);
         found.then_some((piece, start..end))
     })
 }
 
 #[inline(always)]
-fn await_change(header: &Header, after: Option<Rsn>) -> Result<(), Verdict<'static>> {
+fn require_changed(header: &Header, after: Option<Rsn>) -> Result<(), Verdict<'static>> {
     if after == Some(header.rsn) { Err(Verdict::Blocked(Blocker::Unchanged)) } else { Ok(()) }
 }
 
 #[inline(always)]
-fn await_guard(header: &Header, now: Time) -> Result<(), Verdict<'static>> {
+fn require_unguarded(header: &Header, now: Time) -> Result<(), Verdict<'static>> {
     match header.guard {
         Guard::Locked(lock) if now < lock.deadline => Err(Verdict::Blocked(Blocker::Lock(lock))),
         Guard::Lent(holders) => Err(Verdict::Blocked(Blocker::Lent(holders))),
@@ -224,7 +228,8 @@ fn append<'c, 'r>(
     piece: Piece<'c>,
 ) -> Result<Step<'c, 'r>, Verdict<'r>> {
     let packed = record.image().packed_len() + piece.packed_len();
-    // A record that is smaller than this cannot be near either limit, and is spared the count.
+    // A record that is smaller than this cannot be near either limit, so its pieces need not be
+    // counted.
     if packed > MAX_PIECES * Piece::HEAD {
         let count = record.pieces().count() + 1;
         if count > MAX_PIECES {
@@ -258,7 +263,8 @@ fn edit<'c, 'r>(mut header: Header, edit: Edit<'c>) -> Step<'c, 'r> {
     Step { change: Change::Edit(header, edit), verdict: Verdict::Done(header.rsn) }
 }
 
-/// A call that was to release a lock does so even when the rest of it fails.
+/// Releases the lock and reports `verdict`: a call that unlocks does so even when the rest of it
+/// fails.
 #[inline(always)]
 fn unlock<'c>(freed: Header, verdict: Verdict<'_>) -> Step<'c, '_> {
     Step { change: Change::Header(freed), verdict }

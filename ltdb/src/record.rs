@@ -5,25 +5,25 @@ use std::ops::Range;
 
 use ctdb_protocol::{ClientId, DbId, Image, KeyHash, NodeSet, Piece, Pieces, Rsn, Time, Vnn};
 
-/// Names a record.
+/// Identifies a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key<'a> {
-    /// Its database.
+    /// The database that the record belongs to.
     pub db: DbId,
     /// The key that the user gave.
     pub bytes: &'a [u8],
-    /// The hash of both.
+    /// The hash of the database and the key. It picks the LMASTER and the shard.
     pub hash: KeyHash,
 }
 
 impl<'a> Key<'a> {
-    /// The record called `bytes` in `db`.
+    /// The key of the record called `bytes` in `db`.
     #[inline(always)]
     pub fn new(db: DbId, bytes: &'a [u8]) -> Self {
         Self { db, bytes, hash: KeyHash::of(db, bytes) }
     }
 
-    /// Which of `shards` holds it. Their number is a power of two.
+    /// The index of the shard that holds the record. `shards` must be a power of two.
     #[inline]
     pub fn shard(&self, shards: usize) -> usize {
         self.hash.0 as usize & (shards - 1)
@@ -33,30 +33,30 @@ impl<'a> Key<'a> {
 /// What a node keeps about a record, beside its contents.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
-    /// RSN.
+    /// The record's sequence number, which grows with each change to its contents.
     pub rsn: Rsn,
     /// The RSN of the last store or delete.
     pub base: Rsn,
-    /// DMASTER. Where it is not this node, the record is only a copy.
+    /// The node that owns the record. If that is another node, this record is only a copy.
     pub dmaster: Vnn,
-    /// LACCESSOR.
+    /// The last node to ask for the record.
     pub laccessor: Vnn,
-    /// LACOUNT.
+    /// How many times in a row LACCESSOR has asked for the record.
     pub lacount: u16,
-    /// Notes that the daemon and the bypass leave for each other.
+    /// State that the daemon and the bypass keep for each other.
     pub flags: Flags,
-    /// What stands in the way of a change.
+    /// The lock or the read copies that a change has to wait for.
     pub guard: Guard,
 }
 
-/// The yes-or-no parts of a [`Header`].
+/// The flag bits of a [`Header`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags(pub u8);
 
 impl Flags {
     /// Requests wait for this record in the daemon, so every change must go through it.
     pub const PINNED: Self = Self(1);
-    /// Nobody has used this vacant record since the collector last came by.
+    /// Nobody has used this vacant record since the collector's last pass.
     pub const IDLE: Self = Self(2);
     /// This copy is current, and stays so until its DMASTER revokes it.
     pub const READ_COPY: Self = Self(4);
@@ -80,20 +80,20 @@ impl Flags {
     }
 }
 
-/// What stands in the way of a change to a record.
+/// What a change to a record has to wait for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Guard {
-    /// Nothing.
+    /// Nothing: the record may be changed at once.
     #[default]
     Free,
     /// A client's lock, which may have expired.
     Locked(Lock),
-    /// These nodes have read copies.
+    /// These nodes have read copies, which must be revoked first.
     Lent(NodeSet),
 }
 
 impl Guard {
-    /// Whether nothing is in the way at `now`.
+    /// Whether the record may be changed at `now`.
     #[inline]
     pub fn is_free(&self, now: Time) -> bool {
         match self {
@@ -107,40 +107,40 @@ impl Guard {
 /// A record lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lock {
-    /// Who holds it.
+    /// The client that holds the lock.
     pub client: ClientId,
-    /// The REQID that the client took it with.
+    /// The REQID of the request that took the lock.
     pub ticket: u32,
     /// When LCKTIMEOUT runs out, by this node's clock.
     pub deadline: Time,
 }
 
-/// A record, where it lies.
+/// A record, borrowed from the store that holds it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Record<'a> {
-    /// Its header.
+    /// The record's header.
     pub header: Header,
-    /// Its value, if it has one.
+    /// The record's value, if it has one.
     pub value: Option<&'a [u8]>,
-    /// Its pieces, packed.
+    /// The record's pieces, packed end to end. [`Self::pieces`] unpacks them.
     pub pieces: &'a [u8],
 }
 
 impl<'a> Record<'a> {
-    /// Its contents.
+    /// The part of the record that is sent to other nodes and to clients.
     #[inline]
     pub fn image(&self) -> Image<&'a [u8]> {
         let Header { rsn, base, .. } = self.header;
         Image { rsn, base, value: self.value, pieces: self.pieces }
     }
 
-    /// Its pieces, oldest first.
+    /// The record's pieces, oldest first.
     #[inline]
     pub fn pieces(&self) -> Pieces<'a> {
         Pieces(self.pieces)
     }
 
-    /// Whether it has neither a value nor a piece.
+    /// Whether the record has neither a value nor a piece.
     #[inline]
     pub fn is_vacant(&self) -> bool {
         self.value.is_none() && self.pieces.is_empty()
@@ -154,10 +154,10 @@ impl<'a> Record<'a> {
         Change::Edit(header, Edit::Pieces(Pieces::pack(self.pieces().filter(keep))))
     }
 
-    /// The change that adds what `image` knows to this copy.
+    /// The change that merges `image`, another copy of the record, into this copy.
     ///
-    /// A later store or delete sweeps away all that came before it. Two images that date from the
-    /// same one have the same value, and between them they know more pieces.
+    /// The copy with the later store or delete wins outright. Two copies that date from the same
+    /// store have the same value, and the result has the pieces of both.
     pub fn merge<'i>(&self, image: Image<&'i [u8]>) -> Change<'i> {
         let header = Header { rsn: self.header.rsn.max(image.rsn), ..self.header };
         if image.base < header.base {
@@ -183,16 +183,16 @@ impl<'a> Record<'a> {
     }
 }
 
-/// What is to become of a record. One that is not stored counts as vacant, and is created.
+/// A change to one record. A record that is not stored counts as vacant, and is created.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// Nothing.
+    /// The record stays as it is.
     None,
-    /// It gets a new header.
+    /// The record gets a new header, and keeps its contents.
     Header(Header),
-    /// It gets a new header, and its contents change.
+    /// The record gets a new header, and its contents are edited.
     Edit(Header, Edit<'a>),
-    /// It is dropped from the store.
+    /// The record is dropped from the store, and leaves no tombstone.
     Remove,
 }
 

@@ -1,26 +1,32 @@
-//! What the daemon's core needs of an LTDB.
+//! The interface through which the daemon's core uses an LTDB.
 
 use std::ops::ControlFlow;
 
 use ctdb_protocol::{ClientId, Time};
 
-use crate::{Change, Key, Record, View};
+use crate::bypass::View;
+use crate::record::{Change, Key, Record};
 
-/// An LTDB, from the daemon's side. Clients share it, so the daemon works in one shard at a time.
+/// An LTDB, from the daemon's side.
 ///
-/// Only [`Self::try_enter`] can fail, and nothing waits. Inside a shard no client sees or changes
-/// any of its records, so all that the daemon does there is one step to them.
+/// The records are divided into shards, which clients also use. To work on a record, the daemon
+/// *enters* its shard with [`Self::try_enter`], which locks the shard exclusively. That shard is
+/// the *current* one until the daemon leaves it or enters another. Record methods panic if the key
+/// is not in the current shard.
+///
+/// Only [`Self::try_enter`] can fail, and no method waits. Clients neither see nor change the
+/// current shard, so all that the daemon does between entering and leaving is atomic to them.
 pub trait Store {
     /// How many shards there are: a power of two.
     fn shards(&self) -> usize;
 
-    /// Leaves the current shard, if it is another, and tries to enter `shard`.
+    /// Leaves the current shard, if it is another, and tries to lock `shard`.
     ///
-    /// It fails while a client is inside. The caller then tries again soon, and gets in after a
-    /// bounded time, whatever that client does.
+    /// Returns false while a client is working in `shard`. The caller should try again soon, and
+    /// will succeed after a bounded time, whatever that client does.
     fn try_enter(&mut self, shard: usize, now: Time) -> bool;
 
-    /// Leaves the current shard, if there is one.
+    /// Commits the changes to the current shard, if there is one, and unlocks it.
     fn leave(&mut self);
 
     /// Looks a record up in the current shard.
@@ -29,10 +35,11 @@ pub trait Store {
     /// Changes a record in the current shard. This succeeds even when there is no room.
     fn apply(&mut self, key: &Key, change: Change<'_>);
 
-    /// Whether the current shard can take `bytes` more.
+    /// Whether the current shard can take `bytes` more. Ask before accepting new data.
     fn has_room(&mut self, bytes: usize) -> bool;
 
-    /// Visits the current shard's records from `cursor` on, and says whether it got to the end.
+    /// Calls `visit` on the current shard's records from `cursor` on. Returns whether the scan
+    /// reached the end of the shard.
     ///
     /// Changes that `visit` makes to a header are kept. After a break, `cursor` is past the last
     /// record visited. A record that is there throughout a pass is visited exactly once.
@@ -42,25 +49,28 @@ pub trait Store {
         visit: impl FnMut(Key<'_>, &mut Record<'_>) -> ControlFlow<()>,
     ) -> bool;
 
-    /// Whether a change has left a record of `shard` vacant since this was last asked.
+    /// Returns and clears the flag that says that a change has left a record of `shard` vacant. The
+    /// collector uses it to skip shards. The shard need not be the current one.
     ///
     /// Changes by the bypass and by [`Self::apply`] count, those to a header alone included.
     fn take_garbage(&mut self, shard: usize) -> bool;
 
-    /// Shows `view` to every bypass operation that takes hold of its record from now on.
+    /// Publishes `view` to clients. Every bypass operation that latches its record from now on uses
+    /// this view.
     fn show(&mut self, view: View);
 
-    /// Shuts `client` out, and returns how many more locks and pieces its bypass has taken than
-    /// it has released. The number may be too high, but never too low.
+    /// Ends `client`'s right to use the bypass. Returns how many more locks and pieces it has taken
+    /// by bypass than it has released, so that cleanup can be skipped if there are none. The number
+    /// may be too high, but never too low.
     fn dismiss(&mut self, client: ClientId) -> i64;
 }
 
-/// A place in a shard. The default is its start.
+/// The position of a [scan](Store::scan) in a shard. The default is the shard's start.
 #[derive(Clone, Debug, Default)]
 pub struct Cursor(pub(crate) Vec<u8>);
 
 impl From<Vec<u8>> for Cursor {
-    /// Any bytes are some place.
+    /// Any bytes are a valid position, so they may come from a client.
     fn from(bytes: Vec<u8>) -> Self {
         Self(bytes)
     }
@@ -73,7 +83,7 @@ impl From<Cursor> for Vec<u8> {
 }
 
 impl Cursor {
-    /// Whether it is at the start of its shard.
+    /// Whether the cursor is at the start of its shard.
     pub fn is_start(&self) -> bool {
         self.0.is_empty()
     }

@@ -10,18 +10,18 @@ pub use byte_range::ByteRange;
 use ctdb_protocol::{ConditionId, DbId, Image, Piece};
 pub use share_mode::ShareMode;
 
-use crate::Record;
+use crate::record::Record;
 
-/// What a condition makes of a new piece.
+/// A condition's answer to whether a new piece may be appended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Judgement {
-    /// It may be appended.
+    /// The piece may be appended.
     Admit,
-    /// It may not, because of the piece at this position among the record's pieces, if any.
+    /// The piece is refused. If one of the record's pieces is the reason, this is its index.
     Refuse(Option<usize>),
-    /// It is not a piece of the kind that the condition takes.
+    /// The piece is not of the kind that the condition takes, for this reason.
     Invalid(&'static str),
-    /// There is no such condition here.
+    /// This process has no condition with that id.
     Unknown,
 }
 
@@ -41,6 +41,7 @@ impl Conditions for BuiltIn {
     }
 }
 
+/// Runs the condition of the piece `new`, be it built in or `registered`.
 #[inline(always)]
 pub(crate) fn judge(
     record: &Record,
@@ -82,12 +83,12 @@ pub(crate) fn judge(
             None => return Judgement::Invalid("this version has no built-in condition of that id"),
         },
     };
-    obstacle.map_or(Judgement::Admit, |(place, _)| Judgement::Refuse(Some(place)))
+    obstacle.map_or(Judgement::Admit, |(index, _)| Judgement::Refuse(Some(index)))
 }
 
-/// Whether a remove that gives `data` means the piece that holds `held`.
+/// Whether the `data` of a remove identifies the piece whose data is `held`.
 #[inline]
-pub(crate) fn names(id: ConditionId, data: &[u8], held: &[u8]) -> bool {
+pub(crate) fn identifies(id: ConditionId, data: &[u8], held: &[u8]) -> bool {
     match id {
         ConditionId::SHARE_MODE => data.get(..ShareMode::ID_LEN) == held.get(..ShareMode::ID_LEN),
         ConditionId::BYTE_RANGE => data.get(..ByteRange::ID_LEN) == held.get(..ByteRange::ID_LEN),

@@ -1,17 +1,18 @@
 //! A node's copy of the persistent databases: one LMDB file for each, which only the daemon writes.
 //!
-//! A client maps a file and the [`ControlPage`] read-only, and walks LMDB's pages by itself. It takes no
-//! lock and no reader slot, so nothing that it does can hold the daemon up or keep a page from
-//! being reused. It finds out afterwards whether a commit has overtaken it.
+//! The daemon holds a [`Table`] for each file, and a client a [`Reader`]. The client maps the file
+//! and the [`ControlPage`] read-only, and walks LMDB's pages by itself. It takes no lock, not even
+//! LMDB's for readers, so nothing that it does can hold the daemon up or keep a page from being
+//! reused. It checks after each read whether a commit has overtaken it.
 
-mod board;
+mod acl;
+mod control;
 mod reader;
 pub mod stored;
-mod sys;
 mod table;
 mod tree;
 
-pub use board::{ControlFile, ControlPage};
+pub use control::{ControlFile, ControlPage, LAYOUT, MAX_FILE};
 pub use reader::Reader;
 pub use table::{AccessList, Changes, Table};
 pub use tree::EntryVisitor;
@@ -20,9 +21,3 @@ pub use tree::EntryVisitor;
 pub use self::{
     AccessList as Readers, ControlFile as BoardFile, ControlPage as Board, EntryVisitor as Visit,
 };
-
-/// The version of the board and of the entries in LMDB. A client with another uses the socket.
-pub const LAYOUT: u32 = 1;
-
-/// The largest LMDB file, in bytes.
-pub const MAX_FILE: usize = 64 << 30;

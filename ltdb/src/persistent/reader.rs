@@ -1,4 +1,4 @@
-//! The bypass to a persistent database.
+//! A client's bypass to a persistent database, which can only read.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -11,12 +11,11 @@ use std::sync::atomic::fence;
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{DbId, KeyHash};
 
-use super::board::{ControlPage, SLOT_COUNT, load};
+use super::control::{ControlPage, LAYOUT, MAX_FILE, SLOT_COUNT, load};
 use super::stored::{self, StoredRecord};
-use super::sys::Map;
 use super::tree::Tree;
-use super::{LAYOUT, MAX_FILE};
-use crate::shared::now;
+use crate::clock::now;
+use crate::mapping::Mapping;
 
 /// How many commits may overtake one read before it is left to the daemon.
 const TRIES: usize = 4;
@@ -24,8 +23,8 @@ const TRIES: usize = 4;
 /// Reads one database, with no system call and no write to shared memory.
 pub struct Reader {
     db: DbId,
-    board: ControlPage,
-    map: Map,
+    control: ControlPage,
+    map: Mapping,
     slot: usize,
     serial: u64,
 }
@@ -33,46 +32,50 @@ pub struct Reader {
 impl Reader {
     /// Maps the files at `location`, if this process may read them.
     pub fn open(db: DbId, location: &Location) -> io::Result<Self> {
-        let board = File::open(OsStr::from_bytes(&location.board))?;
+        let control = File::open(OsStr::from_bytes(&location.board))?;
         let file = File::open(OsStr::from_bytes(&location.file))?;
         let (slot, serial) = (location.slot as usize, location.serial);
-        let is_daemons = board.metadata()?.uid() == file.metadata()?.uid();
-        if location.layout != LAYOUT || slot >= SLOT_COUNT || !is_daemons {
+        let same_owner = control.metadata()?.uid() == file.metadata()?.uid();
+        if location.layout != LAYOUT || slot >= SLOT_COUNT || !same_owner {
             return Err(ErrorKind::InvalidData.into());
         }
-        let (board, map) = (ControlPage::open(&board)?, Map::new(&file, MAX_FILE, false)?);
-        Ok(Self { db, board, map, slot, serial })
+        let (control, map) = (ControlPage::open(&control)?, Mapping::new(&file, MAX_FILE, false)?);
+        Ok(Self { db, control, map, slot, serial })
     }
 
     /// Whether the daemon has replaced the file, so that the database must be located again.
     pub fn is_retired(&self) -> bool {
-        load(self.board.slot(self.slot).serial) != self.serial
+        load(self.control.slot(self.slot).serial) != self.serial
     }
 
-    /// Shows the record to `take`, or returns `None` if only the daemon can tell what it is.
-    pub fn fetch<T>(&self, key: &[u8], take: impl FnOnce(Option<StoredRecord>) -> T) -> Option<T> {
-        // While the lease lasts, a commit is seen nowhere before its keys are held here, and they
-        // are released only when the board shows it. So the root that is read next is new enough.
-        let lease = self.board.readable_until();
-        if self.board.is_held(KeyHash::of(self.db, key)) {
+    /// Passes the record for `key`, or its absence, to `read`. Returns `None` if the bypass cannot
+    /// tell, and the caller must ask the daemon.
+    pub fn fetch<T>(&self, key: &[u8], read: impl FnOnce(Option<StoredRecord>) -> T) -> Option<T> {
+        // While the lease lasts, a commit is seen nowhere before its keys are blocked here, and
+        // they are unblocked only once its root is published. So the root that is read next is new
+        // enough.
+        let lease = self.control.readable_until();
+        if self.control.is_blocked(KeyHash::of(self.db, key)) {
             return None;
         }
-        let (name, mut entry) = (stored::lmdb_key(key), Vec::new());
-        let found = (0..TRIES).find_map(|_| self.look_up(&name, &mut entry))?;
-        let record = if found { Some(StoredRecord::unpack(&name, &entry)?) } else { None };
+        let (lmdb_key, mut entry) = (stored::lmdb_key(key), Vec::new());
+        let found = (0..TRIES).find_map(|_| self.look_up(&lmdb_key, &mut entry))?;
+        let record = if found { Some(StoredRecord::unpack(&lmdb_key, &entry)?) } else { None };
         // The clock is read last, since this process may have been paused anywhere.
-        (now() < lease).then(|| take(record))
+        (now() < lease).then(|| read(record))
     }
 
-    fn look_up(&self, name: &[u8], entry: &mut Vec<u8>) -> Option<bool> {
-        let slot = self.board.slot(self.slot);
+    /// Copies out an entry, and returns whether there is one. `None` means that a commit overtook
+    /// the read, or that the file is damaged or replaced.
+    fn look_up(&self, lmdb_key: &[u8], entry: &mut Vec<u8>) -> Option<bool> {
+        let slot = self.control.slot(self.slot);
         let (root, len) = (load(slot.root), load(slot.len) as usize);
-        // Another file's length could lead beyond the end of this one.
+        // If the slot has passed to another file, its length could lead beyond the end of this one.
         if self.is_retired() {
             return None;
         }
         let found =
-            Tree::new(&self.map, len.min(MAX_FILE))?.get(root as u32, name, usize::MAX, entry);
+            Tree::new(&self.map, len.min(MAX_FILE))?.get(root as u32, lmdb_key, usize::MAX, entry);
         fence(Acquire);
         found.filter(|_| load(slot.root) == root && !self.is_retired())
     }

@@ -1,4 +1,8 @@
-//! A record as LMDB holds it, and the checksum that everything persistent uses.
+//! The bytes of a persistent record in LMDB, and the checksum that everything persistent uses.
+//!
+//! LMDB stores an *entry* under the record's [`lmdb_key`]. The entry is an [`EntryHeader`], the
+//! record's checksum, the key with its length if the LMDB key is only a hash of it, and the value.
+//! Numbers are big-endian.
 
 use ctdb_protocol::{DbId, KeyHash};
 use ring::digest::{Context, SHA256, digest};
@@ -6,7 +10,7 @@ use ring::digest::{Context, SHA256, digest};
 #[doc(hidden)]
 pub use self::{EntryHeader as Head, StoredRecord as Stored, lmdb_key as name};
 
-/// LMDB's names have at most 511 bytes, so a longer key goes by its hash.
+/// LMDB's keys have at most 511 bytes, so a key longer than this is stored under its hash.
 const LONGEST_PLAIN: usize = 480;
 const PLAIN: u8 = 0;
 const HASHED: u8 = 1;
@@ -15,7 +19,7 @@ const HASHED: u8 = 1;
 pub fn checksum(parts: &[&[u8]]) -> u64 {
     let mut context = Context::new(&SHA256);
     parts.iter().for_each(|part| context.update(part));
-    u64::from_be_bytes(*context.finish().as_ref().first_chunk().expect("it has 32 bytes"))
+    u64::from_be_bytes(*context.finish().as_ref().first_chunk().expect("a digest has 32 bytes"))
 }
 
 /// What a record adds to its database's checksum.
@@ -23,7 +27,7 @@ pub fn record_checksum(key: &[u8], value: &[u8]) -> u64 {
     checksum(&[&(key.len() as u32).to_be_bytes(), key, value])
 }
 
-/// The name that LMDB knows a key by.
+/// The key under which LMDB stores the record for `key`.
 pub fn lmdb_key(key: &[u8]) -> Vec<u8> {
     if key.len() <= LONGEST_PLAIN {
         [&[PLAIN], key].concat()
@@ -32,60 +36,60 @@ pub fn lmdb_key(key: &[u8]) -> Vec<u8> {
     }
 }
 
-/// The start of an entry. It has a quick check of its own, which covers the entry's name too, so
-/// it can be trusted without a look at the value.
+/// The start of an entry. It has a quick checksum of its own, which covers the LMDB key too, so it
+/// can be trusted without reading the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryHeader {
     /// The number of the transaction that stored the record.
     pub version: u64,
-    /// The length of its value.
+    /// The length of the record's value.
     pub len: u32,
 }
 
 impl EntryHeader {
-    /// Its size in an entry.
+    /// The header's size in an entry.
     pub const SIZE: usize = 20;
 
-    /// Reads the head of the entry under `name`, unless either is damaged.
-    pub fn unpack(name: &[u8], entry: &[u8]) -> Option<Self> {
+    /// Reads the header of `entry`. Returns `None` if it or `lmdb_key` is damaged.
+    pub fn unpack(lmdb_key: &[u8], entry: &[u8]) -> Option<Self> {
         let (version, rest) = entry.split_first_chunk()?;
         let (len, rest) = rest.split_first_chunk()?;
-        let head = Self { version: u64::from_be_bytes(*version), len: u32::from_be_bytes(*len) };
-        (head.check(name) == u64::from_be_bytes(*rest.first_chunk()?)).then_some(head)
+        let header = Self { version: u64::from_be_bytes(*version), len: u32::from_be_bytes(*len) };
+        (header.check(lmdb_key) == u64::from_be_bytes(*rest.first_chunk()?)).then_some(header)
     }
 
-    fn check(self, name: &[u8]) -> u64 {
-        KeyHash::of(DbId(self.version), name).0 ^ u64::from(self.len)
+    fn check(self, lmdb_key: &[u8]) -> u64 {
+        KeyHash::of(DbId(self.version), lmdb_key).0 ^ u64::from(self.len)
     }
 }
 
-/// A record that has passed its check.
+/// A record whose checksum is right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StoredRecord<'a> {
-    /// Its key.
+    /// The record's key.
     pub key: &'a [u8],
-    /// Its value.
+    /// The record's value.
     pub value: &'a [u8],
-    /// The number of the transaction that stored it.
+    /// The number of the transaction that stored the record.
     pub version: u64,
-    /// Its [`record_checksum`].
+    /// The [`record_checksum`] of the key and the value.
     pub checksum: u64,
 }
 
 impl<'a> StoredRecord<'a> {
-    /// A new record.
+    /// Makes a record, and computes its checksum.
     pub fn new(key: &'a [u8], value: &'a [u8], version: u64) -> Self {
         Self { key, value, version, checksum: record_checksum(key, value) }
     }
 
-    /// The entry to keep under `name`, which is the key's [`lmdb_key`].
-    pub fn pack(&self, name: &[u8]) -> Vec<u8> {
+    /// Encodes the entry. `lmdb_key` is what [`lmdb_key`] returns for the record's key.
+    pub fn pack(&self, lmdb_key: &[u8]) -> Vec<u8> {
         let key = if self.key.len() > LONGEST_PLAIN { self.key } else { &[] };
-        let head = EntryHeader { version: self.version, len: self.value.len() as u32 };
+        let header = EntryHeader { version: self.version, len: self.value.len() as u32 };
         [
-            &head.version.to_be_bytes()[..],
-            &head.len.to_be_bytes(),
-            &head.check(name).to_be_bytes(),
+            &header.version.to_be_bytes()[..],
+            &header.len.to_be_bytes(),
+            &header.check(lmdb_key).to_be_bytes(),
             &self.checksum.to_be_bytes(),
             &(key.len() as u16).to_be_bytes(),
             key,
@@ -94,18 +98,18 @@ impl<'a> StoredRecord<'a> {
         .concat()
     }
 
-    /// Reads the entry under `name`, unless it is damaged.
-    pub fn unpack(name: &'a [u8], entry: &'a [u8]) -> Option<Self> {
-        let (head, rest) = (EntryHeader::unpack(name, entry)?, &entry[EntryHeader::SIZE..]);
+    /// Decodes the entry that was stored under `lmdb_key`. Returns `None` if it is damaged.
+    pub fn unpack(lmdb_key: &'a [u8], entry: &'a [u8]) -> Option<Self> {
+        let (header, rest) = (EntryHeader::unpack(lmdb_key, entry)?, &entry[EntryHeader::SIZE..]);
         let (check, rest) = rest.split_first_chunk()?;
         let (key_len, rest) = rest.split_first_chunk()?;
         let (long_key, value) = rest.split_at_checked(u16::from_be_bytes(*key_len).into())?;
-        let key = match name.split_first()? {
+        let key = match lmdb_key.split_first()? {
             (&PLAIN, key) => key,
-            _ if self::lmdb_key(long_key) == name => long_key,
+            _ if self::lmdb_key(long_key) == lmdb_key => long_key,
             _ => return None,
         };
-        let stored = Self::new(key, value, head.version);
+        let stored = Self::new(key, value, header.version);
         (stored.checksum == u64::from_be_bytes(*check)).then_some(stored)
     }
 }

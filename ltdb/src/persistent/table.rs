@@ -1,6 +1,7 @@
 //! One database's LMDB file, from the daemon's side.
 //!
-//! The file is never synced. The log is what lasts, and a daemon that starts rebuilds the file.
+//! The file is never synced. The replica's log is what survives a crash, and a daemon that starts
+//! rebuilds the file from it.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
@@ -15,38 +16,37 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytes::Bytes;
 use ctdb_protocol::persistent::Location;
 use lmdb::{Environment, EnvironmentFlags, Transaction, WriteFlags};
-use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::board::{ControlFile, SLOT_COUNT, load};
-use super::sys::{self, Map};
+use super::acl;
+use super::control::{ControlFile, LAYOUT, MAX_FILE, SLOT_COUNT, load};
 use super::tree::{EntryVisitor, NO_ROOT, Tree};
-use super::{LAYOUT, MAX_FILE};
+use crate::mapping::{Mapping, punch_hole};
 
 /// How many bytes of entries [`Table::rewrite`] moves in one commit.
 const REWRITE_BATCH: usize = 1 << 20;
 
-/// New entries by name. `None` deletes one.
+/// New entries, by LMDB key. `None` deletes an entry.
 pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// Who may open a file, beside the daemon's user and root.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AccessList {
-    /// Users, in ascending order.
+    /// The ids of users who may read the file, in ascending order.
     pub users: Vec<u32>,
-    /// A group.
+    /// The id of a group whose members may read the file.
     pub group: Option<u32>,
 }
 
-/// An LMDB file with a slot on the board. Dropping it removes it.
+/// An LMDB file with a slot on the control page. Dropping the table removes the file.
 pub struct Table {
     env: Environment,
-    map: Map,
+    map: Mapping,
     file: File,
     path: PathBuf,
-    board: Arc<ControlFile>,
+    control: Arc<ControlFile>,
     slot: usize,
     serial: u64,
-    readers: AccessList,
+    access: AccessList,
     root: u32,
     len: usize,
 }
@@ -61,50 +61,51 @@ impl Table {
     /// Makes an empty table in `directory`.
     pub fn create(
         directory: &Path,
-        board: &Arc<ControlFile>,
-        readers: AccessList,
+        control: &Arc<ControlFile>,
+        access: AccessList,
     ) -> io::Result<Self> {
-        let slot = (0..SLOT_COUNT).find(|&slot| load(board.slot(slot).serial) == 0);
+        let slot = (0..SLOT_COUNT).find(|&slot| load(control.slot(slot).serial) == 0);
         let slot = slot.ok_or_else(|| io::Error::other("there are too many databases"))?;
-        let serial = board.next_serial();
+        let serial = control.next_serial();
         let path = directory.join(format!("copy-{serial:x}.mdb"));
         let file =
             File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-        // Whoever is not let in here, as on a filesystem with no access lists, uses the socket.
-        let group = readers.group.is_some() && fchown(&file, None, readers.group).is_ok();
+        // A failure here, as on a filesystem with no access lists, only makes those clients use the
+        // socket.
+        let group = access.group.is_some() && fchown(&file, None, access.group).is_ok();
         if group {
             file.set_permissions(Permissions::from_mode(0o640))?;
-        } else if !readers.users.is_empty() {
-            sys::allow_reading(&file, &readers.users).ok();
+        } else if !access.users.is_empty() {
+            acl::allow_reading(&file, &access.users).ok();
         }
         let flags =
             EnvironmentFlags::NO_SYNC | EnvironmentFlags::NO_LOCK | EnvironmentFlags::NO_SUB_DIR;
         let env = Environment::new().set_flags(flags).set_map_size(MAX_FILE).open(&path);
-        let (env, map) = (env.map_err(from_lmdb)?, Map::new(&file, MAX_FILE, false)?);
-        let board = board.clone();
+        let (env, map) = (env.map_err(from_lmdb)?, Mapping::new(&file, MAX_FILE, false)?);
+        let control = control.clone();
         let mut table =
-            Self { env, map, file, path, board, slot, serial, readers, root: NO_ROOT, len: 0 };
-        table.show()?;
-        table.board.slot(slot).serial.store(serial, SeqCst);
+            Self { env, map, file, path, control, slot, serial, access, root: NO_ROOT, len: 0 };
+        table.publish_root()?;
+        table.control.slot(slot).serial.store(serial, SeqCst);
         Ok(table)
     }
 
-    /// Who may open it.
+    /// Who may open the file.
     pub fn access_list(&self) -> &AccessList {
-        &self.readers
+        &self.access
     }
 
-    /// A copy for other readers. Those who have this file open see nothing that is written to the
-    /// copy, and the copy has no trace of what was deleted.
-    pub fn rewrite(&self, readers: AccessList) -> io::Result<Self> {
-        let directory = self.path.parent().expect("it was made in a directory");
-        let mut copy = Self::create(directory, &self.board, readers)?;
+    /// Copies the table to a new file with another access list. Clients that have this file open
+    /// see nothing that is written to the copy, and the copy has no trace of deleted records.
+    pub fn rewrite(&self, access: AccessList) -> io::Result<Self> {
+        let directory = self.path.parent().expect("a table is created in a directory");
+        let mut copy = Self::create(directory, &self.control, access)?;
         let mut after = Vec::new();
         loop {
             let (mut batch, mut bytes) = (Changes::new(), 0);
-            self.scan(&after, &mut |name, entry| {
-                batch.insert(name.into(), Some(entry.into()));
-                bytes += name.len() + entry.len();
+            self.scan(&after, &mut |key, entry| {
+                batch.insert(key.into(), Some(entry.into()));
+                bytes += key.len() + entry.len();
                 if bytes < REWRITE_BATCH {
                     ControlFlow::Continue(())
                 } else {
@@ -117,8 +118,8 @@ impl Table {
         }
     }
 
-    /// Fails if somebody has cut the file short, since a look at the lost pages would raise SIGBUS.
-    /// [`Self::get`] leaves this to its caller, who can do it once for many entries.
+    /// Fails if somebody has cut the file short, since touching the lost pages would raise SIGBUS.
+    /// [`Self::get`] leaves this check to its caller, who can make it once for many entries.
     pub fn check_length(&self) -> io::Result<()> {
         if self.file.metadata()?.len() >= self.len as u64 {
             return Ok(());
@@ -126,29 +127,29 @@ impl Table {
         Err(io::Error::new(ErrorKind::InvalidData, format!("{:?} is cut short", self.path)))
     }
 
-    /// Up to `limit` bytes of the entry called `name`.
-    pub fn get(&self, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
+    /// The first `limit` bytes of the entry under the LMDB key `key`, if there is one.
+    pub fn get(&self, key: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
         let mut entry = Vec::new();
-        let found = self.tree()?.get(self.root, name, limit, &mut entry);
+        let found = self.tree()?.get(self.root, key, limit, &mut entry);
         Ok(found.ok_or_else(|| self.damaged())?.then_some(entry))
     }
 
-    /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
+    /// Visits the entries whose LMDB keys come after `after`, in order, until `visit` breaks.
     pub fn scan(&self, after: &[u8], visit: &mut EntryVisitor) -> io::Result<()> {
         self.check_length()?;
         self.tree()?.scan(self.root, after, visit).ok_or_else(|| self.damaged())
     }
 
-    /// Makes all the changes in one commit, and shows it to the readers.
+    /// Makes all the changes in one commit, and publishes it to clients.
     pub fn write(&mut self, changes: &Changes) -> io::Result<()> {
         self.check_length()?;
         let commit = || {
             let db = self.env.open_db(None)?;
             let mut txn = self.env.begin_rw_txn()?;
-            for (name, entry) in changes {
+            for (key, entry) in changes {
                 match entry {
-                    Some(entry) => txn.put(db, name, entry, WriteFlags::empty())?,
-                    None => match txn.del(db, name, None) {
+                    Some(entry) => txn.put(db, key, entry, WriteFlags::empty())?,
+                    None => match txn.del(db, key, None) {
                         Err(lmdb::Error::NotFound) => {}
                         deleted => deleted?,
                     },
@@ -157,23 +158,25 @@ impl Table {
             txn.commit()
         };
         commit().map_err(from_lmdb)?;
-        self.show()
+        self.publish_root()
     }
 
-    /// What a client needs to read it.
+    /// What a client needs to open a [`Reader`](super::Reader) on this table.
     pub fn location(&self) -> Location {
         let bytes = |path: &Path| Bytes::copy_from_slice(path.as_os_str().as_bytes());
-        let (board, file) = (bytes(self.board.path()), bytes(&self.path));
+        let (board, file) = (bytes(self.control.path()), bytes(&self.path));
         Location { layout: LAYOUT, board, file, slot: self.slot as u32, serial: self.serial }
     }
 
+    /// Publishes the last commit's root on the control page.
+    ///
     /// A commit leaves the pages of the one before it alone. So a reader that still finds its root
-    /// on the board when it is done has read pages that nobody was changing.
-    fn show(&mut self) -> io::Result<()> {
+    /// published when it is done has read pages that nobody was changing.
+    fn publish_root(&mut self) -> io::Result<()> {
         self.len = (self.file.metadata()?.len() as usize).min(MAX_FILE);
         let (commit, root) = self.tree()?.last_commit().ok_or_else(|| self.damaged())?;
         self.root = root;
-        let slot = self.board.slot(self.slot);
+        let slot = self.control.slot(self.slot);
         slot.len.store(self.len as u64, SeqCst);
         slot.root.store(commit << 32 | u64::from(root), SeqCst);
         Ok(())
@@ -190,11 +193,9 @@ impl Table {
 
 impl Drop for Table {
     fn drop(&mut self) {
-        self.board.slot(self.slot).serial.store(0, SeqCst);
-        // A stopped reader may keep the file open for good. A hole frees the space regardless, and
-        // unlike truncation it raises no SIGBUS.
-        let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        fallocate(&self.file, hole, 0, MAX_FILE as _).ok();
+        self.control.slot(self.slot).serial.store(0, SeqCst);
+        // A stopped reader may keep the file open for good, so removing it would free nothing.
+        punch_hole(&self.file, 0, MAX_FILE);
         fs::remove_file(&self.path).ok();
     }
 }
@@ -219,10 +220,10 @@ mod tests {
         format!("key-{n:04}").into()
     }
 
-    /// Has the even keys, on several leaves.
+    /// Makes a table with the even-numbered keys, which fill several leaves.
     fn table(directory: &Path) -> Table {
-        let board = Arc::new(ControlFile::create(&directory.join("board"), None).unwrap());
-        let mut table = Table::create(directory, &board, AccessList::default()).unwrap();
+        let control = Arc::new(ControlFile::create(&directory.join("control"), None).unwrap());
+        let mut table = Table::create(directory, &control, AccessList::default()).unwrap();
         let entries = (0..RECORDS).step_by(2).map(key).map(|key| {
             let name = stored::lmdb_key(&key);
             let entry = StoredRecord::new(&key, &[7; 200], 1).pack(&name);
@@ -233,7 +234,7 @@ mod tests {
     }
 
     #[test]
-    fn a_damaged_name_in_a_leaf_or_a_branch_never_makes_a_record_look_missing() {
+    fn a_damaged_key_in_a_leaf_or_a_branch_never_makes_a_record_look_missing() {
         let directory = tempfile::tempdir().unwrap();
         let table = table(directory.path());
         let is_found = |n| table.get(&stored::lmdb_key(&key(n)), 0).map(|entry| entry.is_some());
@@ -245,6 +246,21 @@ mod tests {
                 assert!((0..RECORDS).step_by(2).all(|n| is_found(n).unwrap_or(true)), "at {at}");
                 table.file.write_all_at(&[bytes[at]], at as u64).unwrap();
             }
+        }
+    }
+
+    #[test]
+    fn damage_to_the_start_of_any_page_causes_no_panic() {
+        let directory = tempfile::tempdir().unwrap();
+        let table = table(directory.path());
+        let bytes = fs::read(&table.path).unwrap();
+        for at in (0..bytes.len()).filter(|at| at % 4096 < 64) {
+            for wrong in [0, 1, 0xff] {
+                table.file.write_all_at(&[wrong], at as u64).unwrap();
+                let _ = table.get(&stored::lmdb_key(&key(RECORDS / 2 + 1)), usize::MAX);
+                let _ = table.scan(&[], &mut |_, _| ControlFlow::Continue(()));
+            }
+            table.file.write_all_at(&[bytes[at]], at as u64).unwrap();
         }
     }
 

@@ -6,31 +6,25 @@
 use std::ops::ControlFlow;
 
 use super::stored::EntryHeader;
-use super::sys::Map;
+use crate::lmdb_page::{
+    MAX_LMDB_KEY, META_COMMIT, META_PAGE_SIZE, META_ROOT, NodeHeader, PageHeader, node_pointer,
+};
+use crate::mapping::Mapping;
 
-const PAGE_HEAD: usize = 16;
-const NODE_HEAD: usize = 8;
-const BRANCH: usize = 1;
-const LEAF: usize = 2;
-/// A node's flag: its entry is on pages of its own.
-const OVERFLOWS: usize = 1;
-/// Offsets in a meta page.
-const META_PAGE_SIZE: usize = 40;
-const META_ROOT: usize = 128;
-const META_COMMIT: usize = 144;
+/// No real tree is deeper, so a longer path is a cycle in damaged pages.
 const MAX_DEPTH: usize = 32;
-const MAX_NAME: usize = 511;
 /// The root of an empty tree.
 pub const NO_ROOT: u32 = u32::MAX;
 
-/// Is shown a name and its entry.
+/// A scan's callback, which gets an LMDB key and its entry.
 pub type EntryVisitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 
+/// The B-tree in a mapped LMDB file. Keys here are LMDB's keys.
 pub struct Tree<'a> {
-    pub map: &'a Map,
+    map: &'a Mapping,
     /// How much of the map the file backs.
-    pub len: usize,
-    pub page_size: usize,
+    len: usize,
+    page_size: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -41,14 +35,11 @@ struct Page {
 }
 
 struct Node {
-    /// In a leaf the entry's length, and in a branch the child's page.
-    number: usize,
-    flags: usize,
-    name: usize,
-    name_len: usize,
+    header: NodeHeader,
+    key_start: usize,
 }
 
-/// A side of the gap in which a missing name would be.
+/// A side of the gap in which a missing key would be.
 #[derive(Clone, Copy)]
 enum Side {
     Before,
@@ -57,7 +48,7 @@ enum Side {
 
 impl<'a> Tree<'a> {
     /// The tree in a file of `len` bytes.
-    pub fn new(map: &'a Map, len: usize) -> Option<Self> {
+    pub fn new(map: &'a Mapping, len: usize) -> Option<Self> {
         let tree = Self { map, len, page_size: 0 };
         let page_size = u32::from_ne_bytes(tree.array(META_PAGE_SIZE)?) as usize;
         Some(Self { page_size, ..tree })
@@ -70,9 +61,12 @@ impl<'a> Tree<'a> {
         Some(meta(0)?.max(meta(self.page_size)?))
     }
 
-    /// Copies up to `limit` bytes of the entry called `name` to `entry`, and says whether there is
-    /// one. A damaged name misleads the search, so a miss counts only between two sound ones.
-    pub fn get(&self, root: u32, name: &[u8], limit: usize, entry: &mut Vec<u8>) -> Option<bool> {
+    /// Copies up to `limit` bytes of the entry under `key` to `entry`, and returns whether there is
+    /// one.
+    ///
+    /// A damaged key misleads the search, so an entry counts as missing only if both its neighbours
+    /// pass their checksums.
+    pub fn get(&self, root: u32, key: &[u8], limit: usize, entry: &mut Vec<u8>) -> Option<bool> {
         if root == NO_ROOT {
             return Some(false);
         }
@@ -80,25 +74,25 @@ impl<'a> Tree<'a> {
         let (mut number, mut before, mut after) = (root as usize, None, None);
         for _ in 0..MAX_DEPTH {
             let page = self.page(number)?;
-            let passed = self.count_up_to(&page, name)?;
+            let passed = self.count_up_to(&page, key)?;
             if passed < page.nodes {
                 after = Some((page, passed));
             }
             if !page.is_leaf {
                 before = passed.checked_sub(2).map(|index| (page, index)).or(before);
-                number = self.node(&page, passed - 1)?.number;
+                number = self.node(&page, passed - 1)?.header.len_or_child;
                 continue;
             }
             if let Some(index) = passed.checked_sub(1) {
                 let node = self.node(&page, index)?;
-                if self.name(&node, &mut [0; MAX_NAME])? == name {
+                if self.key(&node, &mut [0; MAX_LMDB_KEY])? == key {
                     return self.entry(&node, limit, entry).map(|()| true);
                 }
                 before = Some((page, index));
             }
-            for (side, place) in [(Side::Before, before), (Side::After, after)] {
-                if let Some((page, index)) = place {
-                    self.check_neighbour(name, side, page, index)?;
+            for (side, neighbour) in [(Side::Before, before), (Side::After, after)] {
+                if let Some((page, index)) = neighbour {
+                    self.check_neighbour(key, side, page, index)?;
                 }
             }
             return Some(false);
@@ -106,21 +100,22 @@ impl<'a> Tree<'a> {
         None
     }
 
-    /// Checks that the entry nearest to `name` at or below a node is sound, and on its `side`.
-    fn check_neighbour(&self, name: &[u8], side: Side, mut page: Page, index: usize) -> Option<()> {
+    /// Checks that the entry nearest to `key`, at or below node `index` of `page`, is undamaged and
+    /// lies on the expected `side` of `key`.
+    fn check_neighbour(&self, key: &[u8], side: Side, mut page: Page, index: usize) -> Option<()> {
         let mut node = self.node(&page, index)?;
         for _ in 0..MAX_DEPTH {
             if page.is_leaf {
-                let (mut buffer, mut head) = ([0; MAX_NAME], [0; EntryHeader::SIZE]);
-                let found = self.name(&node, &mut buffer)?;
-                self.copy(self.entry_start(&node)?, &mut head)?;
-                EntryHeader::unpack(found, &head)?;
+                let (mut buffer, mut header) = ([0; MAX_LMDB_KEY], [0; EntryHeader::SIZE]);
+                let found = self.key(&node, &mut buffer)?;
+                self.copy(self.entry_start(&node)?, &mut header)?;
+                EntryHeader::unpack(found, &header)?;
                 return match side {
-                    Side::Before => (found < name).then_some(()),
-                    Side::After => (found > name).then_some(()),
+                    Side::Before => (found < key).then_some(()),
+                    Side::After => (found > key).then_some(()),
                 };
             }
-            page = self.page(node.number)?;
+            page = self.page(node.header.len_or_child)?;
             node = match side {
                 Side::Before => self.node(&page, page.nodes - 1)?,
                 Side::After => self.node(&page, 0)?,
@@ -129,7 +124,7 @@ impl<'a> Tree<'a> {
         None
     }
 
-    /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
+    /// Visits the entries whose keys come after `after`, in order, until `visit` breaks.
     pub fn scan(&self, root: u32, after: &[u8], visit: &mut EntryVisitor) -> Option<()> {
         if root == NO_ROOT {
             return Some(());
@@ -146,16 +141,16 @@ impl<'a> Tree<'a> {
     ) -> Option<ControlFlow<()>> {
         let page = self.page(number).filter(|_| depth < MAX_DEPTH)?;
         let passed = self.count_up_to(&page, last)?;
-        let (mut name, mut entry) = ([0; MAX_NAME], Vec::new());
+        let (mut key, mut entry) = ([0; MAX_LMDB_KEY], Vec::new());
         for index in passed - usize::from(!page.is_leaf)..page.nodes {
             let node = self.node(&page, index)?;
             let flow = if page.is_leaf {
-                let name = self.name(&node, &mut name).filter(|name| **name > **last)?;
+                let key = self.key(&node, &mut key).filter(|key| **key > **last)?;
                 self.entry(&node, usize::MAX, &mut entry)?;
-                name.clone_into(last);
-                visit(name, &entry)
+                key.clone_into(last);
+                visit(key, &entry)
             } else {
-                self.descend(node.number, last, visit, depth + 1)?
+                self.descend(node.header.len_or_child, last, visit, depth + 1)?
             };
             if flow.is_break() {
                 return Some(flow);
@@ -164,14 +159,16 @@ impl<'a> Tree<'a> {
         Some(ControlFlow::Continue(()))
     }
 
-    /// How many of a page's names do not come after `name`. A branch's first comes before all.
-    fn count_up_to(&self, page: &Page, name: &[u8]) -> Option<usize> {
+    /// How many of a page's keys do not come after `key`. A branch's first key counts as lower than
+    /// any other.
+    fn count_up_to(&self, page: &Page, key: &[u8]) -> Option<usize> {
         let (mut low, mut high) = (usize::from(!page.is_leaf), page.nodes);
-        let mut buffer = [0; MAX_NAME];
+        let mut buffer = [0; MAX_LMDB_KEY];
         while low < high {
-            // LMDB tries the same names, so damage that would mislead a write shows here first.
+            // LMDB's own search probes the same keys, so damage that would mislead a write shows
+            // here first.
             let middle = low.midpoint(high - 1);
-            if self.name(&self.node(page, middle)?, &mut buffer)? <= name {
+            if self.key(&self.node(page, middle)?, &mut buffer)? <= key {
                 low = middle + 1;
             } else {
                 high = middle;
@@ -182,47 +179,40 @@ impl<'a> Tree<'a> {
 
     fn page(&self, number: usize) -> Option<Page> {
         let start = number.checked_mul(self.page_size)?;
-        let own_number = usize::from_ne_bytes(self.array(start)?);
-        let (flags, lower) = (self.half(start + 10)?, self.half(start + 12)?);
-        let nodes = lower.checked_sub(PAGE_HEAD)? / 2;
-        let is_sound = own_number == number && nodes > 0 && matches!(flags, BRANCH | LEAF);
-        is_sound.then_some(Page { start, is_leaf: flags == LEAF, nodes })
+        let header = PageHeader::parse(&self.array::<{ PageHeader::LEN }>(start)?);
+        let page = Page { start, is_leaf: header.is_leaf(), nodes: header.nodes()? };
+        (header.number == number).then_some(page)
     }
 
     #[inline]
     fn node(&self, page: &Page, index: usize) -> Option<Node> {
-        let start = page.start + self.half(page.start + PAGE_HEAD + 2 * index)?;
-        let number = u32::from_ne_bytes(self.array(start)?) as usize;
-        let (flags, name_len) = (self.half(start + 4)?, self.half(start + 6)?);
-        Some(Node { number, flags, name: start + NODE_HEAD, name_len })
+        let pointer = u16::from_ne_bytes(self.array(page.start + node_pointer(index))?);
+        let start = page.start + usize::from(pointer);
+        let header = NodeHeader::parse(&self.array::<{ NodeHeader::LEN }>(start)?);
+        Some(Node { header, key_start: start + NodeHeader::LEN })
     }
 
     #[inline]
-    fn name<'b>(&self, node: &Node, buffer: &'b mut [u8; MAX_NAME]) -> Option<&'b [u8]> {
-        let name = buffer.get_mut(..node.name_len)?;
-        self.copy(node.name, name).map(|()| &*name)
+    fn key<'b>(&self, node: &Node, buffer: &'b mut [u8; MAX_LMDB_KEY]) -> Option<&'b [u8]> {
+        let key = buffer.get_mut(..node.header.key_len)?;
+        self.copy(node.key_start, key).map(|()| &*key)
     }
 
     fn entry(&self, node: &Node, limit: usize, entry: &mut Vec<u8>) -> Option<()> {
-        if node.number > ctdb_protocol::limits::MAX_MESSAGE {
+        if node.header.len_or_child > ctdb_protocol::limits::MAX_MESSAGE {
             return None;
         }
-        entry.resize(node.number.min(limit), 0);
+        entry.resize(node.header.len_or_child.min(limit), 0);
         self.copy(self.entry_start(node)?, entry)
     }
 
     fn entry_start(&self, node: &Node) -> Option<usize> {
-        let start = node.name + node.name_len;
-        if node.flags & OVERFLOWS == 0 {
+        let start = node.key_start + node.header.key_len;
+        if !node.header.overflows {
             return Some(start);
         }
         let page = usize::from_ne_bytes(self.array(start)?);
-        page.checked_mul(self.page_size)?.checked_add(PAGE_HEAD)
-    }
-
-    #[inline]
-    fn half(&self, offset: usize) -> Option<usize> {
-        self.array(offset).map(|bytes| u16::from_ne_bytes(bytes).into())
+        page.checked_mul(self.page_size)?.checked_add(PageHeader::LEN)
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! The LTDB from the daemon's side.
+//! The LTDB from the daemon's side: the [`Store`] over all shards, and the client slots.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -7,67 +7,81 @@ use std::path::Path;
 
 use ctdb_protocol::{ClientId, FastMap, Time};
 
+use super::error::Error;
 use super::files::Directory;
-use super::node::Node;
-use super::shard::{Shard, Site};
-use super::{CLIENT_SLOTS, Error, Geometry, Incident, Usage};
-use crate::{Change, Cursor, Key, Record, Store, View};
+use super::limits::{CLIENT_SLOTS, Geometry};
+use super::node::NodeControl;
+use super::report::{Incident, Incidents, Usage};
+use super::shard::{Shard, ShardConfig};
+use crate::bypass::View;
+use crate::record::{Change, Key, Record};
+use crate::store::{Cursor, Store};
 
 /// A [`Store`] in shared memory. Dropping it shuts all clients out, and removes its files.
 pub struct SharedStore {
     shards: Vec<Shard>,
     entered: Option<usize>,
-    seats: FastMap<ClientId, u32>,
-    free_seats: VecDeque<u32>,
-    site: Site,
+    client_slots: FastMap<ClientId, u32>,
+    free_slots: VecDeque<u32>,
+    config: ShardConfig,
+    incidents: Incidents,
 }
 
 impl SharedStore {
     /// Makes an empty LTDB in the new directory `dir`, open to its owner and to `group`.
     ///
-    /// The caller sees to it that no other user can rename or replace things in `dir`'s parent.
+    /// The caller must make sure that no other user can rename or replace things in `dir`'s parent.
     pub fn create(dir: &Path, geometry: Geometry, group: Option<u32>) -> Result<Self, Error> {
-        let Geometry { shards, shard_bytes } = geometry.check()?;
+        if !geometry.is_valid() {
+            return Err(Error::Geometry(geometry));
+        }
+        let Geometry { shards, shard_bytes } = geometry;
         let directory = Directory::create(dir, group)?;
-        let node = Node::create(&directory, geometry)?;
-        let site = Site { node, directory, shard_bytes, incidents: VecDeque::new() };
+        let node = NodeControl::create(&directory, geometry)?;
+        let config = ShardConfig { node, directory, shard_bytes };
         Ok(Self {
             shards: (0..shards)
-                .map(|index| Shard::create(index, &site))
+                .map(|index| Shard::create(index, &config))
                 .collect::<Result<_, _>>()?,
             entered: None,
-            seats: FastMap::default(),
-            free_seats: (0..CLIENT_SLOTS as u32).collect(),
-            site,
+            client_slots: FastMap::default(),
+            free_slots: (0..CLIENT_SLOTS as u32).collect(),
+            config,
+            incidents: Incidents::default(),
         })
     }
 
-    /// Gives `client` a seat to open a [`super::Bypass`] with, until [`Store::dismiss`].
+    /// Assigns `client` a slot to open a [`super::Bypass`] with, until [`Store::dismiss`]. Returns
+    /// `None` if all slots are taken.
     pub fn assign_client_slot(&mut self, client: ClientId) -> Option<u32> {
-        if let Some(&seat) = self.seats.get(&client) {
-            return Some(seat);
+        if let Some(&slot) = self.client_slots.get(&client) {
+            return Some(slot);
         }
-        let seat = self.free_seats.pop_front()?;
-        self.site.node.seats[seat as usize].assign(client);
-        self.seats.insert(client, seat);
-        Some(seat)
+        let slot = self.free_slots.pop_front()?;
+        self.config.node.client_slots[slot as usize].assign(client);
+        self.client_slots.insert(client, slot);
+        Some(slot)
     }
 
-    /// Repairs whatever `client` was in the middle of. It may come before or after the dismissal.
+    /// Undoes the operation that the dead `client` was in the middle of, and frees its shard locks
+    /// and latches. Call this before or after [`Store::dismiss`].
     ///
     /// The kernel must have confirmed that the client's process is gone.
     pub fn clean_up_after(&mut self, client: ClientId) {
-        self.shards.iter_mut().for_each(|shard| shard.died(client, &mut self.site));
+        self.shards.iter_mut().for_each(|shard| shard.clean_up_after(client, &mut self.incidents));
     }
 
-    /// Leaves the current shard, does a short slice of background work if there is any, and says
+    /// Leaves the current shard, and does a short slice of background work if there is any. Returns
     /// when it next wants to run. Call it at least every 100 ms besides.
     pub fn maintain(&mut self, now: Time) -> Option<Time> {
         self.leave();
-        let scarce = self.shards.iter().any(Shard::is_cramped);
+        let scarce = self.shards.iter().any(Shard::lacks_room);
         let mut next = None;
         for shard in &mut self.shards {
-            next = next.into_iter().chain(shard.maintain(now, scarce, &mut self.site)).min();
+            next = next
+                .into_iter()
+                .chain(shard.maintain(now, scarce, &self.config, &mut self.incidents))
+                .min();
             if next == Some(now) {
                 break;
             }
@@ -77,19 +91,19 @@ impl SharedStore {
 
     /// The oldest incident that has not been polled yet.
     pub fn poll_incident(&mut self) -> Option<Incident> {
-        self.site.incidents.pop_front()
+        self.incidents.poll()
     }
 
     /// What the LTDB held when the daemon last left a shard, and how much it has been used.
     pub fn usage(&self) -> Usage {
-        let mut usage = Usage { bytes: size_of::<Node>() as u64, ..Usage::default() };
+        let mut usage = Usage { bytes: size_of::<NodeControl>() as u64, ..Usage::default() };
         self.shards.iter().for_each(|shard| shard.add_usage(&mut usage));
         usage
     }
 
     /// Whether the files are on tmpfs. Elsewhere they work, but the kernel writes them to disk.
     pub fn is_ramdisk(&self) -> bool {
-        self.site.directory.is_ramdisk()
+        self.config.directory.is_ramdisk()
     }
 
     fn current(&mut self) -> &mut Shard {
@@ -110,7 +124,9 @@ impl Store for SharedStore {
     fn try_enter(&mut self, shard: usize, now: Time) -> bool {
         if self.entered != Some(shard) {
             self.leave();
-            self.entered = self.shards[shard].try_enter(now, &mut self.site).then_some(shard);
+            self.entered = self.shards[shard]
+                .try_enter(now, &self.config, &mut self.incidents)
+                .then_some(shard);
         }
         self.entered.is_some()
     }
@@ -122,12 +138,12 @@ impl Store for SharedStore {
     }
 
     fn get(&mut self, key: &Key) -> Option<Record<'_>> {
-        self.shard_of(key).contents.get(key)
+        self.shard_of(key).records.get(key)
     }
 
     fn apply(&mut self, key: &Key, change: Change<'_>) {
-        if change != Change::None && self.shard_of(key).contents.apply(key, &change) {
-            self.site.node.shards[key.shard(self.shards.len())].note_garbage();
+        if change != Change::None && self.shard_of(key).records.apply(key, &change) {
+            self.config.node.shards[key.shard(self.shards.len())].flag_garbage();
         }
     }
 
@@ -140,21 +156,21 @@ impl Store for SharedStore {
         cursor: &mut Cursor,
         visit: impl FnMut(Key<'_>, &mut Record<'_>) -> ControlFlow<()>,
     ) -> bool {
-        self.current().contents.scan(cursor, visit)
+        self.current().records.scan(cursor, visit)
     }
 
     fn take_garbage(&mut self, shard: usize) -> bool {
-        self.site.node.shards[shard].take_garbage()
+        self.config.node.shards[shard].take_garbage()
     }
 
     fn show(&mut self, view: View) {
-        self.site.node.view.show(view);
+        self.config.node.view.publish(view);
     }
 
     fn dismiss(&mut self, client: ClientId) -> i64 {
-        let Some(seat) = self.seats.remove(&client) else { return 0 };
-        self.free_seats.push_back(seat);
-        self.site.node.seats[seat as usize].vacate()
+        let Some(slot) = self.client_slots.remove(&client) else { return 0 };
+        self.free_slots.push_back(slot);
+        self.config.node.client_slots[slot as usize].revoke()
     }
 }
 
@@ -167,7 +183,7 @@ impl Drop for SharedStore {
 impl fmt::Debug for SharedStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SharedStore")
-            .field("directory", &self.site.directory)
+            .field("directory", &self.config.directory)
             .finish_non_exhaustive()
     }
 }

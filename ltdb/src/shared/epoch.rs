@@ -1,61 +1,77 @@
-//! A shard's pair of files, from their creation until they are retired for a copy.
+//! An *epoch* is a shard's pair of files, from their creation until they are retired for a copy.
+//! This module has what the daemon and the clients both do with one.
 
 #![allow(unsafe_code)]
 
 use std::fs;
+use std::mem::offset_of;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use ctdb_protocol::ClientId;
 
-use super::Error;
-use super::entry::{self, Name};
+use super::entry::{self, LmdbKey};
+use super::env::{Env, EnvStats, ReadTxn, Region, WriteTxn};
+use super::error::Error;
 use super::files::{self, Directory, Mapped, Shareable};
-use super::gate::{Gate, Keeper, LANES, Lane, Undo};
-use super::memo::Memo;
-use super::pages::{Extent, Pages, Place, Reader, Writer};
-use crate::Key;
+use super::offset_index::OffsetIndex;
+use super::sync::latch;
+use super::sync::shard_lock::{READER_SLOTS, ShardLock};
+use super::sync::undo::UndoLog;
+use crate::clock::now;
+use crate::record::Key;
 
 /// A file grows in steps of this size, to spread the cost of the system call.
 const GROWTH: usize = 32 << 10;
 
-/// A shard's control file.
+/// The contents of a shard's control file.
 #[repr(C)]
-pub struct Control {
-    pub gate: Gate,
-    pub lanes: [Lane; LANES],
+pub struct ShardControl {
+    pub lock: ShardLock,
     /// How much of the LMDB file is backed by memory.
     allocated: AtomicU64,
-    /// The size of all names and entries. A client that is killed may leave it a little off.
+    /// The size of all LMDB keys and entries. A client that is killed may leave it a little off.
     live: AtomicU64,
     /// The most that `live` has been.
     peak: AtomicU64,
     /// How many entries were added with no transaction, and so are missing from LMDB's count.
     pub uncounted: AtomicUsize,
-    pub memo: Memo,
-    /// One for each lane. They lie apart, so that all that a read needs is on one page.
-    pub notes: [Undo; LANES],
+    pub offsets: OffsetIndex,
+    /// One log for each reader slot. They come last, so that all that a read needs is on one page.
+    pub undo_logs: [UndoLog; READER_SLOTS],
 }
 
-// SAFETY: it is `repr(C)`, and made of atomic integers and cells of bytes.
-unsafe impl Shareable for Control {}
+// Released clients map this struct, so its layout can change only together with `LAYOUT`.
+const _: () = assert!(
+    offset_of!(ShardControl, lock.slots) == 128
+        && offset_of!(ShardControl, allocated) == 1152
+        && offset_of!(ShardControl, undo_logs) == 66_944
+        && size_of::<ShardControl>() == 132_480
+);
 
-/// What room is wanted for, and how many pages that must leave for the purposes before it. So in a
-/// full shard the daemon can still finish what it has begun, and can delete.
+// SAFETY: the struct is `repr(C)`, and made of atomic integers and `UnsafeCell`s of bytes.
+unsafe impl Shareable for ShardControl {}
+
+/// What room is wanted for. Each value is the number of pages that must stay in reserve, so that in
+/// a full shard the daemon can still finish what it has begun, and can delete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
+    /// To delete a record, or make it smaller.
     Shrink = 0,
+    /// For a change that the daemon has already agreed to make.
     Finish = 16,
+    /// For new data, which may still be refused.
     Admit = 20,
 }
 
+/// One process's mappings of an epoch's files.
 pub struct Epoch {
     /// No other files on this machine have had this number since it booted.
     pub number: u64,
-    pub control: Mapped<Control>,
-    pub pages: Arc<Pages>,
+    pub control: Mapped<ShardControl>,
+    pub env: Arc<Env>,
 }
 
 /// The paths of an epoch's control file and LMDB file.
@@ -64,16 +80,17 @@ fn paths(directory: &Path, shard: usize, number: u64) -> [PathBuf; 2] {
 }
 
 impl Epoch {
-    /// Makes an empty shard, with its gate in the daemon's hands.
+    /// Creates an empty shard of at most `size` bytes, which the daemon has locked.
     pub fn create(directory: &Directory, shard: usize, size: usize) -> Result<Self, Error> {
-        let number = super::now().0;
+        let number = now().0;
         let [control, data] = paths(directory.path(), shard, number);
         let create = || {
-            let control = Mapped::<Control>::create(directory, &control)?;
-            let pages = Pages::open(&directory.create_file(&data)?, &data, size)?;
-            control.gate.pass(Keeper::NOBODY, Keeper::DAEMON);
-            control.allocated.store(pages.extent().end as u64, Relaxed);
-            Ok(Self { number, control, pages })
+            let control = Mapped::<ShardControl>::create(directory, &control)?;
+            let env = Env::open(&directory.create_file(&data)?, &data, size)?;
+            // This cannot fail, since no client knows of the files yet.
+            control.lock.try_lock_for_daemon();
+            control.allocated.store(env.stats().end as u64, Relaxed);
+            Ok(Self { number, control, env })
         };
         create().inspect_err(|_| Self::unlink(directory, shard, number))
     }
@@ -81,7 +98,7 @@ impl Epoch {
     pub fn open(directory: &Path, shard: usize, number: u64, size: usize) -> Result<Self, Error> {
         let [control, data] = paths(directory, shard, number);
         let control = Mapped::open(&control)?;
-        Ok(Self { number, control, pages: Pages::open(&files::open(&data)?, &data, size)? })
+        Ok(Self { number, control, env: Env::open(&files::open(&data)?, &data, size)? })
     }
 
     pub fn unlink(directory: &Directory, shard: usize, number: u64) {
@@ -91,123 +108,113 @@ impl Epoch {
         }
     }
 
-    /// The entry for `key`, if the memo knows it.
+    /// The entry for `key`, if the offset index knows it.
     ///
     /// # Safety
     ///
     /// The caller is inside the shard, and has no write transaction open.
     #[inline(always)]
-    pub unsafe fn recall(&self, key: &Key) -> Option<Place> {
-        let node = self.control.memo.recall(key.hash).filter(|_| self.pages.is_located())?;
-        self.pages.prefetch(node);
+    pub unsafe fn find_cached(&self, key: &Key) -> Option<Region> {
+        let node = self.control.offsets.get(key.hash).filter(|_| self.env.is_base_known())?;
+        self.env.prefetch(node);
         // SAFETY: a transaction would have voided the hint, and none begins with the caller inside.
-        let (name, entry) = unsafe { self.pages.node(node) };
-        entry::spells(name, key).then_some(entry)
+        let (lmdb_key, entry) = unsafe { self.env.node(node) };
+        entry::is_plain_key(lmdb_key, key).then_some(entry)
     }
 
-    /// Looks `key` up in the tree, and tells the memo. The conditions of [`Self::recall`] apply.
-    pub fn search(&self, reader: &mut Reader, key: &Key) -> Option<Place> {
-        reader.refresh();
-        let (entry, node) = reader.find(&Name::of(key))?;
+    /// Looks `key` up in the B-tree, and adds it to the offset index. The caller is inside the
+    /// shard, and has no write transaction open.
+    pub fn search(&self, txn: &mut ReadTxn, key: &Key) -> Option<Region> {
+        txn.refresh();
+        let (entry, node) = txn.find(&LmdbKey::of(key))?;
         if let Some(node) = node {
-            self.control.memo.remember(key.hash, node);
+            self.control.offsets.insert(key.hash, node);
         }
         Some(entry)
     }
 
-    /// Begins a write transaction on the state that `extent` describes.
+    /// Begins a write transaction on the state that `stats` describes.
     ///
     /// # Safety
     ///
-    /// As for [`Writer::new`].
-    pub unsafe fn write(&self, extent: &Extent) -> Writer {
-        self.control.memo.forget(self.entries(extent));
-        // SAFETY: the caller vouches for it.
-        unsafe { Writer::new(&self.pages) }
+    /// As for [`WriteTxn::new`].
+    pub unsafe fn begin_write(&self, stats: &EnvStats) -> WriteTxn {
+        self.control.offsets.invalidate(self.entries(stats));
+        // SAFETY: this function has the same requirements.
+        unsafe { WriteTxn::new(&self.env) }
     }
 
-    /// Makes sure that a transaction can take `bytes` of new pages after `extent`, and commit.
-    pub fn make_room(&self, extent: &Extent, bytes: usize, purpose: Purpose) -> bool {
+    /// Makes sure that a transaction on the state that `stats` describes can take `bytes` of new
+    /// pages, and commit. Returns false if the shard or the ramdisk is too full.
+    pub fn make_room(&self, stats: &EnvStats, bytes: usize, purpose: Purpose) -> bool {
         // A commit changes LMDB's tree of free pages, and at worst lists every page, in 8 bytes.
-        let commit = 12 * self.pages.page_size + extent.end / 256;
-        let reserve = purpose as usize * self.pages.page_size;
-        let needed = bytes.saturating_add(extent.end + commit + reserve);
+        let commit = 12 * self.env.page_size + stats.end / 256;
+        let reserve = purpose as usize * self.env.page_size;
+        let needed = bytes.saturating_add(stats.end + commit + reserve);
         let allocated = self.allocated();
         let grow = |end: usize| {
-            let grown = files::allocate(self.pages.file(), allocated, end - allocated).is_ok();
+            let grown = files::allocate(self.env.file(), allocated, end - allocated).is_ok();
             grown.then(|| self.control.allocated.store(end as u64, Relaxed)).is_some()
         };
         needed <= allocated
-            || needed <= self.pages.size
-                && grow(needed.next_multiple_of(GROWTH).min(self.pages.size))
+            || needed <= self.env.size && grow(needed.next_multiple_of(GROWTH).min(self.env.size))
     }
 
-    /// How many entries there are in the state that `extent` describes.
-    pub fn entries(&self, extent: &Extent) -> usize {
-        extent.counted.wrapping_add(self.control.uncounted.load(Relaxed))
+    /// How many entries there are in the state that `stats` describes.
+    pub fn entries(&self, stats: &EnvStats) -> usize {
+        stats.entries.wrapping_add(self.control.uncounted.load(Relaxed))
     }
 
     pub fn allocated(&self) -> usize {
         self.control.allocated.load(Relaxed) as usize
     }
 
-    /// Notes that the entry called `name` has gone from one length to another.
-    pub fn account(&self, name: &[u8], old: Option<usize>, new: Option<usize>) {
-        let size = |entry: Option<usize>| entry.map_or(0, |len| (name.len() + len) as u64);
-        let Control { live, peak, .. } = &*self.control;
-        let now = (live.load(Relaxed) + size(new)).saturating_sub(size(old));
-        live.store(now, Relaxed);
-        peak.store(peak.load(Relaxed).max(now), Relaxed);
+    /// Updates the live size for an entry that has gone from one length to another. `None` means
+    /// that the entry does not exist.
+    pub fn account(&self, lmdb_key: &[u8], old: Option<usize>, new: Option<usize>) {
+        let size = |entry: Option<usize>| entry.map_or(0, |len| (lmdb_key.len() + len) as u64);
+        let ShardControl { live, peak, .. } = &*self.control;
+        let total = (live.load(Relaxed) + size(new)).saturating_sub(size(old));
+        live.store(total, Relaxed);
+        peak.store(peak.load(Relaxed).max(total), Relaxed);
     }
 
     /// Whether a copy would be much smaller or, if room is `scarce`, smaller at all.
     pub fn is_wasteful(&self, scarce: bool) -> bool {
-        const TRIFLE: usize = 512 << 10;
+        const NEGLIGIBLE: usize = 512 << 10;
         let live = self.control.live.load(Relaxed) as usize;
         let peak = self.control.peak.load(Relaxed) as usize;
-        let Extent { end, tree, .. } = self.pages.extent();
-        end > 4 * live + TRIFLE
-            || scarce && (live < peak - peak / 16 || end > tree + end / 8 + TRIFLE)
+        let EnvStats { end, tree_bytes, .. } = self.env.stats();
+        end > 4 * live + NEGLIGIBLE
+            || scarce && (live < peak - peak / 16 || end > tree_bytes + end / 8 + NEGLIGIBLE)
     }
 
-    /// Undoes what a dead client had not finished, frees what it held, and says if it was inside.
-    ///
-    /// Other clients may be at work meanwhile: the dead one's lane and latch keep them away.
-    pub fn repair(&self, dead: ClientId) -> bool {
+    /// Undoes what a dead client had not finished, and frees what it held. Returns whether it was
+    /// inside the shard.
+    pub fn clean_up_after(&self, dead: ClientId) -> bool {
+        let ShardControl { lock, undo_logs, .. } = &*self.control;
         let mut inside = false;
-        for (index, lane) in self.control.lanes.iter().enumerate() {
-            if !lane.is_held_by(dead) {
-                continue;
-            }
+        for index in lock.slots_of(dead) {
             inside = true;
-            let (latch, undo) = (lane.latch.load(Relaxed) as usize, &self.control.notes[index]);
-            if latch != 0 {
+            let undo = &undo_logs[index];
+            let latch_at = |offset| {
+                // This look-up tells the daemon where its map starts, if it has made none before.
                 // SAFETY: the dead client was let in, so no transaction begins until it is out.
-                unsafe { Reader::new(&self.pages) }.after(&[]).expect("it had found a record");
-                if let Some((offset, len)) = undo.slot().filter(|_| lane.expel()) {
-                    // SAFETY: the client is dead, and its latch is still on the slot.
-                    unsafe { undo.restore(self.pages.bytes_mut(Place { offset, len })) };
-                }
-                undo.disarm();
-                // It may have died just before it got the latch, or just after it let go.
-                let _ = self.pages.latch(latch).compare_exchange(mark(index), 0, Release, Relaxed);
-                lane.latch.store(0, Relaxed);
-            }
-            self.control.gate.pass(Keeper::lane(index), Keeper::NOBODY);
-            lane.release();
+                let first = unsafe { ReadTxn::new(&self.env) }.first_after(&[]);
+                first.expect("a shard in which a client latched a record is not empty");
+                self.env.latch(offset)
+            };
+            latch::clean_up_dead(lock, index, undo, latch_at, |offset, len| {
+                // SAFETY: the client is dead, its log is armed, and its latch is still on the cell.
+                unsafe { undo.restore(self.env.bytes_mut(Region { offset, len })) }
+            });
         }
         inside
     }
 
     /// How many bypass operations have read, and how many have written.
     pub fn traffic(&self) -> (u64, u64) {
-        let lanes = &self.control.lanes;
-        (lanes.iter().map(|l| l.reads.get()).sum(), lanes.iter().map(|l| l.writes.get()).sum())
+        let slots = &self.control.lock.slots;
+        (slots.iter().map(|s| s.reads.get()).sum(), slots.iter().map(|s| s.writes.get()).sum())
     }
-}
-
-/// What the holder of a lane puts in a latch.
-#[inline]
-pub const fn mark(lane: usize) -> u8 {
-    lane as u8 + 1
 }

@@ -3,22 +3,21 @@
 #![allow(unsafe_code)]
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
-use std::num::NonZeroUsize;
+use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::ptr::NonNull;
 
 use nix::errno::Errno;
 use nix::fcntl::posix_fallocate;
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
-use super::Error;
+use super::error::Error;
+use crate::mapping::Mapping;
 
-/// The directory of an LTDB, in the hands of its daemon. Dropping it removes it.
+/// An LTDB's directory, which its daemon owns. Dropping this removes the directory.
 #[derive(Debug)]
 pub struct Directory {
     path: PathBuf,
@@ -33,7 +32,7 @@ impl Directory {
         let this = Self { path, group };
         let opened = File::options().read(true).custom_flags(O_DIRECTORY | O_NOFOLLOW).clone();
         let handle = opened.open(&this.path).map_err(Error::io("open", &this.path))?;
-        this.share(&handle, &this.path, 0o770)?;
+        this.set_access(&handle, &this.path, 0o770)?;
         Ok(this)
     }
 
@@ -49,11 +48,11 @@ impl Directory {
     pub fn create_file(&self, path: &Path) -> Result<File, Error> {
         let file = options().create_new(true).mode(0o600).open(path);
         let file = file.map_err(Error::io("create", path))?;
-        self.share(&file, path, 0o660)?;
+        self.set_access(&file, path, 0o660)?;
         Ok(file)
     }
 
-    fn share(&self, file: &File, path: &Path, mode: u32) -> Result<(), Error> {
+    fn set_access(&self, file: &File, path: &Path, mode: u32) -> Result<(), Error> {
         if self.group.is_some() {
             fchown(file, None, self.group).map_err(Error::io("set the group of", path))?;
         }
@@ -65,7 +64,7 @@ impl Directory {
 
 impl Drop for Directory {
     fn drop(&mut self) {
-        // There is nobody to tell of a failure, and the files do no harm: their lease is over.
+        // A failure cannot be reported here. Files that stay do no harm, since their lease is over.
         let _ = fs::remove_dir_all(&self.path);
     }
 }
@@ -90,25 +89,17 @@ pub fn allocate(file: impl AsFd, offset: usize, len: usize) -> nix::Result<()> {
 ///
 /// # Safety
 ///
-/// It is `repr(C)`, any bytes are a valid value, and all its fields allow shared mutation.
+/// The type is `repr(C)`, any bytes are a valid value, and all its fields allow shared mutation.
 pub unsafe trait Shareable: Sync {}
 
-/// A file that holds one `T`. The mapping keeps no descriptor.
-#[derive(Debug)]
-pub struct Mapped<T: Shareable>(NonNull<T>);
-
-// SAFETY: it gives out only `&T`, and `T` is `Sync`.
-unsafe impl<T: Shareable> Send for Mapped<T> {}
-// SAFETY: as above.
-unsafe impl<T: Shareable> Sync for Mapped<T> {}
+/// A mapped file that holds one `T`. The mapping keeps no descriptor.
+pub struct Mapped<T: Shareable>(Mapping, PhantomData<T>);
 
 impl<T: Shareable> Mapped<T> {
-    const LEN: NonZeroUsize = NonZeroUsize::new(size_of::<T>()).expect("a struct with fields");
-
-    /// Makes a `T` of zeroes.
+    /// Creates and maps a file whose `T` is all zeroes.
     pub fn create(directory: &Directory, path: &Path) -> Result<Self, Error> {
         let file = directory.create_file(path)?;
-        allocate(&file, 0, Self::LEN.get()).map_err(Error::io("find room for", path))?;
+        allocate(&file, 0, size_of::<T>()).map_err(Error::io("find room for", path))?;
         Self::map(&file, path)
     }
 
@@ -117,13 +108,11 @@ impl<T: Shareable> Mapped<T> {
     }
 
     fn map(file: &File, path: &Path) -> Result<Self, Error> {
-        if file.metadata().map_err(Error::io("examine", path))?.len() != Self::LEN.get() as u64 {
+        if file.metadata().map_err(Error::io("examine", path))?.len() != size_of::<T>() as u64 {
             return Err(Error::Layout(path.into()));
         }
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        // SAFETY: the kernel picks the address, so no other memory is affected.
-        let address = unsafe { mmap(None, Self::LEN, access, MapFlags::MAP_SHARED, file, 0) };
-        Ok(Self(address.map_err(Error::io("map", path))?.cast()))
+        let mapping = Mapping::new(file, size_of::<T>(), true).map_err(Error::io("map", path))?;
+        Ok(Self(mapping, PhantomData))
     }
 }
 
@@ -132,15 +121,8 @@ impl<T: Shareable> Deref for Mapped<T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: the mapping is aligned to a page, as long as a `T`, and lives as long as `self`.
-        // `Shareable` vouches for its contents.
-        unsafe { self.0.as_ref() }
-    }
-}
-
-impl<T: Shareable> Drop for Mapped<T> {
-    fn drop(&mut self) {
-        // SAFETY: this is the mapping that `map` made, and no borrow of it is left.
-        let _ = unsafe { munmap(self.0.cast(), Self::LEN.get()) };
+        // SAFETY: the mapping is aligned to a page, is as long as a `T`, and lives as long as
+        // `self`. `Shareable` makes any contents valid.
+        unsafe { self.0.start().cast().as_ref() }
     }
 }

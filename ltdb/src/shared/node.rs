@@ -1,4 +1,4 @@
-//! What all shards have in common: the view, the seats, and which files are current.
+//! The node's control file: the view, the client slots, and which files of each shard are current.
 
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -7,31 +7,32 @@ use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use ctdb_protocol::vnnmap::Span;
 use ctdb_protocol::{ClientId, Rsn, Time, Vnn};
 
+use super::error::Error;
 use super::files::{Directory, Mapped, Shareable};
-use super::{CLIENT_SLOTS, Error, Geometry, LAYOUT};
-use crate::View;
+use super::limits::{CLIENT_SLOTS, Geometry, LAYOUT};
+use crate::bypass::View;
 
 const FILE: &str = "node";
-/// The word size is part of it, because LMDB's pages depend on that.
+/// The first word of the file. It includes the word size, because LMDB's pages depend on that.
 const SIGNATURE: u64 =
     u64::from_be_bytes(*b"LTDB\0\0\0\0") | (usize::BITS as u64) << 24 | LAYOUT as u64;
 
-/// The node's control file.
+/// The contents of the node's control file.
 #[repr(C)]
-pub struct Node {
+pub struct NodeControl {
     signature: AtomicU64,
     shard_count: AtomicU64,
     shard_bytes: AtomicU64,
-    pub view: Window,
-    pub shards: [Signpost; Geometry::MAX_SHARDS],
-    pub seats: [Seat; CLIENT_SLOTS],
+    pub view: PublishedView,
+    pub shards: [ShardStatus; Geometry::MAX_SHARDS],
+    pub client_slots: [ClientSlot; CLIENT_SLOTS],
 }
 
 #[allow(unsafe_code)]
-// SAFETY: it is `repr(C)`, and atomic integers throughout.
-unsafe impl Shareable for Node {}
+// SAFETY: the struct is `repr(C)`, and atomic integers throughout.
+unsafe impl Shareable for NodeControl {}
 
-impl Node {
+impl NodeControl {
     pub fn create(directory: &Directory, geometry: Geometry) -> Result<Mapped<Self>, Error> {
         let node = Mapped::<Self>::create(directory, &directory.path().join(FILE))?;
         node.shard_count.store(geometry.shards as u64, Relaxed);
@@ -48,22 +49,23 @@ impl Node {
         }
         let shards = node.shard_count.load(Relaxed) as usize;
         let shard_bytes = node.shard_bytes.load(Relaxed) as usize;
-        Ok((node, Geometry { shards, shard_bytes }.check()?))
+        let geometry = Geometry { shards, shard_bytes };
+        if geometry.is_valid() { Ok((node, geometry)) } else { Err(Error::Geometry(geometry)) }
     }
 }
 
-/// What outlasts a shard's files.
+/// The state of a shard that outlasts its epochs.
 #[repr(C)]
-pub struct Signpost {
-    /// The number of its current epoch.
+pub struct ShardStatus {
+    /// The number of the shard's current epoch, or zero while it has none.
     pub epoch: AtomicU64,
     garbage: AtomicU32,
 }
 
-impl Signpost {
-    /// Notes that a record is about to be vacant. The caller is inside the shard.
+impl ShardStatus {
+    /// Tells the collector that a record is about to be vacant. The caller is inside the shard.
     #[inline]
-    pub fn note_garbage(&self) {
+    pub fn flag_garbage(&self) {
         // Most calls only read, and so leave the cache line shared.
         if self.garbage.load(SeqCst) == 0 {
             self.garbage.store(1, SeqCst);
@@ -75,15 +77,16 @@ impl Signpost {
     }
 }
 
-/// The view. The daemon writes the pane that is not on show, so it holds up no reader if it stops.
+/// The view, behind a double-buffered sequence lock. The daemon writes the buffer that is not the
+/// current one, so it holds up no reader if it stops halfway.
 #[repr(C, align(128))]
-pub struct Window {
+pub struct PublishedView {
     version: AtomicU64,
-    panes: [Pane; 2],
+    buffers: [ViewBuffer; 2],
 }
 
 #[repr(C)]
-struct Pane {
+struct ViewBuffer {
     lease: AtomicU64,
     floor: AtomicU64,
     vnn: AtomicU32,
@@ -91,17 +94,17 @@ struct Pane {
     count: AtomicU32,
 }
 
-impl Window {
-    pub fn show(&self, view: View) {
+impl PublishedView {
+    pub fn publish(&self, view: View) {
         let version = self.version.load(Relaxed).wrapping_add(1);
-        let pane = &self.panes[version as usize % 2];
-        // Whoever sees one of these stores also sees that the pane has gone off show.
+        let buffer = &self.buffers[version as usize % 2];
+        // A slow reader that sees one of these stores also sees that the version has moved on.
         fence(Release);
-        pane.lease.store(view.lease.0, Relaxed);
-        pane.floor.store(view.floor.0, Relaxed);
-        pane.vnn.store(view.vnn.0, Relaxed);
-        pane.first.store(view.span.first.0, Relaxed);
-        pane.count.store(view.span.count, Relaxed);
+        buffer.lease.store(view.lease.0, Relaxed);
+        buffer.floor.store(view.floor.0, Relaxed);
+        buffer.vnn.store(view.vnn.0, Relaxed);
+        buffer.first.store(view.span.first.0, Relaxed);
+        buffer.count.store(view.span.count, Relaxed);
         self.version.store(version, SeqCst);
     }
 
@@ -109,15 +112,15 @@ impl Window {
     pub fn read(&self) -> View {
         loop {
             let version = self.version.load(SeqCst);
-            let pane = &self.panes[version as usize % 2];
+            let buffer = &self.buffers[version as usize % 2];
             let view = View {
-                lease: Time(pane.lease.load(Relaxed)),
-                vnn: Vnn(pane.vnn.load(Relaxed)),
+                lease: Time(buffer.lease.load(Relaxed)),
+                vnn: Vnn(buffer.vnn.load(Relaxed)),
                 span: Span {
-                    first: Vnn(pane.first.load(Relaxed)),
-                    count: pane.count.load(Relaxed),
+                    first: Vnn(buffer.first.load(Relaxed)),
+                    count: buffer.count.load(Relaxed),
                 },
-                floor: Rsn(pane.floor.load(Relaxed)),
+                floor: Rsn(buffer.floor.load(Relaxed)),
             };
             fence(Acquire);
             if self.version.load(Relaxed) == version {
@@ -129,50 +132,52 @@ impl Window {
 
 /// A client's permission to use the bypass, and its count of locks and pieces.
 #[repr(C, align(64))]
-pub struct Seat {
-    /// The tenancy in the high half, and the count in the low one. They share a word so that a
+pub struct ClientSlot {
+    /// The assignment in the high half, and the count in the low one. They share a word so that a
     /// dismissed client cannot change the count, neither its own nor its successor's.
     state: AtomicU64,
-    tenant: AtomicU64,
+    client: AtomicU64,
 }
 
-/// Tells one client's time on a seat from the next one's.
+/// A serial number that tells one client's use of a slot from the next client's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tenancy(u32);
+pub struct Assignment(u32);
 
-impl Seat {
+impl ClientSlot {
     pub fn assign(&self, client: ClientId) {
-        // Inverted, so that no real client matches the zero of an empty seat.
-        self.tenant.store(!client.0, SeqCst);
+        // The id is inverted, so that no real client matches the zero of a free slot.
+        self.client.store(!client.0, SeqCst);
     }
 
-    /// Ends the tenancy, and returns its count.
-    pub fn vacate(&self) -> i64 {
-        self.tenant.store(0, SeqCst);
-        let next = self.tenancy().0.wrapping_add(1);
+    /// Ends the assignment, and returns its count of locks and pieces.
+    pub fn revoke(&self) -> i64 {
+        self.client.store(0, SeqCst);
+        let next = self.assignment().0.wrapping_add(1);
         match self.state.swap(u64::from(next) << 32, SeqCst) as i32 {
             i32::MAX => i64::MAX / 2,
             count => count.into(),
         }
     }
 
-    pub fn claim(&self, client: ClientId) -> Option<Tenancy> {
-        let tenancy = self.tenancy();
-        (self.tenant.load(SeqCst) == !client.0).then_some(tenancy)
+    /// The current assignment, if the slot is assigned to `client`.
+    pub fn assignment_of(&self, client: ClientId) -> Option<Assignment> {
+        let assignment = self.assignment();
+        (self.client.load(SeqCst) == !client.0).then_some(assignment)
     }
 
     #[inline]
-    pub fn tenancy(&self) -> Tenancy {
-        Tenancy((self.state.load(SeqCst) >> 32) as u32)
+    pub fn assignment(&self) -> Assignment {
+        Assignment((self.state.load(SeqCst) >> 32) as u32)
     }
 
-    /// Adds to the count, unless the tenancy is over. A count that reaches the top stays there.
+    /// Adds `step` to the count. Returns false if the assignment is over. A count that reaches the
+    /// maximum stays there.
     #[inline]
-    pub fn count(&self, tenancy: Tenancy, step: i32) -> bool {
+    pub fn add_held(&self, assignment: Assignment, step: i32) -> bool {
         let add = |state: u64| {
             let count = state as i32;
             let count = if count == i32::MAX { count } else { count.saturating_add(step) };
-            (state >> 32 == u64::from(tenancy.0))
+            (state >> 32 == u64::from(assignment.0))
                 .then_some(state >> 32 << 32 | u64::from(count as u32))
         };
         self.state.fetch_update(SeqCst, Relaxed, add).is_ok()

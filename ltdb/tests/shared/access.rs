@@ -1,12 +1,13 @@
 //! Who may use an LTDB, and for how long.
 
 use std::fs;
+use std::ops::ControlFlow;
 use std::os::unix::fs::{MetadataExt, symlink};
 
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, ConditionId, Rsn};
 use ltdb::shared::{Bypass, CLIENT_SLOTS, Error, Geometry, SharedStore, now};
-use ltdb::{Store, View};
+use ltdb::{Cursor, Store, View};
 use tempfile::TempDir;
 
 use crate::fixture::{Client, Ltdb, ONE_SHARD, view};
@@ -107,17 +108,17 @@ fn a_client_that_is_dismissed_in_mid_operation_takes_nothing() {
     let mut ltdb = Ltdb::new(ONE_SHARD);
     let client = ltdb.client();
     assert_eq!(client.run(b"k", LOCK, |_| assert_eq!(ltdb.store.dismiss(client.id), 0)), None);
-    assert!(ltdb.client().does(b"k", LOCK));
+    assert!(ltdb.client().succeeds(b"k", LOCK));
 }
 
 #[test]
-fn a_dismissed_client_cannot_use_its_seat_when_another_has_it() {
+fn a_dismissed_client_cannot_use_its_client_slot_when_another_has_it() {
     let mut ltdb = Ltdb::new(ONE_SHARD);
-    let (id, seat) = ltdb.seat();
-    let old = Client { id, bypass: Bypass::open(&ltdb.dir, seat, id).unwrap() };
-    (1..CLIENT_SLOTS).for_each(|_| _ = ltdb.seat());
+    let (id, slot) = ltdb.assign_slot();
+    let old = Client { id, bypass: Bypass::open(&ltdb.dir, slot, id).unwrap() };
+    (1..CLIENT_SLOTS).for_each(|_| _ = ltdb.assign_slot());
     assert_eq!(ltdb.store.assign_client_slot(ClientId(1 << 40)), None);
-    assert!(old.does(b"old", LOCK));
+    assert!(old.succeeds(b"old", LOCK));
 
     let mut new = None;
     old.run(b"old", Op::Unlock, |_| {
@@ -125,8 +126,29 @@ fn a_dismissed_client_cannot_use_its_seat_when_another_has_it() {
         new = Some(ltdb.client());
     });
     let new = new.unwrap();
-    assert!(new.does(b"new", LOCK));
+    assert!(new.succeeds(b"new", LOCK));
     assert_eq!(old.run(b"old", LOCK, |_| ()), None);
-    assert!(matches!(Bypass::open(&ltdb.dir, seat, id), Err(Error::Seat(_))));
+    assert!(matches!(Bypass::open(&ltdb.dir, slot, id), Err(Error::Seat(_))));
     assert_eq!(ltdb.store.dismiss(new.id), 1);
+}
+
+#[test]
+fn any_bytes_from_a_client_are_a_valid_cursor() {
+    let mut ltdb = Ltdb::new(ONE_SHARD);
+    ltdb.put(b"k", b"v");
+    ltdb.enter(0);
+    for (byte, len, expected) in [(0, 1, 1), (0, 512, 1), (0, 70_000, 1), (255, 70_000, 0)] {
+        let (mut cursor, mut seen) = (Cursor::from(vec![byte; len]), 0);
+        assert!(ltdb.store.scan(&mut cursor, |_, _| {
+            seen += 1;
+            ControlFlow::Continue(())
+        }));
+        assert_eq!(seen, expected);
+    }
+}
+
+#[test]
+fn a_client_slot_out_of_range_is_refused() {
+    let ltdb = Ltdb::new(ONE_SHARD);
+    assert!(matches!(Bypass::open(&ltdb.dir, u32::MAX, ClientId(1)), Err(Error::Seat(_))));
 }

@@ -27,17 +27,17 @@ const WRITERS: usize = 3;
 
 /// What the test and its writers share, beside the LTDB.
 #[repr(C)]
-struct Board {
+struct Progress {
     /// Each writer's count of the changes that it was told had succeeded.
     done: [AtomicU64; WRITERS],
     quit: AtomicU64,
 }
 
 #[allow(unsafe_code)]
-fn board(dir: &Path) -> &'static Board {
+fn progress(dir: &Path) -> &'static Progress {
     let mut options = File::options();
-    let file = options.read(true).write(true).create(true).open(dir.join("board")).unwrap();
-    let len = NonZeroUsize::new(size_of::<Board>()).unwrap();
+    let file = options.read(true).write(true).create(true).open(dir.join("progress")).unwrap();
+    let len = NonZeroUsize::new(size_of::<Progress>()).unwrap();
     file.set_len(len.get() as u64).unwrap();
     let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
     // SAFETY: a new mapping of the right size, which is never unmapped and holds only atomics.
@@ -59,18 +59,18 @@ fn assert_whole(image: Image<&[u8]>) {
 #[test]
 #[ignore = "the other tests here run it as their child"]
 fn writer() {
-    let Ok(orders) = env::var("LTDB_WRITER") else { return };
-    let [slot, id, seat, dir] = orders.splitn(4, ' ').collect::<Vec<_>>()[..] else { panic!() };
-    let (board, id) = (board(dir.as_ref()), ClientId(id.parse().unwrap()));
+    let Ok(arguments) = env::var("LTDB_WRITER") else { return };
+    let [index, id, slot, dir] = arguments.splitn(4, ' ').collect::<Vec<_>>()[..] else { panic!() };
+    let (progress, id) = (progress(dir.as_ref()), ClientId(id.parse().unwrap()));
     let client =
-        Client { id, bypass: Bypass::open(dir.as_ref(), seat.parse().unwrap(), id).unwrap() };
-    let (done, mut rng) = (&board.done[slot.parse::<usize>().unwrap()], Rng::new());
+        Client { id, bypass: Bypass::open(dir.as_ref(), slot.parse().unwrap(), id).unwrap() };
+    let (done, mut rng) = (&progress.done[index.parse::<usize>().unwrap()], Rng::new());
     let (patterns, condition) = ((0..=255).map(pattern).collect::<Vec<_>>(), ConditionId::ALWAYS);
-    while board.quit.load(SeqCst) == 0 && now() < client.bypass.view().lease {
+    while progress.quit.load(SeqCst) == 0 && now() < client.bypass.view().lease {
         let data = &patterns[rng.usize(..4)][..];
         let op = match rng.u8(..16) {
             0 if rng.bool() => FETCH,
-            // This lock expires at once, but takes the end of the slot until the next change.
+            // This lock expires at once, but takes the end of the cell until the next change.
             0 => Op::FetchLocked { lock_ms: 0, after: None },
             1..3 => Op::Append { condition, data, checked_at: None },
             3..7 => Op::Remove { condition, data, piece: None },
@@ -114,76 +114,78 @@ impl Drop for Writer {
     }
 }
 
-struct Arena {
+struct Scenario {
     writers: Vec<Writer>,
     ltdb: Ltdb,
-    board: &'static Board,
+    progress: &'static Progress,
     kills: u64,
 }
 
-impl Arena {
+impl Scenario {
     fn new(writers: usize) -> Self {
         let ltdb = Ltdb::new(ONE_SHARD);
-        let mut arena = Self { writers: Vec::new(), board: board(&ltdb.dir), ltdb, kills: 0 };
-        arena.writers = (0..writers).map(|slot| arena.spawn(slot)).collect();
-        arena
+        let mut scenario =
+            Self { writers: Vec::new(), progress: progress(&ltdb.dir), ltdb, kills: 0 };
+        scenario.writers = (0..writers).map(|index| scenario.spawn(index)).collect();
+        scenario
     }
 
-    fn spawn(&mut self, slot: usize) -> Writer {
-        let (id, seat) = self.ltdb.seat();
+    fn spawn(&mut self, index: usize) -> Writer {
+        let (id, slot) = self.ltdb.assign_slot();
         let mut command = Command::new(env::current_exe().unwrap());
         command.args(["--exact", "crashes::writer", "--ignored", "--nocapture"]);
-        command.env("LTDB_WRITER", format!("{slot} {} {seat} {}", id.0, self.ltdb.dir.display()));
+        command.env("LTDB_WRITER", format!("{index} {} {slot} {}", id.0, self.ltdb.dir.display()));
         Writer { id, child: command.stdout(Stdio::null()).spawn().unwrap() }
     }
 
-    /// Picks a writer, and sees it make progress.
+    /// Picks a writer, and waits for it to make progress.
     fn victim(&mut self) -> usize {
-        let slot = fastrand::usize(..self.writers.len());
-        let target = self.board.done[slot].load(SeqCst) + 20;
+        let index = fastrand::usize(..self.writers.len());
+        let target = self.progress.done[index].load(SeqCst) + 20;
         wait_until("a writer makes progress", || {
-            assert_eq!(self.writers[slot].child.try_wait().unwrap(), None, "a writer failed");
-            self.board.done[slot].load(SeqCst) >= target
+            assert_eq!(self.writers[index].child.try_wait().unwrap(), None, "a writer failed");
+            self.progress.done[index].load(SeqCst) >= target
         });
-        slot
+        index
     }
 
-    fn kill(&mut self, slot: usize) {
-        let Writer { id, child } = &mut self.writers[slot];
+    fn kill(&mut self, index: usize) {
+        let Writer { id, child } = &mut self.writers[index];
         child.kill().unwrap();
         assert_eq!(child.wait().unwrap().code(), None, "a writer failed");
         self.ltdb.store.clean_up_after(*id);
         self.ltdb.store.dismiss(*id);
         self.kills += 1;
-        self.writers[slot] = self.spawn(slot);
+        self.writers[index] = self.spawn(index);
     }
 
     /// Checks every record, and returns how many changes have taken effect.
     fn audit(&mut self) -> u64 {
         let mut changes = 0;
-        self.ltdb.each(|_, record| {
+        self.ltdb.for_each_record(|_, record| {
             assert_whole(record.image());
             changes += record.header.rsn.0;
         });
         changes
     }
 
-    /// Repeats `round` until it has caught `count` writers inside the shard, then checks the books.
-    fn play(mut self, cause: Cause, count: usize, mut round: impl FnMut(&mut Self, usize)) {
+    /// Repeats `round` until it has caught `count` writers inside the shard. Then checks that the
+    /// changes that took effect are those that the writers were told had succeeded.
+    fn repeat(mut self, cause: Cause, count: usize, mut round: impl FnMut(&mut Self, usize)) {
         let mut caught = 0;
         wait_until("enough writers were caught inside", || {
-            let slot = self.victim();
-            let id = self.writers[slot].id;
-            round(&mut self, slot);
+            let index = self.victim();
+            let id = self.writers[index].id;
+            round(&mut self, index);
             self.audit();
             self.ltdb.store.maintain(self.ltdb.time);
             let incidents = iter::from_fn(|| self.ltdb.store.poll_incident());
             caught += incidents.filter(|found| (found.client, found.cause) == (id, cause)).count();
             caught >= count
         });
-        self.board.quit.store(1, SeqCst);
+        self.progress.quit.store(1, SeqCst);
         assert!(self.writers.iter_mut().all(|writer| writer.child.wait().unwrap().success()));
-        let reported: u64 = self.board.done.iter().map(|done| done.load(SeqCst)).sum();
+        let reported: u64 = self.progress.done.iter().map(|done| done.load(SeqCst)).sum();
         let (changes, kills) = (self.audit(), self.kills);
         assert!(
             (reported..=reported + kills).contains(&changes),
@@ -196,31 +198,31 @@ impl Arena {
 fn killed_writers_tear_nothing_and_lose_nothing() {
     // A lone writer waits for nobody, so most kills find it at work.
     for (writers, count) in [(1, 100), (WRITERS, 20)] {
-        Arena::new(writers).play(Cause::Killed, count, Arena::kill);
+        Scenario::new(writers).repeat(Cause::Killed, count, Scenario::kill);
     }
 }
 
 #[test]
 fn stopped_writers_are_expelled_and_learn_exactly_what_counted() {
     for (writers, count) in [(1, 200), (WRITERS, 40)] {
-        Arena::new(writers).play(Cause::Stopped, count, |arena, slot| {
-            arena.writers[slot].stop();
-            arena.ltdb.store.try_enter(0, arena.ltdb.time);
+        Scenario::new(writers).repeat(Cause::Stopped, count, |scenario, index| {
+            scenario.writers[index].stop();
+            scenario.ltdb.store.try_enter(0, scenario.ltdb.time);
             // Half of them wake up just as they are being expelled.
             if fastrand::bool() {
-                arena.writers[slot].signal(Signal::SIGCONT);
+                scenario.writers[index].signal(Signal::SIGCONT);
             }
-            arena.ltdb.force(0);
-            arena.writers[slot].signal(Signal::SIGCONT);
+            scenario.ltdb.enter_by_expelling(0);
+            scenario.writers[index].signal(Signal::SIGCONT);
         });
     }
 }
 
 #[test]
 fn a_writer_may_be_killed_after_it_was_expelled() {
-    Arena::new(1).play(Cause::Stopped, 20, |arena, slot| {
-        arena.writers[slot].stop();
-        arena.ltdb.force(0);
-        arena.kill(slot);
+    Scenario::new(1).repeat(Cause::Stopped, 20, |scenario, index| {
+        scenario.writers[index].stop();
+        scenario.ltdb.enter_by_expelling(0);
+        scenario.kill(index);
     });
 }

@@ -58,15 +58,15 @@ impl Ltdb {
         Self { store, dir, time: Time::ZERO, clients: 0, _home: home }
     }
 
-    pub fn seat(&mut self) -> (ClientId, u32) {
+    pub fn assign_slot(&mut self) -> (ClientId, u32) {
         self.clients += 1;
         let id = ClientId(self.clients);
         (id, self.store.assign_client_slot(id).unwrap())
     }
 
     pub fn client(&mut self) -> Client {
-        let (id, seat) = self.seat();
-        Client { id, bypass: Bypass::open(&self.dir, seat, id).unwrap() }
+        let (id, slot) = self.assign_slot();
+        Client { id, bypass: Bypass::open(&self.dir, slot, id).unwrap() }
     }
 
     /// Enters a shard without letting time pass, so nobody is expelled.
@@ -75,7 +75,7 @@ impl Ltdb {
     }
 
     /// Enters a shard, and expels any client that is found in the same operation twice.
-    pub fn force(&mut self, shard: usize) {
+    pub fn enter_by_expelling(&mut self, shard: usize) {
         wait_until("the daemon gets in", || {
             self.time += ltdb::shared::STALL_TIMEOUT;
             self.store.try_enter(shard, self.time)
@@ -83,7 +83,7 @@ impl Ltdb {
     }
 
     /// Runs the background work until there is no more.
-    pub fn settle(&mut self) {
+    pub fn finish_maintenance(&mut self) {
         wait_until("the store is at rest", || {
             self.store.maintain(self.time).inspect(|&next| self.time = next).is_none()
         });
@@ -114,7 +114,7 @@ impl Ltdb {
         room
     }
 
-    pub fn each(&mut self, mut visit: impl FnMut(Key, &Record)) {
+    pub fn for_each_record(&mut self, mut visit: impl FnMut(Key, &Record)) {
         for shard in 0..self.store.shards() {
             self.enter(shard);
             assert!(self.store.scan(&mut Cursor::default(), |key, record| {
@@ -136,18 +136,23 @@ impl Client {
         Call { db: DB, client: self.id, ticket: 1, op, in_doubt: None }
     }
 
-    pub fn run<R>(&self, name: &[u8], op: Op<&[u8]>, look: impl FnMut(Verdict) -> R) -> Option<R> {
-        self.bypass.run(&key(name), &self.call(op), &BuiltIn, look)
+    pub fn run<R>(
+        &self,
+        name: &[u8],
+        op: Op<&[u8]>,
+        inspect: impl FnMut(Verdict) -> R,
+    ) -> Option<R> {
+        self.bypass.run(&key(name), &self.call(op), &BuiltIn, inspect)
     }
 
     /// Whether the bypass did `op`, and neither blocked nor refused it.
-    pub fn does(&self, name: &[u8], op: Op<&[u8]>) -> bool {
+    pub fn succeeds(&self, name: &[u8], op: Op<&[u8]>) -> bool {
         self.run(name, op, |verdict| matches!(verdict, Verdict::Done(_) | Verdict::Read(_)))
             == Some(true)
     }
 
     pub fn put(&self, name: &[u8], value: &[u8]) -> bool {
-        self.does(name, Op::Store { value })
+        self.succeeds(name, Op::Store { value })
     }
 
     /// The value, or `None` if there is none or the bypass missed.

@@ -64,7 +64,7 @@ impl Pair {
         }
     }
 
-    /// Makes a few changes in one stay, so that they share a transaction.
+    /// Makes a few changes without leaving the shard, so that they share a transaction.
     fn daemon_step(&mut self) {
         let shard = self.rng.usize(..self.model.shards());
         self.real.enter(shard);
@@ -122,7 +122,7 @@ impl Pair {
         let Some(mut change) = expected.map(|step| step.change) else { return };
         if hit.is_none() {
             self.misses += 1;
-            // Garbage is announced ahead of the change, so a miss may raise a false alarm.
+            // The garbage flag is set ahead of the change, so a miss may raise a false alarm.
             self.real.store.take_garbage(key.shard(self.model.shards()));
             return;
         }
@@ -166,7 +166,7 @@ impl Pair {
         }
         seen.sort();
         assert_eq!(seen, expected);
-        // Only the model counts a scan's changes as garbage, because we made them with `client_apply`.
+        // Only the model counts a scan's changes as garbage, because `client_apply` made them.
         self.model.take_garbage(shard);
         self.real.store.take_garbage(shard);
     }
@@ -175,7 +175,7 @@ impl Pair {
         for _ in 0..steps {
             match self.rng.u8(..100) {
                 0 => self.scan_step(),
-                1 => self.real.settle(),
+                1 => self.real.finish_maintenance(),
                 2..30 => self.daemon_step(),
                 _ => self.client_step(),
             }
@@ -210,7 +210,7 @@ fn small_records_that_the_daemon_adds_and_resizes_inside_a_leaf_stay_in_order() 
     let mut pair = Pair::new(0, Geometry { shards: 1, shard_bytes: 256 << 20 });
     pair.sizes = &[0, 30, 200, 1100];
     for round in 0..6000u32 {
-        // Names that come last, and names that fall anywhere.
+        // Some keys sort after all others, and the rest fall anywhere.
         let number = if round % 3 == 0 { u32::MAX / 2 + round } else { pair.rng.u32(..1 << 30) };
         let name = [&b"new"[..], &number.to_be_bytes()].concat();
         pair.real.enter(0);

@@ -25,7 +25,7 @@ fn a_client_that_stays_inside_is_expelled_and_its_operation_does_not_count() {
             assert!(!ltdb.store.try_enter(0, ltdb.time));
             assert!(!ltdb.store.try_enter(0, ltdb.time + STALL_TIMEOUT / 2));
             assert!(ltdb.store.try_enter(0, ltdb.time + STALL_TIMEOUT));
-            ltdb.settle();
+            ltdb.finish_maintenance();
             assert_eq!(other.get(b"k").unwrap(), b"old");
             assert!(other.put(b"k", b"won"));
         });
@@ -41,9 +41,9 @@ fn a_client_that_is_found_inside_at_different_times_is_not_expelled() {
     let mut ltdb = Ltdb::new(ONE_SHARD);
     let client = ltdb.client();
     for _ in 0..3 {
-        wait_until("the daemon's right of way lapses", || {
-            let look = |_: Verdict| assert!(!ltdb.store.try_enter(0, ltdb.time));
-            client.run(b"k", FETCH, look).is_some()
+        wait_until("the daemon's priority lapses", || {
+            let inspect = |_: Verdict| assert!(!ltdb.store.try_enter(0, ltdb.time));
+            client.run(b"k", FETCH, inspect).is_some()
         });
         ltdb.time += STALL_TIMEOUT;
     }
@@ -87,7 +87,7 @@ fn a_nested_call_misses_where_it_would_have_to_wait_for_the_outer_one() {
 }
 
 #[test]
-fn the_daemon_gets_in_between_ceaseless_clients_and_no_change_is_lost() {
+fn the_daemon_gets_in_between_busy_clients_and_no_change_is_lost() {
     let mut ltdb = Ltdb::new(ONE_SHARD);
     let (clients, stop) = ([(); 3].map(|()| ltdb.client()), AtomicBool::new(false));
     ltdb.put(b"k", b"");
@@ -129,14 +129,14 @@ fn two_thousand_clients_in_one_process_share_their_descriptors() {
                     group.iter().flat_map(|client| (0..8).map(move |n| (client, n)))
                 {
                     wait_until("the bypass hits", || {
-                        client.does(&[(name + 8 * step) as u8], append)
+                        client.succeeds(&[(name + 8 * step) as u8], append)
                     });
                 }
             });
         }
     });
     let mut pieces = 0;
-    ltdb.each(|_, record| pieces += record.pieces().count());
+    ltdb.for_each_record(|_, record| pieces += record.pieces().count());
     assert_eq!(pieces, 16_000);
     let open = fs::read_dir("/proc/self/fd").unwrap().flat_map(|fd| fs::read_link(fd?.path()));
     // The daemon has sixteen, and the clients as many, and a few more where two raced to open one.
@@ -157,7 +157,7 @@ fn a_hit_allocates_nothing() {
             FETCH,
             Op::Delete,
         ];
-        assert!(ops.into_iter().all(|op| client.does(b"k", op)));
+        assert!(ops.into_iter().all(|op| client.succeeds(b"k", op)));
     };
     round();
     assert_eq!(allocation_counter::measure(round).count_total, 0);

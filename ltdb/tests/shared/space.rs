@@ -32,7 +32,7 @@ fn overfill_and_recover(ltdb: &mut Ltdb, value: &[u8]) {
     assert!(all.clone().all(|n| ltdb.get(&name(n)).unwrap() == value));
 
     all.clone().filter(|n| n % 2 == 1).for_each(|n| ltdb.apply(&name(n), Change::Remove));
-    ltdb.settle();
+    ltdb.finish_maintenance();
     assert!(all.clone().all(|n| client.get(&name(n)).as_deref() == (n % 2 == 0).then_some(value)));
     assert!(ltdb.has_room(&name(fitted), value.len()));
     assert!(client.put(&name(all.end), value));
@@ -77,17 +77,17 @@ fn a_full_ramdisk_raises_no_signal_and_loses_nothing() {
     let (client, ballast) = (ltdb.client(), ltdb.dir.join("ballast"));
     assert!(client.put(b"k", b"old"));
     assert!(fs::write(&ballast, vec![0; 8 << 20]).is_err());
-    assert_eq!(client.run(b"k", Op::Store { value: b"new" }, |_| ltdb.force(0)), None);
+    assert_eq!(client.run(b"k", Op::Store { value: b"new" }, |_| ltdb.enter_by_expelling(0)), None);
     assert_eq!((ltdb.get(b"k").unwrap(), client.get(b"k")), (b"old".into(), None));
     fs::remove_file(ballast).unwrap();
-    ltdb.settle();
+    ltdb.finish_maintenance();
     assert_eq!(client.get(b"k").unwrap(), b"old");
 
     // Memory comes back although an idle client still maps the old file.
     let free = || statvfs(&*ramdisk).map(|fs| fs.blocks_free() * fs.block_size()).unwrap();
     assert!(client.put(b"big", &vec![0; 5 << 20]) && free() < 3 << 20);
     ltdb.apply(b"big", Change::Remove);
-    ltdb.settle();
+    ltdb.finish_maintenance();
     assert!(free() > 6 << 20);
 }
 
@@ -100,7 +100,7 @@ fn memory_falls_after_a_mass_deletion_and_clients_follow() {
     assert_eq!(ltdb.store.maintain(ltdb.time), None, "there is nothing to do yet");
 
     (10_000..100_000).for_each(|n| ltdb.apply(&name(n), Change::Remove));
-    ltdb.settle();
+    ltdb.finish_maintenance();
     let usage = ltdb.store.usage();
     let files = fs::read_dir(&ltdb.dir).unwrap().map(|file| file.unwrap().metadata().unwrap());
     let on_ramdisk: u64 = files.map(|file| file.blocks() * 512).sum();
@@ -134,10 +134,10 @@ fn the_largest_record_fits_and_gives_its_room_back() {
     assert!(client.put(b"k", &value));
     let append =
         Op::Append { condition: ConditionId::ALWAYS, data: &b"data"[..], checked_at: None };
-    assert!((0..8).all(|_| client.does(b"k", append)));
+    assert!((0..8).all(|_| client.succeeds(b"k", append)));
     assert!(client.get(b"k").unwrap() == value);
     assert!(client.put(b"k", b"small"));
-    ltdb.settle();
+    ltdb.finish_maintenance();
     assert!(ltdb.store.usage().bytes < 2 << 20);
 }
 
@@ -148,7 +148,7 @@ fn a_growing_record_seldom_needs_a_commit() {
     let append =
         Op::Append { condition: ConditionId::ALWAYS, data: &[0; 32][..], checked_at: None };
     // No commit can be made while another client is inside.
-    let in_place = || reader.run(b"other", FETCH, |_| client.does(b"k", append)).unwrap();
-    let commits = (0..1000).filter(|_| !in_place() && client.does(b"k", append)).count();
+    let in_place = || reader.run(b"other", FETCH, |_| client.succeeds(b"k", append)).unwrap();
+    let commits = (0..1000).filter(|_| !in_place() && client.succeeds(b"k", append)).count();
     assert!((1..=10).contains(&commits), "{commits} commits");
 }

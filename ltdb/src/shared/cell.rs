@@ -1,6 +1,6 @@
-//! A record's bytes, and how a change rewrites them.
+//! A *cell* is the bytes that hold one record. This module reads cells and rewrites them.
 //!
-//! A slot is a head, the value, the pieces, and spare room. A record's guard, while it has one,
+//! A cell is a header, the value, the pieces, and spare room. A record's guard, while it has one,
 //! takes the end of that room. Numbers are little-endian.
 
 use std::ops::Range;
@@ -8,8 +8,9 @@ use std::ops::Range;
 use byteorder::{ByteOrder, LE};
 use ctdb_protocol::{ClientId, NodeSet, Piece, Rsn, Time, Vnn};
 
-use crate::{Change, Edit, Flags, Guard, Header, Lock, Record};
+use crate::record::{Change, Edit, Flags, Guard, Header, Lock, Record};
 
+// Offsets in the header.
 const FLAGS: usize = 0;
 const LACOUNT: usize = 1;
 const DMASTER: usize = 3;
@@ -17,16 +18,17 @@ const RSN: usize = 7;
 const BASE: usize = 15;
 const LACCESSOR: usize = 23;
 const VALUE_LEN: usize = 27;
-/// The length of the pieces, below two bits for the kind of guard.
+/// This word holds the length of the pieces, and in its top two bits the kind of guard.
 const PIECES_LEN: usize = 31;
-/// The size of the head.
-pub const HEAD: usize = 35;
+/// The size of the header.
+pub const HEADER_LEN: usize = 35;
 
+// Offsets in the guard.
 const HOLDER: usize = 0;
 const DEADLINE: usize = 8;
 const TICKET: usize = 16;
 /// The size of a guard.
-pub const GUARD: usize = 20;
+pub const GUARD_LEN: usize = 20;
 
 const NO_VALUE: u32 = u32::MAX;
 const LOCKED: u32 = 1 << 30;
@@ -36,15 +38,15 @@ const LENT: u32 = 1 << 31;
 const PIECES_SPARE: usize = 128;
 /// The spare room of a locked vacant record, which is about to get its first value.
 const LOCK_SPARE: usize = 104;
-/// A slot below this size gets room for a guard only once it needs one. Most never do.
+/// A cell below this size gets room for a guard only once it needs one. Most never do.
 const SMALL: usize = 512;
 
-/// The record in `slot`.
+/// Decodes the record in `cell`.
 #[inline(always)]
-pub fn read(slot: &[u8]) -> Record<'_> {
-    let head: &[u8; HEAD] = slot.first_chunk().expect("a slot has a head");
+pub fn read(cell: &[u8]) -> Record<'_> {
+    let head: &[u8; HEADER_LEN] = cell.first_chunk().expect("a cell has a header");
     let (value_len, tagged) = (LE::read_u32(&head[VALUE_LEN..]), LE::read_u32(&head[PIECES_LEN..]));
-    let tail: &[u8; GUARD] = slot.last_chunk().expect("a head is longer than a guard");
+    let tail: &[u8; GUARD_LEN] = cell.last_chunk().expect("a header is longer than a guard");
     let guard = match tagged & (LOCKED | LENT) {
         0 => Guard::Free,
         LOCKED => Guard::Locked(Lock {
@@ -63,20 +65,20 @@ pub fn read(slot: &[u8]) -> Record<'_> {
         flags: Flags(head[FLAGS]),
         guard,
     };
-    let body = &slot[HEAD..];
+    let body = &cell[HEADER_LEN..];
     let value = (value_len != NO_VALUE).then(|| &body[..value_len as usize]);
     let pieces = &body[value.map_or(0, <[u8]>::len)..][..(tagged & !(LOCKED | LENT)) as usize];
     Record { header, value, pieces }
 }
 
-/// A change to one record, measured against that record.
+/// A change to one record, with the sizes that follow from applying it to that record.
 #[derive(Debug)]
 pub struct Rewrite<'a> {
     header: Header,
     edit: Option<Patch<'a>>,
     value_len: Option<usize>,
     pieces_len: usize,
-    /// Where the contents ended before.
+    /// The offset in the cell at which the old contents end.
     old_end: usize,
 }
 
@@ -90,7 +92,8 @@ enum Patch<'a> {
 }
 
 impl<'a> Rewrite<'a> {
-    /// What `change` does to `old`, unless that is nothing, or to drop it.
+    /// Works out what `change` does to `old`. Returns `None` if it does nothing, or drops the
+    /// record.
     #[inline(always)]
     pub fn new(old: &Record, change: &'a Change<'a>) -> Option<Self> {
         let held = old.pieces.len();
@@ -111,7 +114,7 @@ impl<'a> Rewrite<'a> {
                 (header, Some(Patch::Cut { start, end }), old.value, held - (end - start))
             }
         };
-        let old_end = HEAD + old.image().packed_len();
+        let old_end = HEADER_LEN + old.image().packed_len();
         Some(Self { header, edit, value_len: value.map(<[u8]>::len), pieces_len, old_end })
     }
 
@@ -122,7 +125,7 @@ impl<'a> Rewrite<'a> {
 
     #[inline]
     fn pieces_start(&self) -> usize {
-        HEAD + self.value_len.unwrap_or(0)
+        HEADER_LEN + self.value_len.unwrap_or(0)
     }
 
     #[inline]
@@ -130,73 +133,74 @@ impl<'a> Rewrite<'a> {
         self.pieces_start() + self.pieces_len
     }
 
-    /// The smallest slot that holds the result.
+    /// The size of the smallest cell that holds the result.
     #[inline(always)]
-    pub fn least_size(&self) -> usize {
-        self.end() + if matches!(self.header.guard, Guard::Free) { 0 } else { GUARD }
+    pub fn min_size(&self) -> usize {
+        self.end() + if matches!(self.header.guard, Guard::Free) { 0 } else { GUARD_LEN }
     }
 
-    /// The size for a new slot, with spare room if the record is likely to grow.
-    pub fn ample_size(&self) -> usize {
+    /// The size for a new cell, with spare room if the record is likely to grow.
+    pub fn size_with_spare(&self) -> usize {
         let spare = match self.header.guard {
             _ if self.pieces_len > 0 => self.pieces_len.max(PIECES_SPARE),
             Guard::Locked(_) if self.leaves_vacant() => LOCK_SPARE,
             Guard::Free if self.end() < SMALL => return self.end(),
             _ => 0,
         };
-        self.end() + spare + GUARD
+        self.end() + spare + GUARD_LEN
     }
 
-    /// Whether the result fits a slot of `size`, and does not leave most of a large one empty.
+    /// Whether the result fits a cell of `size`, and does not leave most of a large one empty.
     #[inline(always)]
-    pub fn suits(&self, size: usize) -> bool {
-        let least = self.least_size();
-        least <= size && (self.edit.is_none() || size <= 4 * least + 1024)
+    pub fn fits(&self, size: usize) -> bool {
+        let min = self.min_size();
+        min <= size && (self.edit.is_none() || size <= 4 * min + 1024)
     }
 
-    /// What [`Self::apply`] destroys of the old contents, beside any in the place of the guard.
+    /// The range of the old contents that [`Self::apply`] destroys, not counting any that lie where
+    /// the guard goes.
     #[inline(always)]
     pub fn overwritten(&self) -> Range<usize> {
         let start = match self.edit {
             None | Some(Patch::Append(_)) => self.old_end,
-            Some(Patch::Replace { .. }) => HEAD,
+            Some(Patch::Replace { .. }) => HEADER_LEN,
             Some(Patch::Pieces(_)) => self.pieces_start(),
             Some(Patch::Cut { start, .. }) => self.pieces_start() + start,
         };
         start..self.end().min(self.old_end)
     }
 
-    /// Makes the change in `slot`, which holds the old record and has room for the new one.
+    /// Makes the change in `cell`, which holds the old record and has room for the new one.
     #[inline(always)]
-    pub fn apply(&self, slot: &mut [u8]) {
-        self.write_contents(slot);
-        self.write_header(slot);
+    pub fn apply(&self, cell: &mut [u8]) {
+        self.write_contents(cell);
+        self.write_header(cell);
     }
 
     #[inline(always)]
-    fn write_contents(&self, slot: &mut [u8]) {
+    fn write_contents(&self, cell: &mut [u8]) {
         let pieces_start = self.pieces_start();
         match self.edit {
             None => {}
             Some(Patch::Replace { value, pieces }) => {
-                write(slot, HEAD, value);
-                write(slot, pieces_start, pieces);
+                write(cell, HEADER_LEN, value);
+                write(cell, pieces_start, pieces);
             }
-            Some(Patch::Pieces(pieces)) => write(slot, pieces_start, pieces),
+            Some(Patch::Pieces(pieces)) => write(cell, pieces_start, pieces),
             Some(Patch::Append(piece)) => {
-                write(slot, self.old_end, &piece.head());
-                write(slot, self.end() - piece.data.len(), piece.data);
+                write(cell, self.old_end, &piece.head());
+                write(cell, self.end() - piece.data.len(), piece.data);
             }
             Some(Patch::Cut { start, end }) => {
-                slot.copy_within(pieces_start + end..self.old_end, pieces_start + start);
+                cell.copy_within(pieces_start + end..self.old_end, pieces_start + start);
             }
         }
     }
 
-    /// Adds a slot of `size` to `buffer`, with the result in it.
+    /// Appends to `buffer` a new cell of `size` that holds the result.
     pub fn build(&self, old: &Record, size: usize, buffer: &mut Vec<u8>) {
         let start = buffer.len();
-        buffer.resize(start + HEAD, 0);
+        buffer.resize(start + HEADER_LEN, 0);
         if !matches!(self.edit, Some(Patch::Replace { .. })) {
             buffer.extend_from_slice(old.value.unwrap_or_default());
             buffer.extend_from_slice(old.pieces);
@@ -208,9 +212,10 @@ impl<'a> Rewrite<'a> {
     }
 
     #[inline(always)]
-    fn write_header(&self, slot: &mut [u8]) {
+    fn write_header(&self, cell: &mut [u8]) {
         let header = self.header;
-        let tail: &mut [u8; GUARD] = slot.last_chunk_mut().expect("a head is longer than a guard");
+        let tail: &mut [u8; GUARD_LEN] =
+            cell.last_chunk_mut().expect("a header is longer than a guard");
         let tag = match header.guard {
             Guard::Free => 0,
             Guard::Locked(lock) => {
@@ -224,7 +229,7 @@ impl<'a> Rewrite<'a> {
                 LENT
             }
         };
-        let head: &mut [u8; HEAD] = slot.first_chunk_mut().expect("a slot has a head");
+        let head: &mut [u8; HEADER_LEN] = cell.first_chunk_mut().expect("a cell has a header");
         head[FLAGS] = header.flags.0;
         LE::write_u16(&mut head[LACOUNT..], header.lacount);
         LE::write_u32(&mut head[DMASTER..], header.dmaster.0);
@@ -236,10 +241,10 @@ impl<'a> Rewrite<'a> {
     }
 }
 
-/// Most changes leave a part empty, and are spared a call to `memcpy` for it.
+/// Copies `bytes` into `cell`. Most changes leave a part empty, so the test saves a `memcpy` call.
 #[inline(always)]
-fn write(slot: &mut [u8], at: usize, bytes: &[u8]) {
+fn write(cell: &mut [u8], at: usize, bytes: &[u8]) {
     if !bytes.is_empty() {
-        slot[at..][..bytes.len()].copy_from_slice(bytes);
+        cell[at..][..bytes.len()].copy_from_slice(bytes);
     }
 }

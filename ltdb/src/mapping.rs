@@ -1,30 +1,31 @@
-//! Mappings of files that another process changes, and access lists.
+//! Memory mappings of files that several processes share.
 
 #![allow(unsafe_code)]
 
 use std::fs::File;
 use std::num::NonZeroUsize;
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::{io, slice};
 
 use nix::errno::Errno;
-use nix::libc::{self, c_void};
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::libc::c_void;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 /// A shared mapping. Touching a part that lies beyond the file's end raises SIGBUS.
-pub struct Map {
+pub struct Mapping {
     start: NonNull<c_void>,
     len: usize,
 }
 
-// SAFETY: the memory is only copied from, or used through atomics.
-unsafe impl Send for Map {}
-// SAFETY: as above.
-unsafe impl Sync for Map {}
+// SAFETY: the safe methods only copy from the memory, or use it through atomics.
+unsafe impl Send for Mapping {}
+// SAFETY: the same reason as for `Send` holds.
+unsafe impl Sync for Mapping {}
 
-impl Map {
+impl Mapping {
     pub fn new(file: &File, len: usize, writable: bool) -> io::Result<Self> {
         let write = if writable { ProtFlags::PROT_WRITE } else { ProtFlags::empty() };
         let size = NonZeroUsize::new(len).ok_or(Errno::EINVAL)?;
@@ -33,6 +34,12 @@ impl Map {
             mmap(None, size, ProtFlags::PROT_READ | write, MapFlags::MAP_SHARED, file, 0)
         };
         Ok(Self { start: start?, len })
+    }
+
+    /// The address of the first byte.
+    #[inline]
+    pub fn start(&self) -> NonNull<c_void> {
+        self.start
     }
 
     /// Copies out bytes that may be changing. The copy may be torn.
@@ -49,32 +56,23 @@ impl Map {
     /// The mapping as words. In one that is not writable, only relaxed loads are allowed.
     #[inline]
     pub fn words(&self) -> &[AtomicU64] {
-        // SAFETY: it is aligned to a page, lives as long as `self`, and any bits are a value.
+        // SAFETY: the mapping is aligned to a page and lives as long as `self`, and any bits are a
+        // valid `u64`.
         unsafe { slice::from_raw_parts(self.start.cast().as_ptr(), self.len / 8) }
     }
 }
 
-impl Drop for Map {
+impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `new` made, and no borrow of it is left.
         let _ = unsafe { munmap(self.start, self.len) };
     }
 }
 
-/// Lets `users`, in ascending order, read a file.
-pub fn allow_reading(file: &File, users: &[u32]) -> io::Result<()> {
-    // The kernel's `posix_acl_xattr` layout: a version, and then tag, permissions and id.
-    const NOBODY: u32 = u32::MAX;
-    let named = users.iter().map(|&user| (0x02, 4, user));
-    let rest = [(0x04, 0, NOBODY), (0x10, 4, NOBODY), (0x20, 0, NOBODY)];
-    let mut list = 2u32.to_le_bytes().to_vec();
-    for (tag, permissions, id) in [(0x01u16, 6u16, NOBODY)].into_iter().chain(named).chain(rest) {
-        list.extend(
-            [&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat(),
-        );
-    }
-    let (name, value) = (c"system.posix_acl_access".as_ptr(), list.as_ptr().cast());
-    // SAFETY: the name ends in a NUL, and the value is as long as stated.
-    Errno::result(unsafe { libc::fsetxattr(file.as_raw_fd(), name, value, list.len(), 0) })?;
-    Ok(())
+/// Frees the memory or disk space behind part of a file, even if processes still map it. Unlike
+/// truncation, this raises no SIGBUS in them.
+pub fn punch_hole(file: impl AsFd, offset: usize, len: usize) {
+    let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    // Where holes cannot be punched, the space comes back when the last mapping goes.
+    let _ = fallocate(file, flags, offset as _, len as _);
 }

@@ -1,0 +1,201 @@
+//! A shard's LMDB file, for a daemon that has the shard locked: look-ups, and batched writes.
+
+#![allow(unsafe_code)]
+
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entry::{self, LmdbKey};
+use super::env::{EnvStats, ReadTxn, Region, WriteTxn};
+use super::epoch::{Epoch, Purpose};
+use crate::lmdb_page::LeafGap;
+use crate::record::Key;
+
+/// A transaction is committed once it may have taken this many bytes. That bounds the memory that
+/// has to be allocated ahead of it.
+pub const BATCH_BYTES: usize = 256 << 10;
+
+/// An epoch, as the daemon has it open. Call its methods only with the shard locked exclusively.
+pub struct ShardFile {
+    pub epoch: Epoch,
+    read_txn: ReadTxn,
+    batch: Option<Batch>,
+    /// The result of the last search, which was for `last_key`. It is kept because the core reads a
+    /// record and then changes it.
+    last_found: Option<Option<Region>>,
+    last_key: Vec<u8>,
+    /// The leaf and the gap, if that entry was just inserted in one. The offset index does not know
+    /// of the entry yet, so it may still change its size.
+    last_gap: Option<(Region, LeafGap)>,
+}
+
+/// The changes since the last commit.
+struct Batch {
+    txn: WriteTxn,
+    before: EnvStats,
+    /// The most bytes of new pages that the changes can have taken.
+    cost: usize,
+}
+
+impl ShardFile {
+    pub fn new(epoch: Epoch) -> Self {
+        // SAFETY: the transaction is used only inside the shard, and is refreshed before each use.
+        let read_txn = unsafe { ReadTxn::new(&epoch.env) };
+        Self {
+            epoch,
+            read_txn,
+            batch: None,
+            last_found: None,
+            last_key: Vec::new(),
+            last_gap: None,
+        }
+    }
+
+    pub fn find(&mut self, key: &Key) -> Option<Region> {
+        if let Some(found) = self.last_found.filter(|_| entry::is_plain_key(&self.last_key, key)) {
+            return found;
+        }
+        let found = match &mut self.batch {
+            Some(batch) => batch.txn.find(&LmdbKey::of(key)),
+            // SAFETY: we are inside, with no transaction open.
+            None => match unsafe { self.epoch.find_cached(key) } {
+                None => self.epoch.search(&mut self.read_txn, key),
+                cached => return cached,
+            },
+        };
+        self.last_key.clear();
+        self.last_key.extend_from_slice(&key.db.0.to_be_bytes());
+        self.last_key.extend_from_slice(key.bytes);
+        (self.last_found, self.last_gap) = (Some(found), None);
+        found
+    }
+
+    pub fn entry(&mut self, key: &Key) -> Option<&mut [u8]> {
+        let region = self.find(key)?;
+        // SAFETY: we are alone in the shard, and the borrow of `self` rules out a transaction.
+        Some(unsafe { self.epoch.env.bytes_mut(region) })
+    }
+
+    fn stats(&self) -> EnvStats {
+        self.batch.as_ref().map_or_else(|| self.epoch.env.stats(), |batch| batch.before)
+    }
+
+    /// Makes sure that one more change, of `bytes`, can be committed. Returns false if it cannot.
+    pub fn make_room(&mut self, bytes: usize, purpose: Purpose) -> bool {
+        if let Some(Batch { before, cost, .. }) = &self.batch {
+            let all = bytes.saturating_add(cost + before.change_cost);
+            if *cost < BATCH_BYTES && self.epoch.make_room(before, all, purpose) {
+                return true;
+            }
+            // The cost is an upper bound, and far too high as a rule. A commit shows the true size.
+            self.commit();
+        }
+        let stats = self.stats();
+        self.epoch.make_room(&stats, bytes.saturating_add(stats.change_cost), purpose)
+    }
+
+    /// Adds `cost` to the open transaction, or to a new one. The caller has made room for it.
+    fn write_txn(&mut self, cost: usize) -> &mut WriteTxn {
+        self.last_found = None;
+        let batch = self.batch.get_or_insert_with(|| {
+            let before = self.epoch.env.stats();
+            // SAFETY: we are alone until `commit`, and borrows of the map are borrows of `self`.
+            Batch { txn: unsafe { self.epoch.begin_write(&before) }, before, cost: 0 }
+        });
+        batch.cost += cost;
+        &mut batch.txn
+    }
+
+    /// Stores the entry that was last searched for with no transaction, if it is new and its leaf
+    /// has room.
+    fn insert_in_leaf(&mut self, lmdb_key: &[u8], entry: &[u8]) -> Option<()> {
+        let old = self.last_found.filter(|_| self.batch.is_none() && self.last_key == lmdb_key)?;
+        let env = &self.epoch.env;
+        let (leaf, gap) = if old.is_some() {
+            self.last_gap?
+        } else {
+            let (leaf, next) = self.read_txn.leaf_after(lmdb_key)?;
+            // SAFETY: we are alone in the shard, with no transaction open.
+            (leaf, LeafGap::new(unsafe { env.bytes(leaf) }, next)?)
+        };
+        // SAFETY: we are alone in the shard, with no transaction open, and the borrow of `self`
+        // rules out any other borrow of the map.
+        let offset = gap.fill(unsafe { env.bytes_mut(leaf) }, lmdb_key, entry)?;
+        let region = Region { offset: leaf.offset + offset, len: entry.len() };
+        (self.last_found, self.last_gap) = (Some(Some(region)), Some((leaf, gap)));
+        self.epoch.control.uncounted.fetch_add(old.is_none().into(), Relaxed);
+        self.epoch.account(lmdb_key, old.map(|old| old.len), Some(entry.len()));
+        Some(())
+    }
+
+    /// Replaces or removes the entry under `lmdb_key`, which has `old` bytes now. Returns false if
+    /// there is no room.
+    pub fn store(&mut self, lmdb_key: &[u8], old: Option<usize>, entry: Option<&[u8]>) -> bool {
+        if entry.and_then(|entry| self.insert_in_leaf(lmdb_key, entry)).is_some() {
+            return true;
+        }
+        let new = entry.map(<[u8]>::len);
+        let purpose = if new < old { Purpose::Shrink } else { Purpose::Finish };
+        if !self.make_room(new.unwrap_or(0), purpose) {
+            return false;
+        }
+        let txn = self.write_txn(self.stats().change_cost + new.unwrap_or(0));
+        match entry {
+            Some(entry) => txn.put(lmdb_key, entry, false),
+            None => txn.delete(lmdb_key),
+        }
+        self.epoch.account(lmdb_key, old, new);
+        true
+    }
+
+    /// Adds an entry whose key comes after all others. Returns false if there is no room.
+    pub fn append(&mut self, lmdb_key: &[u8], entry: &[u8]) -> bool {
+        // Such entries all go down one path of the tree, so a batch pays for that path once. Each
+        // fills at least half of what it takes of a leaf, or has pages to itself.
+        let change_cost = self.stats().change_cost;
+        let cost = (3 * (lmdb_key.len() + entry.len() + 16)).min(entry.len() + change_cost);
+        if !self.make_room(cost, Purpose::Finish) {
+            return false;
+        }
+        let first = if self.batch.is_none() { change_cost } else { 0 };
+        self.write_txn(first + cost).put(lmdb_key, entry, true);
+        self.epoch.account(lmdb_key, None, Some(entry.len()));
+        true
+    }
+
+    pub fn len_of(&mut self, lmdb_key: &[u8]) -> Option<usize> {
+        let entry = match &mut self.batch {
+            Some(batch) => batch.txn.find(lmdb_key),
+            None => {
+                self.read_txn.refresh();
+                self.read_txn.find(lmdb_key).map(|(entry, _)| entry)
+            }
+        };
+        entry.map(|entry| entry.len)
+    }
+
+    /// Visits the entries whose keys come after `start`, in order, until `visit` breaks.
+    pub fn walk<B>(
+        &mut self,
+        start: &[u8],
+        mut visit: impl FnMut(&[u8], &mut [u8]) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        self.commit();
+        self.read_txn.refresh();
+        let mut next = self.read_txn.first_after(start);
+        while let Some((key, entry)) = next {
+            // SAFETY: we are alone in the shard, and no transaction runs during the walk.
+            visit(self.read_txn.key(key), unsafe { self.epoch.env.bytes_mut(entry) })?;
+            next = self.read_txn.next_entry();
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Commits the open transaction, if there is one, and forgets the last look-up.
+    pub fn commit(&mut self) {
+        self.last_found = None;
+        if let Some(batch) = self.batch.take() {
+            batch.txn.commit();
+        }
+    }
+}
