@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use ctdb_protocol::message::Op;
-use ctdb_protocol::vnnmap::Span;
+use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{ClientId, ConditionId, DbId, Rsn, Time, Vnn};
 use ltdb::condition::BuiltIn;
 use ltdb::shared::{Bypass, Geometry, SharedStore, now};
@@ -22,7 +22,7 @@ fn ltdb() -> (SharedStore, TempDir) {
     let home = TempDir::new_in("/dev/shm").unwrap();
     let mut store =
         SharedStore::create(&home.path().join("ltdb"), Geometry::default(), None).unwrap();
-    let span = Span { first: Vnn(1), count: 1 };
+    let span = VnnRange { first: Vnn(1), count: 1 };
     store.show(View { lease: Time(u64::MAX), vnn: Vnn(1), span, floor: Rsn(0) });
     (store, home)
 }

@@ -1,7 +1,7 @@
 //! Decides when a client may work on a record without its daemon.
 
 use ctdb_protocol::message::Op;
-use ctdb_protocol::vnnmap::Span;
+use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{Rsn, Time, Vnn};
 
 use crate::condition::Conditions;
@@ -17,7 +17,7 @@ pub struct View {
     /// This node's VNN.
     pub vnn: Vnn,
     /// The VNNs of the current generation.
-    pub span: Span,
+    pub span: VnnRange,
     /// No collected record had a higher RSN. A new record starts here, above any tombstone of it.
     pub floor: Rsn,
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
-use ctdb_protocol::vnnmap::Span;
+use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{ClientId, Rsn, Time, Vnn};
 
 use super::error::Error;
@@ -116,7 +116,7 @@ impl PublishedView {
             let view = View {
                 lease: Time(buffer.lease.load(Relaxed)),
                 vnn: Vnn(buffer.vnn.load(Relaxed)),
-                span: Span {
+                span: VnnRange {
                     first: Vnn(buffer.first.load(Relaxed)),
                     count: buffer.count.load(Relaxed),
                 },

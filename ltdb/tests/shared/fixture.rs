@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ctdb_protocol::message::Op;
-use ctdb_protocol::vnnmap::Span;
+use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{ClientId, DbId, Rsn, Time, Vnn};
 use ltdb::condition::BuiltIn;
 use ltdb::shared::{Bypass, Geometry, SharedStore, now};
@@ -24,7 +24,7 @@ pub fn key(bytes: &[u8]) -> Key<'_> {
 }
 
 pub fn view() -> View {
-    let span = Span { first: VNN, count: 1 };
+    let span = VnnRange { first: VNN, count: 1 };
     View { lease: now() + 5 * DEADLINE, vnn: VNN, span, floor: Rsn(0) }
 }
 
