@@ -71,8 +71,11 @@ impl Links {
     /// the stream. For a replaced or closed incarnation, `write` is not called. The queue has no
     /// bound of its own, so the caller must watch [`Self::backlog`].
     ///
+    /// A frame above the protocol's limit is dropped, since the receiver could not take it. Only a
+    /// faulty peer can make a record that large, and it must not be able to stop this node.
+    ///
     /// # Panics
-    /// If `to` is this node, or `write` appends anything but one frame of a legal size.
+    /// If `to` is this node, or `write` appends anything but one whole frame.
     pub fn send(&mut self, to: Peer, write: impl FnOnce(&mut BytesMut)) {
         assert_ne!(to.node, self.me.node, "a node has no link to itself");
         self.link_mut(to.node).send(to.incarnation, write);

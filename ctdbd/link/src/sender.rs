@@ -63,7 +63,10 @@ impl Sender {
         write(&mut self.queue);
         let mut frame = &self.queue[start..];
         let length = frame.get_u32() as usize;
-        assert!(length == frame.len() && length <= MAX_MESSAGE, "not one frame of a legal size");
+        assert_eq!(length, frame.len(), "not one whole frame");
+        if length > MAX_MESSAGE {
+            self.queue.truncate(start);
+        }
         self.oversized |= self.queue.len() > KEPT_CAPACITY;
     }
 

@@ -102,6 +102,15 @@ fn the_largest_message_crosses_a_clean_path_with_nothing_repeated() {
 }
 
 #[test]
+fn a_message_above_the_limit_is_dropped_and_the_next_arrives() {
+    let mut net = Net::connected(0, Path::clean());
+    net.send(A, &vec![0; MAX_MESSAGE + 1]);
+    net.send(A, b"next");
+    net.run_until(ms(50), Net::is_idle);
+    assert!(net.ends[B].frames() == [b"next".to_vec()]);
+}
+
+#[test]
 fn sixteen_mebibytes_cross_a_hostile_path() {
     let mut net = Net::connected(0, Path::hostile());
     let frame = net.random_bytes(16 << 20);
