@@ -33,9 +33,6 @@ pub struct ReceiveBatch<const N: usize> {
     sources: [libc::sockaddr_in6; N],
 }
 
-#[doc(hidden)]
-pub use self::ReceiveBatch as Batch;
-
 impl<const N: usize> ReceiveBatch<N> {
     /// Makes an empty batch.
     #[expect(clippy::new_without_default, reason = "no caller needs `Default`")]

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 /// A condition that the daemon loads from a shared object.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Plugin {
     /// The name of the database in which the condition applies.

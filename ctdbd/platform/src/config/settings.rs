@@ -11,7 +11,7 @@ use tracing::Level;
 use super::document;
 use super::error::{ConfigError, Fault};
 use super::plugin::Plugin;
-use super::value::{Expected, Input, ToToml};
+use super::value::{Expected, Input};
 
 /// The largest configuration file, in bytes.
 pub(super) const MAX_BYTES: usize = 64 << 10;
@@ -74,24 +74,26 @@ pub struct Config {
 pub(super) struct Key {
     pub(super) name: &'static str,
     read: fn(&mut Config, &Input) -> Result<(), Expected>,
+    /// Gives `None` if the setting is unset, or TOML cannot hold it.
     write: fn(&Config) -> Option<toml::Value>,
 }
 
 /// Pairs each field with the method of [`Input`] that reads it. An optional field becomes `Some`.
+/// After `=>` comes a function that converts a field which serde cannot write as it is.
 macro_rules! keys {
-    ($($field:ident: $reader:ident$(::<$kind:ty>)?($($limits:expr)?),)*) => {
+    ($($field:ident: $reader:ident$(::<$kind:ty>)?($($limits:expr)?) $(=> $convert:expr)?,)*) => {
         &[$(Key {
             name: stringify!($field),
             read: |config, input| {
                 input.$reader$(::<$kind>)?($($limits)?).map(|value| config.$field = value.into())
             },
-            write: |config| config.$field.to_toml(),
+            write: |config| toml::Value::try_from($($convert)?(&config.$field)).ok(),
         }),*]
     };
 }
 
 pub(super) const KEYS: &[Key] = keys! {
-    node: node(),
+    node: node() => |node: &NodeId| node.get(),
     vnnmap: path(),
     key_file: path(),
     socket: path(),
@@ -111,7 +113,7 @@ pub(super) const KEYS: &[Key] = keys! {
     poll_us: number::<u64>(0..=100_000),
     max_datagram: number::<usize>(512..=65_507),
     collect_ms: number::<u64>(1..=3_600_000),
-    log_level: level(),
+    log_level: level() => |level: &Level| level.as_str().to_ascii_lowercase(),
     metrics: address(),
     conditions: plugins(),
 };

@@ -71,6 +71,8 @@ fn settings_are_written_as_they_were_read() {
 fn settings_that_would_not_load_are_not_written() {
     let config = Config::new(NodeId::default(), OsStr::from_bytes(b"/caf\xe9"));
     assert!(config.to_toml().unwrap_err().to_string().contains("vnnmap: paths must be UTF-8"));
+    let config = Config { log_kib: u64::MAX, ..parse(MINIMAL).unwrap() };
+    assert!(config.to_toml().unwrap_err().to_string().contains("fit in 63 bits"));
     let config = Config { shards: 3, ..parse(MINIMAL).unwrap() };
     assert!(config.to_toml().unwrap_err().to_string().contains("power of two"));
 }

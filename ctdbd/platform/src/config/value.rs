@@ -1,4 +1,4 @@
-//! Converts one setting between its TOML value and its Rust type, in both directions.
+//! Reads one TOML value as the type of a setting, and says what it should have been if it is not.
 
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use ctdb_protocol::limits::{MAX_DB_NAME, MAX_NODES};
 use ctdb_protocol::{ConditionId, NodeId};
-use toml::Value;
 use toml::de::DeValue;
 use tracing::Level;
 
@@ -148,40 +147,4 @@ fn endpoint(value: &DeValue) -> Option<String> {
     let text = value.as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic()))?;
     let (host, port) = text.rsplit_once(':')?;
     (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| text.into())
-}
-
-/// The type of a setting, which can be written to a file.
-pub(super) trait ToToml {
-    /// The TOML value, or `None` if the setting is unset or TOML cannot hold it.
-    fn to_toml(&self) -> Option<Value>;
-}
-
-macro_rules! impl_to_toml {
-    ($($kind:ty: |$field:ident| $value:expr,)*) => {$(
-        impl ToToml for $kind {
-            fn to_toml(&self) -> Option<Value> {
-                let $field = self;
-                Some(Value::from($value))
-            }
-        }
-    )*};
-}
-
-impl_to_toml! {
-    bool: |switch| *switch,
-    u32: |number| *number,
-    u64: |number| i64::try_from(*number).ok()?,
-    usize: |number| i64::try_from(*number).ok()?,
-    NodeId: |node| node.get(),
-    Level: |level| level.as_str().to_ascii_lowercase(),
-    PathBuf: |path| path.to_str()?,
-    Option<PathBuf>: |path| path.as_ref()?.to_str()?,
-    Vec<String>: |list| list.clone(),
-    Option<SocketAddr>: |address| address.as_ref()?.to_string(),
-    Option<String>: |name| name.as_deref()?,
-    Vec<Plugin>: |plugins| plugins.iter().map(Plugin::to_toml).collect::<Option<Vec<_>>>()?,
-    Plugin: |it| {
-        let values = [(*it.database).into(), it.id.into(), it.path.to_toml()?, (*it.symbol).into()];
-        toml::Table::from_iter(PLUGIN_KEYS.map(String::from).into_iter().zip(values))
-    },
 }

@@ -14,5 +14,3 @@ pub use self::key::{create_key, read_key};
 pub use self::listener::{Listener, socket_address};
 pub use self::ltdb_dir::LtdbDir;
 pub use self::pid_file::PidFile;
-#[doc(hidden)]
-pub use self::{LtdbDir as LtdbHome, ensure_others_cannot_replace as ensure_guarded};

@@ -3,7 +3,7 @@
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
 use ctdb_protocol::vnnmap::{MAX_MAP_BYTES, VnnMap};
@@ -110,9 +110,9 @@ pub(super) fn copy_access(path: &Path, model: &Path) -> Result<()> {
             let searchable = (mode & 0o044) >> 2;
             mode |= 0o700 | searchable | (found.mode() & S_ISGID);
         }
-        for (user, group) in [(None, Some(model.gid())), (Some(model.uid()), None)] {
-            std::os::unix::fs::fchown(&file, user, group).ok();
-        }
+        // The group is set on its own, since a user may change that but not the owner.
+        fchown(&file, None, Some(model.gid())).ok();
+        fchown(&file, Some(model.uid()), None).ok();
         file.set_permissions(Permissions::from_mode(mode))
     })
 }
@@ -150,9 +150,8 @@ impl Draft {
     pub(super) fn replace(&self, to: &Path) -> Result<()> {
         operation("replace", to, |to| {
             let old = fs::metadata(to)?;
-            for (user, group) in [(None, Some(old.gid())), (Some(old.uid()), None)] {
-                std::os::unix::fs::lchown(&self.path, user, group).ok();
-            }
+            lchown(&self.path, None, Some(old.gid())).ok();
+            lchown(&self.path, Some(old.uid()), None).ok();
             fs::set_permissions(&self.path, old.permissions())?;
             fs::rename(&self.path, to)
         })

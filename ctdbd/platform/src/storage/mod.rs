@@ -29,6 +29,4 @@ pub use self::error::StorageError;
 pub use self::fresh_start::start_afresh;
 pub use self::handle::{Published, Storage};
 pub use self::markers::Markers;
-#[doc(hidden)]
-pub use self::markers::Markers as Marks;
 pub use self::snapshot::read_map;

@@ -13,10 +13,7 @@ use super::{files, lock};
 pub fn read_map(path: impl AsRef<Path>) -> Result<Snapshot> {
     let path = files::resolve(path.as_ref())?;
     let generations = GenerationFiles::beside(&path);
-    let map = match generations.newest()? {
-        Some(map) => map,
-        None => MapFile::read(&path)?.map,
-    };
+    let map = generations.newest()?.map_or_else(|| MapFile::read(&path).map(|it| it.map), Ok)?;
     snapshot(&path, &generations, map)
 }
 

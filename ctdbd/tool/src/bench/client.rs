@@ -64,6 +64,17 @@ fn append_or_remove(node: &mut impl Target, key: &Key, piece: &Piece, append: bo
     }
 }
 
+/// Calls `operation` up to `limit`, and times one call in `EVERY`.
+#[inline(always)]
+fn measure<const EVERY: u64>(
+    limit: Limit,
+    operation: impl FnMut(u64) -> Result<()>,
+) -> Result<Measurements> {
+    let mut meter = Meter::start(limit)?;
+    meter.run::<EVERY>(operation)?;
+    meter.finish()
+}
+
 /// Indexes that are spread evenly below `count`.
 fn sample(count: u64) -> impl Iterator<Item = u64> {
     (0..count).step_by(count.div_ceil(CHECKED_RECORDS).max(1) as usize)
@@ -188,28 +199,26 @@ impl<T: Target> Client<T> {
 
     fn local_read(&mut self) -> Result<Measurements> {
         let (key_set, keys, mut random) = (self.key_set(self.me), self.job.keys, self.random());
-        let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<SAMPLE_EVERY>(|_| {
+        let node = &mut self.nodes[0];
+        measure::<SAMPLE_EVERY>(self.job.limit, |_| {
             let count = node.read(&key_set.key(random.u64(..keys)))?;
             ensure!(count == 1, "a record that was written once shows {count} writes");
             Ok(())
-        })?;
-        meter.finish()
+        })
     }
 
     fn local_write(&mut self) -> Result<Measurements> {
         let (key_set, keys, mut random) = (self.key_set(self.me), self.job.keys, self.random());
-        let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        self.writes =
-            meter.run::<SAMPLE_EVERY>(|_| node.write(&key_set.key(random.u64(..keys))))?;
-        meter.finish()
+        let node = &mut self.nodes[0];
+        let write = |_| node.write(&key_set.key(random.u64(..keys)));
+        measure::<SAMPLE_EVERY>(self.job.limit, write).inspect(|it| self.writes = it.ops)
     }
 
     fn read_mostly(&mut self) -> Result<Measurements> {
         let (key_set, keys, mut random) = (self.key_set(0), self.job.keys, self.random());
         let mut seen = vec![1; keys as usize];
-        let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<SAMPLE_EVERY>(|_| {
+        let node = &mut self.nodes[0];
+        measure::<SAMPLE_EVERY>(self.job.limit, |_| {
             let index = random.u64(..keys);
             let (key, seen) = (key_set.key(index), &mut seen[index as usize]);
             if random.u64(..WRITE_ONE_IN) == 0 {
@@ -220,15 +229,12 @@ impl<T: Target> Client<T> {
             ensure!(count >= *seen, "record {index} went back from write {seen} to {count}");
             *seen = count;
             Ok(())
-        })?;
-        meter.finish()
+        })
     }
 
     fn create(&mut self) -> Result<Measurements> {
-        let key_set = self.key_set(self.me);
-        let (node, mut meter) = (&mut self.nodes[0], Meter::start(self.job.limit)?);
-        meter.run::<1>(|op| node.create(&key_set.key(op)))?;
-        meter.finish()
+        let (key_set, node) = (self.key_set(self.me), &mut self.nodes[0]);
+        measure::<1>(self.job.limit, |op| node.create(&key_set.key(op)))
     }
 
     fn pipeline(&mut self) -> Result<Measurements> {
@@ -262,22 +268,17 @@ impl<T: Target> Client<T> {
         let (steps, node) = (&self.trace.steps, &mut self.nodes[0]);
         let mut play = |key_set: KeySet, step: &Step| {
             let key = key_set.key(u64::from(step.file) << 1 | u64::from(step.range.is_some()));
-            append_or_remove(
-                node,
-                &key,
-                &piece(me, step.range.unwrap_or(step.handle).into()),
-                step.takes,
-            )
+            let piece = piece(me, step.range.unwrap_or(step.handle).into());
+            append_or_remove(node, &key, &piece, step.takes)
         };
-        let (mut meter, mut at) = (Meter::start(self.job.limit)?, 0);
-        meter.run::<SAMPLE_EVERY>(|_| {
+        let mut at = 0;
+        let measured = measure::<SAMPLE_EVERY>(self.job.limit, |_| {
             if at == steps.len() {
                 (key_set.1, at) = (key_set.1 + 1, 0);
             }
             at += 1;
             play(key_set, &steps[at - 1])
         })?;
-        let measured = meter.finish()?;
         self.trace.releases_after(at).try_for_each(|step| play(key_set, step))?;
         Ok(measured)
     }
@@ -286,18 +287,11 @@ impl<T: Target> Client<T> {
         let (key_set, keys, count) = (self.key_set(0), self.job.keys, self.nodes.len() as u64);
         let mut step = |op: u64| {
             let (node, lap) = (op % count, op / count);
-            let key = key_set.key(lap / 2 % keys);
-            append_or_remove(
-                &mut self.nodes[node as usize],
-                &key,
-                &piece(node, 0),
-                lap.is_multiple_of(2),
-            )
+            let (key, piece) = (key_set.key(lap / 2 % keys), piece(node, 0));
+            append_or_remove(&mut self.nodes[node as usize], &key, &piece, lap.is_multiple_of(2))
         };
-        let mut meter = Meter::start(self.job.limit)?;
-        let ops = meter.run::<1>(&mut step)?;
-        let measured = meter.finish()?;
-        (ops..ops.next_multiple_of(2 * count)).try_for_each(step)?;
+        let measured = measure::<1>(self.job.limit, &mut step)?;
+        (measured.ops..measured.ops.next_multiple_of(2 * count)).try_for_each(step)?;
         Ok(measured)
     }
 
@@ -321,10 +315,8 @@ impl<T: Target> Client<T> {
             }
             append_or_remove(node, &key, &piece, op.is_multiple_of(2))
         };
-        let mut meter = Meter::start(self.job.limit)?;
-        let ops = meter.run::<1>(&mut step)?;
-        let measured = meter.finish()?;
-        (ops..ops.next_multiple_of(2)).try_for_each(step)?;
+        let measured = measure::<1>(self.job.limit, &mut step)?;
+        (measured.ops..measured.ops.next_multiple_of(2)).try_for_each(step)?;
         Ok(measured)
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use clap::value_parser;
 use ctdb_platform::output::{self, format_duration, format_number};
 use ctdb_protocol::limits::{MAX_NODES, MAX_PIECES};
@@ -91,17 +91,15 @@ impl Args {
 
     fn limit(&self) -> Result<Limit> {
         let Self { workload, amount, .. } = *self;
-        if workload != Workload::Fill && (0.001..=MAX_SECONDS).contains(&amount) {
-            Ok(Limit::Time(Duration::from_secs_f64(amount)))
-        } else if workload != Workload::Fill {
-            bail!(Failure::Usage(format!("AMOUNT is a time from 0.001 to {MAX_SECONDS} seconds")))
-        } else if (1.0..=MAX_RECORDS as f64).contains(&amount) && amount.fract() == 0.0 {
-            Ok(Limit::Count(amount as u64))
-        } else {
-            bail!(Failure::Usage(format!(
-                "for fill, AMOUNT is a number of records from 1 to {MAX_RECORDS}"
-            )))
+        if workload == Workload::Fill {
+            let valid = (1.0..=MAX_RECORDS as f64).contains(&amount) && amount.fract() == 0.0;
+            let why = format!("for fill, AMOUNT is a number of records from 1 to {MAX_RECORDS}");
+            ensure!(valid, Failure::Usage(why));
+            return Ok(Limit::Count(amount as u64));
         }
+        let why = format!("AMOUNT is a time from 0.001 to {MAX_SECONDS} seconds");
+        ensure!((0.001..=MAX_SECONDS).contains(&amount), Failure::Usage(why));
+        Ok(Limit::Time(Duration::from_secs_f64(amount)))
     }
 }
 

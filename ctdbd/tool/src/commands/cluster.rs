@@ -15,14 +15,8 @@ use crate::words;
 const DEFAULT_NODES: usize = 3;
 
 /// Start or stop a whole cluster on this machine
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(subcommand)]
-    action: Action,
-}
-
 #[derive(Debug, clap::Subcommand)]
-enum Action {
+pub(crate) enum Action {
     /// Start a cluster on free loopback ports, and return when it serves
     ///
     /// If the directory holds a cluster already, this starts those of its nodes that do not run.
@@ -45,13 +39,13 @@ enum Action {
     },
 }
 
-impl Args {
+impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
-        match self.action {
-            Action::Up { dir, nodes, daemon } => {
+        match self {
+            Self::Up { dir, nodes, daemon } => {
                 up(context, &dir, nodes.map(usize::from), program(daemon)?)
             }
-            Action::Down { dir } => down(context, &dir),
+            Self::Down { dir } => down(context, &dir),
         }
     }
 }

@@ -19,14 +19,8 @@ use super::transaction;
 use crate::persistent;
 
 /// Create, change, back up and restore persistent databases
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(subcommand)]
-    action: Action,
-}
-
 #[derive(Debug, clap::Subcommand)]
-enum Action {
+pub(crate) enum Action {
     /// Create a database on every node's disk. At first only administrators have rights on it
     Create {
         /// Its name, which must not have been used for a temporary database
@@ -85,52 +79,45 @@ fn user(word: &str) -> Result<u32, &'static str> {
     found.ok_or("there is no such user; give a name, a uid or `everyone`")
 }
 
-impl Args {
+impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let client = || context.socket_client();
-        match self.action {
-            Action::Create { name, .. } => {
+        match self {
+            Self::Create { name, .. } => {
                 client()?.create_persistent(&name)?;
                 let text = format!("Created the persistent database {}.", Quoted(&name));
                 context.print(&json!({ "name": name, "persistent": true }), text)
             }
-            Action::List => {
+            Self::List => {
                 let status = persistent::settled_status(&client()?)?;
-                ensure!(
-                    status.serving,
-                    libctdb::Error::Unavailable(status.trouble.unwrap_or_default())
-                );
+                let why = status.trouble.unwrap_or_default();
+                ensure!(status.serving, libctdb::Error::Unavailable(why));
                 context.print(&json!({ "databases": status.databases }), list(&status.databases))
             }
-            Action::Commit { name, steps } => {
+            Self::Commit { name, steps } => {
                 let words: Vec<_> = steps.into_iter().map(OsString::into_vec).collect();
                 let transaction =
                     transaction::parse(&words).map_err(|bad| Failure::Usage(bad.to_string()))?;
                 // The name is not attached: that would reserve a mistyped name for a temporary
                 // database.
                 let number = client()?.commit_to(&name, &transaction)?;
-                context.print(
-                    &json!({ "transaction": number }),
-                    format!("Committed transaction {number}."),
-                )
+                let text = format!("Committed transaction {number}.");
+                context.print(&json!({ "transaction": number }), text)
             }
-            Action::Grant { name, user, rights } => {
-                persistent::commit(
-                    &client()?,
-                    DbId::of(&name),
-                    Change::Grant { grant: Grant { user, rights } },
-                )?;
+            Self::Grant { name, user, rights } => {
+                let grant = Grant { user, rights };
+                persistent::commit(&client()?, DbId::of(&name), Change::Grant { grant })?;
                 let (user, rights) = (report::user_name(user), rights.to_string());
                 let text = format!("The rights of {user} on {} are now: {rights}.", Quoted(&name));
                 context.print(&json!({ "name": name, "user": user, "rights": rights }), text)
             }
-            Action::Backup { name, file } => {
+            Self::Backup { name, file } => {
                 print_backup(context, "Saved", &persistent::save(&client()?, &name, &file)?)
             }
-            Action::Restore { name, file } => {
+            Self::Restore { name, file } => {
                 print_backup(context, "Restored", &persistent::restore(&client()?, &name, &file)?)
             }
-            Action::Inspect { file } => {
+            Self::Inspect { file } => {
                 print_backup(context, "The backup is sound:", &persistent::inspect(&file)?)
             }
         }
@@ -140,10 +127,8 @@ impl Args {
 fn print_backup(context: &Context, verb: &str, saved: &format::Database) -> Result<Exit> {
     let saved = report::Database::from(saved);
     let report::Database { name, records, checksum, .. } = &saved;
-    context.print(
-        &saved,
-        format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name)),
-    )
+    let text = format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name));
+    context.print(&saved, text)
 }
 
 fn list(databases: &[report::Database]) -> String {

@@ -45,28 +45,23 @@ impl NodeOption {
         let (daemon, start) = (context.connect()?, Instant::now());
         let Pong { node, pid, .. } = daemon.query(self.node, Question::Ping)?;
         let took = start.elapsed();
-        context.print(
-            &json!({ "node": node, "pid": pid, "time_us": took.as_micros() }),
-            format_args!("Node {node}, pid {pid}, answered in {}.", format_duration(took)),
-        )
+        let text = format!("Node {node}, pid {pid}, answered in {}.", format_duration(took));
+        context.print(&json!({ "node": node, "pid": pid, "time_us": took.as_micros() }), text)
     }
 
     pub(crate) fn stats(self, context: &Context) -> Result<Exit> {
         let stats: Stats = context.connect()?.query(self.node, Question::Stats)?;
         let Stats { node, core, link, store, daemon, latency, .. } = &stats;
         let mut rows = vec![vec!["node".into(), node.to_string()]];
-        for (part, counters) in
-            [("core", core), ("link", link), ("store", store), ("daemon", daemon)]
-        {
-            rows.extend(
-                counters.iter().map(|(name, n)| vec![format!("{part}.{name}"), n.to_string()]),
-            );
+        let parts = [("core", core), ("link", link), ("store", store), ("daemon", daemon)];
+        for (part, counters) in parts {
+            for (name, count) in counters {
+                rows.push(vec![format!("{part}.{name}"), count.to_string()]);
+            }
         }
         for (name, share) in [("latency.p50", 0.5), ("latency.p99", 0.99)] {
-            rows.push(vec![
-                name.into(),
-                latency.quantile(share).map_or("-".into(), format_duration),
-            ]);
+            let time = latency.quantile(share).map_or("-".into(), format_duration);
+            rows.push(vec![name.into(), time]);
         }
         context.print(&stats, table(&rows, 1))
     }
@@ -87,10 +82,8 @@ impl NodeStatusArgs {
         let ok = status.serving && status.nodes.iter().all(|it| it.state == "ok");
         let mut text = node_table(&status);
         if !status.serving {
-            text += &format!(
-                "\n\nThis is the view of node {}, which is {}.",
-                status.node, status.state
-            );
+            let Status { node, state, .. } = &status;
+            text += &format!("\n\nThis is the view of node {node}, which is {state}.");
         }
         context.print(&json!({ "ok": ok, "nodes": status.nodes }), text)?;
         Ok(if ok { Exit::Done } else { Exit::Unavailable })
@@ -106,8 +99,6 @@ pub(crate) fn list_nodes(context: &Context) -> Result<Exit> {
 pub(crate) fn uptime(context: &Context) -> Result<Exit> {
     let Status { node, uptime_s, last_recovery: last, .. } = context.admin(&Request::Status)?;
     let recovery = last.as_ref().map_or("none yet".into(), last_recovery);
-    context.print(
-        &json!({ "node": node, "uptime_s": uptime_s, "last_recovery": last }),
-        format_args!("Node {node} has been up for {}.\nLast recovery: {recovery}", age(uptime_s)),
-    )
+    let text = format!("Node {node} has been up for {}.\nLast recovery: {recovery}", age(uptime_s));
+    context.print(&json!({ "node": node, "uptime_s": uptime_s, "last_recovery": last }), text)
 }

@@ -39,10 +39,8 @@ impl Args {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         if self.afresh {
             let generation = start_afresh(&self.map)?;
-            return context.print(
-                &json!({ "generation": generation }),
-                format_args!("The map goes on from generation {generation}. Start the daemons."),
-            );
+            let text = format!("The map goes on from generation {generation}. Start the daemons.");
+            return context.print(&json!({ "generation": generation }), text);
         }
         let (map, key) = (std::path::absolute(self.map)?, std::path::absolute(self.key_file)?);
         let nodes = number_nodes(self.addresses)?;
@@ -63,10 +61,9 @@ impl Args {
 
         if self.keep_key {
             Storage::create(&map, &nodes)?;
-            return context.print(
-                &json!({ "vnnmap": map.to_string_lossy(), "nodes": nodes.len() }),
-                format_args!("Created the map. Give it to the daemons' user, and start them."),
-            );
+            let text = "Created the map. Give it to the daemons' user, and start them.";
+            return context
+                .print(&json!({ "vnnmap": map.to_string_lossy(), "nodes": nodes.len() }), text);
         }
         create_key(&key).with_context(|| {
             format!("cannot create the cluster key {key:?} (--key-file chooses another place)")
@@ -89,14 +86,11 @@ impl Args {
     }
 }
 
-fn number_nodes(addresses: Vec<Address>) -> Result<Nodes, Failure> {
+fn number_nodes(addresses: Vec<Address>) -> Result<Nodes> {
     let mut nodes = Nodes::new();
     for address in addresses {
-        if nodes.values().any(|other| *other == address) {
-            return Err(Failure::Usage(format!(
-                "{address} is given twice; each node needs its own address"
-            )));
-        }
+        let why = format!("{address} is given twice; each node needs its own address");
+        ensure!(nodes.values().all(|other| *other != address), Failure::Usage(why));
         let too_many = || Failure::Usage(format!("a cluster has at most {MAX_NODES} nodes"));
         nodes.insert(NodeId::new(nodes.len()).ok_or_else(too_many)?, address);
     }

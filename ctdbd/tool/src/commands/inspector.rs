@@ -38,11 +38,8 @@ impl<'a> Inspector<'a> {
         let status: Status = daemon.admin(&Request::Status)?;
         let why = format!("node {} is {}; see `ctdb status`", status.node, status.state);
         ensure!(status.serving, Error::Unavailable(why));
-        Ok(Self {
-            daemon,
-            generation: Generation(status.generation),
-            members: staying_members(&status),
-        })
+        let (generation, members) = (Generation(status.generation), staying_members(&status));
+        Ok(Self { daemon, generation, members })
     }
 
     /// Fails if `db` is persistent. A search of the LTDBs would report such a database as missing.
@@ -107,10 +104,8 @@ impl<'a> Inspector<'a> {
     pub(crate) fn locate(&self, db: DbId, key: &Blob) -> Result<Location> {
         let (generation, mut node, mut hops) = (self.generation.0, None, HopLimiter::default());
         loop {
-            match self
-                .daemon
-                .query(node, Question::Locate { generation, db: db.0, key: key.clone() })?
-            {
+            let question = Question::Locate { generation, db: db.0, key: key.clone() };
+            match self.daemon.query(node, question)? {
                 LocateAnswer::Here(location) => return Ok(*location),
                 LocateAnswer::Elsewhere(next) => node = Some(next),
             }

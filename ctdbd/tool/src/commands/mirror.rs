@@ -12,14 +12,8 @@ use crate::cluster::LocalCluster;
 use crate::words;
 
 /// Set up read-only mirrors of the persistent databases
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(subcommand)]
-    action: Action,
-}
-
 #[derive(Debug, clap::Subcommand)]
-enum Action {
+pub(crate) enum Action {
     /// Make the key that mirrors share with their peers, for `mirror_key_file`
     Key {
         /// Where it goes. Nothing is overwritten
@@ -41,16 +35,16 @@ enum Action {
     },
 }
 
-impl Args {
+impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
-        match self.action {
-            Action::Key { file } => {
+        match self {
+            Self::Key { file } => {
                 let file = std::path::absolute(file)?;
                 create_key(&file).with_context(|| format!("cannot create {file:?}"))?;
                 let text = "Created the key. Copy it to the mirrors and their peers, keeping its mode 600.";
                 context.print(&json!({ "key_file": file.to_string_lossy() }), text)
             }
-            Action::Create { dir, peers, key_file, listen } => {
+            Self::Create { dir, peers, key_file, listen } => {
                 let key_file = std::path::absolute(key_file)?;
                 read_key(&key_file)?;
                 let mirror = LocalCluster::create(&dir, 1, "ctdbd", |config| {
@@ -60,9 +54,10 @@ impl Args {
                 })?;
                 let config = mirror.config_path(0).to_string_lossy();
                 let dir = words::quote_for_sh(&mirror.dir().to_string_lossy());
+                let text = format!("Created the mirror. To start it:\n  ctdb cluster up {dir}");
                 context.print(
                     &json!({ "config": config, "socket": mirror.socket(0).to_string_lossy() }),
-                    format_args!("Created the mirror. To start it:\n  ctdb cluster up {dir}"),
+                    text,
                 )
             }
         }

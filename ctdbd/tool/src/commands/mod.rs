@@ -85,10 +85,14 @@ enum Command {
     Reload,
     Init(init::Args),
     Node(node::Args),
-    Cluster(cluster::Args),
-    Db(db::Args),
-    Persistent(persistent::Args),
-    Mirror(mirror::Args),
+    #[command(subcommand)]
+    Cluster(cluster::Action),
+    #[command(subcommand)]
+    Db(db::Action),
+    #[command(subcommand)]
+    Persistent(persistent::Action),
+    #[command(subcommand)]
+    Mirror(mirror::Action),
     Shell(shell::Args),
     Bench(bench::Args),
     /// One worker process of `bench`
@@ -118,10 +122,10 @@ impl Command {
             Self::Reload => recover::reload(context),
             Self::Init(args) => args.run(context),
             Self::Node(args) => args.run(context),
-            Self::Cluster(args) => args.run(context),
-            Self::Db(args) => args.run(context),
-            Self::Persistent(args) => args.run(context),
-            Self::Mirror(args) => args.run(context),
+            Self::Cluster(action) => action.run(context),
+            Self::Db(action) => action.run(context),
+            Self::Persistent(action) => action.run(context),
+            Self::Mirror(action) => action.run(context),
             Self::Shell(args) => args.run(context),
             Self::Bench(args) => args.run(context),
             Self::BenchClient => run_worker::<CtdbTarget>().map(|()| Exit::Done),

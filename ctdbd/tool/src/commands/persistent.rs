@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use ctdb_platform::output::format_duration;
 use ctdb_protocol::DbId;
 use ctdb_protocol::persistent::PersistentRequest;
@@ -16,14 +16,8 @@ use super::tables::{Facts, table};
 use crate::persistent;
 
 /// Show, check and repair this node's copy of the persistent databases
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(subcommand)]
-    action: Action,
-}
-
 #[derive(Debug, clap::Subcommand)]
-enum Action {
+pub(crate) enum Action {
     /// Show the copy's state, and exit with 0 only if it serves
     Status,
     /// Check and compare every node's copy, and repair any that is damaged
@@ -47,34 +41,29 @@ enum Action {
     },
 }
 
-impl Args {
+impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let client = context.socket_client()?;
-        let confirm = |yes: bool, loss: &str, request| {
-            ensure!(yes, Failure::Usage(format!("{loss}; add --yes to confirm")));
-            persistent::request(&client, DbId(0), &request).map(drop)
-        };
-        match self.action {
-            Action::Status => return print_status(context, &persistent::status(&client)?),
-            Action::Verify => return verify(context, &client),
-            Action::Checkpoint => {
+        let send = |request| persistent::request(&client, DbId(0), &request);
+        match self {
+            Self::Status => return print_status(context, &persistent::status(&client)?),
+            Self::Verify => return verify(context, &client),
+            Self::Checkpoint => {
                 let number = persistent::settled_status(&client)?.transaction;
-                persistent::request(&client, DbId(0), &PersistentRequest::Checkpoint)?;
+                send(PersistentRequest::Checkpoint)?;
                 persistent::wait_for(&client, |it| it.log_start >= number)?;
             }
-            Action::Force { yes } => {
-                confirm(
-                    yes,
-                    "this loses whatever only the missing nodes have",
-                    PersistentRequest::Force,
-                )?;
-            }
-            Action::Discard { yes } => {
-                confirm(yes, "this loses whatever only this node has", PersistentRequest::Discard)?;
-            }
+            Self::Force { yes: false } => return unconfirmed("the missing nodes have"),
+            Self::Discard { yes: false } => return unconfirmed("this node has"),
+            Self::Force { yes: true } => drop(send(PersistentRequest::Force)?),
+            Self::Discard { yes: true } => drop(send(PersistentRequest::Discard)?),
         }
         print_status(context, &persistent::settled_status(&client)?)
     }
+}
+
+fn unconfirmed(who_has: &str) -> Result<Exit> {
+    bail!(Failure::Usage(format!("this loses whatever only {who_has}; add --yes to confirm")))
 }
 
 fn print_status(context: &Context, status: &ReplicaStatus) -> Result<Exit> {
@@ -91,12 +80,10 @@ fn print_status(context: &Context, status: &ReplicaStatus) -> Result<Exit> {
         facts.add("Current nodes", nodes.join(", "));
     }
     if let Some(mirror) = &status.mirror {
-        let age = mirror
-            .lag_ms
-            .map_or("an unknown time".into(), |ms| format_duration(Duration::from_millis(ms)));
+        let lag = mirror.lag_ms.map(Duration::from_millis);
+        let age = lag.map_or("an unknown time".into(), format_duration);
         facts.add("Lag", format!("{age}, and {} transactions known of", mirror.lag_transactions));
-        facts
-            .add("Peer", mirror.peer.clone().or(mirror.error.clone()).unwrap_or("none yet".into()));
+        facts.add("Peer", mirror.peer.as_deref().or(mirror.error.as_deref()).unwrap_or("none yet"));
     }
     status.incident.iter().for_each(|incident| facts.add("Incident", incident));
     status.trouble.iter().for_each(|trouble| facts.add("Trouble", trouble));

@@ -10,6 +10,11 @@ pub(crate) fn describe_owner(ClientInfo { node, pid }: ClientInfo) -> String {
     format!("pid {pid} on node {node}")
 }
 
+/// Describes a piece that is held, with its owner first.
+pub(crate) fn describe_held(piece: &Piece) -> String {
+    format!("{}: {}", describe_owner(piece.who), describe(piece))
+}
+
 pub(crate) fn describe(piece: &Piece) -> String {
     let (id, data) = (ConditionId(piece.condition), &piece.data.0[..]);
     let decoded = match id {

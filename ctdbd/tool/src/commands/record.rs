@@ -55,23 +55,14 @@ impl RecordName {
         if !self.hex {
             return Ok(bytes.into());
         }
-        hex::decode(bytes).map_err(|_| {
-            Failure::Usage(format!(
-                "{} is not hexadecimal; give two digits for each byte",
-                quote(bytes)
-            ))
-        })
+        let why = || format!("{} is not hexadecimal; give two digits for each byte", quote(bytes));
+        hex::decode(bytes).map_err(|_| Failure::Usage(why()))
     }
 
     pub(crate) fn get(self, context: &Context) -> Result<Exit> {
         let key = self.key()?;
-        let missing = |what| {
-            Failure::NotFound(format!(
-                "{} has no {what} {}",
-                quote(self.db.as_bytes()),
-                quote(&key)
-            ))
-        };
+        let db = quote(self.db.as_bytes());
+        let missing = |what| Failure::NotFound(format!("{db} has no {what} {}", quote(&key)));
         let record =
             contents(&self.attach(context)?.fetch(&key)?).ok_or_else(|| missing("record"))?;
         if context.json {
@@ -160,7 +151,7 @@ fn describe(location: &Location) -> String {
         facts.add("Read copy", format!("on node {node}"));
     }
     for it in &location.pieces {
-        facts.add("Held", format!("{}: {}", piece::describe_owner(it.who), piece::describe(it)));
+        facts.add("Held", piece::describe_held(it));
     }
     if location.piece_count > location.pieces.len() {
         facts.add("Held", format!("{} more", location.piece_count - location.pieces.len()));

@@ -14,9 +14,10 @@ pub(crate) fn recover(context: &Context) -> Result<Exit> {
     let start = Instant::now();
     let Outcome { generation, .. } = context.admin(&Request::Recover)?;
     let took = start.elapsed();
+    let text = format!("Recovered in {}. This is generation {generation}.", format_duration(took));
     context.print(
         &json!({ "generation": generation, "duration_ms": took.as_micros() as f64 / 1e3 }),
-        format_args!("Recovered in {}. This is generation {generation}.", format_duration(took)),
+        text,
     )
 }
 

@@ -156,10 +156,7 @@ fn describe(lines: &mut String, key: &Blob, contents: &Contents) -> std::fmt::Re
         Some(value) => writeln!(lines, "{} {}", quote(&key.0), quote(&value.0))?,
         None => writeln!(lines, "{}", quote(&key.0))?,
     }
-    let mut pieces = contents.pieces.iter();
-    pieces.try_for_each(|it| {
-        writeln!(lines, "  # {}: {}", piece::describe_owner(it.who), piece::describe(it))
-    })
+    contents.pieces.iter().try_for_each(|it| writeln!(lines, "  # {}", piece::describe_held(it)))
 }
 
 fn flush(lines: &mut String) -> Result<()> {

@@ -55,12 +55,14 @@ pub(crate) struct KeyRates {
 }
 
 type RecordName = (u64, Blob);
+/// A node's counters, and when they were read.
+type Reading = (Instant, Stats);
 
 /// The counters of all members at one moment.
 #[derive(Default)]
 struct Sample {
     generation: u64,
-    stats: BTreeMap<u8, (Instant, Stats)>,
+    stats: BTreeMap<u8, Reading>,
     requests: Vec<HotKey>,
     versions: HashMap<RecordName, (Instant, u64)>,
     scanned_all: bool,
@@ -121,17 +123,15 @@ impl Sampler {
 }
 
 fn compare(before: &Sample, after: &Sample) -> Frame {
-    let (mut nodes, mut total) = (Vec::new(), Activity::default());
-    for (&node, new) in &after.stats {
-        let activity = Activity::between(before.stats.get(&node).unwrap_or(new), new);
-        total.add(&activity);
-        nodes.push(activity.rates(Some(node)));
-    }
+    let intervals: Vec<_> = (after.stats.iter())
+        .map(|(node, new)| (before.stats.get(node).unwrap_or(new), new))
+        .collect();
+    let nodes = after.stats.keys().zip(intervals.chunks(1));
     Frame {
         generation: after.generation,
         trouble: None,
-        nodes,
-        total: total.rates(None),
+        nodes: nodes.map(|(&node, interval)| rates(Some(node), interval)).collect(),
+        total: rates(None, &intervals),
         hot_keys: hot_keys(before, after),
         scanned_all: after.scanned_all,
     }
@@ -163,70 +163,33 @@ fn hot_keys(before: &Sample, after: &Sample) -> Vec<KeyRates> {
     rates.into_iter().take(HOT_KEYS).map(hot).collect()
 }
 
-/// What one node or several did between two samples, in figures that can be added up.
-#[derive(Default)]
-struct Activity {
-    clients: u64,
-    records: u64,
-    bypassed: f64,
-    requested: f64,
-    remote: f64,
-    migrations: f64,
-    waits: f64,
-    latency: Latency,
-}
-
-impl Activity {
-    fn between((then, old): &(Instant, Stats), (now, new): &(Instant, Stats)) -> Self {
-        type Counters = BTreeMap<String, u64>;
-        let get = |counters: &Counters, name: &str| counters.get(name).copied().unwrap_or(0);
+/// Adds up what some nodes did, each between an older and a newer reading.
+fn rates(node: Option<u8>, intervals: &[(&Reading, &Reading)]) -> Rates {
+    let get = |counters: &BTreeMap<String, u64>, name| counters.get(name).copied().unwrap_or(0);
+    let (mut sum, mut bypassed) = (Rates { node, ..Rates::default() }, 0.0);
+    let mut latency = Latency::default();
+    for ((then, old), (now, new)) in intervals {
         let seconds = (*now - *then).as_secs_f64().max(f64::MIN_POSITIVE);
         // The counts of a node that has restarted are lower than before.
         let rate = |old, new, name| get(new, name).saturating_sub(get(old, name)) as f64 / seconds;
         let core = |name| rate(&old.core, &new.core, name);
         let store = |name| rate(&old.store, &new.store, name);
-        let mut latency = new.latency.clone();
+        sum.clients = sum.clients.saturating_add(get(&new.daemon, "clients"));
+        sum.records = sum.records.saturating_add(get(&new.store, "records"));
+        bypassed += store("bypass_reads") + store("bypass_writes");
+        sum.ops_per_s += core("client_requests");
+        sum.remote_per_s += core("requests_sent");
+        sum.migrations_per_s += core("migrations_in");
+        sum.waits_per_s += core("waits");
+        // An empty histogram has no buckets to add to, so the sum so far is added to this node's.
+        let others = std::mem::replace(&mut latency, new.latency.clone());
         latency.combine(&old.latency, u64::saturating_sub);
-        Self {
-            clients: get(&new.daemon, "clients"),
-            records: get(&new.store, "records"),
-            bypassed: store("bypass_reads") + store("bypass_writes"),
-            requested: core("client_requests"),
-            remote: core("requests_sent"),
-            migrations: core("migrations_in"),
-            waits: core("waits"),
-            latency,
-        }
+        latency.combine(&others, u64::saturating_add);
     }
-
-    fn add(&mut self, other: &Self) {
-        self.clients = self.clients.saturating_add(other.clients);
-        self.records = self.records.saturating_add(other.records);
-        self.bypassed += other.bypassed;
-        self.requested += other.requested;
-        self.remote += other.remote;
-        self.migrations += other.migrations;
-        self.waits += other.waits;
-        let sum = std::mem::replace(&mut self.latency, other.latency.clone());
-        self.latency.combine(&sum, u64::saturating_add);
-    }
-
-    fn rates(&self, node: Option<u8>) -> Rates {
-        let ops_per_s = self.bypassed + self.requested;
-        let quantile = |share| self.latency.quantile(share).map(|span| span.as_nanos() as u64);
-        Rates {
-            node,
-            clients: self.clients,
-            records: self.records,
-            ops_per_s,
-            bypass_share: (ops_per_s > 0.0).then(|| self.bypassed / ops_per_s),
-            remote_per_s: self.remote,
-            migrations_per_s: self.migrations,
-            waits_per_s: self.waits,
-            p50_ns: quantile(0.5),
-            p99_ns: quantile(0.99),
-        }
-    }
+    sum.ops_per_s += bypassed;
+    sum.bypass_share = (sum.ops_per_s > 0.0).then(|| bypassed / sum.ops_per_s);
+    let quantile = |share| latency.quantile(share).map(|time| time.as_nanos() as u64);
+    Rates { p50_ns: quantile(0.5), p99_ns: quantile(0.99), ..sum }
 }
 
 #[cfg(test)]
