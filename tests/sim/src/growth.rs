@@ -6,8 +6,8 @@ use ctdb_link::Stats;
 use fastrand::Rng;
 
 use crate::history::Action;
+use crate::time::{ms, secs};
 use crate::world::{Request, Sim};
-use crate::{ms, secs};
 
 const RECORDS: usize = 2000;
 const UPDATES: usize = 4000;

@@ -6,8 +6,9 @@ use ctdb_core::Command;
 use fastrand::Rng;
 
 use crate::history::Action;
+use crate::random::{pick, up_to};
+use crate::time::ms;
 use crate::world::{ALWAYS, Agenda, Client, Network, Sim, StorageMode};
-use crate::{ms, pick, up_to};
 
 /// How bad a run's faults get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,8 +6,9 @@ use std::time::Duration;
 use ctdb_core::Fingerprint;
 use fastrand::Rng;
 
+use crate::random::{pick, up_to};
+use crate::time::ms;
 use crate::world::{Agenda, Sim};
-use crate::{ms, pick, up_to};
 
 enum Step {
     /// Attach the name with this number.

@@ -10,8 +10,9 @@ use super::faults::{Faults, Severity};
 use super::names::NameWorkload;
 use super::workload::Workload;
 use crate::history::History;
+use crate::random::{pick, up_to};
+use crate::time::{ms, us};
 use crate::world::{Exit, Network, Observation, Setup, Sim};
-use crate::{ms, pick, up_to, us};
 
 /// The message of the check that failed in a run.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -7,8 +7,9 @@ use ctdb_protocol::message::Status;
 use fastrand::Rng;
 
 use crate::history::{Action, Outcome, Rule};
+use crate::random::{pick, up_to};
+use crate::time::ms;
 use crate::world::{ALWAYS, Agenda, Client, MUTEX, PAIR, PLUG_IN, PRIVATE, Request, Sim};
-use crate::{ms, pick, up_to};
 
 /// The LCKTIMEOUT of a lock that is taken to run a condition. No other lock has it, so it tells
 /// the workload what the lock was for.

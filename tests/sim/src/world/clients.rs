@@ -13,7 +13,7 @@ use super::event::{Client, ClientEvent, DaemonId, Event, Input, Observation, SOC
 use super::request::{CustomConditions, PRIVATE, RecordKey, Request, outcome_of};
 use super::setup::node_id;
 use crate::history::{self, Action, History, Operation, Outcome};
-use crate::ms;
+use crate::time::ms;
 
 /// A client that stays in a shard for this long is expelled.
 const STALL_TIMEOUT: Duration = ms(250);

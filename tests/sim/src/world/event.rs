@@ -8,7 +8,7 @@ use ctdb_protocol::vnnmap::Snapshot;
 use ctdb_protocol::{ClientId, DbId, NodeId};
 
 use super::storage::StorageRequest;
-use crate::us;
+use crate::time::us;
 
 /// The time that a message takes from a client to its daemon, or back.
 pub const SOCKET_LATENCY: Duration = us(5);

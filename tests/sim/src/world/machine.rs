@@ -9,7 +9,8 @@ use fastrand::Rng;
 
 use super::event::{DaemonId, Input};
 use super::storage::{StorageMode, StorageRequest};
-use crate::{ms, pick, us};
+use crate::random::pick;
+use crate::time::{ms, us};
 
 /// The fastest clock gains this many parts in a million on the slowest.
 const MAX_DRIFT: u64 = 20_000;

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::{ms, up_to, us};
+use crate::random::up_to;
+use crate::time::{ms, us};
 
 /// A path with a limited rate drops a datagram that would queue for longer than this.
 const MAX_QUEUE: Duration = ms(100);

@@ -15,7 +15,7 @@ use super::request::Request;
 use super::setup::Setup;
 use super::storage::StorageMode;
 use crate::history::{Action, History, Operation, Outcome};
-use crate::{ms, secs};
+use crate::time::{ms, secs};
 
 /// How long anything may take once the faults have stopped. It outlasts a node's first two bans.
 const PROGRESS_TIMEOUT: Duration = secs(25);

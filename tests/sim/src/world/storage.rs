@@ -9,7 +9,8 @@ use ctdb_protocol::{DbId, Generation, NodeId, NodeSet};
 use fastrand::Rng;
 
 use super::setup::node_id;
-use crate::{ms, up_to};
+use crate::random::up_to;
+use crate::time::ms;
 
 /// How shared storage treats one node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
