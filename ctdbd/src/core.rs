@@ -2,18 +2,18 @@
 
 #![expect(missing_docs, reason = "each item is explained in ctdb_core")]
 
-use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
+use bytes::Bytes;
 use ctdb_core as new;
 pub use ctdb_core::{Command, Counters, Settings, State};
-use ctdb_link::ClusterKey;
-use ctdb_protocol::message::Message;
+use ctdb_link::{ClusterKey, Links, Rejected};
+use ctdb_protocol::message::{Message, Request};
 use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, VnnMap};
-use ctdb_protocol::{ClientId, NodeId, NodeSet, Peer, Time};
-use ltdb::Store;
+use ctdb_protocol::{ClientId, DbId, NodeId, NodeSet, Peer, Time};
+use ltdb::{Store, View};
 
-/// See [`ctdb_core::Core`], whose other methods this has too.
+/// See [`ctdb_core::Core`].
 pub struct Core<S>(new::Core<S>);
 
 /// See [`ctdb_core::Effect`].
@@ -51,7 +51,36 @@ pub struct PastRecovery {
     pub ended: Time,
 }
 
+/// Defines the methods whose signatures are the same as they were.
+macro_rules! delegate {
+    ($(fn $name:ident($this:ident: $receiver:ty $(, $arg:ident: $type:ty)*) $(-> $out:ty)?;)*) => {$(
+        pub fn $name($this: $receiver $(, $arg: $type)*) $(-> $out)? {
+            $this.0.$name($($arg),*)
+        }
+    )*};
+}
+
 impl<S: Store> Core<S> {
+    delegate! {
+        fn handle_datagram(self: &mut Self, now: Time, datagram: &mut [u8])
+            -> Result<Option<NodeId>, Rejected>;
+        fn handle_client(self: &mut Self, now: Time, client: ClientId, message: Message);
+        fn handle_disconnect(self: &mut Self, now: Time, client: ClientId);
+        fn handle_command(self: &mut Self, now: Time, command: Command);
+        fn handle_timeout(self: &mut Self, now: Time);
+        fn poll_timeout(self: &Self) -> Time;
+        fn poll_transmit(self: &mut Self, now: Time, out: &mut Vec<u8>) -> Option<NodeId>;
+        fn send(self: &mut Self, node: NodeId, message: Message);
+        fn view(self: &Self) -> View;
+        fn waiters(self: &Self, db: DbId, key: Bytes) -> Vec<Request>;
+        fn is_idle(self: &Self) -> bool;
+        fn counters(self: &Self) -> Counters;
+        fn store(self: &Self) -> &S;
+        fn store_mut(self: &mut Self) -> &mut S;
+        fn links(self: &Self) -> &Links;
+        fn links_mut(self: &mut Self) -> &mut Links;
+    }
+
     pub fn new(me: Peer, store: S, key: &ClusterKey, with: Settings, seed: u64, now: Time) -> Self {
         Self(new::Core::new(me, store, key, with, seed, now))
     }
@@ -94,19 +123,5 @@ impl<S: Store> Core<S> {
     pub fn tenure(&self) -> (u64, Time) {
         let (generation, lease) = self.0.generation_and_lease();
         (generation.0, lease)
-    }
-}
-
-impl<S> Deref for Core<S> {
-    type Target = new::Core<S>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<S> DerefMut for Core<S> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
     }
 }
