@@ -1,8 +1,8 @@
 #!/bin/sh
 # Installs the C library, its header and its pkg-config file, from a build that is already done.
 #
-#   PREFIX   where they will be used from (/usr/local)
-#   LIBDIR   the same, for the libraries ($PREFIX/lib)
+#   PREFIX   the directory to install under (/usr/local)
+#   LIBDIR   the directory for the libraries ($PREFIX/lib)
 #   DESTDIR  a directory to stage them in, for a package (none)
 #   BUILD    where cargo has put the libraries (target/release)
 set -eu

@@ -17,8 +17,8 @@ fn main() -> libctdb::Result<()> {
         println!("handle 2 is refused: {conflict}");
     }
 
-    let (patient, open) = (files.with_wait(Duration::from_secs(30)), exclusive(2).to_bytes());
-    queue.submit(2, &patient, FILE, Operation::Append(Condition::SHARE_MODE, &open))?;
+    let (waiting_files, open) = (files.with_wait(Duration::from_secs(30)), exclusive(2).to_bytes());
+    queue.submit(2, &waiting_files, FILE, Operation::Append(Condition::SHARE_MODE, &open))?;
     queue.flush();
     files.close(FILE, 1)?;
 

@@ -1,7 +1,8 @@
 /*
  * A condition for the daemon to load, or for a client to give to ctdb_set_conditional().
  *
- * A record's value is one byte, its quota. Each piece is one byte, a share of that.
+ * A record's value is one byte, which is its quota. Each piece is one byte, the amount that it
+ * uses. A piece is admitted if the amounts, with its own, add up to no more than the quota.
  *
  *     cc -shared -fPIC -o quota.so quota.c $(pkg-config --cflags ctdb)
  */

@@ -2,14 +2,17 @@
  * libctdb: the client library of CTDB, a clustered temporary database.
  * SPDX-License-Identifier: MIT OR Apache-2.0
  *
+ * Records    A record has a value and a list of pieces. A piece is the data that one conditional
+ *            append added. It stays until its client removes it or is gone, or the record is
+ *            replaced or deleted. A record's RSN is a sequence number that grows with each change.
  * Errors     A call that can fail returns a ctdb_status, and ctdb_last_error() explains it.
- *            A handle that it was to give out is then NULL.
+ *            A call that fails sets the handle in `*out`, if it has one, to NULL.
  * Ownership  Each handle has one call that frees it, which accepts NULL. Handles may be freed in
  *            any order. The library copies the bytes that it is given before it returns.
  * Threads    Threads may share a context and its databases. One thread at a time may use a record
  *            or a queue. The library starts no thread and installs no signal handler.
  * fork()     In the child, a context and its databases become a new client on first use, with none
- *            of the parent's locks or pieces. The parent's queues can only be freed there.
+ *            of the parent's locks or pieces. The child may only free the parent's queues.
  */
 
 #ifndef CTDB_H
@@ -42,7 +45,7 @@
 #define CTDB_BYTE_RANGE 4293918723
 
 /**
- * As a timeout: the longest that there is, which is 49 days.
+ * The longest possible timeout in milliseconds, which is about 49 days.
  */
 #define CTDB_FOREVER 4294967295
 
@@ -82,7 +85,7 @@ typedef enum ctdb_status {
      */
     CTDB_ERR_INVALID = 9,
     /**
-     * The key would pass 4 KiB, or the record 16 MiB.
+     * The key would exceed 4 KiB, or the record 16 MiB.
      */
     CTDB_ERR_TOO_LARGE = 10,
     /**
@@ -98,7 +101,7 @@ typedef enum ctdb_status {
      */
     CTDB_ERR_UNAVAILABLE = 13,
     /**
-     * A store or delete was cut short, and may have taken effect.
+     * A store or delete was interrupted, and may have taken effect.
      */
     CTDB_ERR_OUTCOME_UNKNOWN = 14,
     /**
@@ -106,7 +109,7 @@ typedef enum ctdb_status {
      */
     CTDB_ERR_OVERFLOW = 15,
     /**
-     * This process's user may not do this.
+     * This process's user lacks the right to make the call.
      */
     CTDB_ERR_DENIED = 16,
     /**
@@ -120,7 +123,8 @@ typedef enum ctdb_status {
  */
 typedef enum ctdb_event_kind {
     /**
-     * An operation has ended. For a waiting append or a watch, this is its trigger.
+     * An operation has ended. This is also how a waiting append or a watch reports that its wait
+     * is over, which the protocol calls a trigger.
      */
     CTDB_EVENT_COMPLETED = 1,
     /**
@@ -131,11 +135,12 @@ typedef enum ctdb_event_kind {
 } ctdb_event_kind;
 
 /**
- * What ctdb_init_with() can change.
+ * The settings that ctdb_init_with() can change.
  */
 typedef enum ctdb_setting_name {
     /**
-     * How long to poll for an answer before sleeping. The default is $CTDB_POLL_US, or else 150.
+     * For how many microseconds a thread polls for an answer before it sleeps.
+     * The default is $CTDB_POLL_US, or else 150.
      */
     CTDB_POLL_US = 1,
     /**
@@ -147,7 +152,8 @@ typedef enum ctdb_setting_name {
      */
     CTDB_RECONNECT_TIMEOUT_MS = 3,
     /**
-     * How long past a call's own timeouts the daemon may stay silent. The default is 35,000.
+     * How long past a call's own timeouts the daemon may stay silent, before the client drops the
+     * connection and so loses its locks and pieces. The default is 35,000.
      */
     CTDB_SILENCE_TIMEOUT_MS = 4,
 } ctdb_setting_name;
@@ -161,11 +167,11 @@ typedef enum ctdb_decision {
      */
     CTDB_ADMIT = 0,
     /**
-     * It may not, for now.
+     * The piece may not be appended now. An append that waits will try again.
      */
     CTDB_REFUSE = 1,
     /**
-     * It is malformed, so waiting would not help.
+     * The piece is malformed, so waiting would not help.
      */
     CTDB_MALFORMED = 2,
 } ctdb_decision;
@@ -181,7 +187,7 @@ typedef struct ctdb_context ctdb_context;
 typedef struct ctdb_db ctdb_db;
 
 /**
- * Up to 4,096 operations in flight at once, which take effect in any order.
+ * A queue runs up to 4,096 operations at once, without blocking. They take effect in any order.
  *
  * Each ctdb_submit_*() call starts what the blocking call of that name does. If it succeeds, one
  * event with its `tag` will follow. Submissions gather until ctdb_queue_next() or
@@ -197,12 +203,12 @@ typedef struct ctdb_record ctdb_record;
 
 /**
  * Preconditions and changes to several records of a persistent database. Every precondition sees
- * the records as they were before it. One thread may use it at a time.
+ * the records as they were before the transaction. One thread at a time may use a transaction.
  */
 typedef struct ctdb_transaction ctdb_transaction;
 
 /**
- * Some bytes that belong to somebody else. `ptr` may be NULL if `len` is 0.
+ * A borrowed range of bytes, which this struct does not own. `ptr` may be NULL if `len` is 0.
  */
 typedef struct ctdb_data {
     const void *ptr;
@@ -213,21 +219,24 @@ typedef struct ctdb_data {
  * What one conditional append added to a record.
  */
 typedef struct ctdb_piece {
+    /**
+     * The bytes that were appended.
+     */
     struct ctdb_data data;
     /**
-     * Its owner's ctdb_client_id().
+     * The ctdb_client_id() of the piece's owner.
      */
     uint64_t owner;
     /**
-     * The number of its owner's node.
+     * The number of the node that the owner runs on.
      */
     uint32_t node;
     /**
-     * Its owner's process id, on that node.
+     * The owner's process id, on that node.
      */
     uint32_t pid;
     /**
-     * The condition that admitted it.
+     * The condition that admitted the piece.
      */
     uint32_t condition_id;
 } ctdb_piece;
@@ -250,10 +259,10 @@ typedef struct ctdb_view {
 
 /**
  * Decides whether `data` may be appended to `record`, and returns a ctdb_decision.
- * With CTDB_REFUSE it may set `*obstacle` to the index of the piece that is in the way.
+ * With CTDB_REFUSE it may set `*obstacle` to the index of the conflicting piece.
  *
- * It may run several times for one append, on any thread, and others wait while it runs. So it
- * must be quick, depend only on its arguments, and call nothing in libctdb.
+ * The function may run several times for one append, on any thread, and other clients wait while
+ * it runs. So it must be quick, depend only on its arguments, and call nothing in libctdb.
  */
 typedef int (*ctdb_conditional_fn)(const struct ctdb_view *record,
                                    struct ctdb_data data,
@@ -272,7 +281,7 @@ typedef struct ctdb_setting {
 } ctdb_setting;
 
 /**
- * Claims a client's pieces again, after it has lost them.
+ * A recovery callback, which can append a client's pieces again after the client has lost them.
  */
 typedef void (*ctdb_recovery_fn)(void *private_data);
 
@@ -286,11 +295,11 @@ typedef struct ctdb_event {
      */
     enum ctdb_status status;
     /**
-     * What the operation was submitted with.
+     * The tag that the operation was submitted with.
      */
     uint64_t tag;
     /**
-     * What a fetch or a watch has read, for the caller to free. Otherwise NULL.
+     * The record that a fetch or a watch has read, for the caller to free. Otherwise NULL.
      * Freeing it does not block, even if it is locked.
      */
     struct ctdb_record *record;
@@ -301,7 +310,7 @@ typedef struct ctdb_event {
  */
 typedef struct ctdb_share_mode {
     /**
-     * This client's name for the handle. A remove compares nothing else.
+     * This client's number for the handle. A remove compares only this field.
      */
     uint64_t handle;
     /**
@@ -326,13 +335,19 @@ typedef struct ctdb_piece_buffer {
  */
 typedef struct ctdb_byte_range {
     /**
-     * This client's name for the handle that takes the lock.
+     * This client's number for the handle that takes the lock.
      */
     uint64_t handle;
+    /**
+     * The offset of the first byte.
+     */
     uint64_t offset;
+    /**
+     * How many bytes are locked.
+     */
     uint64_t length;
     /**
-     * A remove compares everything but this.
+     * Whether the lock is exclusive, rather than shared. A remove ignores this field.
      */
     bool exclusive;
 } ctdb_byte_range;
@@ -342,7 +357,8 @@ extern "C" {
 #endif // __cplusplus
 
 /**
- * The condition that admits a piece while fewer than `limit` are there: a mutex or a semaphore.
+ * Returns the id of the condition that admits a piece while the record has fewer than `limit` of
+ * them. That makes a mutex for 1, and a semaphore for more.
  */
 uint32_t ctdb_at_most(uint16_t limit);
 
@@ -376,24 +392,25 @@ enum ctdb_status ctdb_init_with(const char *socket,
 void ctdb_free(struct ctdb_context *ctdb);
 
 /**
- * Sets the function that claims this client's pieces again after it has lost them. NULL unsets it.
+ * Sets the recovery callback, which can append the client's pieces again. NULL unsets it.
  *
  * A client loses its locks and pieces when its daemon stops, or its node is excluded. The next
  * call that needs the daemon finds that out, reconnects, and runs `callback` before it goes on.
  * Other threads' calls wait meanwhile, so the callback must not need a mutex that is held around
- * a call. It may use the library, but for the queue that called it.
+ * a call. The callback may use the library, except for a queue that it was called from.
  */
 enum ctdb_status ctdb_set_recovery(const struct ctdb_context *ctdb,
                                    ctdb_recovery_fn callback,
                                    void *private_data);
 
 /**
- * Gives the number that marks this client's pieces. It changes with each loss, and in a child.
+ * Sets `*out` to the number that identifies this client in its pieces. The number changes with
+ * each lost connection, and in the child of a fork.
  */
 enum ctdb_status ctdb_client_id(const struct ctdb_context *ctdb, uint64_t *out);
 
 /**
- * How often the client has found its connection gone, and with it its locks and pieces.
+ * How many times the client has lost its connection, and with that its locks and pieces.
  */
 uint64_t ctdb_losses(const struct ctdb_context *ctdb);
 
@@ -408,7 +425,7 @@ uint64_t ctdb_bypass_count(const struct ctdb_context *ctdb);
 uint64_t ctdb_socket_count(const struct ctdb_context *ctdb);
 
 /**
- * The bytes of a string, without its terminator. It copies nothing. NULL gives no bytes.
+ * Returns the bytes of a string, without its terminator and without copying. NULL gives no bytes.
  */
 struct ctdb_data ctdb_string(const char *string);
 
@@ -433,7 +450,7 @@ void ctdb_detach(struct ctdb_db *db);
 enum ctdb_status ctdb_set_timeout(struct ctdb_db *db, uint32_t timeout_ms);
 
 /**
- * Sets when this handle's record locks expire. The default is 10,000.
+ * Sets after how many milliseconds this handle's record locks expire. The default is 10,000.
  * No other thread may be using the handle.
  */
 enum ctdb_status ctdb_set_lock_timeout(struct ctdb_db *db, uint32_t timeout_ms);
@@ -447,7 +464,7 @@ enum ctdb_status ctdb_fetch(const struct ctdb_db *db,
 
 /**
  * Reads a record once its RSN is no longer `seen`, or fails with CTDB_ERR_TIMEOUT.
- * It may also give a record whose contents are the same, for example after a recovery.
+ * The call may also give a record whose contents are unchanged, for example after a recovery.
  */
 enum ctdb_status ctdb_watch(const struct ctdb_db *db,
                             struct ctdb_data key,
@@ -493,18 +510,18 @@ enum ctdb_status ctdb_remove_and_trigger(const struct ctdb_db *db,
                                          struct ctdb_data data);
 
 /**
- * What a ctdb_status means. The string is static.
+ * Returns a short description of a ctdb_status. The string is static.
  */
 const char *ctdb_strerror(int status);
 
 /**
- * Explains this thread's last error, for people. The string lasts until its next error.
+ * Explains this thread's last error, for people. The string lasts until the thread's next error.
  */
 const char *ctdb_last_error(void);
 
 /**
- * If this thread's last error was a conflict with a piece, gives that piece and returns true.
- * Its bytes last until the thread's next error.
+ * If this thread's last error was a conflict with a piece, writes that piece to `*out` and returns
+ * true. The piece's bytes last until the thread's next error.
  */
 bool ctdb_last_conflict(struct ctdb_piece *out);
 
@@ -514,19 +531,20 @@ bool ctdb_last_conflict(struct ctdb_piece *out);
 enum ctdb_status ctdb_queue_new(const struct ctdb_context *ctdb, struct ctdb_queue **out);
 
 /**
- * Frees a queue. It cancels its operations, and waits up to a second for the daemon to confirm.
+ * Cancels a queue's operations, waits up to a second for the daemon to confirm, and frees it.
  */
 void ctdb_queue_free(struct ctdb_queue *queue);
 
 /**
- * The descriptor to watch for reading, or -1 after an error. It lasts as long as the queue.
- * Before sleeping on it, call ctdb_queue_next() until that returns false, or ctdb_queue_flush().
+ * Returns the descriptor to watch for reading, or -1 after an error. It lasts as long as the
+ * queue. Before sleeping on it, call ctdb_queue_next() until that returns false, or
+ * ctdb_queue_flush().
  */
 int ctdb_queue_fd(const struct ctdb_queue *queue);
 
 /**
- * Gives the next event and returns true, or returns false if none comes in `timeout_ms`.
- * With 0 it blocks only if the recovery callback does.
+ * Writes the next event to `*out` and returns true, or returns false if none comes in
+ * `timeout_ms`. With a timeout of 0, the call blocks only if the recovery callback does.
  */
 bool ctdb_queue_next(const struct ctdb_queue *queue, uint32_t timeout_ms, struct ctdb_event *out);
 
@@ -626,12 +644,12 @@ enum ctdb_status ctdb_submit_remove_and_trigger(const struct ctdb_queue *queue,
                                                 struct ctdb_data data);
 
 /**
- * Whether there is such a record: it has a value, even an empty one, or a piece.
+ * Whether the record exists, which it does if it has a value, even an empty one, or a piece.
  */
 bool ctdb_record_exists(const struct ctdb_record *record);
 
 /**
- * If the record has a value, gives it and returns true.
+ * If the record has a value, writes it to `*out` and returns true.
  */
 bool ctdb_record_value(const struct ctdb_record *record, struct ctdb_data *out);
 
@@ -651,7 +669,7 @@ uint64_t ctdb_record_rsn(const struct ctdb_record *record);
 size_t ctdb_record_piece_count(const struct ctdb_record *record);
 
 /**
- * If the record has a piece at `index`, gives it and returns true. The oldest is at 0.
+ * If the record has a piece at `index`, writes it to `*out` and returns true. The oldest is at 0.
  */
 bool ctdb_record_piece(const struct ctdb_record *record, size_t index, struct ctdb_piece *out);
 
@@ -667,37 +685,39 @@ void ctdb_record_free(struct ctdb_record *record);
 enum ctdb_status ctdb_store_unlock(struct ctdb_record *record, const struct ctdb_data *value);
 
 /**
- * Unlocks and frees a record. Unlike ctdb_record_free(), it tells whether the lock had held.
+ * Unlocks and frees a record. Unlike ctdb_record_free(), this reports a lock that had expired
+ * or was lost.
  */
 enum ctdb_status ctdb_unlock(struct ctdb_record *record);
 
 /**
- * Writes the data of a CTDB_SHARE_MODE piece to `buffer`, and returns it.
- * An append may put bytes of its own after it.
+ * Writes the data of a CTDB_SHARE_MODE piece to `buffer`, and returns that data.
+ * The caller may append a piece that has bytes of its own after these.
  */
 struct ctdb_data ctdb_share_mode_encode(struct ctdb_share_mode mode,
                                         struct ctdb_piece_buffer *buffer);
 
 /**
- * Reads the data of a CTDB_SHARE_MODE piece. Returns false if it is too short.
+ * Reads the data of a CTDB_SHARE_MODE piece. Returns false if the data is too short.
  */
 bool ctdb_share_mode_decode(struct ctdb_data data, struct ctdb_share_mode *out);
 
 /**
- * Writes the data of a CTDB_BYTE_RANGE piece to `buffer`, and returns it.
- * An append may put bytes of its own after it.
+ * Writes the data of a CTDB_BYTE_RANGE piece to `buffer`, and returns that data.
+ * The caller may append a piece that has bytes of its own after these.
  */
 struct ctdb_data ctdb_byte_range_encode(struct ctdb_byte_range range,
                                         struct ctdb_piece_buffer *buffer);
 
 /**
- * Reads the data of a CTDB_BYTE_RANGE piece. Returns false if it is too short.
+ * Reads the data of a CTDB_BYTE_RANGE piece. Returns false if the data is too short.
  */
 bool ctdb_byte_range_decode(struct ctdb_data data, struct ctdb_byte_range *out);
 
 /**
- * Creates a database on every node's disk, and opens it. Only administrators may. It has fetch,
- * watch, store and delete, and transactions in place of locks and pieces.
+ * Creates a database on every node's disk, and opens it. Only administrators may do so. Such a
+ * database supports fetch, watch, store and delete, with transactions in place of locks and
+ * pieces.
  */
 enum ctdb_status ctdb_create_persistent(const struct ctdb_context *ctdb,
                                         const char *name,
@@ -726,7 +746,7 @@ enum ctdb_status ctdb_transaction_expect(struct ctdb_transaction *transaction,
                                          struct ctdb_data value);
 
 /**
- * Requires a record to have this RSN still. With 0, it must be missing.
+ * Requires a record to have this RSN still. With 0, the record must be missing.
  */
 enum ctdb_status ctdb_transaction_expect_rsn(struct ctdb_transaction *transaction,
                                              struct ctdb_data key,
@@ -746,8 +766,9 @@ enum ctdb_status ctdb_transaction_delete(struct ctdb_transaction *transaction,
                                          struct ctdb_data key);
 
 /**
- * Puts all the changes on every current copy's disk, or fails with CTDB_ERR_UNMET and makes none.
- * `rsn`, which may be NULL, gets the RSN of the records that it stored.
+ * Commits a transaction. On success, its changes are on the disk of every node whose copy is
+ * current. If a precondition does not hold, the call fails with CTDB_ERR_UNMET and changes
+ * nothing. Unless `rsn` is NULL, `*rsn` gets the RSN of the records that the transaction stored.
  */
 enum ctdb_status ctdb_commit(const struct ctdb_db *db,
                              const struct ctdb_transaction *transaction,

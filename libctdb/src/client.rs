@@ -1,4 +1,7 @@
-//! A program's connection to its node's daemon.
+//! [`Client`], a program's handle on its node's daemon, and the [`Builder`] that connects one.
+//!
+//! Databases and queues are built on a client. So the methods that make them are in their own
+//! files, which keeps the imports running one way.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -8,21 +11,26 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_protocol::DbId;
-use ctdb_protocol::limits::{MAX_DB_NAME, MAX_RECORD};
+use ctdb_protocol::limits::MAX_RECORD;
 use ctdb_protocol::message::{self, Body};
-use ctdb_protocol::persistent::{Ask, Change, MAX_TRANSACTION, PATIENCE, Wire};
+use ctdb_protocol::persistent::{
+    Change, MAX_TRANSACTION, PersistentRequest, REQUEST_TIMEOUT, Wire,
+};
 
-use crate::session::{Attached, Session};
-use crate::{Builder, Database, Error, Queue, Result, Transaction, bounded};
+use crate::client_state::ClientState;
+use crate::duration::bounded;
+use crate::error::{Error, Result};
+use crate::settings::{Settings, default_poll, default_socket};
+use crate::transaction::Transaction;
 
 /// A connection to the daemon on this node, and the owner of locks and pieces.
 ///
 /// Clones are the same client. It disconnects, and so gives up its pieces, when the last clone is
 /// dropped along with its databases, queues and locked records.
 #[derive(Clone)]
-pub struct Client(pub(crate) Arc<Session>);
+pub struct Client(pub(crate) Arc<ClientState>);
 
-/// What a client has done in this process.
+/// Counts of what a client has done in this process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -30,7 +38,7 @@ pub struct Stats {
     pub bypass: u64,
     /// Operations that were sent to the daemon.
     pub socket: u64,
-    /// How often the client has found its connection gone, and with it its locks and pieces.
+    /// How many times the client has lost its connection, and with that its locks and pieces.
     pub losses: u64,
 }
 
@@ -50,51 +58,21 @@ impl Client {
         Self::builder().socket(socket).connect()
     }
 
-    /// The default settings, to change before connecting.
+    /// Returns the default settings, for the caller to change before connecting.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
-    /// Opens the database called `name`. Unless a persistent one has been created by that name, it
-    /// is temporary, and starts out empty.
-    ///
-    /// A name has 1 to 255 bytes. Attaching to one again does not involve the daemon.
-    ///
-    /// ```no_run
-    /// let sessions = libctdb::Client::connect()?.attach("sessions")?;
-    /// # Ok::<(), libctdb::Error>(())
-    /// ```
-    pub fn attach(&self, name: &str) -> Result<Database> {
-        if !(1..=MAX_DB_NAME).contains(&name.len()) {
-            let len = name.len();
-            let why = format!("a database's name has 1 to {MAX_DB_NAME} bytes, and this has {len}");
-            return Err(Error::Invalid(why));
-        }
-        let (id, Attached { name, is_persistent }) = self.0.attach(name)?;
-        Ok(Database::new(self.clone(), id, name, is_persistent))
-    }
-
-    /// Creates a persistent database, and opens it. Only administrators may, and only they have
-    /// rights on it at first.
-    ///
-    /// It fails with [`Error::Invalid`] if it exists, or if the name has been attached as temporary.
-    pub fn create_persistent(&self, name: &str) -> Result<Database> {
-        self.commit(DbId::of(name), Change::Create { name: name.into() })?;
-        self.attach(name)
-    }
-
-    /// Commits on a database that is not attached. Like [`Self::admin`], it is for the tool.
+    /// Commits to a database without attaching it. This is for the `ctdb` tool, and is not stable.
     #[doc(hidden)]
     pub fn commit_to(&self, name: &str, transaction: &Transaction) -> Result<u64> {
-        self.commit(DbId::of(name), Change::Write { steps: transaction.0.clone() })
+        self.commit(name, Change::Write { steps: transaction.0.clone() })
     }
 
-    fn commit(&self, db: DbId, change: Change) -> Result<u64> {
-        match self.persistent(
-            db,
-            &Ask::Commit { change },
-            PATIENCE + self.0.settings.silence_timeout,
-        ) {
+    /// Commits a change to a persistent database, and returns the transaction's number.
+    pub(crate) fn commit(&self, name: &str, change: Change) -> Result<u64> {
+        let timeout = REQUEST_TIMEOUT + self.0.settings.silence_timeout;
+        match self.persistent(DbId::of(name), &PersistentRequest::Commit { change }, timeout) {
             Ok(Body::Reply(message::Reply::Stored(number))) => Ok(number.0),
             Ok(_) => Err(Error::unexpected_answer()),
             Err(Error::Timeout(why)) => Err(Error::OutcomeUnknown(why)),
@@ -102,34 +80,35 @@ impl Client {
         }
     }
 
-    /// Sends a request about persistent databases. Like [`Self::admin`], it is for the tool.
+    /// Sends a request about persistent databases. This is for the `ctdb` tool, and is not stable.
     #[doc(hidden)]
-    pub fn persistent(&self, db: DbId, ask: &Ask, timeout: Duration) -> Result<Body> {
-        let bytes = ask.to_bytes();
+    pub fn persistent(
+        &self,
+        db: DbId,
+        request: &PersistentRequest,
+        timeout: Duration,
+    ) -> Result<Body> {
+        let bytes = request.to_bytes();
         if bytes.len() > MAX_TRANSACTION {
             let len = bytes.len();
             let why =
                 format!("a transaction of {len} bytes is above the limit of {MAX_TRANSACTION}");
             return Err(Error::TooLarge(why));
         }
-        let request = Body::Session(message::Session::Persistent(bytes));
-        Ok(self.0.converse(db, &request, bounded(timeout))?.1)
+        let body = Body::Session(message::Session::Persistent(bytes));
+        Ok(self.0.request(db, &body, bounded(timeout))?.1)
     }
 
-    /// Makes a queue, for operations that do not block. This call itself may have to reconnect.
-    pub fn queue(&self) -> Result<Queue> {
-        Queue::new(self.0.clone())
-    }
-
-    /// Sets the function that claims this client's pieces again after it has lost them.
+    /// Sets the recovery callback, which can append this client's pieces again after a loss.
     ///
     /// A client loses its locks and pieces when its daemon stops, or its node is excluded. The
     /// next call that needs the daemon finds that out, reconnects, and runs `callback` before it
     /// goes on. Other threads' calls wait meanwhile, so the callback must not need a mutex that is
-    /// held around a call. It may use the library. Another client may have been quicker, so an
-    /// append can be refused.
+    /// held around a call. The callback may use the library. Another client may have taken a
+    /// piece's place by then, so an append can be refused.
     ///
-    /// Use the client that the callback is given: one that it captures would never be dropped.
+    /// Use the client that the callback is given. A captured clone would keep the client alive for
+    /// good.
     ///
     /// ```no_run
     /// use libctdb::{Client, Condition};
@@ -145,36 +124,38 @@ impl Client {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn on_recovery(&self, callback: impl Fn(&Client) + Send + Sync + 'static) {
+        let callback = move |state: &Arc<ClientState>| callback(&Self(state.clone()));
         self.0.callback.store(Some(Arc::new(Box::new(callback))));
     }
 
-    /// The number that marks this client's pieces: see [`Piece::owner`](crate::Piece::owner).
-    /// It changes with each loss, and in the child of a fork.
+    /// The number that identifies this client in its pieces: see
+    /// [`Piece::owner`](crate::Piece::owner).
+    /// It changes with each lost connection, and in the child of a fork.
     pub fn id(&self) -> Result<u64> {
-        Ok(self.0.ready_link()?.client.0)
+        Ok(self.0.ready_session()?.client_id.0)
     }
 
     /// The counts so far. In the child of a fork they start from zero.
     pub fn stats(&self) -> Stats {
-        let link = self.0.link.load();
-        if link.connection.is_inherited() {
+        let session = self.0.session.load();
+        if session.connection.is_inherited() {
             return Stats::default();
         }
         Stats {
-            bypass: link.counters.bypass.total(),
-            socket: link.counters.socket.load(Ordering::Relaxed),
-            losses: link.ordinal + u64::from(!link.connection.is_open()),
+            bypass: session.counters.bypass.total(),
+            socket: session.counters.socket.load(Ordering::Relaxed),
+            losses: session.earlier_losses + u64::from(!session.connection.is_open()),
         }
     }
 
-    /// Runs an administrative command. It is for the `ctdb` tool, and no part of the stable API.
+    /// Runs an administrative command. This is for the `ctdb` tool, and is not stable.
     #[doc(hidden)]
     pub fn admin(&self, json: &[u8], timeout: Duration) -> Result<Vec<u8>> {
         if json.len() > MAX_RECORD {
             return Err(Error::TooLarge(format!("a command has at most {MAX_RECORD} bytes")));
         }
         let command = Body::Session(message::Session::Admin(Bytes::copy_from_slice(json)));
-        match self.0.converse(DbId(0), &command, bounded(timeout))?.1 {
+        match self.0.request(DbId(0), &command, bounded(timeout))?.1 {
             Body::Session(message::Session::AdminReply(json)) => Ok(json.into()),
             _ => Err(Error::unexpected_answer()),
         }
@@ -184,5 +165,81 @@ impl Client {
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("socket", &self.0.settings.socket).finish_non_exhaustive()
+    }
+}
+
+/// Collects a client's settings, and then connects.
+///
+/// ```no_run
+/// use std::time::Duration;
+///
+/// let client = libctdb::Client::builder()
+///     .socket("/run/ctdbd/ctdb.sock")
+///     .reconnect_timeout(Duration::from_secs(60))
+///     .connect()?;
+/// # Ok::<(), libctdb::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    socket: Option<PathBuf>,
+    poll: Option<Duration>,
+    bypass: bool,
+    reconnect_timeout: Duration,
+    silence_timeout: Duration,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            socket: None,
+            poll: None,
+            bypass: true,
+            reconnect_timeout: Duration::from_secs(10),
+            silence_timeout: Duration::from_secs(35),
+        }
+    }
+}
+
+impl Builder {
+    /// The daemon's socket. The default is `$CTDB_SOCKET`, or else `/run/ctdbd/ctdb.sock`.
+    pub fn socket(self, path: impl Into<PathBuf>) -> Self {
+        Self { socket: Some(path.into()), ..self }
+    }
+
+    /// How long a thread polls for the daemon's answer before it sleeps. Zero turns polling off.
+    ///
+    /// The default is `$CTDB_POLL_US` microseconds, or else 150.
+    pub fn poll(self, duration: Duration) -> Self {
+        Self { poll: Some(duration), ..self }
+    }
+
+    /// Whether to work on this node's records in shared memory. This is on by default.
+    pub fn bypass(self, bypass: bool) -> Self {
+        Self { bypass, ..self }
+    }
+
+    /// How long a call waits for a daemon that has gone to come back. The default is 10 s.
+    pub fn reconnect_timeout(self, duration: Duration) -> Self {
+        Self { reconnect_timeout: bounded(duration), ..self }
+    }
+
+    /// How long past a call's own timeouts the daemon may stay silent, before the client drops the
+    /// connection and so loses its locks and pieces.
+    ///
+    /// The default is 35 s, since a daemon holds requests for up to 30 s during a recovery.
+    pub fn silence_timeout(self, duration: Duration) -> Self {
+        Self { silence_timeout: bounded(duration), ..self }
+    }
+
+    /// Connects. If no daemon listens, this fails at once with [`Error::Unavailable`].
+    pub fn connect(self) -> Result<Client> {
+        let Self { socket, poll, bypass, reconnect_timeout, silence_timeout } = self;
+        let socket = socket.unwrap_or_else(default_socket);
+        // A reconnection must find the same socket, whatever the working directory is by then.
+        let socket = std::path::absolute(&socket).unwrap_or(socket);
+        let poll = bounded(poll.map_or_else(default_poll, Ok)?);
+        let settings = Settings { socket, poll, bypass, reconnect_timeout, silence_timeout };
+        ClientState::connect(settings).map(Client)
     }
 }

@@ -1,13 +1,6 @@
-//! The conditions of appends, and those that a program registers.
+//! The names of conditions, and the answers that a custom condition can give.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
-
-use arc_swap::ArcSwap;
-use ctdb_protocol::{ConditionId, DbId, FastMap, Image};
-use ltdb::condition::{Conditions, Judgement};
-
-use crate::Record;
+use ctdb_protocol::ConditionId;
 
 /// The test that a piece must pass to be appended.
 ///
@@ -33,7 +26,7 @@ impl Condition {
     /// The condition with this [`id`](Self::id), for
     /// [`Database::set_condition`](crate::Database::set_condition) to define.
     ///
-    /// A program picks its ids below `0xfff0_0000`. Those from there up name the built-in ones.
+    /// A program picks its ids below `0xfff0_0000`. The ids from there up are built in.
     pub const fn custom(id: u32) -> Self {
         Self(ConditionId(id))
     }
@@ -44,57 +37,16 @@ impl Condition {
     }
 }
 
-/// What a program's own condition makes of a new piece.
+/// A custom condition's answer about a new piece.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Decision {
-    /// It may be appended.
+    /// The piece may be appended.
     Admit,
-    /// It may not, because of the piece at this position in [`Record::pieces`].
+    /// The piece conflicts with the one at this index in [`Record::pieces`](crate::Record::pieces).
     Conflict(usize),
-    /// It may not, and no one piece is the reason.
+    /// The piece is refused, but not because of any single piece in the record.
     Refuse,
-    /// It is malformed, so waiting would not help.
+    /// The piece is malformed, so waiting would not help.
     Invalid,
-}
-
-type Function = Arc<dyn Fn(&Record, &[u8]) -> Decision + Send + Sync>;
-
-/// The conditions that a client has registered. It has no lock that a `fork` could leave held.
-#[derive(Default)]
-pub(crate) struct Registry(ArcSwap<FastMap<(DbId, ConditionId), Function>>);
-
-impl Registry {
-    pub fn set(&self, db: DbId, id: ConditionId, function: &Function) {
-        self.0.rcu(|old| {
-            let mut new = FastMap::clone(old);
-            new.insert((db, id), function.clone());
-            new
-        });
-    }
-
-    pub fn has(&self, db: DbId, id: ConditionId) -> bool {
-        self.0.load().contains_key(&(db, id))
-    }
-
-    pub fn run(&self, db: DbId, id: ConditionId, record: &Record, data: &[u8]) -> Judgement {
-        let functions = self.0.load();
-        let Some(function) = functions.get(&(db, id)) else { return Judgement::Unknown };
-        // The caller holds a record or a whole shard, and must get to release it.
-        match catch_unwind(AssertUnwindSafe(|| function(record, data))) {
-            Ok(Decision::Admit) => Judgement::Admit,
-            Ok(Decision::Conflict(place)) => Judgement::Refuse(Some(place)),
-            Ok(Decision::Refuse) => Judgement::Refuse(None),
-            Ok(Decision::Invalid) => Judgement::Invalid("the condition found the piece malformed"),
-            Err(_) => Judgement::Invalid("the condition panicked"),
-        }
-    }
-}
-
-impl Conditions for Registry {
-    fn judge(&self, db: DbId, id: ConditionId, image: Image<&[u8]>, data: &[u8]) -> Judgement {
-        let mut record = Record::default();
-        record.fill(image);
-        self.run(db, id, &record, data)
-    }
 }

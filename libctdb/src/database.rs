@@ -1,21 +1,29 @@
-//! The blocking operations on records.
+//! [`Database`]: how a client opens one, and the blocking operations on its records.
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::Guard;
+use ctdb_protocol::limits::MAX_DB_NAME;
 use ctdb_protocol::message::Op;
+use ctdb_protocol::persistent::Change;
 use ctdb_protocol::{ConditionId, DbId, Rsn};
 use ltdb::Key;
 
-use crate::link::{Ask, Link};
+use crate::args::CallArgs;
+use crate::client::Client;
+use crate::client_state::Attached;
+use crate::condition::{Condition, Decision};
+use crate::duration::millis;
+use crate::error::{Error, NoAnswer, Result};
+use crate::locked::LockedRecord;
+use crate::per_thread;
+use crate::record::Record;
+use crate::session::{Miss, Session};
+use crate::smb::{ByteRange, ShareMode};
 use crate::task::Task;
-use crate::transport::NoAnswer;
-use crate::{
-    Client, Condition, Decision, Error, LockedRecord, Record, Result, Transaction, millis,
-    per_thread,
-};
+use crate::transaction::Transaction;
 
 /// A named set of records that the whole cluster shares, and the timeouts to use on it.
 ///
@@ -27,27 +35,58 @@ pub struct Database {
     id: DbId,
     name: Arc<str>,
     is_persistent: bool,
+    /// How long to wait for another holder's lock.
     timeout_ms: u32,
+    /// How long this handle's own locks last.
     lock_ms: u32,
+    /// How long an append waits for its condition.
     wait_ms: u32,
 }
 
-impl Database {
-    pub(crate) fn new(client: Client, id: DbId, name: Arc<str>, is_persistent: bool) -> Self {
-        Self { client, id, name, is_persistent, timeout_ms: 30_000, lock_ms: 10_000, wait_ms: 0 }
+impl Client {
+    /// Opens the database called `name`. Unless a persistent one has been created by that name, it
+    /// is temporary, and starts out empty.
+    ///
+    /// A name has 1 to 255 bytes. Attaching to the same name again does not involve the daemon.
+    ///
+    /// ```no_run
+    /// let sessions = libctdb::Client::connect()?.attach("sessions")?;
+    /// # Ok::<(), libctdb::Error>(())
+    /// ```
+    pub fn attach(&self, name: &str) -> Result<Database> {
+        if !(1..=MAX_DB_NAME).contains(&name.len()) {
+            let len = name.len();
+            let why = format!("a database's name has 1 to {MAX_DB_NAME} bytes, and this has {len}");
+            return Err(Error::Invalid(why));
+        }
+        let (id, Attached { name, is_persistent }) = self.0.attach(name)?;
+        let (client, timeout_ms, lock_ms) = (self.clone(), 30_000, 10_000);
+        Ok(Database { client, id, name, is_persistent, timeout_ms, lock_ms, wait_ms: 0 })
     }
 
-    /// The name that it was attached by.
+    /// Creates a persistent database, and opens it. Only administrators may do so, and at first
+    /// only they have rights on it.
+    ///
+    /// This fails with [`Error::Invalid`] if the database exists, or if the name has been attached
+    /// as a temporary database.
+    pub fn create_persistent(&self, name: &str) -> Result<Database> {
+        self.commit(name, Change::Create { name: name.into() })?;
+        self.attach(name)
+    }
+}
+
+impl Database {
+    /// The name that the database was attached by.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Whether it is kept on disk: see [`Client::create_persistent`].
+    /// Whether the database is kept on disk: see [`Client::create_persistent`].
     pub fn is_persistent(&self) -> bool {
         self.is_persistent
     }
 
-    /// The client that it belongs to.
+    /// The client that this handle belongs to.
     pub fn client(&self) -> &Client {
         &self.client
     }
@@ -56,22 +95,22 @@ impl Database {
     ///
     /// The default is 30 s, and zero fails at once. Fetches and removes wait for no lock.
     #[must_use]
-    pub fn with_timeout(&self, span: Duration) -> Self {
-        Self { timeout_ms: millis(span), ..self.clone() }
+    pub fn with_timeout(&self, duration: Duration) -> Self {
+        Self { timeout_ms: millis(duration), ..self.clone() }
     }
 
     /// A handle whose [`fetch_locked`](Self::fetch_locked) locks expire after this long.
     /// The default is 10 s.
     #[must_use]
-    pub fn with_lock_timeout(&self, span: Duration) -> Self {
-        Self { lock_ms: millis(span), ..self.clone() }
+    pub fn with_lock_timeout(&self, duration: Duration) -> Self {
+        Self { lock_ms: millis(duration), ..self.clone() }
     }
 
     /// A handle whose appends wait this long for their condition, before [`Error::Conflict`].
     /// The default is not to wait.
     #[must_use]
-    pub fn with_wait(&self, span: Duration) -> Self {
-        Self { wait_ms: millis(span), ..self.clone() }
+    pub fn with_wait(&self, duration: Duration) -> Self {
+        Self { wait_ms: millis(duration), ..self.clone() }
     }
 
     /// Reads a record, even while it is locked.
@@ -90,16 +129,18 @@ impl Database {
         Ok(record)
     }
 
-    /// Reads a record into the buffers of another, which spares large ones an allocation.
+    /// Reads a record into `record`, and reuses its buffers, which saves an allocation if it is
+    /// large.
     /// After an error, what `record` holds is unspecified.
     pub fn fetch_into(&self, key: &[u8], record: &mut Record) -> Result<()> {
-        self.call(self.ask(key, Op::Fetch { after: None }), record)
+        self.call(self.args(key, Op::Fetch { after: None }), record)
     }
 
     /// Reads a record once its [`rsn`](Record::rsn) is no longer `seen`, or fails with
     /// [`Error::Timeout`] after `wait`.
     ///
-    /// It may also return a record whose contents are the same, for example after a recovery.
+    /// The call may also return a record whose contents are unchanged, for example after a
+    /// recovery.
     ///
     /// ```no_run
     /// # use std::time::Duration;
@@ -112,7 +153,7 @@ impl Database {
     /// ```
     pub fn watch(&self, key: &[u8], seen: u64, wait: Duration) -> Result<Record> {
         let mut record = Record::default();
-        self.call(self.ask_watch(key, seen, wait), &mut record)?;
+        self.call(self.watch_args(key, seen, wait), &mut record)?;
         Ok(record)
     }
 
@@ -128,15 +169,15 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn fetch_locked(&self, key: &[u8]) -> Result<LockedRecord> {
-        let (ask, mut record) = (self.ask_lock(key), Record::default());
-        ask.check_limits()?;
-        let link = self.client.0.link.load();
-        let (link, ticket) = match link.bypass_if_ready(&ask, &mut record) {
-            Ok(Ok(())) => (link, ask.ticket),
-            Ok(Err(error)) => return Err(error),
-            Err(miss) => self.call_daemon(Task::after(miss, ask), &mut record)?,
-        };
-        Ok(LockedRecord::new(link, ask.key, ticket, record))
+        let args = self.lock_args(key);
+        self.call_then(
+            args,
+            &mut Record::default(),
+            #[inline(always)]
+            |session, ticket, record| {
+                LockedRecord::new(session, args.key, ticket, std::mem::take(record))
+            },
+        )
     }
 
     /// Replaces a record, its pieces included, with `value`.
@@ -147,7 +188,7 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn store(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.call(self.ask(key, Op::Store { value }), &mut Record::default())
+        self.call(self.args(key, Op::Store { value }), &mut Record::default())
     }
 
     /// Deletes a record, its pieces included. It is no error if there is none.
@@ -159,14 +200,14 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn delete(&self, key: &[u8]) -> Result<()> {
-        self.call(self.ask(key, Op::Delete), &mut Record::default())
+        self.call(self.args(key, Op::Delete), &mut Record::default())
     }
 
     /// Commits a transaction on a persistent database, and returns its number, which is the
-    /// [`rsn`](Record::rsn) of the records that it stored. By then it is on the disk of every
-    /// member whose copy is current.
+    /// [`rsn`](Record::rsn) of the records that it stored. By then the transaction is on the
+    /// disk of every node whose copy is current.
     ///
-    /// It fails with [`Error::Unmet`], and changes nothing, if a precondition does not hold.
+    /// The call fails with [`Error::Unmet`], and changes nothing, if a precondition does not hold.
     pub fn commit(&self, transaction: &Transaction) -> Result<u64> {
         if !self.is_persistent {
             return Err(Error::Invalid(format!(
@@ -185,12 +226,12 @@ impl Database {
     /// ```no_run
     /// # use std::time::Duration;
     /// # let db = libctdb::Client::connect()?.attach("example")?;
-    /// let three_seats = libctdb::Condition::at_most(3);
-    /// db.with_wait(Duration::from_secs(10)).append(b"licence", three_seats, b"alice")?;
+    /// let three_users = libctdb::Condition::at_most(3);
+    /// db.with_wait(Duration::from_secs(10)).append(b"licence", three_users, b"alice")?;
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn append(&self, key: &[u8], condition: Condition, data: &[u8]) -> Result<()> {
-        self.call(self.ask_append(key, condition, data), &mut Record::default())
+        self.call(self.append_args(key, condition, data), &mut Record::default())
     }
 
     /// Removes the oldest piece that this client appended with `condition` and `data`, or fails
@@ -202,14 +243,60 @@ impl Database {
     /// # Ok::<(), libctdb::Error>(())
     /// ```
     pub fn remove(&self, key: &[u8], condition: Condition, data: &[u8]) -> Result<()> {
-        self.call(self.ask_remove(key, condition, data), &mut Record::default())
+        let op = Op::Remove { condition: condition.0, data, piece: None };
+        self.call(self.args(key, op), &mut Record::default())
+    }
+
+    /// Appends an open handle to the record of the file `key`, unless another handle's share mode
+    /// conflicts with it. One record can carry both a file's handles and its byte-range locks.
+    ///
+    /// ```no_run
+    /// use libctdb::{Client, Error, ShareMode};
+    ///
+    /// let files = Client::connect()?.attach("files")?;
+    /// match files.open(b"report.doc", ShareMode { handle: 1, access: 0x3, share: 1 }) {
+    ///     Ok(()) => files.close(b"report.doc", 1)?,
+    ///     Err(Error::Conflict(conflict)) => println!("sharing violation: {conflict}"),
+    ///     Err(other) => return Err(other),
+    /// }
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn open(&self, key: &[u8], mode: ShareMode) -> Result<()> {
+        self.append(key, Condition::SHARE_MODE, &mode.to_bytes())
+    }
+
+    /// Removes the piece that [`open`](Self::open) appended. The handle's byte-range locks stay.
+    pub fn close(&self, key: &[u8], handle: u64) -> Result<()> {
+        let data = ShareMode { handle, access: 0, share: 0 }.to_bytes();
+        self.remove(key, Condition::SHARE_MODE, &data[..ltdb::condition::ShareMode::ID_LEN])
+    }
+
+    /// Locks a range of the file `key`, unless another lock conflicts with it.
+    ///
+    /// ```no_run
+    /// use libctdb::{ByteRange, Client};
+    ///
+    /// let files = Client::connect()?.attach("files")?;
+    /// let range = ByteRange { handle: 1, offset: 0, length: 512, exclusive: true };
+    /// files.lock_range(b"ledger.db", range)?;
+    /// files.unlock_range(b"ledger.db", 1, 0, 512)?;
+    /// # Ok::<(), libctdb::Error>(())
+    /// ```
+    pub fn lock_range(&self, key: &[u8], range: ByteRange) -> Result<()> {
+        self.append(key, Condition::BYTE_RANGE, &range.to_bytes())
+    }
+
+    /// Releases the handle's oldest lock on exactly this range.
+    pub fn unlock_range(&self, key: &[u8], handle: u64, offset: u64, length: u64) -> Result<()> {
+        let data = ByteRange { handle, offset, length, exclusive: false }.to_bytes();
+        self.remove(key, Condition::BYTE_RANGE, &data[..ltdb::condition::ByteRange::ID_LEN])
     }
 
     /// Defines a [`Condition::custom`] for this client's appends to this database.
     ///
     /// `function` is given the record and the new piece's data. It may run several times for one
-    /// append, and others wait while it runs. So it must be quick, depend only on its arguments,
-    /// and not call this library. Every client must give the same id the same meaning.
+    /// append, and other clients wait while it runs. So it must be quick, depend only on its
+    /// arguments, and not call this library. Every client must give the same id the same meaning.
     ///
     /// ```no_run
     /// use libctdb::{Client, Condition, Decision};
@@ -233,79 +320,99 @@ impl Database {
             let why = format!("condition {id:#x} is built in: choose an id below {limit:#x}");
             return Err(Error::Invalid(why));
         }
-        self.client.0.conditions.set(self.id, condition.0, &(Arc::new(function) as _));
+        self.client.0.registry.set(self.id, condition.0, Arc::new(function));
         Ok(())
     }
 
+    /// Adds this handle's database and timeout to an operation.
     #[inline(always)]
-    pub(crate) fn ask<'a>(&self, key: &'a [u8], op: Op<&'a [u8]>) -> Ask<'a> {
-        // Only a lock or a piece needs a name. A request to the daemon draws its own.
-        let named = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
-        let ticket = if named { per_thread::ticket() } else { 0 };
-        Ask {
-            key: Key::new(self.id, key),
-            is_persistent: self.is_persistent,
-            op,
-            ticket,
-            timeout_ms: self.timeout_ms,
-            wait_ms: 0,
-        }
+    pub(crate) fn args<'a>(&self, key: &'a [u8], op: Op<&'a [u8]>) -> CallArgs<'a> {
+        // On the bypass, only a lock or a piece needs a ticket. A task draws its own.
+        let ticket = if CallArgs::acquires(op) { per_thread::ticket() } else { 0 };
+        let Self { id, is_persistent, timeout_ms, .. } = *self;
+        CallArgs { key: Key::new(id, key), is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
     }
 
-    pub(crate) fn ask_watch<'a>(&self, key: &'a [u8], seen: u64, wait: Duration) -> Ask<'a> {
-        Ask { wait_ms: millis(wait), ..self.ask(key, Op::Fetch { after: Some(Rsn(seen)) }) }
+    pub(crate) fn watch_args<'a>(&self, key: &'a [u8], seen: u64, wait: Duration) -> CallArgs<'a> {
+        CallArgs { wait_ms: millis(wait), ..self.args(key, Op::Fetch { after: Some(Rsn(seen)) }) }
     }
 
     #[inline(always)]
-    pub(crate) fn ask_lock<'a>(&self, key: &'a [u8]) -> Ask<'a> {
-        self.ask(key, Op::FetchLocked { lock_ms: self.lock_ms, after: None })
+    pub(crate) fn lock_args<'a>(&self, key: &'a [u8]) -> CallArgs<'a> {
+        self.args(key, Op::FetchLocked { lock_ms: self.lock_ms, after: None })
     }
 
     #[inline(always)]
-    pub(crate) fn ask_append<'a>(&self, key: &'a [u8], by: Condition, data: &'a [u8]) -> Ask<'a> {
+    pub(crate) fn append_args<'a>(
+        &self,
+        key: &'a [u8],
+        by: Condition,
+        data: &'a [u8],
+    ) -> CallArgs<'a> {
         let op = Op::Append { condition: by.0, data, checked_at: None };
-        Ask { wait_ms: self.wait_ms, ..self.ask(key, op) }
+        CallArgs { wait_ms: self.wait_ms, ..self.args(key, op) }
     }
 
     #[inline(always)]
-    pub(crate) fn ask_remove<'a>(&self, key: &'a [u8], by: Condition, data: &'a [u8]) -> Ask<'a> {
-        self.ask(key, Op::Remove { condition: by.0, data, piece: None })
+    fn call(&self, args: CallArgs<'_>, record: &mut Record) -> Result<()> {
+        self.call_then(args, record, |_, _, _| ())
     }
 
+    /// Carries an operation out, by the bypass if possible. On success, `finish` makes the result
+    /// from the session and ticket that the operation ended with, and from the record that it read.
+    ///
+    /// This is the hot path. `finish` is a closure so that the result is built once, in place.
     #[inline(always)]
-    fn call(&self, ask: Ask<'_>, record: &mut Record) -> Result<()> {
-        ask.check_limits()?;
-        let link = self.client.0.link.load();
-        match link.bypass_if_ready(&ask, record) {
-            Ok(Ok(())) => Ok(()),
+    fn call_then<T>(
+        &self,
+        args: CallArgs<'_>,
+        record: &mut Record,
+        finish: impl FnOnce(Guard<Arc<Session>>, u32, &mut Record) -> T,
+    ) -> Result<T> {
+        args.check_limits()?;
+        let session = self.client.0.session.load();
+        let tried =
+            if session.is_ready() { session.bypass(&args, record) } else { Err(Miss::NotReady) };
+        match tried {
+            Ok(Ok(())) => Ok(finish(session, args.ticket, record)),
             Ok(Err(error)) => Err(error),
-            Err(miss) => self.call_daemon(Task::after(miss, ask), record).map(drop),
+            Err(miss) => (self.call_slow(miss, &args.for_slow_path(), record))
+                .map(|(session, ticket)| finish(session, ticket, record)),
         }
     }
 
-    /// Carries a task out, and returns the link and the ticket that it ended with.
+    /// Carries out what the bypass has missed, reconnecting as needed. Returns the session and the
+    /// ticket that the operation ended with.
     #[inline(never)]
-    fn call_daemon(&self, mut task: Task, record: &mut Record) -> Result<(Guard<Arc<Link>>, u32)> {
-        let mut link = self.client.0.ready_link()?;
-        let claims = matches!(task.whole().op, Op::FetchLocked { .. } | Op::Append { .. });
+    fn call_slow(
+        &self,
+        miss: Miss,
+        args: &CallArgs<'_>,
+        record: &mut Record,
+    ) -> Result<(Guard<Arc<Session>>, u32)> {
+        let mut task = Task::new(args, Instant::now());
+        // The bypass would only miss again, unless a persistent database's reader is opened below.
+        let mut skip_bypass = miss == Miss::NeedsDaemon && !self.is_persistent;
         loop {
-            if self.is_persistent && matches!(task.whole().op, Op::Fetch { after: None }) {
-                link.open_copy(self.id);
+            let session = self.client.0.ready_session()?;
+            if self.is_persistent && matches!(task.args().op, Op::Fetch { after: None }) {
+                session.open_persistent(self.id);
             }
-            let why = match task.run(&link) {
-                // What was granted is gone already, and the recovery callback never knew of it.
-                Ok(Ok(())) if claims && !link.connection.is_open() => NoAnswer::Cut,
+            let why = match session.run(&mut task, std::mem::take(&mut skip_bypass)) {
+                // The lock or piece has ended with its session, before the caller knew of it. The
+                // recovery callback would not restore it, so the operation must run again.
+                Ok(Ok(())) if CallArgs::acquires(args.op) && !session.connection.is_open() => {
+                    NoAnswer::Disconnected
+                }
                 Ok(result) => {
                     *record = task.record;
-                    return result.map(|()| (link, task.ticket));
+                    return result.map(|()| (session, task.ticket));
                 }
                 Err(why) => why,
             };
-            if let Some(error) = task.unanswered(&link, why) {
-                link.report_loss(why);
-                return Err(error);
-            }
-            link = self.client.0.ready_link()?;
+            session
+                .handle_no_answer(&mut task, why)
+                .inspect_err(|_| session.reconnect_after(why))?;
         }
     }
 }

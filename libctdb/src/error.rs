@@ -1,11 +1,13 @@
-//! What can go wrong.
+//! The errors that calls return, and the reasons for which a request can go unanswered.
 
 use std::fmt;
+use std::path::Path;
 
 use ctdb_protocol::Pieces;
+use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Failure, Status};
 
-use crate::Piece;
+use crate::record::Piece;
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -37,7 +39,7 @@ pub enum Error {
     /// An argument or a setting is wrong.
     #[error("{0}")]
     Invalid(String),
-    /// The key or the record would pass a limit.
+    /// The key or the record would exceed a limit.
     #[error("{0}")]
     TooLarge(String),
     /// Neither this client nor the daemon has the condition.
@@ -46,7 +48,7 @@ pub enum Error {
     /// The daemon cannot be reached, or its node does not serve.
     #[error("{0}")]
     Unavailable(String),
-    /// A store or delete was cut short, and may have taken effect. Fetch the record to find out.
+    /// A store or delete was interrupted, and may have taken effect. Fetch the record to find out.
     #[error("the outcome is unknown: {0}")]
     OutcomeUnknown(String),
     /// The client has too many operations in flight.
@@ -55,7 +57,7 @@ pub enum Error {
     /// The node's ramdisk is full, or for a persistent database some node's disk.
     #[error("{0}")]
     NoSpace(String),
-    /// This process's user may not do this.
+    /// This process's user lacks the right to make the call.
     #[error("{0}")]
     Denied(String),
     /// The operating system or the daemon failed in some other way.
@@ -64,6 +66,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// The error for a status of the protocol. An empty `message` is replaced by a general one.
     #[cold]
     pub(crate) fn from_status(status: Status, message: &str) -> Self {
         let or = |fallback: &str| if message.is_empty() { fallback } else { message }.to_owned();
@@ -101,12 +104,41 @@ impl Error {
         Self::Internal("the daemon's answer does not fit the request: check its version".into())
     }
 
+    pub(crate) fn overloaded() -> Self {
+        Self::Overloaded(format!(
+            "a client has at most {MAX_IN_FLIGHT} operations, and 64 MiB, in flight: collect some first"
+        ))
+    }
+
+    /// The error for a failed system call. `action` completes the words "cannot ...".
     pub(crate) fn system(action: &str, cause: nix::Error) -> Self {
         Self::Internal(format!("cannot {action}: {}", cause.desc()))
     }
 }
 
-/// A condition's refusal.
+/// Why a request to the daemon got no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NoAnswer {
+    /// The request was not sent, since too many others are in flight. The connection stays open.
+    Overloaded,
+    /// The connection ended before the whole request was sent, so the daemon cannot have run it.
+    Unsent,
+    /// The connection ended after the request was sent, so the daemon may have run it.
+    Disconnected,
+    /// The request's deadline passed.
+    TimedOut,
+}
+
+impl NoAnswer {
+    /// The text of an error about the daemon at `socket`.
+    pub(crate) fn explain(self, socket: &Path) -> String {
+        let what =
+            if self == Self::TimedOut { "stopped answering" } else { "ended the connection" };
+        format!("the daemon at {socket:?} {what}: see its log")
+    }
+}
+
+/// A condition's refusal of a piece.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Conflict(Option<Box<(Piece<'static>, Vec<u8>)>>);
 
@@ -115,7 +147,7 @@ impl Conflict {
         Self(obstacle.map(|piece| Box::new((piece.with_data(&[]), piece.data().into()))))
     }
 
-    /// The piece that was in the way, if the condition named one.
+    /// The piece that the new one conflicts with, if the condition named one.
     pub fn piece(&self) -> Option<Piece<'_>> {
         self.0.as_deref().map(|(piece, data)| piece.with_data(data))
     }

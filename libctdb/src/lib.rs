@@ -29,12 +29,13 @@
 //!
 //! # Persistent databases
 //!
-//! A database made by [`Client::create_persistent`] is on every node's disk, and outlasts them all.
-//! It has fetch, watch, store and delete, and [`Transaction`]s in place of locks and pieces.
+//! A database made by [`Client::create_persistent`] is on every node's disk, and survives a restart
+//! of the whole cluster. It supports fetch, watch, store and delete. It has [`Transaction`]s in
+//! place of locks and pieces.
 //!
 //! # Threads and `fork`
 //!
-//! Any number of threads can share a client, and one that waits holds up no other. The library
+//! Any number of threads can share a client, and a thread that waits blocks no other. The library
 //! starts no thread and installs no signal handler. In the child of a `fork`, a client and its
 //! databases become a new client on first use, with none of the parent's locks or pieces.
 //!
@@ -43,26 +44,37 @@
 //! If the daemon stops, or the cluster excludes its node, the client loses all its locks and
 //! pieces. It reconnects by itself and its handles stay valid. See [`Client::on_recovery`].
 
-mod builder;
+// The modules, from the top layer down. Each imports only from its own layer and those below.
+//
+//   public handles   queue, database, locked, client
+//   reconnection     client_state
+//   one connection   session, persistent_readers, transport
+//   decisions        task, registry
+//   plain data       args, transaction, settings, error, record, condition, smb
+//   utilities        fork, per_thread, sync, duration
+mod args;
 mod client;
+mod client_state;
 mod condition;
-mod copies;
 mod database;
+mod duration;
 mod error;
 mod fork;
-mod link;
 mod locked;
 mod per_thread;
+mod persistent_readers;
 mod queue;
 mod record;
+mod registry;
 mod session;
+mod settings;
 mod smb;
+mod sync;
 mod task;
 mod transaction;
 mod transport;
 
-pub use builder::Builder;
-pub use client::{Client, Stats};
+pub use client::{Builder, Client, Stats};
 pub use condition::{Condition, Decision};
 pub use database::Database;
 pub use error::{Conflict, Error, Result};
@@ -76,18 +88,3 @@ pub use transaction::Transaction;
 pub const MAX_KEY: usize = ctdb_protocol::limits::MAX_KEY;
 /// The largest record, in bytes: its value and its pieces together.
 pub const MAX_RECORD: usize = ctdb_protocol::limits::MAX_RECORD;
-
-/// Takes a mutex. No user's code runs under one, so a poisoned one says nothing new.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
-
-/// A span as the protocol has it: rounded up to milliseconds, and at most 49 days.
-fn millis(span: std::time::Duration) -> u32 {
-    u32::try_from(span.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX)
-}
-
-/// A span cut down to what [`millis`] can express, so that adding it to a time cannot overflow.
-fn bounded(span: std::time::Duration) -> std::time::Duration {
-    span.min(std::time::Duration::from_millis(u32::MAX.into()))
-}

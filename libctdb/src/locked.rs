@@ -1,18 +1,21 @@
-//! A record's lock, and the ways to release it.
+//! [`LockedRecord`]: a record's lock, and the ways to release it.
 
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::Guard;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{DbId, KeyHash};
 use ltdb::Key;
 
-use crate::link::{Ask, Link, Miss};
+use crate::args::CallArgs;
+use crate::error::{Error, Result};
+use crate::record::Record;
+use crate::session::{Miss, Session};
 use crate::task::Task;
-use crate::transport::{NoAnswer, Recipient};
-use crate::{Error, Record, Result};
+use crate::transport::Recipient;
 
 /// A record that this client has locked. Dropping it unlocks the record, unchanged.
 ///
@@ -21,36 +24,40 @@ use crate::{Error, Record, Result};
 #[must_use = "the record is unlocked when this is dropped"]
 pub struct LockedRecord {
     record: Record,
-    link: Guard<Arc<Link>>,
+    /// The session that holds the lock.
+    session: Guard<Arc<Session>>,
     db: DbId,
     hash: KeyHash,
     ticket: u32,
     on_drop: OnDrop,
 }
 
+/// What dropping a [`LockedRecord`] does.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnDrop {
+    /// Unlocks, and waits for the daemon's answer if the daemon is needed.
     Unlock,
-    /// Unlock without waiting for the daemon, since the owner is an event loop.
-    UnlockAndGo,
+    /// Unlocks without waiting for the daemon, since the record belongs to an event loop.
+    UnlockWithoutWaiting,
+    /// Does nothing, since an explicit call releases the lock.
     Nothing,
 }
 
 impl LockedRecord {
     #[inline]
     pub(crate) fn new(
-        link: Guard<Arc<Link>>,
+        session: Guard<Arc<Session>>,
         Key { db, bytes, hash }: Key<'_>,
         ticket: u32,
         mut record: Record,
     ) -> Self {
         record.set_key(bytes);
-        Self { record, link, db, hash, ticket, on_drop: OnDrop::Unlock }
+        Self { record, session, db, hash, ticket, on_drop: OnDrop::Unlock }
     }
 
     /// Replaces the record, its pieces included, with `value`, and unlocks it.
     pub fn store(mut self, value: &[u8]) -> Result<()> {
-        self.ask(Op::StoreUnlock { value: Some(value) }).check_limits()?;
+        self.args(Op::StoreUnlock { value: Some(value) }).check_limits()?;
         self.on_drop = OnDrop::Nothing;
         self.release(Op::StoreUnlock { value: Some(value) })
     }
@@ -75,7 +82,7 @@ impl LockedRecord {
         self.release(Op::StoreUnlock { value: None })
     }
 
-    /// Unlocks the record. Unlike a drop, this tells whether the lock had held.
+    /// Unlocks the record. Unlike a drop, this reports a lock that had expired or was lost.
     pub fn unlock(mut self) -> Result<()> {
         self.on_drop = OnDrop::Nothing;
         self.release(Op::Unlock)
@@ -85,14 +92,14 @@ impl LockedRecord {
         self.on_drop = on_drop;
     }
 
-    pub(crate) fn link(&self) -> &Arc<Link> {
-        &self.link
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.session
     }
 
     #[inline(always)]
-    pub(crate) fn ask<'a>(&'a self, op: Op<&'a [u8]>) -> Ask<'a> {
+    pub(crate) fn args<'a>(&'a self, op: Op<&'a [u8]>) -> CallArgs<'a> {
         let Self { db, hash, ticket, .. } = *self;
-        Ask {
+        CallArgs {
             key: Key { db, bytes: self.record.key(), hash },
             is_persistent: false,
             op,
@@ -102,43 +109,48 @@ impl LockedRecord {
         }
     }
 
-    /// After an edit, the record's bytes are its value.
+    /// Stores the edited record. An edit drops the pieces, so all of its bytes are the value.
     fn store_own_value(&mut self) -> Result<()> {
         let op = Op::StoreUnlock { value: Some(self.record.bytes()) };
-        self.ask(op).check_limits()?;
+        self.args(op).check_limits()?;
         self.on_drop = OnDrop::Nothing;
         self.release(op)
     }
 
     #[inline(always)]
     fn release(&self, op: Op<&[u8]>) -> Result<()> {
-        let ask = self.ask(op);
-        if !self.link.connection.is_open() {
-            return self.release_by_daemon(Task::after(Miss::Untried, ask));
+        let args = self.args(op);
+        if !self.session.connection.is_open() {
+            return self.release_slow(Miss::NotReady, &args.for_slow_path());
         }
-        match self.link.bypass(&ask, &mut Record::default()) {
+        match self.session.bypass(&args, &mut Record::default()) {
             Ok(Ok(())) => Ok(()),
             Ok(Err(error)) => Err(error),
-            Err(miss) => self.release_by_daemon(Task::after(miss, ask)),
+            Err(miss) => self.release_slow(miss, &args.for_slow_path()),
         }
     }
 
+    /// Carries out a release that the bypass has missed. A lock ends with its session, so a release
+    /// never moves on to a new one.
     #[inline(never)]
-    fn release_by_daemon(&self, mut task: Task) -> Result<()> {
-        let fail = |task: &mut Task, why: NoAnswer| {
-            let error = task.unanswered(&self.link, why).unwrap_or(Error::NotLocked);
-            // A drop has nobody to tell, and is no place to run the recovery callback.
-            if self.on_drop == OnDrop::Nothing {
-                self.link.report_loss(why);
-            }
-            error
+    fn release_slow(&self, miss: Miss, args: &CallArgs<'_>) -> Result<()> {
+        let (session, mut task) = (&self.session, Task::new(args, Instant::now()));
+        let result = if self.on_drop == OnDrop::UnlockWithoutWaiting {
+            session.submit(&mut task, Recipient::Nobody).map(|_| {
+                session.connection.flush();
+                Ok(())
+            })
+        } else {
+            session.run(&mut task, miss == Miss::NeedsDaemon)
         };
-        if self.on_drop == OnDrop::UnlockAndGo {
-            task.submit(&self.link, Recipient::Nobody).map_err(|why| fail(&mut task, why))?;
-            self.link.connection.flush();
-            return Ok(());
-        }
-        task.run(&self.link).map_err(|why| fail(&mut task, why))?
+        result.unwrap_or_else(|why| {
+            let error = session.handle_no_answer(&mut task, why).err();
+            // Only an explicit release reconnects. A drop must not run the recovery callback.
+            if self.on_drop == OnDrop::Nothing {
+                session.reconnect_after(why);
+            }
+            Err(error.unwrap_or(Error::NotLocked))
+        })
     }
 }
 
@@ -156,7 +168,7 @@ impl Drop for LockedRecord {
     fn drop(&mut self) {
         #[inline(never)]
         fn unlock(locked: &LockedRecord) {
-            // If this fails the lock is gone already, or will expire.
+            // If the unlock fails, the lock is gone already, or will expire.
             let _ = locked.release(Op::Unlock);
         }
         if self.on_drop != OnDrop::Nothing {

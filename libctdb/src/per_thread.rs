@@ -1,10 +1,12 @@
-//! Numbers that each thread keeps to itself, so that threads on the bypass share no cache line.
+//! Tickets and counters that are split by thread, so that the bypass writes no shared cache line.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-/// A number for a request, a lock or a piece. It is never zero, and repeats only after 2^32.
+/// Draws a *ticket*: a number that identifies a request, a lock or a piece within this process.
+///
+/// A ticket is never zero, and repeats only after 2^32. Each thread reserves a block at a time.
 #[inline]
 pub fn ticket() -> u32 {
     const BLOCK: u32 = 1024;
@@ -19,53 +21,57 @@ pub fn ticket() -> u32 {
     ticket
 }
 
-/// The first threads each have a lane of every [`Counter`]. The rest share one more.
-const LANES: usize = u64::BITS as usize;
-static LANES_TAKEN: AtomicU64 = AtomicU64::new(0);
+/// This many threads have a stripe of their own in every [`Counter`]. The rest share one more.
+const STRIPES: usize = u64::BITS as usize;
+/// A bit for each stripe that a live thread owns.
+static STRIPES_TAKEN: AtomicU64 = AtomicU64::new(0);
 
-struct Lane(usize);
+/// The index of a thread's stripe. It is `STRIPES` for the shared one.
+struct Stripe(usize);
 
-thread_local!(static LANE: Lane = Lane::take());
+thread_local!(static STRIPE: Stripe = Stripe::take());
 
-impl Lane {
+impl Stripe {
     fn take() -> Self {
         let set_lowest_zero = |taken: u64| Some(taken | taken.checked_add(1)?);
-        let (Ok(taken) | Err(taken)) = LANES_TAKEN.fetch_update(AcqRel, Acquire, set_lowest_zero);
+        let (Ok(taken) | Err(taken)) = STRIPES_TAKEN.fetch_update(AcqRel, Acquire, set_lowest_zero);
         Self(taken.trailing_ones() as usize)
     }
 }
 
-impl Drop for Lane {
+impl Drop for Stripe {
     fn drop(&mut self) {
-        if self.0 < LANES {
-            LANES_TAKEN.fetch_and(!(1 << self.0), AcqRel);
+        if self.0 < STRIPES {
+            STRIPES_TAKEN.fetch_and(!(1 << self.0), AcqRel);
         }
     }
 }
 
-/// An exact count that a thread adds to with a plain load and store.
-pub struct Counter([Padded; LANES + 1]);
+/// An exact counter. A thread with its own stripe adds to it with a plain load and store.
+pub struct Counter([Padded; STRIPES + 1]);
 
 #[repr(align(64))]
 struct Padded(AtomicU64);
 
 impl Default for Counter {
     fn default() -> Self {
-        Self([const { Padded(AtomicU64::new(0)) }; LANES + 1])
+        Self([const { Padded(AtomicU64::new(0)) }; STRIPES + 1])
     }
 }
 
 impl Counter {
     #[inline]
     pub fn add_one(&self) {
-        match LANE.try_with(|lane| lane.0) {
-            Ok(lane @ ..LANES) => self.0[lane].0.store(self.0[lane].0.load(Relaxed) + 1, Relaxed),
-            _ => _ = self.0[LANES].0.fetch_add(1, Relaxed),
+        match STRIPE.try_with(|stripe| stripe.0) {
+            Ok(stripe @ ..STRIPES) => {
+                self.0[stripe].0.store(self.0[stripe].0.load(Relaxed) + 1, Relaxed)
+            }
+            _ => _ = self.0[STRIPES].0.fetch_add(1, Relaxed),
         }
     }
 
     pub fn total(&self) -> u64 {
-        self.0.iter().map(|lane| lane.0.load(Relaxed)).sum()
+        self.0.iter().map(|stripe| stripe.0.load(Relaxed)).sum()
     }
 }
 
@@ -77,8 +83,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn more_threads_than_lanes_lose_no_count_and_share_no_ticket() {
-        const THREADS: usize = LANES + 8;
+    fn more_threads_than_stripes_lose_no_count_and_share_no_ticket() {
+        const THREADS: usize = STRIPES + 8;
         const EACH: usize = 3000;
         let (counter, all_started) = (Counter::default(), Barrier::new(THREADS));
         let tickets = Mutex::new(HashSet::new());

@@ -1,15 +1,16 @@
-//! A copy of a record, in buffers that each thread reuses.
+//! [`Record`] and [`Piece`]: a caller's copy of a record, in buffers that each thread reuses.
 
 use std::cell::RefCell;
 use std::fmt;
 
 use ctdb_protocol::{ClientId, ConditionId, Image};
 
-use crate::{ByteRange, Condition, ShareMode};
+use crate::condition::Condition;
+use crate::smb::{ByteRange, ShareMode};
 
 /// A copy of a record as it was at one moment: its value, then its pieces.
 ///
-/// A key that has no record gives one too, for which [`exists`](Self::exists) is false.
+/// Fetching a missing key also gives a `Record`, for which [`exists`](Self::exists) is false.
 #[derive(Clone, Default)]
 pub struct Record(Option<Box<Contents>>);
 
@@ -19,13 +20,14 @@ struct Contents {
     value_len: Option<usize>,
     /// The value, then each piece's data.
     bytes: Vec<u8>,
-    heads: Vec<Head>,
+    pieces: Vec<PieceEntry>,
     /// Set only in a locked record, which needs its key to unlock.
     key: Vec<u8>,
 }
 
+/// A piece's owner and condition, and where its data lies in [`Contents::bytes`].
 #[derive(Clone, Copy)]
-struct Head {
+struct PieceEntry {
     owner: ClientId,
     condition: ConditionId,
     start: usize,
@@ -33,10 +35,11 @@ struct Head {
 }
 
 static MISSING: Contents =
-    Contents { rsn: 0, value_len: None, bytes: Vec::new(), heads: Vec::new(), key: Vec::new() };
+    Contents { rsn: 0, value_len: None, bytes: Vec::new(), pieces: Vec::new(), key: Vec::new() };
 
-/// How many dropped records a thread keeps for reuse, and how many bytes each may hold on to.
+/// How many dropped records a thread keeps for reuse, so that a fetch need not allocate.
 const SPARES: usize = 16;
+/// A dropped record whose buffers are larger than this is freed instead.
 const SPARE_BYTES: usize = 16 << 10;
 
 thread_local! {
@@ -45,13 +48,13 @@ thread_local! {
 }
 
 impl Record {
-    /// Whether there is such a record: it has a value, even an empty one, or a piece.
+    /// Whether the record exists, which it does if it has a value, even an empty one, or a piece.
     #[inline]
     pub fn exists(&self) -> bool {
-        self.contents().value_len.is_some() || !self.contents().heads.is_empty()
+        self.contents().value_len.is_some() || !self.contents().pieces.is_empty()
     }
 
-    /// What was last stored. `None` if nothing was, or the record has been deleted since.
+    /// The value that was last stored. `None` if none was, or the record has been deleted since.
     #[inline]
     pub fn value(&self) -> Option<&[u8]> {
         self.contents().value_len.map(|len| &self.bytes()[..len])
@@ -60,13 +63,13 @@ impl Record {
     /// The pieces, oldest first.
     #[inline]
     pub fn pieces(&self) -> impl ExactSizeIterator<Item = Piece<'_>> + DoubleEndedIterator {
-        self.contents().heads.iter().map(|head| self.piece_of(head))
+        self.contents().pieces.iter().map(|entry| self.piece_of(entry))
     }
 
     /// The piece at this position in [`pieces`](Self::pieces).
     #[inline]
     pub fn piece(&self, index: usize) -> Option<Piece<'_>> {
-        self.contents().heads.get(index).map(|head| self.piece_of(head))
+        self.contents().pieces.get(index).map(|entry| self.piece_of(entry))
     }
 
     /// The value and the data of every piece, end to end.
@@ -82,6 +85,7 @@ impl Record {
         self.contents().rsn
     }
 
+    /// Replaces the contents with a copy of `image`.
     #[inline(always)]
     pub(crate) fn fill(&mut self, image: Image<&[u8]>) {
         let contents = self.contents_mut();
@@ -89,11 +93,11 @@ impl Record {
         contents.value_len = image.value.map(<[u8]>::len);
         contents.bytes.clear();
         contents.bytes.extend_from_slice(image.value.unwrap_or_default());
-        contents.heads.clear();
+        contents.pieces.clear();
         for ctdb_protocol::Piece { owner, condition, data, .. } in image.pieces() {
             let start = contents.bytes.len();
             contents.bytes.extend_from_slice(data);
-            contents.heads.push(Head { owner, condition, start, end: start + data.len() });
+            contents.pieces.push(PieceEntry { owner, condition, start, end: start + data.len() });
         }
     }
 
@@ -101,7 +105,7 @@ impl Record {
     #[inline]
     pub(crate) fn edit(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
         let contents = self.contents_mut();
-        contents.heads.clear();
+        contents.pieces.clear();
         contents.bytes.truncate(contents.value_len.take().unwrap_or(0));
         change(&mut contents.bytes);
         contents.value_len = Some(contents.bytes.len());
@@ -118,7 +122,7 @@ impl Record {
     }
 
     #[inline]
-    fn piece_of(&self, &Head { owner, condition, start, end }: &Head) -> Piece<'_> {
+    fn piece_of(&self, &PieceEntry { owner, condition, start, end }: &PieceEntry) -> Piece<'_> {
         Piece { owner, condition: Condition(condition), data: &self.bytes()[start..end] }
     }
 
@@ -139,10 +143,12 @@ impl Drop for Record {
     #[inline]
     fn drop(&mut self) {
         let Some(contents) = self.0.take() else { return };
-        if contents.bytes.capacity() + contents.heads.capacity() * size_of::<Head>() > SPARE_BYTES {
+        if contents.bytes.capacity() + contents.pieces.capacity() * size_of::<PieceEntry>()
+            > SPARE_BYTES
+        {
             return;
         }
-        // A thread that is ending has no spares any more, and then the buffers are freed.
+        // While a thread exits its spares may be gone already. The buffers are then just freed.
         let _ = SPARE.try_with(|spare| {
             let mut spare = spare.borrow_mut();
             if spare.len() < SPARES {
@@ -185,36 +191,36 @@ impl<'a> Piece<'a> {
         self.data
     }
 
-    /// The condition that admitted it.
+    /// The condition that admitted the piece.
     #[inline]
     pub fn condition(&self) -> Condition {
         self.condition
     }
 
-    /// The number of its owner's node.
+    /// The number of the node that the piece's owner runs on.
     #[inline]
     pub fn node(&self) -> u32 {
         self.owner.node().get().into()
     }
 
-    /// Its owner's process id, on that node.
+    /// The process id of the piece's owner, on the owner's node.
     #[inline]
     pub fn pid(&self) -> u32 {
         self.owner.pid()
     }
 
-    /// Its owner's [`Client::id`](crate::Client::id).
+    /// The [`Client::id`](crate::Client::id) of the piece's owner.
     #[inline]
     pub fn owner(&self) -> u64 {
         self.owner.0
     }
 
-    /// The open handle that it stands for, if it is one.
+    /// Decodes the piece as an open handle, if [`Condition::SHARE_MODE`] admitted it.
     pub fn share_mode(&self) -> Option<ShareMode> {
         ShareMode::from_bytes(self.data).filter(|_| self.condition == Condition::SHARE_MODE)
     }
 
-    /// The byte-range lock that it stands for, if it is one.
+    /// Decodes the piece as a byte-range lock, if [`Condition::BYTE_RANGE`] admitted it.
     pub fn byte_range(&self) -> Option<ByteRange> {
         ByteRange::from_bytes(self.data).filter(|_| self.condition == Condition::BYTE_RANGE)
     }

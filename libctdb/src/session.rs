@@ -1,277 +1,266 @@
-//! What outlives a connection, and how a client gets a new one after a loss or a fork.
+//! A session: one connection to the daemon, and the bypass that the daemon offered with it.
+//!
+//! The daemon ties locks and pieces to the session, so they end with it. The client then opens a
+//! new session. This file carries operations out, in shared memory or over the connection.
 
-use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
-use std::thread::{self, ThreadId};
-use std::time::{Duration, Instant};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
-use arc_swap::{ArcSwap, ArcSwapOption, Guard};
-use ctdb_protocol::message::{self, Body, Message};
-use ctdb_protocol::{DbId, FastMap};
+use ctdb_protocol::message::{Body, Op, Status};
+use ctdb_protocol::{ClientId, DbId};
+use ltdb::shared::{Bypass, LAYOUT};
+use ltdb::{Blocker, Call, Verdict};
 
-use crate::builder::Settings;
-use crate::condition::Registry;
-use crate::fork::Origin;
-use crate::link::Link;
-use crate::transport::{Greeted, Handshake, NoAnswer, Recipient};
-use crate::{Client, Error, Result, lock, per_thread, task};
+use crate::args::CallArgs;
+use crate::error::{Conflict, Error, NoAnswer, Result};
+use crate::per_thread::Counter;
+use crate::persistent_readers::PersistentReaders;
+use crate::record::{Piece, Record};
+use crate::registry::{Registry, SessionConditions};
+use crate::settings::Settings;
+use crate::task::Task;
+use crate::transport::{Connection, Established, Recipient};
 
-/// How long to leave a missing daemon alone between attempts to connect.
-pub(crate) const RETRY_EVERY: Duration = Duration::from_millis(20);
+/// How many times a blocking call yields to a lock's holder, before it asks the daemon to wait.
+const LOCK_RETRIES: u32 = 20;
 
-pub(crate) type Callback = Box<dyn Fn(&Client) + Send + Sync>;
-
-/// A fork may copy this at any moment, so nothing in it is behind a lock that the child would need.
-pub(crate) struct Session {
-    pub settings: Arc<Settings>,
-    pub conditions: Arc<Registry>,
-    pub callback: ArcSwapOption<Callback>,
-    /// The newest link, which may have ended or be a parent's.
-    pub link: ArcSwap<Link>,
-    attached: ArcSwap<FastMap<DbId, Attached>>,
-    dialler: ArcSwap<Dialler>,
+/// Why the bypass did not carry an operation out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Miss {
+    /// The record is locked. Most locks are soon released, so the bypass is worth another try.
+    Locked,
+    /// Only the daemon can do this, for example because the record is on another node.
+    NeedsDaemon,
+    /// The bypass was not tried, since the session has ended or is not ready yet.
+    NotReady,
 }
 
-#[derive(Clone)]
-pub(crate) struct Attached {
-    pub name: Arc<str>,
-    pub is_persistent: bool,
-}
-
-/// Lets one of a process's threads reconnect at a time.
-struct Dialler {
-    origin: Origin,
-    state: Mutex<Dialling>,
-}
-
+/// The counts behind [`crate::Stats`]. A session takes them over from the one that it replaces.
 #[derive(Default)]
-struct Dialling {
-    handshake: Option<Handshake>,
-    /// The thread that is in the recovery callback.
-    reclaimer: Option<ThreadId>,
+pub struct Counters {
+    pub bypass: Counter,
+    pub socket: AtomicU64,
 }
 
-/// Why there is no link.
-pub(crate) enum Delay {
-    /// Trying again may help.
-    Retry(Error),
-    Final(Error),
+/// The client that a session belongs to, as far as the session needs to know it.
+pub trait Reconnect: Send + Sync {
+    /// Replaces the ended session and runs the recovery callback, if the daemon comes back in time.
+    fn replace_session(self: Arc<Self>);
+}
+
+pub struct Session {
+    pub connection: Connection,
+    pub client_id: ClientId,
+    /// How many sessions the client has lost in this process, before this one.
+    pub earlier_losses: u64,
+    pub client: Weak<dyn Reconnect>,
+    pub counters: Arc<Counters>,
+    settings: Arc<Settings>,
+    conditions: SessionConditions,
+    /// The bypass to temporary databases, if this process can and may use it.
+    bypass: Option<Bypass>,
+    /// The bypass to persistent databases, likewise.
+    persistent_readers: Option<PersistentReaders>,
+    /// False until the recovery callback has run.
+    ready: AtomicBool,
 }
 
 impl Session {
-    pub fn open(settings: Settings) -> Result<Arc<Self>> {
-        let (path, deadline) = (&settings.socket, Instant::now() + settings.silence_timeout);
-        let mut handshake = Handshake::start(path)?;
-        let greeted = loop {
-            match handshake.welcome(path, deadline - Instant::now())? {
-                Some(welcome) => break handshake.finish(welcome)?,
-                None if Instant::now() >= deadline => return Err(Handshake::silence(path)),
-                None => {}
-            }
-        };
-        let (settings, conditions) = (Arc::new(settings), Arc::<Registry>::default());
-        Ok(Arc::new_cyclic(|session| {
-            let link = Link::new(greeted, session.clone(), settings.clone(), conditions.clone());
-            Self {
-                settings,
-                conditions,
-                callback: ArcSwapOption::empty(),
-                link: ArcSwap::from_pointee(link),
-                attached: ArcSwap::default(),
-                dialler: ArcSwap::new(Dialler::new()),
-            }
-        }))
+    /// Makes a session that is ready at once, as a process's first one is.
+    pub fn new(
+        Established { connection, welcome, same_clock }: Established,
+        client: Weak<dyn Reconnect>,
+        settings: Arc<Settings>,
+        registry: Arc<Registry>,
+    ) -> Self {
+        // The bypass compares the lease with this process's clock, which must be the daemon's too.
+        let may_bypass = same_clock && settings.bypass;
+        let dir = Path::new(OsStr::from_bytes(&welcome.ltdb));
+        let bypass = (may_bypass && !welcome.ltdb.is_empty() && welcome.layout == LAYOUT)
+            .then(|| Bypass::open(dir, welcome.seat, welcome.client).ok())
+            .flatten();
+        Self {
+            connection,
+            client_id: welcome.client,
+            earlier_losses: 0,
+            client,
+            counters: Arc::default(),
+            settings,
+            conditions: SessionConditions::new(registry),
+            bypass,
+            persistent_readers: may_bypass.then(PersistentReaders::default),
+            ready: AtomicBool::new(true),
+        }
     }
 
-    /// The link for a call, after reconnecting if need be.
+    /// Makes this session the successor of `lost`. It is not ready until [`Self::set_ready`].
+    pub fn take_over_from(&mut self, lost: &Self) {
+        self.earlier_losses = lost.earlier_losses + 1;
+        self.counters = lost.counters.clone();
+        *self.ready.get_mut() = false;
+    }
+
+    pub fn set_ready(&self) {
+        self.ready.store(true, Ordering::Release);
+    }
+
+    /// Whether every thread may start calls on this session.
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Acquire) && self.connection.is_open()
+    }
+
+    /// Carries an operation out in shared memory. A record that it reads goes to `record`.
+    ///
+    /// The inner result is the operation's own, and is final.
     #[inline(always)]
-    pub fn ready_link(self: &Arc<Self>) -> Result<Guard<Arc<Link>>> {
-        let link = self.link.load();
-        if link.is_ready() { Ok(link) } else { self.reconnect().map(Guard::from_inner) }
+    pub fn bypass(&self, args: &CallArgs<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
+        if args.is_persistent {
+            let is_fetch = matches!(args.op, Op::Fetch { after: None });
+            let found = is_fetch && self.fetch_persistent(args.key.db, args.key.bytes, record);
+            return if found { Ok(Ok(())) } else { Err(Miss::NeedsDaemon) };
+        }
+        let bypass = self.bypass.as_ref().ok_or(Miss::NeedsDaemon)?;
+        let CallArgs { key, op, ticket, timeout_ms, wait_ms, .. } = *args;
+        let call = Call { db: key.db, client: self.client_id, ticket, op, in_doubt: None };
+        // `Error` is large, and copying one stalls the CPU. So the closure returns only a flag, and
+        // a success never touches this variable.
+        let mut failure = Err(Miss::NeedsDaemon);
+        let succeeded = bypass.run(
+            &key,
+            &call,
+            &*self.conditions.registry,
+            #[inline(always)]
+            |verdict| {
+                match verdict {
+                    Verdict::Read(image) => record.fill(image),
+                    Verdict::Done(_) => {}
+                    Verdict::Blocked(blocker) => failure = blocked(blocker, timeout_ms, wait_ms),
+                    Verdict::Refused(status, why) => failure = refused(status, why),
+                }
+                matches!(verdict, Verdict::Read(_) | Verdict::Done(_))
+            },
+        );
+        if succeeded.ok_or(Miss::NeedsDaemon)? {
+            self.counters.bypass.add_one();
+            return Ok(Ok(()));
+        }
+        failure.inspect(|_| self.counters.bypass.add_one()).map(Err)
     }
 
-    /// Waits until there is a link, and the recovery callback has run.
-    #[cold]
-    pub fn reconnect(self: &Arc<Self>) -> Result<Arc<Link>> {
-        let deadline = Instant::now() + self.settings.reconnect_timeout;
+    #[inline(never)]
+    fn fetch_persistent(&self, db: DbId, key: &[u8], record: &mut Record) -> bool {
+        let found = self.persistent_readers.as_ref().is_some_and(|it| it.fetch(db, key, record));
+        if found {
+            self.counters.bypass.add_one();
+        }
+        found
+    }
+
+    /// Opens the bypass to a persistent database, unless it is open. This may wait for the daemon.
+    pub fn open_persistent(&self, db: DbId) {
+        self.persistent_readers.iter().for_each(|readers| readers.open(db, &self.connection));
+    }
+
+    /// Runs a task to its end on this thread, unless one of its requests gets no answer.
+    ///
+    /// `skip_bypass` sends the first step straight to the daemon.
+    pub fn run(&self, task: &mut Task, mut skip_bypass: bool) -> Result<Result<()>, NoAnswer> {
         loop {
-            let next_try = Instant::now() + RETRY_EVERY;
-            match self.try_reconnect(RETRY_EVERY) {
-                Ok(link) => return Ok(link),
-                Err(Delay::Retry(_)) if Instant::now() < deadline => {
-                    thread::sleep(next_try - Instant::now());
-                }
-                Err(Delay::Retry(error) | Delay::Final(error)) => return Err(error),
+            if !std::mem::take(&mut skip_bypass)
+                && let Some(result) = self.bypass_steps(task, LOCK_RETRIES)
+            {
+                return Ok(result);
+            }
+            let deadline = self.submit(task, Recipient::Thread)?;
+            let answer = self.connection.wait(task.ticket, self.settings.poll, deadline)?;
+            if let Some(result) = self.handle_answer(task, answer) {
+                return Ok(result);
             }
         }
     }
 
-    /// Takes a reconnection as far as it goes in `patience`, the recovery callback aside.
-    pub fn try_reconnect(self: &Arc<Self>, patience: Duration) -> Result<Arc<Link>, Delay> {
-        let unavailable = |why: &str| Error::Unavailable(why.into());
-        let dialler = self.dialler();
-        let mut dialling = match dialler.state.try_lock() {
-            Ok(dialling) => dialling,
-            Err(TryLockError::WouldBlock) if patience.is_zero() => {
-                return Err(Delay::Retry(unavailable("another thread is reconnecting to ctdbd")));
+    /// Takes as many of a task's steps as the bypass can. Returns the result if the task has ended.
+    pub fn bypass_steps(&self, task: &mut Task, mut lock_retries: u32) -> Option<Result<()>> {
+        while self.connection.is_open() {
+            match task.try_step(Instant::now(), |args, record| self.bypass(args, record)) {
+                Ok(step) => {
+                    if let Some(result) = task.advance(step, &self.conditions, Instant::now()) {
+                        return Some(result);
+                    }
+                }
+                Err(Miss::Locked) if lock_retries > 0 => {
+                    lock_retries -= 1;
+                    std::thread::yield_now();
+                }
+                Err(_) => break,
             }
-            Err(_) => lock(&dialler.state),
-        };
-        let old = self.link.load_full();
-        match (dialling.reclaimer.map(|id| id == thread::current().id()), old.connection.is_open())
+        }
+        None
+    }
+
+    /// Submits a task's next request, and returns the time at which to give up on its answer.
+    pub fn submit(&self, task: &mut Task, recipient: Recipient) -> Result<Instant, NoAnswer> {
+        let (message, due) = task.request(&self.conditions, Instant::now());
+        task.ticket = self.connection.submit(message, recipient)?;
+        self.counters.socket.fetch_add(1, Ordering::Relaxed);
+        Ok(due + self.settings.silence_timeout)
+    }
+
+    /// Gives a task the daemon's answer. Returns the result if the task has ended.
+    pub fn handle_answer(&self, task: &mut Task, answer: Body) -> Option<Result<()>> {
+        let step = task.read_answer(answer);
+        task.advance(step, &self.conditions, Instant::now())
+    }
+
+    /// Handles a request that got no answer. `Ok` means that the task may run on the next session.
+    pub fn handle_no_answer(&self, task: &mut Task, why: NoAnswer) -> Result<()> {
+        if why != NoAnswer::Overloaded {
+            // Closing makes the daemon release whatever the request has taken, or may yet take.
+            self.connection.close();
+        }
+        task.restart(why, &self.settings.socket)
+    }
+
+    /// Reconnects after a failed call, so that the recovery callback runs before the caller sees
+    /// the error.
+    pub fn reconnect_after(&self, why: NoAnswer) {
+        // After a timeout the caller has waited long enough. The child of a fork has lost nothing.
+        if matches!(why, NoAnswer::Disconnected | NoAnswer::Unsent)
+            && !self.connection.is_inherited()
+            && let Some(client) = self.client.upgrade()
         {
-            (None | Some(true), true) => return Ok(old),
-            (Some(true), false) => {
-                let why = "the daemon went away again: the recovery callback will run once more";
-                return Err(Delay::Final(unavailable(why)));
-            }
-            (Some(false), _) => {
-                let why = "another thread is still in the recovery callback";
-                return Err(Delay::Retry(unavailable(why)));
-            }
-            (None, false) => {}
+            client.replace_session();
         }
-
-        let mut greeted = self.dial(&mut dialling, patience).map_err(Delay::Retry)?;
-        let attached = self.attached.load();
-        let temporary = || attached.iter().filter(|(_, it)| !it.is_persistent);
-        // A name has become persistent. Only the daemon can take old handles to the right place.
-        if temporary().any(|(db, _)| greeted.welcome.persistent.contains(db)) {
-            greeted.welcome.ltdb.clear();
-        }
-        let (settings, conditions) = (self.settings.clone(), self.conditions.clone());
-        let mut link = Link::new(greeted, Arc::downgrade(self), settings, conditions);
-        for (&db, Attached { name, .. }) in temporary() {
-            let _ = link.connection.submit(attach_message(db, name), Recipient::Nobody);
-        }
-        link.connection.flush();
-        let lost = !old.connection.is_inherited();
-        if lost {
-            link.succeed(&old);
-        }
-        let link = Arc::new(link);
-        self.link.store(link.clone());
-        if lost {
-            self.reclaim(&dialler, dialling, &link);
-        }
-        if !link.connection.is_open() {
-            return Err(Delay::Retry(unavailable(&task::explain(&link, NoAnswer::Cut))));
-        }
-        Ok(link)
-    }
-
-    /// Makes a database known to this daemon, and to every later one.
-    pub fn attach(self: &Arc<Self>, name: &str) -> Result<(DbId, Attached)> {
-        let db = DbId::of(name);
-        if let Some(known) = self.attached.load().get(&db).filter(|known| *known.name == *name) {
-            return Ok((db, known.clone()));
-        }
-        let name = Arc::<str>::from(name);
-        let (timeout, body) = (self.settings.silence_timeout, attach_message(db, &name).body);
-        let (link, answer) = self.converse(db, &body, timeout)?;
-        let is_persistent = match answer {
-            Body::Session(message::Session::Attached) => false,
-            Body::Session(message::Session::Persistent(_)) => true,
-            _ => return Err(Error::unexpected_answer()),
-        };
-        let attached = Attached { name: name.clone(), is_persistent };
-        self.attached.rcu(|old| {
-            let mut new = FastMap::clone(old);
-            new.insert(db, attached.clone());
-            new
-        });
-        // Another thread may have reconnected before the name was on the list.
-        let newest = self.link.load();
-        if is_persistent {
-            newest.open_copy(db);
-        } else if !Arc::ptr_eq(&link, &newest) {
-            let _ = newest.connection.submit(attach_message(db, &name), Recipient::Nobody);
-        }
-        Ok((db, attached))
-    }
-
-    /// Exchanges a message that is about no record, and says which link carried it.
-    pub fn converse(
-        self: &Arc<Self>,
-        db: DbId,
-        body: &Body,
-        timeout: Duration,
-    ) -> Result<(Arc<Link>, Body)> {
-        let repeatable = matches!(body, Body::Session(message::Session::Attach(_)));
-        let deadline = Instant::now() + timeout;
-        loop {
-            let link = Guard::into_inner(self.ready_link()?);
-            let message = Message::local(db, per_thread::ticket(), body.clone());
-            let answer = (link.connection.submit(message, Recipient::Thread))
-                .and_then(|reqid| link.connection.wait(reqid, self.settings.poll, deadline));
-            return match answer {
-                Ok(Body::Reply(message::Reply::Error(failure))) => {
-                    Err(Error::from_failure(&failure))
-                }
-                Ok(answer) => Ok((link, answer)),
-                Err(NoAnswer::Full) => Err(task::overloaded()),
-                Err(why @ NoAnswer::Cut) if !repeatable => {
-                    Err(Error::OutcomeUnknown(task::explain(&link, why)))
-                }
-                Err(NoAnswer::Cut | NoAnswer::Unsent) if Instant::now() < deadline => continue,
-                Err(NoAnswer::Silent) if !repeatable => {
-                    Err(Error::Timeout(format!("the daemon did not answer in {timeout:?}")))
-                }
-                Err(why) => Err(Error::Unavailable(task::explain(&link, why))),
-            };
-        }
-    }
-
-    fn dialler(&self) -> Arc<Dialler> {
-        let dialler = self.dialler.load_full();
-        if dialler.origin.is_here() {
-            return dialler;
-        }
-        self.dialler.compare_and_swap(&dialler, Dialler::new());
-        self.dialler.load_full()
-    }
-
-    fn dial(&self, dialling: &mut Dialling, patience: Duration) -> Result<Greeted> {
-        let path = &self.settings.socket;
-        let mut handshake = dialling.handshake.take().map_or_else(|| Handshake::start(path), Ok)?;
-        match handshake.welcome(path, patience)? {
-            Some(welcome) => handshake.finish(welcome),
-            None => {
-                dialling.handshake = Some(handshake);
-                Err(Handshake::silence(path))
-            }
-        }
-    }
-
-    /// Runs the recovery callback, with `link` open to this thread alone.
-    fn reclaim(
-        self: &Arc<Self>,
-        dialler: &Dialler,
-        mut dialling: MutexGuard<'_, Dialling>,
-        link: &Link,
-    ) {
-        /// Lets the other threads go on, even if the callback panics.
-        struct Finish<'a>(&'a Dialler, &'a Link);
-        impl Drop for Finish<'_> {
-            fn drop(&mut self) {
-                self.1.set_ready();
-                lock(&self.0.state).reclaimer = None;
-            }
-        }
-
-        let Some(callback) = self.callback.load_full() else { return link.set_ready() };
-        dialling.reclaimer = Some(thread::current().id());
-        drop(dialling);
-        let _finish = Finish(dialler, link);
-        callback(&Client(self.clone()));
     }
 }
 
-impl Dialler {
-    fn new() -> Arc<Self> {
-        Arc::new(Self { origin: Origin::here(), state: Mutex::default() })
+/// The error for a blocked operation, or a miss if the operation may wait, which the daemon does.
+#[cold]
+fn blocked(blocker: Blocker<'_>, timeout_ms: u32, wait_ms: u32) -> Result<Error, Miss> {
+    match blocker {
+        Blocker::Lock(_) if timeout_ms > 0 => Err(Miss::Locked),
+        Blocker::Lock(lock) => {
+            Ok(Error::Timeout(format!("the record is locked by {}", lock.client)))
+        }
+        Blocker::Conflict(obstacle) if wait_ms == 0 => {
+            Ok(Error::Conflict(Conflict::new(obstacle.map(Piece::new))))
+        }
+        Blocker::Unchanged if wait_ms == 0 => {
+            Ok(Error::Timeout("the record has not changed".into()))
+        }
+        _ => Err(Miss::NeedsDaemon),
     }
 }
 
-fn attach_message(db: DbId, name: &str) -> Message {
-    Message::local(db, per_thread::ticket(), Body::Session(message::Session::Attach(name.into())))
+/// The error for a refused operation. An unknown condition is only a miss, since the daemon may
+/// have it as a plug-in.
+#[cold]
+fn refused(status: Status, why: &str) -> Result<Error, Miss> {
+    let is_final = status != Status::UNKNOWN_CONDITION;
+    is_final.then(|| Error::from_status(status, why)).ok_or(Miss::NeedsDaemon)
 }

@@ -1,36 +1,41 @@
-//! An operation that the bypass could not finish, from its first request to its result.
+//! The state machine of an operation that the bypass could not finish in one step.
 //!
-//! Most take one request. An append whose condition only this client has takes several: lock the
-//! record, run the condition, and then append or unlock. Blocking calls and queues share this code.
+//! Most operations take one request. An append whose condition only this client has takes several
+//! steps: lock the record, run the condition, and then append or unlock.
+//!
+//! A [`Task`] only decides. It touches no socket and reads no clock: the session carries its steps
+//! out, for blocking calls and queues alike, and gives it the results and the time.
 
-use std::sync::atomic::Ordering;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
 use ctdb_protocol::{DbId, Rsn, persistent};
 use ltdb::Key;
 use ltdb::condition::Judgement;
 
-use crate::link::{Ask, Link, Miss};
-use crate::transport::{NoAnswer, Recipient};
-use crate::{Conflict, Error, Record, Result, millis, per_thread};
+use crate::args::CallArgs;
+use crate::duration::millis;
+use crate::error::{Conflict, Error, NoAnswer, Result};
+use crate::per_thread;
+use crate::record::Record;
+use crate::registry::SessionConditions;
 
-/// How often a thread yields to the holder of a lock before it has the daemon wait for it.
-const LOCK_RETRIES: u32 = 20;
-/// How long the record is locked while a condition runs here.
-const CHECK_LOCK_MS: u32 = 5_000;
-/// How often an operation starts again after losing its connection, or its lock past its timeouts.
-const RESTARTS: u32 = 16;
+/// When the lock expires that is taken on a record while its condition runs in this process.
+const CONDITION_LOCK_MS: u32 = 5_000;
+/// The most times that an operation starts again. A lost connection always counts as a restart. A
+/// lock that was lost while the condition ran counts only once the operation's timeouts are over.
+const MAX_RESTARTS: u32 = 16;
 
-pub(crate) struct Task {
-    pub db: DbId,
-    pub key: Bytes,
-    /// The ticket of the current request.
+/// One operation in progress, with its own copy of the key and data.
+pub struct Task {
+    /// The ticket of the current step, which is also the REQID of its request.
     pub ticket: u32,
-    /// What was last read.
+    /// The record that the latest step read.
     pub record: Record,
+    db: DbId,
+    key: Bytes,
     is_persistent: bool,
     op: Op,
     timeout_ms: u32,
@@ -38,126 +43,85 @@ pub(crate) struct Task {
     stage: Stage,
     restarts: u32,
     cancelled: bool,
-    /// Whether the bypass has just missed, and would only miss again.
-    missed: bool,
 }
 
+/// The step that a task is at.
 enum Stage {
-    /// The operation as the caller gave it.
-    Whole,
-    /// Locking the record to run the condition: after a refusal, once the record has changed.
+    /// Tries the operation just as the caller gave it.
+    Direct,
+    /// Locks the record, to run the condition here. If the condition has refused before, this holds
+    /// that refusal, and the lock waits until the record has changed.
     Lock(Option<Error>),
-    /// The condition has admitted the piece.
+    /// Appends the piece, which the condition has admitted. That also unlocks the record.
     Append,
-    /// The condition has refused the piece.
+    /// Unlocks the record, since the condition has refused the piece with this error.
     Unlock(Error),
 }
 
 impl Task {
-    pub fn new(ask: &Ask<'_>) -> Self {
+    pub fn new(args: &CallArgs<'_>, now: Instant) -> Self {
         Self {
-            db: ask.key.db,
-            is_persistent: ask.is_persistent,
-            key: Bytes::copy_from_slice(ask.key.bytes),
-            ticket: if ask.op.unlocks() { ask.ticket } else { per_thread::ticket() },
+            ticket: if args.op.unlocks() { args.ticket } else { per_thread::ticket() },
             record: Record::default(),
-            op: ask.op.map(|data| Bytes::copy_from_slice(data)),
-            timeout_ms: ask.timeout_ms,
-            wait_until: Instant::now() + Duration::from_millis(ask.wait_ms.into()),
-            stage: Stage::Whole,
+            db: args.key.db,
+            key: Bytes::copy_from_slice(args.key.bytes),
+            is_persistent: args.is_persistent,
+            op: args.op.map(|data| Bytes::copy_from_slice(data)),
+            timeout_ms: args.timeout_ms,
+            wait_until: now + Duration::from_millis(args.wait_ms.into()),
+            stage: Stage::Direct,
             restarts: 0,
             cancelled: false,
-            missed: false,
         }
     }
 
-    /// A task for what the bypass has not done. Only a copy of `ask` leaves the fast path.
-    #[inline(always)]
-    pub fn after(miss: Miss, ask: Ask<'_>) -> Self {
-        let missed = miss == Miss::Daemon && !ask.is_persistent;
-        Self { missed, ..Self::new(&Ask { op: ask.op.map(|data| *data), ..ask }) }
-    }
-
-    /// The operation as the caller gave it, with the ticket that it has now.
-    pub fn whole(&self) -> Ask<'_> {
+    /// The caller's operation, with the current ticket and no time to wait.
+    pub fn args(&self) -> CallArgs<'_> {
         let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
-        let op = self.op.map(|data| &data[..]);
-        Ask { key: Key::new(db, &self.key), is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
+        let (key, op) = (Key::new(db, &self.key), self.op.map(|data| &data[..]));
+        CallArgs { key, is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
     }
 
-    /// Runs to the end on this thread, unless a request gets no answer.
-    pub fn run(&mut self, link: &Link) -> Result<Result<()>, NoAnswer> {
-        loop {
-            if !std::mem::take(&mut self.missed)
-                && let Some(result) = self.bypass(link, LOCK_RETRIES)
-            {
-                return Ok(result);
-            }
-            let deadline = self.submit(link, Recipient::Thread)?;
-            let answer = link.connection.wait(self.ticket, link.settings.poll, deadline)?;
-            if let Some(result) = self.answered(link, answer) {
-                return Ok(result);
-            }
-        }
+    /// Lends the next step to `bypass`, along with the record for it to read into.
+    pub fn try_step<R>(
+        &mut self,
+        now: Instant,
+        bypass: impl FnOnce(&CallArgs<'_>, &mut Record) -> R,
+    ) -> R {
+        let (op, wait_ms) = self.next_step(now);
+        let mut record = std::mem::take(&mut self.record);
+        let args = CallArgs { op: op.map(|data| &data[..]), wait_ms, ..self.args() };
+        let result = bypass(&args, &mut record);
+        self.record = record;
+        result
     }
 
-    /// Takes as many steps as the bypass can, and returns the result if that was all of them.
-    pub fn bypass(&mut self, link: &Link, mut lock_retries: u32) -> Option<Result<()>> {
-        while link.connection.is_open() {
-            let (op, wait_ms) = self.step();
-            let Self { db, is_persistent, ticket, timeout_ms, .. } = *self;
-            let op = op.map(|data| &data[..]);
-            let ask = Ask {
-                key: Key::new(db, &self.key),
-                is_persistent,
-                op,
-                ticket,
-                timeout_ms,
-                wait_ms,
-            };
-            match link.bypass(&ask, &mut self.record) {
-                Ok(step) => {
-                    if let Some(result) = self.advance(link, step) {
-                        return Some(result);
-                    }
-                }
-                Err(Miss::Locked) if lock_retries > 0 => {
-                    lock_retries -= 1;
-                    std::thread::yield_now();
-                }
-                Err(_) => break,
-            }
-        }
-        None
-    }
-
-    /// Submits the next request, and returns when to give up on its answer.
-    pub fn submit(&mut self, link: &Link, recipient: Recipient) -> Result<Instant, NoAnswer> {
-        if let (Stage::Whole, &Op::Append { condition, .. }) = (&self.stage, &self.op)
-            && link.daemon_lacks(self.db, condition)
+    /// The next step as a request, and the time until which the daemon may rightly hold it.
+    pub fn request(&mut self, conditions: &SessionConditions, now: Instant) -> (Message, Instant) {
+        if let (Stage::Direct, &Op::Append { condition, .. }) = (&self.stage, &self.op)
+            && conditions.daemon_lacks(self.db, condition, now)
         {
             self.stage = Stage::Lock(None);
         }
-        let ((op, wait_ms), timeout_ms) = (self.step(), self.timeout_ms);
+        let ((op, wait_ms), timeout_ms) = (self.next_step(now), self.timeout_ms);
         let key = self.key.clone();
-        // Said outright, so that a daemon that has yet to learn the name cannot take it as temporary.
-        let explicit =
-            self.is_persistent.then(|| persistent::Ask::for_op(key.clone(), op.clone(), wait_ms));
+        // A request for a persistent database says so. Otherwise a daemon that has yet to learn of
+        // the database would take it for a temporary one.
+        let explicit = self
+            .is_persistent
+            .then(|| persistent::PersistentRequest::for_op(key.clone(), op.clone(), wait_ms));
         let body = match explicit {
-            Some(Ok(ask)) => ask.body(),
+            Some(Ok(request)) => request.body(),
             _ => Body::Request(Request { key, op, timeout_ms, wait_ms, route: Route::default() }),
         };
-        let message = Message::local(self.db, self.ticket, body);
-        self.ticket = link.connection.submit(message, recipient)?;
-        link.counters.socket.fetch_add(1, Ordering::Relaxed);
-        let own = Duration::from_millis(u64::from(timeout_ms) + u64::from(wait_ms));
-        let own = own + if self.is_persistent { persistent::PATIENCE } else { Duration::ZERO };
-        Ok(Instant::now() + own + link.settings.silence_timeout)
+        let waits = Duration::from_millis(u64::from(timeout_ms) + u64::from(wait_ms));
+        let commit = if self.is_persistent { persistent::REQUEST_TIMEOUT } else { Duration::ZERO };
+        (Message::local(self.db, self.ticket, body), now + waits + commit)
     }
 
-    /// Takes the daemon's answer in, and returns the result unless there is another step.
-    pub fn answered(&mut self, link: &Link, answer: Body) -> Option<Result<()>> {
-        let step = match answer {
+    /// Turns the daemon's answer into a result for [`Self::advance`], and keeps any record in it.
+    pub fn read_answer(&mut self, answer: Body) -> Result<()> {
+        match answer {
             Body::Reply(Reply::Fetched { image, .. } | Reply::Locked(image)) => {
                 self.record.fill(image.borrowed());
                 Ok(())
@@ -171,93 +135,41 @@ impl Task {
             ) => Ok(()),
             Body::Reply(Reply::Error(failure)) => Err(Error::from_failure(&failure)),
             _ => Err(Error::unexpected_answer()),
-        };
-        self.advance(link, step)
-    }
-
-    /// Returns the error that a missing answer comes to, or gets ready to start on a new link.
-    pub fn unanswered(&mut self, link: &Link, why: NoAnswer) -> Option<Error> {
-        if why == NoAnswer::Full {
-            return Some(overloaded());
-        }
-        // This makes the daemon release whatever the request has taken, or may yet take.
-        link.connection.close();
-        let stores = matches!(self.op, Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete);
-        if stores && why != NoAnswer::Unsent {
-            return Some(Error::OutcomeUnknown(explain(link, why)));
-        }
-        if self.op.unlocks() {
-            return Some(Error::NotLocked);
-        }
-        if self.cancelled {
-            return Some(Error::Cancelled);
-        }
-        if why == NoAnswer::Silent || self.restarts >= RESTARTS {
-            return Some(Error::Unavailable(explain(link, why)));
-        }
-        // The new daemon's RSNs need not go on from the old one's.
-        if let Op::Fetch { after } = &mut self.op {
-            *after = None;
-        }
-        self.restarts += 1;
-        self.begin(Stage::Whole);
-        None
-    }
-
-    /// Withdraws the request in flight, and stops any that would follow it.
-    pub fn cancel(&mut self, link: &Link) {
-        if !std::mem::replace(&mut self.cancelled, true) && !self.step().0.unlocks() {
-            let cancel = Body::Cancel { key: self.key.clone() };
-            link.connection.tell(&Message::local(self.db, self.ticket, cancel));
         }
     }
 
-    /// The next operation, and how long it may wait for the record to change.
-    fn step(&self) -> (Op, u32) {
-        let seen = Some(Rsn(self.record.rsn()));
-        let op = match (&self.stage, &self.op) {
-            (Stage::Lock(refusal), _) => {
-                Op::FetchLocked { lock_ms: CHECK_LOCK_MS, after: refusal.as_ref().and(seen) }
-            }
-            (Stage::Append, Op::Append { condition, data, .. }) => {
-                Op::Append { condition: *condition, data: data.clone(), checked_at: seen }
-            }
-            (Stage::Unlock(_), _) => Op::Unlock,
-            (_, op) => op.clone(),
-        };
-        let waits = matches!(self.stage, Stage::Whole | Stage::Lock(Some(_)));
-        (op, if waits { millis(self.wait_until - Instant::now()) } else { 0 })
-    }
-
-    fn advance(&mut self, link: &Link, step: Result<()>) -> Option<Result<()>> {
+    /// Takes the result of the current step. Returns the operation's result, or `None` if another
+    /// step follows.
+    pub fn advance(
+        &mut self,
+        step: Result<()>,
+        conditions: &SessionConditions,
+        now: Instant,
+    ) -> Option<Result<()>> {
         let Op::Append { condition, ref data, .. } = self.op else { return Some(step) };
-        let next = match (std::mem::replace(&mut self.stage, Stage::Whole), step) {
+        let next = match (std::mem::replace(&mut self.stage, Stage::Direct), step) {
             (Stage::Lock(_), Ok(())) => {
-                let judgement = link.conditions.run(self.db, condition, &self.record, data);
-                self.stage = match self.judge(judgement) {
-                    Ok(()) => Stage::Append,
-                    Err(refusal) => Stage::Unlock(refusal),
-                };
+                // The next step releases this lock, so it keeps the lock's ticket.
+                let judgement = conditions.registry.run(self.db, condition, &self.record, data);
+                self.stage = self.refusal(judgement).map_or(Stage::Append, Stage::Unlock);
                 return None;
             }
-            (Stage::Whole, Err(Error::UnknownCondition))
-                if link.conditions.has(self.db, condition) =>
+            (Stage::Direct, Err(Error::UnknownCondition))
+                if conditions.registry.has(self.db, condition) =>
             {
-                link.note_lack(self.db, condition);
+                conditions.set_daemon_lacks(self.db, condition, now);
                 Stage::Lock(None)
             }
             (Stage::Append, Err(Error::NotLocked)) => {
-                let end = self.wait_until + Duration::from_millis(self.timeout_ms.into());
-                self.restarts += u32::from(Instant::now() >= end);
-                if self.restarts > RESTARTS {
+                let deadline = self.wait_until + Duration::from_millis(self.timeout_ms.into());
+                self.restarts += u32::from(now >= deadline);
+                if self.restarts > MAX_RESTARTS {
                     let why = "the record kept changing while the condition ran";
                     return Some(Err(Error::Timeout(why.into())));
                 }
                 Stage::Lock(None)
             }
-            (Stage::Unlock(refusal @ Error::Conflict(_)), _)
-                if Instant::now() < self.wait_until =>
-            {
+            (Stage::Unlock(refusal @ Error::Conflict(_)), _) if now < self.wait_until => {
                 Stage::Lock(Some(refusal))
             }
             (Stage::Unlock(refusal), _) | (Stage::Lock(Some(refusal)), Err(Error::Timeout(_))) => {
@@ -269,17 +181,70 @@ impl Task {
         self.cancelled.then_some(Err(Error::Cancelled))
     }
 
-    fn judge(&self, judgement: Judgement) -> Result<()> {
-        match judgement {
-            _ if self.cancelled => Err(Error::Cancelled),
-            Judgement::Admit => Ok(()),
-            Judgement::Refuse(place) => {
-                let obstacle = place.and_then(|place| self.record.piece(place));
-                Err(Error::Conflict(Conflict::new(obstacle)))
-            }
-            Judgement::Invalid(why) => Err(Error::Invalid(why.into())),
-            Judgement::Unknown => Err(Error::UnknownCondition),
+    /// Handles a request that the daemon at `socket` did not answer. If the operation can safely
+    /// run again, this resets the task for the next session. Otherwise it returns the final error.
+    pub fn restart(&mut self, why: NoAnswer, socket: &Path) -> Result<()> {
+        if why == NoAnswer::Overloaded {
+            return Err(Error::overloaded());
         }
+        let stores = matches!(self.op, Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete);
+        if stores && why != NoAnswer::Unsent {
+            return Err(Error::OutcomeUnknown(why.explain(socket)));
+        }
+        if self.op.unlocks() {
+            return Err(Error::NotLocked);
+        }
+        if self.cancelled {
+            return Err(Error::Cancelled);
+        }
+        if why == NoAnswer::TimedOut || self.restarts >= MAX_RESTARTS {
+            return Err(Error::Unavailable(why.explain(socket)));
+        }
+        // A watch becomes a plain fetch, since a new daemon's RSNs need not continue the old one's.
+        if let Op::Fetch { after } = &mut self.op {
+            *after = None;
+        }
+        self.restarts += 1;
+        self.begin(Stage::Direct);
+        Ok(())
+    }
+
+    /// Cancels the operation, and returns the message that withdraws its request in flight. There
+    /// is none for a second cancellation, or for a request that unlocks, which must still run.
+    pub fn cancel(&mut self, now: Instant) -> Option<Message> {
+        let is_first = !std::mem::replace(&mut self.cancelled, true);
+        (is_first && !self.next_step(now).0.unlocks())
+            .then(|| Message::local(self.db, self.ticket, Body::Cancel { key: self.key.clone() }))
+    }
+
+    /// The next step's operation, and how many milliseconds it may wait for the record to change.
+    fn next_step(&self, now: Instant) -> (Op, u32) {
+        let seen = Some(Rsn(self.record.rsn()));
+        let op = match (&self.stage, &self.op) {
+            (Stage::Lock(refusal), _) => {
+                Op::FetchLocked { lock_ms: CONDITION_LOCK_MS, after: refusal.as_ref().and(seen) }
+            }
+            (Stage::Append, Op::Append { condition, data, .. }) => {
+                Op::Append { condition: *condition, data: data.clone(), checked_at: seen }
+            }
+            (Stage::Unlock(_), _) => Op::Unlock,
+            (_, op) => op.clone(),
+        };
+        let waits = matches!(self.stage, Stage::Direct | Stage::Lock(Some(_)));
+        (op, if waits { millis(self.wait_until - now) } else { 0 })
+    }
+
+    /// The reason not to append the piece after this judgement, if there is one.
+    fn refusal(&self, judgement: Judgement) -> Option<Error> {
+        Some(match judgement {
+            _ if self.cancelled => Error::Cancelled,
+            Judgement::Admit => return None,
+            Judgement::Refuse(index) => {
+                Error::Conflict(Conflict::new(index.and_then(|index| self.record.piece(index))))
+            }
+            Judgement::Invalid(why) => Error::Invalid(why.into()),
+            Judgement::Unknown => Error::UnknownCondition,
+        })
     }
 
     fn begin(&mut self, stage: Stage) {
@@ -287,13 +252,79 @@ impl Task {
     }
 }
 
-pub(crate) fn overloaded() -> Error {
-    Error::Overloaded(format!(
-        "a client has at most {MAX_IN_FLIGHT} operations, and 64 MiB, in flight: collect some first"
-    ))
-}
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
 
-pub(crate) fn explain(link: &Link, why: NoAnswer) -> String {
-    let what = if why == NoAnswer::Silent { "stopped answering" } else { "ended the connection" };
-    format!("the daemon at {:?} {what}: see its log", link.settings.socket)
+    use ctdb_protocol::ConditionId;
+
+    use super::*;
+    use crate::condition::Decision;
+
+    const DB: DbId = DbId(7);
+    const CUSTOM: ConditionId = ConditionId(1);
+    const APPEND: Op<&[u8]> = Op::Append { condition: CUSTOM, data: b"piece", checked_at: None };
+
+    fn task(op: Op<&[u8]>, wait_ms: u32, now: Instant) -> Task {
+        let key = Key::new(DB, b"key");
+        let args = CallArgs { key, is_persistent: false, op, ticket: 1, timeout_ms: 0, wait_ms };
+        Task::new(&args, now)
+    }
+
+    fn conditions(decision: Decision) -> SessionConditions {
+        let conditions = SessionConditions::default();
+        conditions.registry.set(DB, CUSTOM, Arc::new(move |_, _| decision));
+        conditions
+    }
+
+    fn next_op(task: &mut Task, conditions: &SessionConditions, now: Instant) -> Op {
+        match task.request(conditions, now).0.body {
+            Body::Request(request) => request.op,
+            other => panic!("{other:?} is not a request"),
+        }
+    }
+
+    #[test]
+    fn a_condition_that_the_daemon_lacks_runs_under_a_lock_for_the_next_minute() {
+        let (conditions, now) = (conditions(Decision::Admit), Instant::now());
+        let mut first = task(APPEND, 0, now);
+        assert_eq!(first.advance(Err(Error::UnknownCondition), &conditions, now), None);
+        assert!(matches!(next_op(&mut first, &conditions, now), Op::FetchLocked { .. }));
+        assert_eq!(first.advance(Ok(()), &conditions, now), None);
+        let append = next_op(&mut first, &conditions, now);
+        assert!(matches!(append, Op::Append { checked_at: Some(_), .. }));
+        assert_eq!(first.advance(Ok(()), &conditions, now), Some(Ok(())));
+
+        let first_op = |at| next_op(&mut task(APPEND, 0, at), &conditions, at);
+        assert!(matches!(first_op(now + Duration::from_secs(59)), Op::FetchLocked { .. }));
+        assert!(matches!(first_op(now + Duration::from_secs(60)), Op::Append { .. }));
+    }
+
+    #[test]
+    fn a_refused_append_unlocks_and_tries_again_until_its_wait_is_over() {
+        let (conditions, start) = (conditions(Decision::Refuse), Instant::now());
+        let mut task = task(APPEND, 1000, start);
+        task.advance(Err(Error::UnknownCondition), &conditions, start);
+        let refused = Some(Err(Error::Conflict(Conflict::new(None))));
+        for (now, expected) in [(start, None), (start + Duration::from_secs(1), refused)] {
+            assert_eq!(task.advance(Ok(()), &conditions, now), None);
+            assert!(matches!(next_op(&mut task, &conditions, now), Op::Unlock));
+            assert_eq!(task.advance(Ok(()), &conditions, now), expected);
+        }
+    }
+
+    #[test]
+    fn a_store_runs_again_only_if_it_was_never_sent() {
+        let mut task = task(Op::Store { value: b"value" }, 0, Instant::now());
+        assert_eq!(task.restart(NoAnswer::Unsent, Path::new("socket")), Ok(()));
+        let result = task.restart(NoAnswer::Disconnected, Path::new("socket"));
+        assert!(matches!(result, Err(Error::OutcomeUnknown(_))));
+    }
+
+    #[test]
+    fn an_answer_of_the_wrong_kind_is_an_error() {
+        let mut task = task(Op::Delete, 0, Instant::now());
+        let answer = Body::Cancel { key: Bytes::new() };
+        assert_eq!(task.read_answer(answer), Err(Error::unexpected_answer()));
+    }
 }

@@ -1,4 +1,4 @@
-//! Changes to several records of a persistent database, all or none.
+//! [`Transaction`]: changes to several records of a persistent database, made all or not at all.
 
 use bytes::Bytes;
 use ctdb_protocol::persistent::Step;
@@ -6,7 +6,8 @@ use ctdb_protocol::persistent::Step;
 /// Preconditions and changes, for [`Database::commit`](crate::Database::commit).
 ///
 /// Every precondition sees the records as they were before the transaction. If all hold, the
-/// changes are made in order, and no reader sees some without the others. It may take 17 MiB.
+/// changes are made in order, and no reader sees some without the others. A transaction's encoded
+/// size is at most 17 MiB.
 ///
 /// ```no_run
 /// use libctdb::{Client, Error, Transaction};
@@ -17,7 +18,7 @@ use ctdb_protocol::persistent::Step;
 /// rename.expect_rsn(b"alice", old.rsn()).expect_missing(b"alicia");
 /// rename.store(b"alicia", old.bytes()).delete(b"alice");
 /// match users.commit(&rename) {
-///     Err(Error::Unmet(why)) => println!("somebody was quicker: {why}"),
+///     Err(Error::Unmet(why)) => println!("another client changed it first: {why}"),
 ///     result => drop(result?),
 /// }
 /// # Ok::<(), libctdb::Error>(())
@@ -36,7 +37,7 @@ impl Transaction {
         self.add(Step::Expect { key: copy(key), value: Some(copy(value)) })
     }
 
-    /// Requires that there is no such record.
+    /// Requires that the key has no record.
     pub fn expect_missing(&mut self, key: &[u8]) -> &mut Self {
         self.add(Step::Expect { key: copy(key), value: None })
     }

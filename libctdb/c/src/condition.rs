@@ -4,10 +4,10 @@ use std::ffi::{c_int, c_void};
 
 use libctdb::{Condition, Decision, Record};
 
-use crate::data::{ctdb_data, need};
+use crate::data::{PrivateData, ctdb_data, non_null};
 use crate::database::ctdb_db;
 use crate::error::{ctdb_status, status};
-use crate::record::ctdb_piece;
+use crate::piece::ctdb_piece;
 
 /// Admits every piece. A program's own conditions have ids below this one.
 pub const CTDB_ALWAYS: u32 = 0xfff0_0000;
@@ -18,7 +18,7 @@ pub const CTDB_SHARE_MODE: u32 = 0xfff0_0002;
 /// Admits a byte-range lock by Windows' rules. See ctdb_byte_range_encode().
 pub const CTDB_BYTE_RANGE: u32 = 0xfff0_0003;
 
-// cbindgen can copy only literals.
+// cbindgen can copy only literals to the header, so this checks them against the Rust constants.
 const _: () = assert!(
     CTDB_ALWAYS == Condition::ALWAYS.id()
         && CTDB_UNIQUE == Condition::UNIQUE.id()
@@ -31,9 +31,9 @@ const _: () = assert!(
 pub enum ctdb_decision {
     /// The piece may be appended.
     CTDB_ADMIT = 0,
-    /// It may not, for now.
+    /// The piece may not be appended now. An append that waits will try again.
     CTDB_REFUSE = 1,
-    /// It is malformed, so waiting would not help.
+    /// The piece is malformed, so waiting would not help.
     #[allow(dead_code, reason = "every other number counts as this one")]
     CTDB_MALFORMED = 2,
 }
@@ -50,10 +50,10 @@ pub struct ctdb_view<'a> {
 }
 
 /// Decides whether `data` may be appended to `record`, and returns a ctdb_decision.
-/// With CTDB_REFUSE it may set `*obstacle` to the index of the piece that is in the way.
+/// With CTDB_REFUSE it may set `*obstacle` to the index of the conflicting piece.
 ///
-/// It may run several times for one append, on any thread, and others wait while it runs. So it
-/// must be quick, depend only on its arguments, and call nothing in libctdb.
+/// The function may run several times for one append, on any thread, and other clients wait while
+/// it runs. So it must be quick, depend only on its arguments, and call nothing in libctdb.
 pub type ctdb_conditional_fn = Option<
     unsafe extern "C" fn(
         record: &ctdb_view<'_>,
@@ -63,20 +63,8 @@ pub type ctdb_conditional_fn = Option<
     ) -> c_int,
 >;
 
-/// The pointer that goes back to a C function, on whichever thread. Rust never follows it.
-pub struct PrivateData(usize);
-
-impl PrivateData {
-    pub fn new(pointer: *mut c_void) -> Self {
-        Self(pointer.expose_provenance())
-    }
-
-    pub fn get(&self) -> *mut c_void {
-        std::ptr::with_exposed_provenance_mut(self.0)
-    }
-}
-
-/// The condition that admits a piece while fewer than `limit` are there: a mutex or a semaphore.
+/// Returns the id of the condition that admits a piece while the record has fewer than `limit` of
+/// them. That makes a mutex for 1, and a semaphore for more.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_at_most(limit: u16) -> u32 {
     Condition::at_most(limit).id()
@@ -93,11 +81,11 @@ pub extern "C" fn ctdb_set_conditional(
 ) -> ctdb_status {
     let private_data = PrivateData::new(private_data);
     status(|| {
-        let function = need(function, "function")?;
-        need(db, "db")?.0.set_condition(Condition::custom(condition_id), move |record, data| {
+        let function = non_null(function, "function")?;
+        non_null(db, "db")?.0.set_condition(Condition::custom(condition_id), move |record, data| {
             let mut obstacle = usize::MAX;
             let decision = with_view(record, |view| {
-                // SAFETY: C vouches for its function, and for the pointer that goes with it.
+                // SAFETY: C guarantees that its function can be called with its `private_data`.
                 unsafe { function(view, ctdb_data::new(data), &mut obstacle, private_data.get()) }
             });
             match decision {
@@ -110,6 +98,7 @@ pub extern "C" fn ctdb_set_conditional(
     })
 }
 
+/// Lends `look` the record in its C form.
 fn with_view<R>(record: &Record, look: impl FnOnce(&ctdb_view<'_>) -> R) -> R {
     /// A record with no more pieces than this needs no allocation.
     const FEW: usize = 16;

@@ -1,4 +1,4 @@
-//! Bytes, strings and handles on their way across the boundary.
+//! Converts bytes, strings, pointers and handles between their C and Rust forms.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::marker::PhantomData;
@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use libctdb::{Error, Result};
 
-/// As a timeout: the longest that there is, which is 49 days.
-#[allow(dead_code, reason = "it is for the header")]
+/// The longest possible timeout in milliseconds, which is about 49 days.
+#[allow(dead_code, reason = "only C programs use it")]
 pub const CTDB_FOREVER: u32 = 0xffff_ffff;
 
-/// Some bytes that belong to somebody else. `ptr` may be NULL if `len` is 0.
+/// A borrowed range of bytes, which this struct does not own. `ptr` may be NULL if `len` is 0.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct ctdb_data<'a> {
@@ -31,6 +31,7 @@ impl<'a> ctdb_data<'a> {
         Self { ptr: bytes.as_ptr().cast(), len: bytes.len(), borrow: PhantomData }
     }
 
+    /// Checks the range and borrows it. `name` is the argument's name, for the error message.
     #[inline]
     pub fn get(self, name: &str) -> Result<&'a [u8]> {
         match self.len {
@@ -39,46 +40,60 @@ impl<'a> ctdb_data<'a> {
             len if isize::try_from(len).is_err() => {
                 Err(Error::TooLarge(format!("`{name}` has a length of {len}: was it negative?")))
             }
-            // SAFETY: it was made from a slice, or C vouches for `len` bytes during its call.
+            // SAFETY: `self` was made from a slice, or C lends `len` bytes for the whole call.
             len => Ok(unsafe { std::slice::from_raw_parts(self.ptr.cast(), len) }),
         }
     }
 }
 
-/// The bytes of a string, without its terminator. It copies nothing. NULL gives no bytes.
+/// A callback's `private_data`, in a form that can cross threads. Rust never dereferences it.
+pub struct PrivateData(usize);
+
+impl PrivateData {
+    pub fn new(pointer: *mut c_void) -> Self {
+        Self(pointer.expose_provenance())
+    }
+
+    pub fn get(&self) -> *mut c_void {
+        std::ptr::with_exposed_provenance_mut(self.0)
+    }
+}
+
+/// Returns the bytes of a string, without its terminator and without copying. NULL gives no bytes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ctdb_string<'a>(string: *const c_char) -> ctdb_data<'a> {
-    // SAFETY: C vouches for the string.
+    // SAFETY: C passes NULL or a valid string.
     ctdb_data::new(unsafe { c_string(string) }.unwrap_or_default())
 }
 
 /// # Safety
 ///
-/// `string` is NULL, or is terminated and stays as it is for `'a`.
+/// `string` is NULL, or is NUL-terminated and stays unchanged for `'a`.
 pub unsafe fn c_string<'a>(string: *const c_char) -> Option<&'a [u8]> {
-    // SAFETY: as the caller promises.
+    // SAFETY: the caller guarantees a valid string, and this one is not NULL.
     (!string.is_null()).then(|| unsafe { CStr::from_ptr(string) }.to_bytes())
 }
 
+/// Unwraps a pointer argument, or fails with an error that names it.
 #[inline]
-pub fn need<T>(argument: Option<T>, name: &str) -> Result<T> {
+pub fn non_null<T>(argument: Option<T>, name: &str) -> Result<T> {
     argument.ok_or_else(|| null(name))
 }
 
-/// Gives C the handle that `make` makes, or NULL.
+/// Writes the handle that `make` returns to `*out`, or NULL if `make` fails.
 #[inline]
-pub fn give<T>(
+pub fn return_handle<T>(
     out: Option<&mut MaybeUninit<Option<Box<T>>>>,
     make: impl FnOnce() -> Result<Box<T>>,
 ) -> Result<()> {
-    let out = need(out, "out")?.write(None);
+    let out = non_null(out, "out")?.write(None);
     *out = Some(make()?);
     Ok(())
 }
 
-/// Gives C the value if there is one, and says whether there is.
+/// Returns whether there is a value, and writes it to `*out` unless `out` is NULL.
 #[inline]
-pub fn offer<T>(value: Option<T>, out: Option<&mut MaybeUninit<T>>) -> bool {
+pub fn return_if_some<T>(value: Option<T>, out: Option<&mut MaybeUninit<T>>) -> bool {
     value.map(|value| out.map(|out| out.write(value))).is_some()
 }
 

@@ -7,7 +7,7 @@ use std::mem::MaybeUninit;
 use libctdb::{Condition, Database, Error, Result};
 
 use crate::context::ctdb_context;
-use crate::data::{c_string, ctdb_data, give, ms, need};
+use crate::data::{c_string, ctdb_data, ms, non_null, return_handle};
 use crate::error::{ctdb_status, free, status};
 use crate::record::ctdb_record;
 
@@ -15,19 +15,20 @@ use crate::record::ctdb_record;
 pub struct ctdb_db(pub Database);
 
 impl ctdb_db {
+    /// The database, set to wait `wait_ms` for an append's condition.
     #[inline]
     pub fn waiting(db: Option<&Self>, wait_ms: u32) -> Result<Cow<'_, Database>> {
-        let db = &need(db, "db")?.0;
+        let db = &non_null(db, "db")?.0;
         Ok(if wait_ms == 0 { Cow::Borrowed(db) } else { Cow::Owned(db.with_wait(ms(wait_ms))) })
     }
 }
 
 /// # Safety
 ///
-/// `name` is null, or a string that outlasts the result.
+/// `name` is NULL, or a valid string that outlives the result.
 pub unsafe fn db_name<'a>(name: *const c_char) -> Result<&'a str> {
-    // SAFETY: the caller vouches for it.
-    let name = str::from_utf8(need(unsafe { c_string(name) }, "name")?);
+    // SAFETY: the caller passes NULL or a valid string.
+    let name = str::from_utf8(non_null(unsafe { c_string(name) }, "name")?);
     name.map_err(|_| Error::Invalid("a database's name must be UTF-8".into()))
 }
 
@@ -41,11 +42,11 @@ pub unsafe extern "C" fn ctdb_attach(
     out: Option<&mut MaybeUninit<Option<Box<ctdb_db>>>>,
 ) -> ctdb_status {
     let attach = || {
-        // SAFETY: C vouches for the string.
+        // SAFETY: C passes NULL or a valid string.
         let name = unsafe { db_name(name) }?;
-        Ok(Box::new(ctdb_db(need(ctdb, "ctdb")?.0.attach(name)?)))
+        Ok(Box::new(ctdb_db(non_null(ctdb, "ctdb")?.0.attach(name)?)))
     };
-    status(|| give(out, attach))
+    status(|| return_handle(out, attach))
 }
 
 /// Frees a database's handle. Its records, and this client's pieces on them, stay.
@@ -58,14 +59,14 @@ pub extern "C" fn ctdb_detach(db: Option<Box<ctdb_db>>) {
 /// at once. No other thread may be using the handle.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_set_timeout(db: Option<&mut ctdb_db>, timeout_ms: u32) -> ctdb_status {
-    status(|| need(db, "db").map(|db| db.0 = db.0.with_timeout(ms(timeout_ms))))
+    status(|| non_null(db, "db").map(|db| db.0 = db.0.with_timeout(ms(timeout_ms))))
 }
 
-/// Sets when this handle's record locks expire. The default is 10,000.
+/// Sets after how many milliseconds this handle's record locks expire. The default is 10,000.
 /// No other thread may be using the handle.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_set_lock_timeout(db: Option<&mut ctdb_db>, timeout_ms: u32) -> ctdb_status {
-    status(|| need(db, "db").map(|db| db.0 = db.0.with_lock_timeout(ms(timeout_ms))))
+    status(|| non_null(db, "db").map(|db| db.0 = db.0.with_lock_timeout(ms(timeout_ms))))
 }
 
 /// Reads a record, even while it is locked. A missing one is no error: see ctdb_record_exists().
@@ -75,12 +76,12 @@ pub extern "C" fn ctdb_fetch(
     key: ctdb_data<'_>,
     out: Option<&mut MaybeUninit<Option<Box<ctdb_record>>>>,
 ) -> ctdb_status {
-    let fetch = || need(db, "db")?.0.fetch(key.get("key")?);
-    status(|| give(out, || Ok(ctdb_record::Read(fetch()?).boxed())))
+    let fetch = || non_null(db, "db")?.0.fetch(key.get("key")?);
+    status(|| return_handle(out, || Ok(ctdb_record::Read(fetch()?).boxed())))
 }
 
 /// Reads a record once its RSN is no longer `seen`, or fails with CTDB_ERR_TIMEOUT.
-/// It may also give a record whose contents are the same, for example after a recovery.
+/// The call may also give a record whose contents are unchanged, for example after a recovery.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_watch(
     db: Option<&ctdb_db>,
@@ -89,8 +90,8 @@ pub extern "C" fn ctdb_watch(
     wait_ms: u32,
     out: Option<&mut MaybeUninit<Option<Box<ctdb_record>>>>,
 ) -> ctdb_status {
-    let watch = || need(db, "db")?.0.watch(key.get("key")?, seen, ms(wait_ms));
-    status(|| give(out, || Ok(ctdb_record::Read(watch()?).boxed())))
+    let watch = || non_null(db, "db")?.0.watch(key.get("key")?, seen, ms(wait_ms));
+    status(|| return_handle(out, || Ok(ctdb_record::Read(watch()?).boxed())))
 }
 
 /// Locks a record, which need not exist, and reads it. The lock keeps out every store, delete,
@@ -101,8 +102,8 @@ pub extern "C" fn ctdb_fetch_locked(
     key: ctdb_data<'_>,
     out: Option<&mut MaybeUninit<Option<Box<ctdb_record>>>>,
 ) -> ctdb_status {
-    let lock = || need(db, "db")?.0.fetch_locked(key.get("key")?);
-    status(|| give(out, || Ok(ctdb_record::Locked(lock()?).boxed())))
+    let lock = || non_null(db, "db")?.0.fetch_locked(key.get("key")?);
+    status(|| return_handle(out, || Ok(ctdb_record::Locked(lock()?).boxed())))
 }
 
 /// Replaces a record, its pieces included, with `value`.
@@ -112,13 +113,13 @@ pub extern "C" fn ctdb_store(
     key: ctdb_data<'_>,
     value: ctdb_data<'_>,
 ) -> ctdb_status {
-    status(|| need(db, "db")?.0.store(key.get("key")?, value.get("value")?))
+    status(|| non_null(db, "db")?.0.store(key.get("key")?, value.get("value")?))
 }
 
 /// Deletes a record, its pieces included. It is no error if there is none.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_delete(db: Option<&ctdb_db>, key: ctdb_data<'_>) -> ctdb_status {
-    status(|| need(db, "db")?.0.delete(key.get("key")?))
+    status(|| non_null(db, "db")?.0.delete(key.get("key")?))
 }
 
 /// Adds a piece to a record once the condition admits it, or fails with CTDB_ERR_CONFLICT after
@@ -145,5 +146,5 @@ pub extern "C" fn ctdb_remove_and_trigger(
     data: ctdb_data<'_>,
 ) -> ctdb_status {
     let condition = Condition::custom(condition_id);
-    status(|| need(db, "db")?.0.remove(key.get("key")?, condition, data.get("data")?))
+    status(|| non_null(db, "db")?.0.remove(key.get("key")?, condition, data.get("data")?))
 }

@@ -1,4 +1,4 @@
-//! Errors as codes, with the details kept for each thread. No panic gets past this module.
+//! Turns errors and panics into status codes, and keeps the details of each thread's last error.
 
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char, c_int};
@@ -7,8 +7,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use libctdb::{Error, Result};
 
-use crate::data::offer;
-use crate::record::ctdb_piece;
+use crate::data::return_if_some;
+use crate::piece::ctdb_piece;
 
 /// How a call ended. Later versions may add errors.
 ///
@@ -31,7 +31,7 @@ pub enum ctdb_status {
     CTDB_ERR_NOT_HELD = 8,
     /// An argument or a setting is wrong.
     CTDB_ERR_INVALID = 9,
-    /// The key would pass 4 KiB, or the record 16 MiB.
+    /// The key would exceed 4 KiB, or the record 16 MiB.
     CTDB_ERR_TOO_LARGE = 10,
     /// Neither this client nor the daemon has the condition.
     CTDB_ERR_UNKNOWN_CONDITION = 11,
@@ -39,11 +39,11 @@ pub enum ctdb_status {
     CTDB_ERR_CANCELLED = 12,
     /// The daemon cannot be reached, or its node does not serve.
     CTDB_ERR_UNAVAILABLE = 13,
-    /// A store or delete was cut short, and may have taken effect.
+    /// A store or delete was interrupted, and may have taken effect.
     CTDB_ERR_OUTCOME_UNKNOWN = 14,
     /// The client has too many operations in flight.
     CTDB_ERR_OVERFLOW = 15,
-    /// This process's user may not do this.
+    /// This process's user lacks the right to make the call.
     CTDB_ERR_DENIED = 16,
     /// A precondition of a transaction does not hold.
     CTDB_ERR_UNMET = 17,
@@ -75,14 +75,14 @@ thread_local! {
     static LAST: RefCell<Option<(Error, Option<CString>)>> = const { RefCell::new(None) };
 }
 
-/// What a ctdb_status means. The string is static.
+/// Returns a short description of a ctdb_status. The string is static.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_strerror(status: c_int) -> *const c_char {
     let known = MEANINGS.iter().find(|&&(code, _)| code as c_int == status);
     known.map_or(c"unknown status", |&(_, meaning)| meaning).as_ptr()
 }
 
-/// Explains this thread's last error, for people. The string lasts until its next error.
+/// Explains this thread's last error, for people. The string lasts until the thread's next error.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_last_error() -> *const c_char {
     let message = LAST.try_with(|last| {
@@ -94,21 +94,21 @@ pub extern "C" fn ctdb_last_error() -> *const c_char {
     message.ok().flatten().unwrap_or(c"no error".as_ptr())
 }
 
-/// If this thread's last error was a conflict with a piece, gives that piece and returns true.
-/// Its bytes last until the thread's next error.
+/// If this thread's last error was a conflict with a piece, writes that piece to `*out` and returns
+/// true. The piece's bytes last until the thread's next error.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_last_conflict(out: Option<&mut MaybeUninit<ctdb_piece<'_>>>) -> bool {
     let piece = LAST.try_with(|last| {
-        // SAFETY: nothing borrows the cell across calls. C is told how long the bytes last.
+        // SAFETY: nothing borrows the cell across calls. The header says how long the bytes last.
         let Some((Error::Conflict(conflict), _)) = (unsafe { &*last.as_ptr() }) else {
             return None;
         };
         conflict.piece().map(ctdb_piece::new)
     });
-    offer(piece.ok().flatten(), out)
+    return_if_some(piece.ok().flatten(), out)
 }
 
-/// Runs the body of an exported function.
+/// Runs the body of an exported function, and turns its error or panic into a status.
 #[inline]
 pub fn status(body: impl FnOnce() -> Result<()>) -> ctdb_status {
     match catch_unwind(AssertUnwindSafe(body)) {
@@ -127,6 +127,7 @@ pub fn free<T>(handle: T) {
     });
 }
 
+/// Makes `error` this thread's last error, and returns its status.
 #[cold]
 pub fn fail(error: Error) -> ctdb_status {
     let code = match error {

@@ -1,4 +1,4 @@
-//! The C API, over the Rust one. The comments on what is exported become `include/ctdb.h`.
+//! The C API, which wraps the Rust one. The exported items' comments become `include/ctdb.h`.
 //!
 //! A C pointer is an `Option` of a reference here, or of a `Box` where ownership passes. So the
 //! signatures state what C must uphold, and only bytes, strings and callbacks need `unsafe` code.
@@ -11,6 +11,7 @@ mod context;
 mod data;
 mod database;
 mod error;
+mod piece;
 mod queue;
 mod record;
 mod smb;

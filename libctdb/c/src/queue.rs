@@ -8,12 +8,12 @@ use std::os::fd::AsRawFd;
 use libctdb::{Condition, Error, Event, Operation, Outcome, Queue, Result};
 
 use crate::context::ctdb_context;
-use crate::data::{ctdb_data, give, ms, need};
+use crate::data::{ctdb_data, ms, non_null, return_handle};
 use crate::database::ctdb_db;
 use crate::error::{ctdb_status, fail, free, status};
 use crate::record::{ctdb_record, with_own_value};
 
-/// Up to 4,096 operations in flight at once, which take effect in any order.
+/// A queue runs up to 4,096 operations at once, without blocking. They take effect in any order.
 ///
 /// Each ctdb_submit_*() call starts what the blocking call of that name does. If it succeeds, one
 /// event with its `tag` will follow. Submissions gather until ctdb_queue_next() or
@@ -23,7 +23,8 @@ pub struct ctdb_queue(RefCell<Queue>);
 /// What an event is about. A program should skip kinds that it does not know.
 #[repr(C)]
 pub enum ctdb_event_kind {
-    /// An operation has ended. For a waiting append or a watch, this is its trigger.
+    /// An operation has ended. This is also how a waiting append or a watch reports that its wait
+    /// is over, which the protocol calls a trigger.
     CTDB_EVENT_COMPLETED = 1,
     /// The client has lost its daemon, and every lock and piece that earlier events reported.
     /// Operations that are still in flight, and new ones, go on once it has reconnected.
@@ -36,9 +37,9 @@ pub struct ctdb_event {
     kind: ctdb_event_kind,
     /// How the operation ended. An error also becomes this thread's last error.
     status: ctdb_status,
-    /// What the operation was submitted with.
+    /// The tag that the operation was submitted with.
     tag: u64,
-    /// What a fetch or a watch has read, for the caller to free. Otherwise NULL.
+    /// The record that a fetch or a watch has read, for the caller to free. Otherwise NULL.
     /// Freeing it does not block, even if it is locked.
     record: Option<Box<ctdb_record>>,
 }
@@ -49,24 +50,27 @@ pub extern "C" fn ctdb_queue_new(
     ctdb: Option<&ctdb_context>,
     out: Option<&mut MaybeUninit<Option<Box<ctdb_queue>>>>,
 ) -> ctdb_status {
-    status(|| give(out, || Ok(Box::new(ctdb_queue(need(ctdb, "ctdb")?.0.queue()?.into())))))
+    status(|| {
+        return_handle(out, || Ok(Box::new(ctdb_queue(non_null(ctdb, "ctdb")?.0.queue()?.into()))))
+    })
 }
 
-/// Frees a queue. It cancels its operations, and waits up to a second for the daemon to confirm.
+/// Cancels a queue's operations, waits up to a second for the daemon to confirm, and frees it.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_free(queue: Option<Box<ctdb_queue>>) {
     free(queue);
 }
 
-/// The descriptor to watch for reading, or -1 after an error. It lasts as long as the queue.
-/// Before sleeping on it, call ctdb_queue_next() until that returns false, or ctdb_queue_flush().
+/// Returns the descriptor to watch for reading, or -1 after an error. It lasts as long as the
+/// queue. Before sleeping on it, call ctdb_queue_next() until that returns false, or
+/// ctdb_queue_flush().
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_fd(queue: Option<&ctdb_queue>) -> c_int {
-    with(queue, |queue| queue.as_raw_fd()).unwrap_or(-1)
+    with_queue(queue, |queue| queue.as_raw_fd()).unwrap_or(-1)
 }
 
-/// Gives the next event and returns true, or returns false if none comes in `timeout_ms`.
-/// With 0 it blocks only if the recovery callback does.
+/// Writes the next event to `*out` and returns true, or returns false if none comes in
+/// `timeout_ms`. With a timeout of 0, the call blocks only if the recovery callback does.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_next(
     queue: Option<&ctdb_queue>,
@@ -77,26 +81,26 @@ pub extern "C" fn ctdb_queue_next(
     let next = |queue: &mut Queue| {
         std::iter::from_fn(|| queue.wait(ms(timeout_ms))).find_map(ctdb_event::new)
     };
-    with(queue, next).flatten().map(|event| out.write(event)).is_some()
+    with_queue(queue, next).flatten().map(|event| out.write(event)).is_some()
 }
 
 /// Sends what has been submitted, and makes the descriptor readable if an event is ready.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_flush(queue: Option<&ctdb_queue>) {
-    with(queue, Queue::flush);
+    with_queue(queue, Queue::flush);
 }
 
 /// Withdraws the operations with this tag. Each still gets its event: CTDB_ERR_CANCELLED, or its
 /// own result if it was too late to stop.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_cancel(queue: Option<&ctdb_queue>, tag: u64) {
-    with(queue, |queue| queue.cancel(tag));
+    with_queue(queue, |queue| queue.cancel(tag));
 }
 
 /// How many operations have been submitted whose events are yet to be taken.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_pending(queue: Option<&ctdb_queue>) -> usize {
-    with(queue, |queue| queue.pending()).unwrap_or(0)
+    with_queue(queue, |queue| queue.pending()).unwrap_or(0)
 }
 
 /// Starts a ctdb_fetch().
@@ -211,6 +215,7 @@ pub extern "C" fn ctdb_submit_remove_and_trigger(
 }
 
 impl ctdb_event {
+    /// Converts an event. A kind that the C API does not have gives `None`.
     fn new(event: Event) -> Option<Self> {
         use ctdb_event_kind::*;
         let (kind, tag, result) = match event {
@@ -235,17 +240,18 @@ fn submit(
     key: ctdb_data<'_>,
     operation: Operation<'_>,
 ) -> Result<()> {
-    borrow(queue)?.submit(tag, &need(db, "db")?.0, key.get("key")?, operation)
+    borrow(queue)?.submit(tag, &non_null(db, "db")?.0, key.get("key")?, operation)
 }
 
 /// Runs the body of an exported function that returns no status.
-fn with<R>(queue: Option<&ctdb_queue>, body: impl FnOnce(&mut Queue) -> R) -> Option<R> {
+fn with_queue<R>(queue: Option<&ctdb_queue>, body: impl FnOnce(&mut Queue) -> R) -> Option<R> {
     let mut result = None;
     status(|| borrow(queue).map(|mut queue| result = Some(body(&mut queue))));
     result
 }
 
+/// Fails if the queue is in use, which means that the recovery callback is calling back into it.
 fn borrow(queue: Option<&ctdb_queue>) -> Result<RefMut<'_, Queue>> {
     let why = "the queue has called the recovery callback, which must use blocking calls instead";
-    need(queue, "queue")?.0.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
+    non_null(queue, "queue")?.0.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
 }

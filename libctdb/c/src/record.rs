@@ -1,12 +1,13 @@
-//! Records that were read or locked.
+//! The handle of a record that was read or locked: its accessors, and the calls that unlock it.
 
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 
-use libctdb::{Error, LockedRecord, Piece, Record, Result};
+use libctdb::{Error, LockedRecord, Record, Result};
 
-use crate::data::{ctdb_data, need, offer};
+use crate::data::{ctdb_data, non_null, return_if_some};
 use crate::error::{ctdb_status, status};
+use crate::piece::ctdb_piece;
 
 /// A copy of a record as it was at one moment, and its lock if it was fetched with one.
 /// The bytes that it gives out last until it is freed.
@@ -15,39 +16,13 @@ pub enum ctdb_record {
     Locked(LockedRecord),
 }
 
-/// What one conditional append added to a record.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-pub struct ctdb_piece<'a> {
-    data: ctdb_data<'a>,
-    /// Its owner's ctdb_client_id().
-    owner: u64,
-    /// The number of its owner's node.
-    node: u32,
-    /// Its owner's process id, on that node.
-    pid: u32,
-    /// The condition that admitted it.
-    condition_id: u32,
-}
-
-impl<'a> ctdb_piece<'a> {
-    pub fn new(piece: Piece<'a>) -> Self {
-        Self {
-            data: ctdb_data::new(piece.data()),
-            owner: piece.owner(),
-            node: piece.node(),
-            pid: piece.pid(),
-            condition_id: piece.condition().id(),
-        }
-    }
-}
-
 thread_local! {
     /// The last handle that was freed, so that the next one needs no allocation.
     static SPARE: Cell<Option<Box<ctdb_record>>> = const { Cell::new(None) };
 }
 
 impl ctdb_record {
+    /// Moves the record into a handle, which is this thread's spare one if it has any.
     #[inline]
     pub fn boxed(self) -> Box<Self> {
         match SPARE.try_with(Cell::take) {
@@ -59,6 +34,7 @@ impl ctdb_record {
         }
     }
 
+    /// Takes the record out of its handle, and keeps the handle as this thread's spare.
     #[inline]
     fn unboxed(mut self: Box<Self>) -> Self {
         let contents = std::mem::replace(&mut *self, Self::Read(Record::default()));
@@ -68,7 +44,7 @@ impl ctdb_record {
 
     #[inline]
     pub fn into_locked(handle: Option<Box<Self>>) -> Result<LockedRecord> {
-        match need(handle, "record")?.unboxed() {
+        match non_null(handle, "record")?.unboxed() {
             Self::Locked(locked) => Ok(locked),
             Self::Read(_) => Err(Error::Invalid("the record was fetched without its lock".into())),
         }
@@ -82,19 +58,19 @@ impl ctdb_record {
     }
 }
 
-/// Whether there is such a record: it has a value, even an empty one, or a piece.
+/// Whether the record exists, which it does if it has a value, even an empty one, or a piece.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_record_exists(record: Option<&ctdb_record>) -> bool {
     record.is_some_and(|record| record.get().exists())
 }
 
-/// If the record has a value, gives it and returns true.
+/// If the record has a value, writes it to `*out` and returns true.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_record_value<'a>(
     record: Option<&'a ctdb_record>,
     out: Option<&mut MaybeUninit<ctdb_data<'a>>>,
 ) -> bool {
-    offer(record.and_then(|record| record.get().value()).map(ctdb_data::new), out)
+    return_if_some(record.and_then(|record| record.get().value()).map(ctdb_data::new), out)
 }
 
 /// The value and the data of every piece, end to end.
@@ -115,14 +91,14 @@ pub extern "C" fn ctdb_record_piece_count(record: Option<&ctdb_record>) -> usize
     record.map_or(0, |record| record.get().pieces().len())
 }
 
-/// If the record has a piece at `index`, gives it and returns true. The oldest is at 0.
+/// If the record has a piece at `index`, writes it to `*out` and returns true. The oldest is at 0.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_record_piece<'a>(
     record: Option<&'a ctdb_record>,
     index: usize,
     out: Option<&mut MaybeUninit<ctdb_piece<'a>>>,
 ) -> bool {
-    offer(record.and_then(|record| record.get().piece(index)).map(ctdb_piece::new), out)
+    return_if_some(record.and_then(|record| record.get().piece(index)).map(ctdb_piece::new), out)
 }
 
 /// Frees a record. A locked one is unlocked, unchanged.
@@ -149,14 +125,15 @@ pub extern "C" fn ctdb_store_unlock(
     })
 }
 
-/// Unlocks and frees a record. Unlike ctdb_record_free(), it tells whether the lock had held.
+/// Unlocks and frees a record. Unlike ctdb_record_free(), this reports a lock that had expired
+/// or was lost.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_unlock(record: Option<Box<ctdb_record>>) -> ctdb_status {
     status(|| ctdb_record::into_locked(record)?.unlock())
 }
 
-/// Hands `release` a locked record and its new value. C may have taken that value from the record
-/// itself, which `release` frees, and then it gets a copy.
+/// Calls `release` with a locked record and its new value. If the value points into the record,
+/// which `release` frees, then the value is copied first.
 #[inline]
 pub fn with_own_value(
     record: Option<Box<ctdb_record>>,

@@ -1,15 +1,15 @@
-//! Open handles and byte-range locks, as the data of pieces.
+//! Encodes and decodes the pieces that stand for open handles and byte-range locks.
 
 use std::mem::MaybeUninit;
 
 use libctdb::{ByteRange, ShareMode};
 
-use crate::data::{ctdb_data, offer};
+use crate::data::{ctdb_data, return_if_some};
 
 /// An open handle on a file.
 #[repr(C)]
 pub struct ctdb_share_mode {
-    /// This client's name for the handle. A remove compares nothing else.
+    /// This client's number for the handle. A remove compares only this field.
     handle: u64,
     /// The NT access mask, with generic rights already mapped to specific ones.
     access: u32,
@@ -20,11 +20,13 @@ pub struct ctdb_share_mode {
 /// A lock on some bytes of a file.
 #[repr(C)]
 pub struct ctdb_byte_range {
-    /// This client's name for the handle that takes the lock.
+    /// This client's number for the handle that takes the lock.
     handle: u64,
+    /// The offset of the first byte.
     offset: u64,
+    /// How many bytes are locked.
     length: u64,
-    /// A remove compares everything but this.
+    /// Whether the lock is exclusive, rather than shared. A remove ignores this field.
     exclusive: bool,
 }
 
@@ -34,8 +36,8 @@ pub struct ctdb_piece_buffer {
     bytes: [u8; 32],
 }
 
-/// Writes the data of a CTDB_SHARE_MODE piece to `buffer`, and returns it.
-/// An append may put bytes of its own after it.
+/// Writes the data of a CTDB_SHARE_MODE piece to `buffer`, and returns that data.
+/// The caller may append a piece that has bytes of its own after these.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_share_mode_encode(
     mode: ctdb_share_mode,
@@ -45,18 +47,18 @@ pub extern "C" fn ctdb_share_mode_encode(
     write(&ShareMode { handle, access, share }.to_bytes(), buffer)
 }
 
-/// Reads the data of a CTDB_SHARE_MODE piece. Returns false if it is too short.
+/// Reads the data of a CTDB_SHARE_MODE piece. Returns false if the data is too short.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_share_mode_decode(
     data: ctdb_data<'_>,
     out: Option<&mut MaybeUninit<ctdb_share_mode>>,
 ) -> bool {
     let convert = |ShareMode { handle, access, share }| ctdb_share_mode { handle, access, share };
-    offer(data.get("data").ok().and_then(ShareMode::from_bytes).map(convert), out)
+    return_if_some(data.get("data").ok().and_then(ShareMode::from_bytes).map(convert), out)
 }
 
-/// Writes the data of a CTDB_BYTE_RANGE piece to `buffer`, and returns it.
-/// An append may put bytes of its own after it.
+/// Writes the data of a CTDB_BYTE_RANGE piece to `buffer`, and returns that data.
+/// The caller may append a piece that has bytes of its own after these.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_byte_range_encode(
     range: ctdb_byte_range,
@@ -66,7 +68,7 @@ pub extern "C" fn ctdb_byte_range_encode(
     write(&ByteRange { handle, offset, length, exclusive }.to_bytes(), buffer)
 }
 
-/// Reads the data of a CTDB_BYTE_RANGE piece. Returns false if it is too short.
+/// Reads the data of a CTDB_BYTE_RANGE piece. Returns false if the data is too short.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_byte_range_decode(
     data: ctdb_data<'_>,
@@ -78,7 +80,7 @@ pub extern "C" fn ctdb_byte_range_decode(
         length,
         exclusive,
     };
-    offer(data.get("data").ok().and_then(ByteRange::from_bytes).map(convert), out)
+    return_if_some(data.get("data").ok().and_then(ByteRange::from_bytes).map(convert), out)
 }
 
 fn write<'a>(data: &[u8], buffer: Option<&'a mut MaybeUninit<ctdb_piece_buffer>>) -> ctdb_data<'a> {

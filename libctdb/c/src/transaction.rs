@@ -6,23 +6,25 @@ use std::mem::MaybeUninit;
 use libctdb::{Result, Transaction};
 
 use crate::context::ctdb_context;
-use crate::data::{ctdb_data, give, need, offer};
+use crate::data::{ctdb_data, non_null, return_handle, return_if_some};
 use crate::database::{ctdb_db, db_name};
 use crate::error::{ctdb_status, free, status};
 
 /// Preconditions and changes to several records of a persistent database. Every precondition sees
-/// the records as they were before it. One thread may use it at a time.
+/// the records as they were before the transaction. One thread at a time may use a transaction.
 pub struct ctdb_transaction(Transaction);
 
+/// Runs the body of an exported function that adds a step to a transaction.
 fn add(
     transaction: Option<&mut ctdb_transaction>,
     step: impl FnOnce(&mut Transaction) -> Result<&mut Transaction>,
 ) -> ctdb_status {
-    status(|| step(&mut need(transaction, "transaction")?.0).map(drop))
+    status(|| step(&mut non_null(transaction, "transaction")?.0).map(drop))
 }
 
-/// Creates a database on every node's disk, and opens it. Only administrators may. It has fetch,
-/// watch, store and delete, and transactions in place of locks and pieces.
+/// Creates a database on every node's disk, and opens it. Only administrators may do so. Such a
+/// database supports fetch, watch, store and delete, with transactions in place of locks and
+/// pieces.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ctdb_create_persistent(
     ctdb: Option<&ctdb_context>,
@@ -30,11 +32,11 @@ pub unsafe extern "C" fn ctdb_create_persistent(
     out: Option<&mut MaybeUninit<Option<Box<ctdb_db>>>>,
 ) -> ctdb_status {
     let create = || {
-        // SAFETY: C vouches for the string.
+        // SAFETY: C passes NULL or a valid string.
         let name = unsafe { db_name(name) }?;
-        Ok(Box::new(ctdb_db(need(ctdb, "ctdb")?.0.create_persistent(name)?)))
+        Ok(Box::new(ctdb_db(non_null(ctdb, "ctdb")?.0.create_persistent(name)?)))
     };
-    status(|| give(out, create))
+    status(|| return_handle(out, create))
 }
 
 /// Whether the database is persistent.
@@ -48,7 +50,7 @@ pub extern "C" fn ctdb_is_persistent(db: Option<&ctdb_db>) -> bool {
 pub extern "C" fn ctdb_transaction_new(
     out: Option<&mut MaybeUninit<Option<Box<ctdb_transaction>>>>,
 ) -> ctdb_status {
-    status(|| give(out, || Ok(Box::new(ctdb_transaction(Transaction::new())))))
+    status(|| return_handle(out, || Ok(Box::new(ctdb_transaction(Transaction::new())))))
 }
 
 /// Frees a transaction, whether or not it was committed.
@@ -67,7 +69,7 @@ pub extern "C" fn ctdb_transaction_expect(
     add(transaction, |it| Ok(it.expect(key.get("key")?, value.get("value")?)))
 }
 
-/// Requires a record to have this RSN still. With 0, it must be missing.
+/// Requires a record to have this RSN still. With 0, the record must be missing.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_transaction_expect_rsn(
     transaction: Option<&mut ctdb_transaction>,
@@ -96,8 +98,9 @@ pub extern "C" fn ctdb_transaction_delete(
     add(transaction, |it| Ok(it.delete(key.get("key")?)))
 }
 
-/// Puts all the changes on every current copy's disk, or fails with CTDB_ERR_UNMET and makes none.
-/// `rsn`, which may be NULL, gets the RSN of the records that it stored.
+/// Commits a transaction. On success, its changes are on the disk of every node whose copy is
+/// current. If a precondition does not hold, the call fails with CTDB_ERR_UNMET and changes
+/// nothing. Unless `rsn` is NULL, `*rsn` gets the RSN of the records that the transaction stored.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_commit(
     db: Option<&ctdb_db>,
@@ -105,7 +108,10 @@ pub extern "C" fn ctdb_commit(
     rsn: Option<&mut MaybeUninit<u64>>,
 ) -> ctdb_status {
     status(|| {
-        offer(Some(need(db, "db")?.0.commit(&need(transaction, "transaction")?.0)?), rsn);
+        return_if_some(
+            Some(non_null(db, "db")?.0.commit(&non_null(transaction, "transaction")?.0)?),
+            rsn,
+        );
         Ok(())
     })
 }

@@ -1,4 +1,4 @@
-//! Moves a queue's operations along, and never blocks.
+//! Drives a queue's operations from submission to completion, and never blocks.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,218 +8,231 @@ use arc_swap::Guard;
 use ctdb_protocol::FastMap;
 use ctdb_protocol::message::{Body, Op};
 
-use super::signal::Signal;
-use super::{Event, Outcome};
-use crate::link::{Ask, Link};
-use crate::locked::OnDrop;
-use crate::session::{Delay, RETRY_EVERY, Session};
+use super::event::{Event, Outcome};
+use super::poller::Poller;
+use crate::args::CallArgs;
+use crate::client_state::ReconnectError::{Final, Transient};
+use crate::client_state::{ClientState, RECONNECT_INTERVAL};
+use crate::error::{Error, NoAnswer, Result};
+use crate::locked::{LockedRecord, OnDrop};
+use crate::record::Record;
+use crate::session::Session;
 use crate::task::Task;
-use crate::transport::{Mailbox, NoAnswer, Recipient};
-use crate::{Error, LockedRecord, Record, Result};
+use crate::transport::{Mailbox, Recipient};
 
 pub struct Engine {
-    pub session: Arc<Session>,
-    pub signal: Signal,
+    pub client: Arc<ClientState>,
+    pub poller: Poller,
+    /// The events that the queue's user has yet to take.
     pub events: VecDeque<Event>,
     mailbox: Arc<Mailbox>,
     /// `None` from a loss until the client has reconnected.
-    link: Option<Arc<Link>>,
-    /// The operations that the daemon has, by REQID.
-    flying: FastMap<u32, Job>,
-    /// The operations that wait for a link.
-    stranded: Vec<Job>,
-    /// Kept only for its capacity.
+    session: Option<Arc<Session>>,
+    /// The operations that wait for an answer, by REQID.
+    in_flight: FastMap<u32, Job>,
+    /// The operations that wait for the client to reconnect.
+    awaiting_session: Vec<Job>,
+    /// A buffer for the mailbox's answers. It is empty between calls, and kept to save allocations.
     answers: Vec<(u32, Body)>,
 }
 
 struct Job {
     tag: u64,
     task: Task,
-    /// When to give up on the answer, or on the link.
+    /// When to stop waiting for the answer, or for the reconnection.
     deadline: Instant,
 }
 
 impl Engine {
-    pub fn new(session: Arc<Session>) -> Result<Self> {
+    pub fn new(client: Arc<ClientState>) -> Result<Self> {
         let failed = |cause| Error::system("create a queue's descriptors", cause);
         let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
-        let mut signal = Signal::new(&*mailbox).map_err(failed)?;
-        let link = Guard::into_inner(session.ready_link()?);
-        signal.watch(&link.connection).map_err(failed)?;
+        let mut poller = Poller::new(&*mailbox).map_err(failed)?;
+        let session = Guard::into_inner(client.ready_session()?);
+        poller.watch(&session.connection).map_err(failed)?;
         Ok(Self {
-            session,
-            signal,
+            client,
+            poller,
             events: VecDeque::new(),
             mailbox,
-            link: Some(link),
-            flying: FastMap::default(),
-            stranded: Vec::new(),
+            session: Some(session),
+            in_flight: FastMap::default(),
+            awaiting_session: Vec::new(),
             answers: Vec::new(),
         })
     }
 
-    /// Starts to release a lock that was taken on `link`.
-    pub fn release(&mut self, tag: u64, link: &Arc<Link>, ask: &Ask<'_>) {
-        if !link.connection.is_open() {
-            self.exchange();
-            return self.events.push_back(Event::Completed(tag, Err(Error::NotLocked)));
+    /// Starts to release a lock that was taken in `session`.
+    pub fn release(&mut self, tag: u64, session: &Arc<Session>, args: &CallArgs<'_>) {
+        if !session.connection.is_open() {
+            // Receiving first puts `Event::Lost` ahead of the error that the loss causes.
+            self.send_and_receive();
+            return self.complete(tag, Err(Error::NotLocked));
         }
-        if self.link.as_ref().is_none_or(|own| !Arc::ptr_eq(own, link)) {
-            // A blocking call has reconnected, and this queue has yet to catch up.
-            self.exchange();
-            if let Err(error) = self.adopt(link.clone()) {
-                return self.events.push_back(Event::Completed(tag, Err(error)));
+        if self.session.as_ref().is_none_or(|own| !Arc::ptr_eq(own, session)) {
+            // A blocking call has reconnected, and this queue has yet to switch sessions.
+            self.send_and_receive();
+            if let Err(error) = self.switch_to(session.clone()) {
+                return self.complete(tag, Err(error));
             }
         }
-        self.start(tag, ask);
+        self.start(tag, args);
     }
 
-    pub fn start(&mut self, tag: u64, ask: &Ask<'_>) {
+    /// Carries an operation out by the bypass, or else submits it to the daemon.
+    pub fn start(&mut self, tag: u64, args: &CallArgs<'_>) {
         let mut record = Record::default();
-        if let Some(link) = self.link.as_ref().filter(|link| link.connection.is_open())
-            && let Ok(result) = link.bypass(ask, &mut record)
+        if let Some(session) = self.session.as_ref().filter(|it| it.connection.is_open())
+            && let Ok(result) = session.bypass(args, &mut record)
         {
-            let result = result.map(|()| outcome(link, ask, record));
-            return self.events.push_back(Event::Completed(tag, result));
+            return self.complete(tag, result.map(|()| outcome(session, args, record)));
         }
-        self.send(tag, Task::new(ask));
+        self.submit(tag, Task::new(args, Instant::now()));
     }
 
+    /// Cancels the operations whose tags are `chosen`.
     pub fn cancel(&mut self, chosen: impl Fn(u64) -> bool) {
-        if let Some(link) = &self.link {
-            let jobs = self.flying.values_mut().filter(|job| chosen(job.tag));
-            jobs.for_each(|job| job.task.cancel(link));
+        if let Some(session) = &self.session {
+            let jobs = self.in_flight.values_mut().filter(|job| chosen(job.tag));
+            jobs.filter_map(|job| job.task.cancel(Instant::now()))
+                .for_each(|message| session.connection.submit_one_way(&message));
         }
-        for job in self.stranded.extract_if(.., |job| chosen(job.tag)) {
+        for job in self.awaiting_session.extract_if(.., |job| chosen(job.tag)) {
             self.events.push_back(Event::Completed(job.tag, Err(Error::Cancelled)));
         }
     }
 
-    /// Sends what was submitted, takes in what was answered, and acts on the timer.
-    pub fn turn(&mut self) {
+    /// Sends what was submitted, handles the answers that have arrived, and acts on the timer.
+    pub fn drive(&mut self) {
         let now = Instant::now();
-        let due = self.signal.take_due(now);
-        self.exchange();
-        if due {
-            self.expire(now);
+        let timer_expired = self.poller.take_expired(now);
+        self.send_and_receive();
+        if timer_expired {
+            self.time_out_requests(now);
             self.reconnect(now);
         }
-        if let Some(link) = &self.link {
-            self.signal.want_room(&link.connection, !link.connection.flush());
+        if let Some(session) = &self.session {
+            self.poller.watch_writable(&session.connection, !session.connection.flush());
         }
     }
 
-    /// Makes the descriptor readable if there are events.
-    pub fn announce(&self) {
+    /// Makes the queue's descriptor readable if there are events to take.
+    pub fn wake_if_ready(&self) {
         if !self.events.is_empty() {
-            self.mailbox.ring();
+            self.mailbox.wake();
         }
     }
 
-    fn exchange(&mut self) {
+    fn send_and_receive(&mut self) {
         let mut answers = std::mem::take(&mut self.answers);
-        let Some(link) = self.link.clone() else { return self.mailbox.take(&mut answers) };
-        self.mailbox.attend();
-        link.connection.flush();
-        let open = link.connection.receive();
+        let Some(session) = self.session.clone() else { return self.mailbox.take(&mut answers) };
+        self.mailbox.suppress_wakeups();
+        session.connection.flush();
+        let open = session.connection.receive();
         self.mailbox.take(&mut answers);
         for (reqid, body) in answers.drain(..) {
-            let Some(Job { tag, mut task, .. }) = self.flying.remove(&reqid) else { continue };
-            match task.answered(&link, body).or_else(|| task.bypass(&link, 0)) {
-                Some(result) => self.finish(&link, tag, task, result),
-                None => self.send(tag, task),
+            let Some(Job { tag, mut task, .. }) = self.in_flight.remove(&reqid) else { continue };
+            let result = session.handle_answer(&mut task, body);
+            match result.or_else(|| session.bypass_steps(&mut task, 0)) {
+                Some(result) => {
+                    let record = std::mem::take(&mut task.record);
+                    self.complete(tag, result.map(|()| outcome(&session, &task.args(), record)));
+                }
+                None => self.submit(tag, task),
             }
         }
         self.answers = answers;
         if !open {
-            self.link = None;
-            self.signal.unwatch(&link.connection);
-            self.signal.wake_by(Instant::now());
+            self.session = None;
+            self.poller.unwatch(&session.connection);
+            self.poller.wake_by(Instant::now());
             self.events.push_back(Event::Lost);
-            for (reqid, Job { tag, task, .. }) in std::mem::take(&mut self.flying) {
-                self.interrupt(&link, tag, task, link.connection.fate(reqid));
+            for (reqid, Job { tag, task, .. }) in std::mem::take(&mut self.in_flight) {
+                self.retry_or_fail(&session, tag, task, session.connection.why_unanswered(reqid));
             }
         }
     }
 
-    fn send(&mut self, tag: u64, mut task: Task) {
-        let Some(link) = &self.link else { return self.strand(tag, task) };
-        match task.submit(link, Recipient::Queue(self.mailbox.clone())) {
+    fn submit(&mut self, tag: u64, mut task: Task) {
+        let Some(session) = &self.session else { return self.await_session(tag, task) };
+        match session.submit(&mut task, Recipient::Queue(self.mailbox.clone())) {
             Ok(deadline) => {
-                self.signal.wake_by(deadline);
-                self.flying.insert(task.ticket, Job { tag, task, deadline });
+                self.poller.wake_by(deadline);
+                self.in_flight.insert(task.ticket, Job { tag, task, deadline });
             }
-            Err(why) => self.interrupt(&link.clone(), tag, task, why),
+            Err(why) => self.retry_or_fail(&session.clone(), tag, task, why),
         }
     }
 
-    fn finish(&mut self, link: &Arc<Link>, tag: u64, mut task: Task, result: Result<()>) {
-        let record = std::mem::take(&mut task.record);
-        let result = result.map(|()| outcome(link, &task.whole(), record));
+    #[inline(always)]
+    fn complete(&mut self, tag: u64, result: Result<Outcome>) {
         self.events.push_back(Event::Completed(tag, result));
     }
 
-    fn interrupt(&mut self, link: &Link, tag: u64, mut task: Task, why: NoAnswer) {
-        match task.unanswered(link, why) {
-            Some(error) => self.events.push_back(Event::Completed(tag, Err(error))),
-            None => self.strand(tag, task),
+    fn retry_or_fail(&mut self, session: &Session, tag: u64, mut task: Task, why: NoAnswer) {
+        match session.handle_no_answer(&mut task, why) {
+            Ok(()) => self.await_session(tag, task),
+            Err(error) => self.complete(tag, Err(error)),
         }
     }
 
-    fn strand(&mut self, tag: u64, task: Task) {
-        let deadline = Instant::now() + self.session.settings.reconnect_timeout;
-        self.stranded.push(Job { tag, task, deadline });
+    fn await_session(&mut self, tag: u64, task: Task) {
+        let deadline = Instant::now() + self.client.settings.reconnect_timeout;
+        self.awaiting_session.push(Job { tag, task, deadline });
     }
 
-    /// Gives up on a daemon that has let a deadline pass.
-    fn expire(&mut self, now: Instant) {
-        let Some(link) = self.link.clone() else { return };
-        let late: Vec<_> = self.flying.extract_if(|_, job| job.deadline <= now).collect();
+    /// Ends the session if the daemon has let any request's deadline pass.
+    fn time_out_requests(&mut self, now: Instant) {
+        let Some(session) = self.session.clone() else { return };
+        let late: Vec<_> = self.in_flight.extract_if(|_, job| job.deadline <= now).collect();
         if !late.is_empty() {
-            // The loss is reported ahead of the errors that it causes.
-            link.connection.close();
-            self.exchange();
+            // Receiving first puts `Event::Lost` ahead of the errors that the loss causes.
+            session.connection.close();
+            self.send_and_receive();
         }
         for (_, Job { tag, task, .. }) in late {
-            self.interrupt(&link, tag, task, NoAnswer::Silent);
+            self.retry_or_fail(&session, tag, task, NoAnswer::TimedOut);
         }
-        if let Some(next) = self.flying.values().map(|job| job.deadline).min() {
-            self.signal.wake_by(next);
+        if let Some(next) = self.in_flight.values().map(|job| job.deadline).min() {
+            self.poller.wake_by(next);
         }
     }
 
+    /// Tries once to get a session. Without one, the operations that have waited too long fail.
     fn reconnect(&mut self, now: Instant) {
-        if self.link.is_some() {
+        if self.session.is_some() {
             return;
         }
-        let attempt = self.session.try_reconnect(Duration::ZERO);
-        let attempt = attempt.map_err(|(Delay::Retry(error) | Delay::Final(error))| error);
-        if let Err(error) = attempt.and_then(|link| self.adopt(link)) {
-            for job in self.stranded.extract_if(.., |job| job.deadline <= now) {
+        let attempt = self.client.try_reconnect(Duration::ZERO);
+        let attempt = attempt.map_err(|(Transient(error) | Final(error))| error);
+        if let Err(error) = attempt.and_then(|session| self.switch_to(session)) {
+            for job in self.awaiting_session.extract_if(.., |job| job.deadline <= now) {
                 self.events.push_back(Event::Completed(job.tag, Err(error.clone())));
             }
-            self.signal.wake_by(now + RETRY_EVERY);
+            self.poller.wake_by(now + RECONNECT_INTERVAL);
         }
     }
 
-    fn adopt(&mut self, link: Arc<Link>) -> Result<()> {
-        let watched = self.signal.watch(&link.connection);
+    /// Starts to use a new session, and submits the operations that waited for one.
+    fn switch_to(&mut self, session: Arc<Session>) -> Result<()> {
+        let watched = self.poller.watch(&session.connection);
         watched.map_err(|cause| Error::system("watch the daemon's socket", cause))?;
-        self.link = Some(link);
-        for Job { tag, task, .. } in std::mem::take(&mut self.stranded) {
-            self.send(tag, task);
+        self.session = Some(session);
+        for Job { tag, task, .. } in std::mem::take(&mut self.awaiting_session) {
+            self.submit(tag, task);
         }
         Ok(())
     }
 }
 
-fn outcome(link: &Arc<Link>, ask: &Ask<'_>, record: Record) -> Outcome {
-    match ask.op {
+/// What a successful operation gives to the queue's user.
+fn outcome(session: &Arc<Session>, args: &CallArgs<'_>, record: Record) -> Outcome {
+    match args.op {
         Op::Fetch { .. } => Outcome::Record(record),
         Op::FetchLocked { .. } => {
-            let link = Guard::from_inner(link.clone());
-            let mut locked = LockedRecord::new(link, ask.key, ask.ticket, record);
-            locked.set_on_drop(OnDrop::UnlockAndGo);
+            let session = Guard::from_inner(session.clone());
+            let mut locked = LockedRecord::new(session, args.key, args.ticket, record);
+            locked.set_on_drop(OnDrop::UnlockWithoutWaiting);
             Outcome::Locked(locked)
         }
         _ => Outcome::Done,

@@ -1,40 +1,45 @@
-//! What goes into a queue, and what comes out.
+//! The operations that a queue takes, and the events that it gives back.
 
 use std::time::Duration;
 
-use crate::{Condition, LockedRecord, Record, Result};
+use crate::condition::Condition;
+use crate::error::Result;
+use crate::locked::LockedRecord;
+use crate::record::Record;
 
 /// An operation to submit. Each does what the call of that name on a
 /// [`Database`](crate::Database) does, with that handle's timeouts.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Operation<'a> {
-    /// Ends in [`Outcome::Record`].
+    /// Reads the record, and ends in [`Outcome::Record`].
     Fetch,
-    /// Takes the RSN last seen and how long to wait, and ends in [`Outcome::Record`].
+    /// Waits, for at most this long, until the record's RSN differs from this one. It ends in
+    /// [`Outcome::Record`].
     Watch(u64, Duration),
-    /// Ends in [`Outcome::Locked`].
+    /// Locks and reads the record, and ends in [`Outcome::Locked`].
     FetchLocked,
-    /// Takes the new value.
+    /// Replaces the record with this value.
     Store(&'a [u8]),
     /// Deletes the record.
     Delete,
-    /// Takes the piece's data. For an open handle or a byte range, that is its `to_bytes()`.
+    /// Appends a piece with this data. For a share mode or a byte range, that is its `to_bytes()`.
     Append(Condition, &'a [u8]),
-    /// Takes what the append was given.
+    /// Removes the piece that was appended with this condition and data.
     Remove(Condition, &'a [u8]),
 }
 
-/// What an operation that succeeded has to show.
+/// The result of an operation that succeeded.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// Nothing but its success.
+    /// The operation returns no data.
     Done,
     /// The record that was read.
     Record(Record),
     /// The record that was locked. Its own methods may block, but dropping it does not, and nor do
-    /// [`Queue::store_unlock`](crate::Queue::store_unlock) and [`Queue::unlock`](crate::Queue::unlock).
+    /// [`Queue::store_unlock`](crate::Queue::store_unlock) and
+    /// [`Queue::unlock`](crate::Queue::unlock).
     Locked(LockedRecord),
 }
 
@@ -42,7 +47,8 @@ pub enum Outcome {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event {
-    /// The operation with this tag has ended. For a waiting append or a watch, this is its trigger.
+    /// The operation with this tag has ended. This is also how a waiting append or a watch reports
+    /// that its wait is over, which the protocol calls a *trigger*.
     Completed(u64, Result<Outcome>),
     /// The client has lost its daemon, and every lock and piece that earlier events reported.
     /// Operations that are still in flight, and new ones, go on once it has reconnected.

@@ -1,8 +1,8 @@
-//! The operations on records, for programs that must not block.
+//! [`Queue`]: the operations on records, for programs that must not block.
 
 mod engine;
 mod event;
-mod signal;
+mod poller;
 
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -15,16 +15,18 @@ use engine::Engine;
 pub use event::{Event, Operation, Outcome};
 use nix::poll::{PollFd, PollFlags};
 
-use crate::fork::Origin;
-use crate::locked::OnDrop;
-use crate::session::Session;
-use crate::transport::sleep_on;
-use crate::{Database, Error, LockedRecord, Result, bounded, task};
+use crate::client::Client;
+use crate::database::Database;
+use crate::duration::bounded;
+use crate::error::{Error, Result};
+use crate::fork::ProcessTag;
+use crate::locked::{LockedRecord, OnDrop};
+use crate::transport::wait_ready;
 
-/// How many events are handed out before the socket gets a turn, however many more are ready.
-const EVENTS_PER_TURN: u32 = 256;
+/// After this many events the socket is serviced, even if more are ready, so that it never starves.
+const EVENTS_PER_DRIVE: u32 = 256;
 /// How long a drop waits for the daemon to confirm its cancellations.
-const DROP_PATIENCE: Duration = Duration::from_secs(1);
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Many operations in flight at once, for an event loop or for throughput.
 ///
@@ -37,7 +39,7 @@ const DROP_PATIENCE: Duration = Duration::from_secs(1);
 /// [`flush`](Self::flush).
 ///
 /// Dropping a queue cancels its operations, and waits up to a second for the daemon to confirm
-/// that. A queue does not cross a `fork`: the child makes its own.
+/// that. The child of a `fork` cannot use its parent's queue, and must make its own.
 ///
 /// ```no_run
 /// use std::time::Duration;
@@ -57,17 +59,21 @@ const DROP_PATIENCE: Duration = Duration::from_secs(1);
 /// ```
 pub struct Queue {
     engine: Engine,
-    origin: Origin,
+    process: ProcessTag,
     pending: usize,
-    since_turn: u32,
+    /// How many events have been taken since the socket was last serviced.
+    events_since_drive: u32,
+}
+
+impl Client {
+    /// Makes a queue, for operations that do not block. This call itself may block to reconnect.
+    pub fn queue(&self) -> Result<Queue> {
+        let engine = Engine::new(self.0.clone())?;
+        Ok(Queue { engine, process: ProcessTag::default(), pending: 0, events_since_drive: 0 })
+    }
 }
 
 impl Queue {
-    pub(crate) fn new(session: Arc<Session>) -> Result<Self> {
-        let engine = Engine::new(session)?;
-        Ok(Self { engine, origin: Origin::here(), pending: 0, since_turn: 0 })
-    }
-
     /// Starts an operation. If the bypass can carry it out, its event is ready at once.
     ///
     /// An error means that nothing was started and no event will come: a size is over its limit,
@@ -80,24 +86,26 @@ impl Queue {
         operation: Operation<'_>,
     ) -> Result<()> {
         self.check_process()?;
-        if !Arc::ptr_eq(&db.client().0, &self.engine.session) {
+        if !Arc::ptr_eq(&db.client().0, &self.engine.client) {
             return Err(Error::Invalid("the database and the queue are of two clients".into()));
         }
         if self.pending >= MAX_IN_FLIGHT {
-            return Err(task::overloaded());
+            return Err(Error::overloaded());
         }
-        let ask = match operation {
-            Operation::Fetch => db.ask(key, Op::Fetch { after: None }),
-            Operation::Watch(seen, wait) => db.ask_watch(key, seen, wait),
-            Operation::FetchLocked => db.ask_lock(key),
-            Operation::Store(value) => db.ask(key, Op::Store { value }),
-            Operation::Delete => db.ask(key, Op::Delete),
-            Operation::Append(condition, data) => db.ask_append(key, condition, data),
-            Operation::Remove(condition, data) => db.ask_remove(key, condition, data),
+        let args = match operation {
+            Operation::Fetch => db.args(key, Op::Fetch { after: None }),
+            Operation::Watch(seen, wait) => db.watch_args(key, seen, wait),
+            Operation::FetchLocked => db.lock_args(key),
+            Operation::Store(value) => db.args(key, Op::Store { value }),
+            Operation::Delete => db.args(key, Op::Delete),
+            Operation::Append(condition, data) => db.append_args(key, condition, data),
+            Operation::Remove(condition, data) => {
+                db.args(key, Op::Remove { condition: condition.0, data, piece: None })
+            }
         };
-        ask.check_limits()?;
+        args.check_limits()?;
         self.pending += 1;
-        self.engine.start(tag, &ask);
+        self.engine.start(tag, &args);
         Ok(())
     }
 
@@ -120,27 +128,27 @@ impl Queue {
     /// Withdraws the operations with this tag. Each still gets its event: [`Error::Cancelled`], or
     /// its own result if it was too late to stop.
     pub fn cancel(&mut self, tag: u64) {
-        if self.origin.is_here() {
+        if self.process.is_current() {
             self.engine.cancel(|other| other == tag);
         }
     }
 
     /// How many operations have been submitted whose events are yet to be taken.
     pub fn pending(&self) -> usize {
-        if self.origin.is_here() { self.pending } else { 0 }
+        if self.process.is_current() { self.pending } else { 0 }
     }
 
-    /// Takes the next event, if there is one. It blocks only if the recovery callback does.
+    /// Takes the next event, if there is one. This blocks only if the recovery callback does.
     pub fn poll(&mut self) -> Option<Event> {
-        if !self.origin.is_here() {
+        if !self.process.is_current() {
             return None;
         }
-        if self.engine.events.is_empty() || self.since_turn >= EVENTS_PER_TURN {
-            self.engine.turn();
-            self.since_turn = 0;
+        if self.engine.events.is_empty() || self.events_since_drive >= EVENTS_PER_DRIVE {
+            self.engine.drive();
+            self.events_since_drive = 0;
         }
         let event = self.engine.events.pop_front()?;
-        self.since_turn += 1;
+        self.events_since_drive += 1;
         self.pending -= usize::from(matches!(event, Event::Completed(..)));
         Some(event)
     }
@@ -153,12 +161,12 @@ impl Queue {
         let (start, timeout) = (Instant::now(), bounded(timeout));
         loop {
             let waited = start.elapsed();
-            if waited >= timeout || !self.origin.is_here() {
+            if waited >= timeout || !self.process.is_current() {
                 return None;
-            } else if waited < self.engine.session.settings.poll {
+            } else if waited < self.engine.client.settings.poll {
                 std::thread::yield_now();
             } else {
-                sleep_on(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], timeout - waited);
+                wait_ready(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], timeout - waited);
             }
             if let Some(event) = self.poll() {
                 return Some(event);
@@ -168,34 +176,34 @@ impl Queue {
 
     /// Sends what has been submitted, and makes the descriptor readable if an event is ready.
     pub fn flush(&mut self) {
-        if self.origin.is_here() {
-            self.engine.turn();
-            self.engine.announce();
+        if self.process.is_current() {
+            self.engine.drive();
+            self.engine.wake_if_ready();
         }
     }
 
     fn release(&mut self, tag: u64, mut locked: LockedRecord, op: Op<&[u8]>) -> Result<()> {
-        locked.set_on_drop(OnDrop::UnlockAndGo);
+        locked.set_on_drop(OnDrop::UnlockWithoutWaiting);
         self.check_process()?;
-        locked.ask(op).check_limits()?;
-        if locked.link().session.as_ptr() != Arc::as_ptr(&self.engine.session) {
+        locked.args(op).check_limits()?;
+        if !std::ptr::addr_eq(locked.session().client.as_ptr(), Arc::as_ptr(&self.engine.client)) {
             return Err(Error::Invalid("the record and the queue are of two clients".into()));
         }
         locked.set_on_drop(OnDrop::Nothing);
         self.pending += 1;
-        self.engine.release(tag, locked.link(), &locked.ask(op));
+        self.engine.release(tag, locked.session(), &locked.args(op));
         Ok(())
     }
 
     fn check_process(&self) -> Result<()> {
         let why = "the queue was made before a fork: make a new one in the child";
-        self.origin.is_here().then_some(()).ok_or_else(|| Error::Invalid(why.into()))
+        self.process.is_current().then_some(()).ok_or_else(|| Error::Invalid(why.into()))
     }
 }
 
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.engine.signal.as_fd()
+        self.engine.poller.as_fd()
     }
 }
 
@@ -207,11 +215,11 @@ impl AsRawFd for Queue {
 
 impl Drop for Queue {
     fn drop(&mut self) {
-        if self.origin.is_here() {
+        if self.process.is_current() {
             // An operation may be granted a lock before its cancellation arrives. Dropping the
             // event releases it.
             self.engine.cancel(|_| true);
-            let deadline = Instant::now() + DROP_PATIENCE;
+            let deadline = Instant::now() + CANCEL_TIMEOUT;
             while self.pending > 0 && self.wait(deadline - Instant::now()).is_some() {}
         }
     }

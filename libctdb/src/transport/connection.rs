@@ -1,8 +1,9 @@
-//! One socket, shared by many threads with no thread of its own.
+//! Shares one socket between many threads and queues, without a background thread.
 //!
-//! Whoever is awake moves bytes for everybody, under one mutex and without blocking. Of the threads
-//! that sleep, one is the *leader* and sleeps on the socket. The others are followers, woken by
-//! whoever reads their answer, or by a leader that leaves.
+//! Any thread that is awake sends and receives for all of them, under one mutex and without
+//! blocking. Of the threads that sleep, one is the *leader* and sleeps on the socket. The others
+//! are *followers*, and sleep on condition variables. A follower is woken by the thread that reads
+//! its answer, or to take over when the leader is done.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,34 +18,41 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{Shutdown, shutdown};
 use nix::unistd;
 
-use super::socket::{Ended, Inbox, Outbox};
-use super::{Answer, Mailbox, NoAnswer, sleep_on};
-use crate::fork::Private;
-use crate::{Error, Result, lock, per_thread};
+use super::mailbox::Mailbox;
+use super::socket::{Disconnected, Inbox, Outbox, wait_ready};
+use crate::error::{Error, NoAnswer, Result};
+use crate::fork::CloseOnFork;
+use crate::per_thread;
+use crate::sync::lock;
 
-/// How many places in flight are kept for unlocks, which the other requests may be waiting for.
-const KEPT_FOR_UNLOCKS: usize = 64;
-/// The most unsent bytes that a queue may add to. A thread adds one request, and then waits.
+/// How much of the limit on requests in flight only unlocks may use. The other requests may all be
+/// waiting for a lock, so an unlock must still get through.
+const RESERVED_FOR_UNLOCKS: usize = 64;
+/// With more unsent bytes than this, a queue's requests are refused. A blocking call needs no such
+/// limit, since it adds one request and then waits.
 const MAX_BACKLOG: usize = 64 << 20;
 /// The most packets that one [`Connection::receive`] reads.
-const PACKETS_PER_TURN: usize = 256;
+const PACKETS_PER_RECEIVE: usize = 256;
 
 /// Who gets the answer to a request.
 pub enum Recipient {
     /// The thread that calls [`Connection::wait`].
     Thread,
+    /// The queue that owns this mailbox.
     Queue(Arc<Mailbox>),
+    /// The answer is discarded.
     Nobody,
 }
 
 pub struct Connection {
-    socket: Private,
-    /// Wakes the leader.
-    bell: Private,
+    socket: CloseOnFork,
+    /// An eventfd that wakes the leader.
+    wakeup: CloseOnFork,
     open: AtomicBool,
     state: Mutex<State>,
 }
 
+/// The keys of the maps are REQIDs.
 struct State {
     outbox: Outbox,
     inbox: Inbox,
@@ -57,21 +65,22 @@ struct State {
 
 struct InFlight {
     recipient: Recipient,
-    /// Where in the stream the request ends.
+    /// The offset of the request's end in the stream of sent bytes.
     end: u64,
 }
 
 struct Leader {
     reqid: u32,
-    /// Whether it also wakes when the socket has room.
+    /// Whether the leader also wakes when the socket becomes writable.
     writing: bool,
-    rung: bool,
+    /// Whether the eventfd has been written to, and must be drained.
+    woken: bool,
 }
 
 impl Connection {
-    pub(super) fn new(socket: Private, inbox: Inbox) -> Result<Self> {
+    pub(super) fn new(socket: CloseOnFork, inbox: Inbox) -> Result<Self> {
         let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
-        let bell = Private::new(|| EventFd::from_flags(flags).map(Into::into))
+        let wakeup = CloseOnFork::new(|| EventFd::from_flags(flags).map(Into::into))
             .map_err(|cause| Error::system("create an eventfd", cause))?;
         let state = State {
             outbox: Outbox::default(),
@@ -81,7 +90,7 @@ impl Connection {
             leader: None,
             followers: FastMap::default(),
         };
-        Ok(Self { socket, bell, open: AtomicBool::new(true), state: Mutex::new(state) })
+        Ok(Self { socket, wakeup, open: AtomicBool::new(true), state: Mutex::new(state) })
     }
 
     /// False once the connection is known to have ended, and in the child of a fork.
@@ -90,27 +99,28 @@ impl Connection {
         self.open.load(Ordering::Acquire) && self.socket.is_ours()
     }
 
-    /// Whether it is a parent's connection, seen from the child of a fork.
+    /// Whether this is the parent's connection, seen from the child of a fork.
     pub fn is_inherited(&self) -> bool {
         !self.socket.is_ours()
     }
 
-    /// Adds a request to what will be sent, and returns its REQID. That is the message's own,
+    /// Adds a request to the send buffer, and returns its REQID. That is the message's own REQID,
     /// unless tickets have wrapped around to one that is still in flight.
     pub fn submit(&self, mut message: Message, recipient: Recipient) -> Result<u32, NoAnswer> {
         let mut state = self.state().ok_or(NoAnswer::Unsent)?;
         let unlocks = matches!(&message.body, Body::Request(request) if request.op.unlocks());
-        let places = MAX_IN_FLIGHT - if unlocks { 0 } else { KEPT_FOR_UNLOCKS };
-        let choked =
+        let limit = MAX_IN_FLIGHT - if unlocks { 0 } else { RESERVED_FOR_UNLOCKS };
+        let congested =
             matches!(recipient, Recipient::Queue(_)) && state.outbox.backlog() > MAX_BACKLOG;
-        if state.in_flight.len() >= places || choked && !unlocks {
-            return Err(NoAnswer::Full);
+        if state.in_flight.len() >= limit || congested && !unlocks {
+            return Err(NoAnswer::Overloaded);
         }
         while state.in_flight.contains_key(&message.reqid)
             || state.answered.contains_key(&message.reqid)
         {
+            // An unlock's REQID names its lock, so it cannot be given another.
             if unlocks {
-                return Err(NoAnswer::Full);
+                return Err(NoAnswer::Overloaded);
             }
             message.reqid = per_thread::ticket();
         }
@@ -122,14 +132,14 @@ impl Connection {
         Ok(message.reqid)
     }
 
-    /// Adds a message that has no answer of its own to what will be sent.
-    pub fn tell(&self, message: &Message) {
+    /// Adds a message that has no answer of its own to the send buffer.
+    pub fn submit_one_way(&self, message: &Message) {
         if let Some(mut state) = self.state() {
             state.outbox.push(message);
         }
     }
 
-    /// Sends as much as the socket takes, and says whether that was all.
+    /// Sends as much as the socket takes, and returns whether the send buffer is now empty.
     pub fn flush(&self) -> bool {
         self.state().is_none_or(|mut state| {
             self.write(&mut state);
@@ -137,36 +147,36 @@ impl Connection {
         })
     }
 
-    /// Hands out the answers that have arrived, and says whether more can come.
+    /// Delivers the answers that have arrived, and returns whether the connection is still open.
     pub fn receive(&self) -> bool {
         if let Some(mut state) = self.state() {
-            (0..PACKETS_PER_TURN).take_while(|_| self.read(&mut state)).for_each(drop);
+            (0..PACKETS_PER_RECEIVE).take_while(|_| self.read(&mut state)).for_each(drop);
         }
         self.is_open()
     }
 
-    /// What became of a request that was in flight when the connection ended.
-    pub fn fate(&self, reqid: u32) -> NoAnswer {
-        lock(&self.state).fate(reqid)
+    /// Whether a request that was in flight had been sent by the time the connection ended.
+    pub fn why_unanswered(&self, reqid: u32) -> NoAnswer {
+        lock(&self.state).why_unanswered(reqid)
     }
 
-    /// Waits for the answer to a request that this thread submitted. It polls for `poll` first,
-    /// since waking from a sleep takes several times as long as the daemon does.
-    pub fn wait(&self, reqid: u32, poll: Duration, deadline: Instant) -> Answer {
+    /// Waits for the answer to a request that this thread submitted. The thread first polls for
+    /// the time `poll`, since waking from a sleep takes several times as long as an answer does.
+    pub fn wait(&self, reqid: u32, poll: Duration, deadline: Instant) -> Result<Body, NoAnswer> {
         let sleep_at = Instant::now() + poll;
         let mut state = lock(&self.state);
         self.write(&mut state);
-        let mut busy = false;
+        let mut got_packet = false;
         let answer = loop {
             if let Some(answer) = state.answered.remove(&reqid) {
                 break Ok(answer);
             }
             if !self.is_open() {
-                break Err(state.fate(reqid));
+                break Err(state.why_unanswered(reqid));
             }
             let now = Instant::now();
-            if busy {
-                // More may be there already. Let the other threads in, and look again.
+            if got_packet {
+                // More packets may be waiting. Let other threads have the mutex, and read again.
                 drop(state);
                 state = lock(&self.state);
             } else if now < sleep_at.min(deadline) {
@@ -177,21 +187,23 @@ impl Connection {
                 state = self.sleep(state, reqid, deadline - now);
             }
             self.write(&mut state);
-            busy = !state.answered.contains_key(&reqid) && self.read(&mut state);
-            // Only an empty socket proves silence: this process may itself have been stopped.
+            got_packet = !state.answered.contains_key(&reqid) && self.read(&mut state);
+            // A passed deadline is a timeout only if the socket is empty. This process may itself
+            // have been stopped, with the answer waiting all along.
             if now >= deadline
-                && !busy
+                && !got_packet
                 && self.is_open()
                 && let Some(request) = state.in_flight.get_mut(&reqid)
             {
                 request.recipient = Recipient::Nobody;
-                break Err(NoAnswer::Silent);
+                break Err(NoAnswer::TimedOut);
             }
         };
+        // Some thread must watch the socket, so wake a follower to become the leader.
         if state.leader.is_none()
-            && let Some(heir) = state.followers.values().next()
+            && let Some(successor) = state.followers.values().next()
         {
-            heir.notify_one();
+            successor.notify_one();
         }
         answer
     }
@@ -199,45 +211,47 @@ impl Connection {
     /// Ends the connection, and with it every request in flight.
     pub fn close(&self) {
         if let Some(mut state) = self.state() {
-            self.end(&mut state);
+            self.shut_down(&mut state);
         }
     }
 
-    /// The state of an open connection. A child never takes the mutex, which may be held for good.
+    /// Locks the state, if the connection is open. So the child of a fork never takes the mutex,
+    /// which one of its parent's threads may have held.
     fn state(&self) -> Option<MutexGuard<'_, State>> {
         self.is_open().then(|| lock(&self.state)).filter(|_| self.is_open())
     }
 
+    /// Sleeps as the leader, or as a follower if there is a leader already.
     fn sleep<'a>(
         &'a self,
         mut state: MutexGuard<'a, State>,
         reqid: u32,
-        span: Duration,
+        timeout: Duration,
     ) -> MutexGuard<'a, State> {
         if state.leader.is_some() {
             let wake = Arc::new(Condvar::new());
             state.followers.insert(reqid, wake.clone());
-            state = wake.wait_timeout(state, span).unwrap_or_else(PoisonError::into_inner).0;
+            state = wake.wait_timeout(state, timeout).unwrap_or_else(PoisonError::into_inner).0;
             state.followers.remove(&reqid);
             return state;
         }
         let writing = state.outbox.backlog() > 0;
-        state.leader = Some(Leader { reqid, writing, rung: false });
+        state.leader = Some(Leader { reqid, writing, woken: false });
         drop(state);
-        let room = if writing { PollFlags::POLLOUT } else { PollFlags::empty() };
-        let socket = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN | room);
-        sleep_on(&mut [socket, PollFd::new(self.bell.as_fd(), PollFlags::POLLIN)], span);
+        let writable = if writing { PollFlags::POLLOUT } else { PollFlags::empty() };
+        let socket = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN | writable);
+        wait_ready(&mut [socket, PollFd::new(self.wakeup.as_fd(), PollFlags::POLLIN)], timeout);
         state = lock(&self.state);
-        if state.leader.take().is_some_and(|leader| leader.rung) {
-            let _ = unistd::read(&self.bell, &mut [0; 8]);
+        if state.leader.take().is_some_and(|leader| leader.woken) {
+            let _ = unistd::read(&self.wakeup, &mut [0; 8]);
         }
         state
     }
 
     fn wake_leader_if(&self, state: &mut State, needed: impl FnOnce(&Leader) -> bool) {
-        if let Some(leader) = state.leader.as_mut().filter(|leader| !leader.rung && needed(leader))
+        if let Some(leader) = state.leader.as_mut().filter(|leader| !leader.woken && needed(leader))
         {
-            leader.rung = unistd::write(&self.bell, &1u64.to_ne_bytes()).is_ok();
+            leader.woken = unistd::write(&self.wakeup, &1u64.to_ne_bytes()).is_ok();
         }
     }
 
@@ -245,15 +259,15 @@ impl Connection {
         match state.outbox.send(self.socket.as_fd()) {
             Ok(()) if state.outbox.backlog() == 0 => {}
             Ok(()) => self.wake_leader_if(state, |leader| !leader.writing),
-            Err(Ended) => {
-                // The daemon may have answered before it went.
+            Err(Disconnected) => {
+                // The daemon may have answered before it hung up.
                 while self.read(state) {}
-                self.end(state);
+                self.shut_down(state);
             }
         }
     }
 
-    /// Reads one packet, and says whether there was one.
+    /// Reads one packet and delivers its answers. Returns whether there was a packet.
     fn read(&self, state: &mut State) -> bool {
         let mut attempt = || {
             let received = state.inbox.receive(self.socket.as_fd())?;
@@ -267,8 +281,8 @@ impl Connection {
             Ok(received)
         };
         self.is_open()
-            && attempt().unwrap_or_else(|Ended| {
-                self.end(state);
+            && attempt().unwrap_or_else(|Disconnected| {
+                self.shut_down(state);
                 false
             })
     }
@@ -287,10 +301,11 @@ impl Connection {
         }
     }
 
-    /// From here on nothing is sent or received, so each request's fate is settled.
-    fn end(&self, state: &mut State) {
+    /// Shuts the connection down. Nothing is sent or received afterwards, so it is then certain
+    /// which requests the daemon may have seen.
+    fn shut_down(&self, state: &mut State) {
         self.open.store(false, Ordering::Release);
-        // This also wakes the leader, and every queue.
+        // The shutdown also wakes the leader, and every queue.
         let _ = shutdown(self.socket.as_fd().as_raw_fd(), Shutdown::Both);
         state.outbox.discard();
         state.followers.values().for_each(|follower| follower.notify_one());
@@ -298,10 +313,10 @@ impl Connection {
 }
 
 impl State {
-    fn fate(&self, reqid: u32) -> NoAnswer {
+    fn why_unanswered(&self, reqid: u32) -> NoAnswer {
         match self.in_flight.get(&reqid) {
             Some(request) if !self.outbox.has_sent(request.end) => NoAnswer::Unsent,
-            _ => NoAnswer::Cut,
+            _ => NoAnswer::Disconnected,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! From a path to a connection that the daemon has welcomed.
+//! Opens a connection: connects to the daemon's socket, sends HELLO, and waits for WELCOME.
 
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -9,23 +9,25 @@ use ctdb_protocol::{DbId, Time, wire};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags};
 
-use super::socket::{self, Ended, Inbox, Outbox};
-use super::{Connection, sleep_on};
-use crate::fork::Private;
-use crate::{Error, Result, per_thread};
+use super::connection::Connection;
+use super::socket::{self, Disconnected, Inbox, Outbox, wait_ready};
+use crate::error::{Error, Result};
+use crate::fork::CloseOnFork;
+use crate::per_thread;
 
 /// A connection that waits for the daemon's welcome.
 pub struct Handshake {
-    socket: Private,
+    socket: CloseOnFork,
     inbox: Inbox,
     started: Time,
 }
 
-/// What a handshake leads to.
-pub struct Greeted {
+/// The result of a successful handshake.
+pub struct Established {
     pub connection: Connection,
     pub welcome: Welcome,
-    /// Whether the daemon reads the same clock. In another time namespace it does not.
+    /// Whether the daemon reads the same clock as this process. That is false across time
+    /// namespaces.
     pub same_clock: bool,
 }
 
@@ -36,33 +38,38 @@ impl Handshake {
         let hello = Body::Session(Session::Hello { version: wire::VERSION });
         let mut outbox = Outbox::default();
         outbox.push(&Message::local(DbId(0), per_thread::ticket(), hello));
-        // If the daemon has hung up already, reading will tell, and perhaps tell why.
+        // If the daemon has hung up already, the next read shows that, and perhaps its reason.
         let _ = outbox.send(socket.as_fd());
         Ok(Self { socket, inbox: Inbox::default(), started })
     }
 
-    /// Waits up to `span` for the welcome.
-    pub fn welcome(&mut self, path: &Path, span: Duration) -> Result<Option<Welcome>> {
-        sleep_on(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], span);
+    /// Waits up to `timeout` for the welcome. `None` means that it has yet to come.
+    pub fn wait_for_welcome(&mut self, path: &Path, timeout: Duration) -> Result<Option<Welcome>> {
+        wait_ready(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], timeout);
         let received = self.inbox.receive(self.socket.as_fd()).and_then(|_| self.inbox.pop());
         match received.map(|message| message.map(|message| message.body)) {
             Ok(None) => Ok(None),
             Ok(Some(Body::Session(Session::Welcome(welcome)))) => Ok(Some(welcome)),
             Ok(Some(Body::Reply(Reply::Error(failure)))) => Err(Error::from_failure(&failure)),
             Ok(Some(_)) => Err(Error::unexpected_answer()),
-            Err(Ended) => Err(Error::Unavailable(format!(
+            Err(Disconnected) => Err(Error::Unavailable(format!(
                 "the daemon at {path:?} ended the connection with no welcome: see its log"
             ))),
         }
     }
 
-    pub fn finish(self, welcome: Welcome) -> Result<Greeted> {
+    pub fn finish(self, welcome: Welcome) -> Result<Established> {
+        // On the same clock, the daemon's time lies between the handshake's start and its end.
         let same_clock = (self.started..=ltdb::shared::now()).contains(&welcome.now);
-        Ok(Greeted { connection: Connection::new(self.socket, self.inbox)?, welcome, same_clock })
+        Ok(Established {
+            connection: Connection::new(self.socket, self.inbox)?,
+            welcome,
+            same_clock,
+        })
     }
 
     /// The error for a welcome that does not come.
-    pub fn silence(path: &Path) -> Error {
+    pub fn timed_out(path: &Path) -> Error {
         Error::Unavailable(format!("the daemon at {path:?} does not answer: is it stopped?"))
     }
 }

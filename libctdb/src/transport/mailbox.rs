@@ -1,4 +1,4 @@
-//! Where a queue's answers wait, whichever thread read them from the socket.
+//! Holds a queue's answers until the queue takes them. Any thread that reads the socket adds them.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Mutex;
@@ -6,63 +6,65 @@ use std::sync::Mutex;
 use ctdb_protocol::message::Body;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::lock;
+use crate::sync::lock;
 
 pub struct Mailbox {
     state: Mutex<State>,
-    /// Readable while the owner has something to collect.
-    bell: EventFd,
+    /// Readable while the queue has something to take.
+    eventfd: EventFd,
 }
 
 #[derive(Default)]
 struct State {
+    /// Each answer with its REQID.
     answers: Vec<(u32, Body)>,
-    /// The owner is about to look, so ringing would be a wasted system call.
-    attended: bool,
-    rung: bool,
+    /// Whether the queue is about to take the answers, so that waking it would waste a system call.
+    suppressed: bool,
+    /// Whether the eventfd is readable.
+    woken: bool,
 }
 
 impl Mailbox {
     pub fn new() -> nix::Result<Self> {
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { state: Mutex::default(), bell })
+        let eventfd = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        Ok(Self { state: Mutex::default(), eventfd })
     }
 
     pub(super) fn put(&self, reqid: u32, answer: Body) {
         let mut state = lock(&self.state);
         state.answers.push((reqid, answer));
-        self.ring_unless_attended(&mut state);
+        self.wake_unless_suppressed(&mut state);
     }
 
-    /// Makes the bell readable until the next [`Self::take`].
-    pub fn ring(&self) {
-        self.ring_unless_attended(&mut lock(&self.state));
+    /// Makes the mailbox readable until the next [`Self::take`].
+    pub fn wake(&self) {
+        self.wake_unless_suppressed(&mut lock(&self.state));
     }
 
-    /// Promises a [`Self::take`] soon.
-    pub fn attend(&self) {
-        lock(&self.state).attended = true;
+    /// Stops wake-ups until the next [`Self::take`], which the caller must make soon.
+    pub fn suppress_wakeups(&self) {
+        lock(&self.state).suppressed = true;
     }
 
-    /// Moves the answers to `into`, and silences the bell.
+    /// Moves the answers to `into`, and makes the mailbox unreadable again.
     pub fn take(&self, into: &mut Vec<(u32, Body)>) {
         let mut state = lock(&self.state);
         into.append(&mut state.answers);
-        state.attended = false;
-        if std::mem::take(&mut state.rung) {
-            let _ = self.bell.read();
+        state.suppressed = false;
+        if std::mem::take(&mut state.woken) {
+            let _ = self.eventfd.read();
         }
     }
 
-    fn ring_unless_attended(&self, state: &mut State) {
-        if !state.attended && !state.rung {
-            state.rung = self.bell.write(1).is_ok();
+    fn wake_unless_suppressed(&self, state: &mut State) {
+        if !state.suppressed && !state.woken {
+            state.woken = self.eventfd.write(1).is_ok();
         }
     }
 }
 
 impl AsFd for Mailbox {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.eventfd.as_fd()
     }
 }

@@ -1,4 +1,4 @@
-//! Messages over a packet socket. Nothing here blocks but [`sleep_on`].
+//! Sends and receives messages over a `SOCK_SEQPACKET` socket. Only [`wait_ready`] blocks.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
@@ -12,45 +12,49 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, ppoll};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
 
-use crate::fork::Private;
+use crate::fork::CloseOnFork;
 
-/// The daemon has hung up, or has sent something that is no message.
-pub struct Ended;
+/// The daemon has hung up, or has sent something that is not a message.
+pub struct Disconnected;
 
-pub fn connect(path: &Path) -> nix::Result<Private> {
+pub fn connect(path: &Path) -> nix::Result<CloseOnFork> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let fd =
-        Private::new(|| socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None))?;
+        CloseOnFork::new(|| socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None))?;
     socket::connect(fd.as_fd().as_raw_fd(), &UnixAddr::new(path)?)?;
     Ok(fd)
 }
 
-/// Sleeps until a descriptor is ready, a signal comes or `span` is over. The caller looks which.
-pub fn sleep_on(fds: &mut [PollFd<'_>], span: Duration) {
-    let _ = ppoll(fds, Some(span.into()), None);
+/// Sleeps until a descriptor is ready, a signal arrives or `timeout` is over. The caller must
+/// check which of these it was.
+pub fn wait_ready(fds: &mut [PollFd<'_>], timeout: Duration) {
+    let _ = ppoll(fds, Some(timeout.into()), None);
 }
 
 /// The messages that are yet to be sent.
 #[derive(Default)]
 pub struct Outbox {
     unsent: BytesMut,
+    /// How many bytes have been sent since the connection began.
     sent: u64,
-    /// Whether the buffer has grown beyond what is worth keeping.
-    swollen: bool,
+    /// Whether the buffer has grown so large that it should be freed once it is empty.
+    oversized: bool,
 }
 
 impl Outbox {
-    /// Adds a message, and returns where in the stream it ends.
+    /// Adds a message, and returns the offset of its end in the stream of all bytes.
     pub fn push(&mut self, message: &Message) -> u64 {
         message.encode(&mut self.unsent);
-        self.swollen |= self.unsent.len() > 4 * MAX_PACKET;
+        self.oversized |= self.unsent.len() > 4 * MAX_PACKET;
         self.sent + self.unsent.len() as u64
     }
 
+    /// Whether the whole message that ends at this offset has been sent.
     pub fn has_sent(&self, end: u64) -> bool {
         end <= self.sent
     }
 
+    /// How many bytes are still to be sent.
     pub fn backlog(&self) -> usize {
         self.unsent.len()
     }
@@ -60,7 +64,7 @@ impl Outbox {
     }
 
     /// Sends as much as the socket takes.
-    pub fn send(&mut self, fd: BorrowedFd<'_>) -> Result<(), Ended> {
+    pub fn send(&mut self, fd: BorrowedFd<'_>) -> Result<(), Disconnected> {
         while !self.unsent.is_empty() {
             let packet = &self.unsent[..self.unsent.len().min(MAX_PACKET)];
             match socket::send(fd.as_raw_fd(), packet, MsgFlags::MSG_NOSIGNAL) {
@@ -70,17 +74,17 @@ impl Outbox {
                 }
                 Err(Errno::EINTR) => {}
                 Err(Errno::EAGAIN | Errno::ENOBUFS | Errno::ENOMEM) => return Ok(()),
-                Err(_) => return Err(Ended),
+                Err(_) => return Err(Disconnected),
             }
         }
-        if std::mem::take(&mut self.swollen) {
+        if std::mem::take(&mut self.oversized) {
             self.unsent = BytesMut::new();
         }
         Ok(())
     }
 }
 
-/// What has been received, and not yet taken.
+/// The bytes that have been received, but not yet taken as messages.
 pub struct Inbox {
     packet: Box<[u8]>,
     frames: Frames,
@@ -93,14 +97,15 @@ impl Default for Inbox {
 }
 
 impl Inbox {
-    /// Reads one packet, and says whether there was one.
-    pub fn receive(&mut self, fd: BorrowedFd<'_>) -> Result<bool, Ended> {
+    /// Reads one packet, and returns whether there was one.
+    pub fn receive(&mut self, fd: BorrowedFd<'_>) -> Result<bool, Disconnected> {
         loop {
             match socket::recv(fd.as_raw_fd(), &mut self.packet, MsgFlags::empty()) {
-                // A reset is reported once, ahead of what the daemon sent before it hung up.
+                // The kernel reports a reset once, ahead of the packets that the daemon sent before
+                // it hung up. Those can still be read.
                 Err(Errno::EINTR | Errno::ECONNRESET) => {}
                 Err(Errno::EAGAIN) => return Ok(false),
-                Ok(0) | Err(_) => return Err(Ended),
+                Ok(0) | Err(_) => return Err(Disconnected),
                 Ok(len) => {
                     self.frames.push(&self.packet[..len]);
                     return Ok(true);
@@ -109,8 +114,9 @@ impl Inbox {
         }
     }
 
-    pub fn pop(&mut self) -> Result<Option<Message>, Ended> {
-        let frame = self.frames.pop().map_err(|_| Ended)?;
-        frame.map(Message::decode).transpose().map_err(|_| Ended)
+    /// Takes the next message, if all of it has arrived.
+    pub fn pop(&mut self) -> Result<Option<Message>, Disconnected> {
+        let frame = self.frames.pop().map_err(|_| Disconnected)?;
+        frame.map(Message::decode).transpose().map_err(|_| Disconnected)
     }
 }
