@@ -1,4 +1,4 @@
-//! Builds the daemon that is measured, so that it is never an old one.
+//! Builds the daemon that is measured, so that a stale program is never measured by mistake.
 
 use std::env;
 use std::path::PathBuf;
@@ -14,7 +14,8 @@ pub fn daemon() -> Result<PathBuf> {
     cargo.args(["build", "--release", "-p", "ctdb-benches", "-p", "ctdbd", "--bin", "ctdbd"]);
     cargo.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit());
     cargo.arg("--manifest-path").arg(concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"));
-    // Build scripts that watch what `cargo run` sets would run again, and rebuild all after them.
+    // Drop the variables that `cargo run` has set. Build scripts that watch them would run again,
+    // and everything that depends on those scripts would be rebuilt.
     for (name, _) in env::vars_os() {
         if [&b"CARGO_PKG_"[..], b"CARGO_MANIFEST_"]
             .iter()

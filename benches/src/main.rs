@@ -1,10 +1,16 @@
 //! Measures this database beside Samba's CTDB and Redis. `README.md` has the method.
+//!
+//! The modules depend one way: `section` on `runner`, `runner` on `system` and `results`, `report`
+//! on `results`, and all of them on `plan` and `metric`.
 
 mod build;
+mod metric;
+mod plan;
 mod process;
 mod report;
+mod results;
+mod runner;
 mod section;
-mod session;
 mod system;
 
 use std::fs;
@@ -13,12 +19,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use ctdbd::tool::output;
+use ctdb_platform::output;
 
-use self::report::Results;
-use self::section::Section;
-use self::session::{Options, Session};
-use self::system::Driver;
+use self::plan::{Driver, Section};
+use self::results::Results;
+use self::runner::{Options, Runner};
 
 /// Measures this database beside Samba's CTDB and Redis, in turn, and prints the medians.
 ///
@@ -39,7 +44,7 @@ struct Cli {
     /// Measure nothing, and show what --json saved
     #[arg(long, value_name = "PATH")]
     from: Option<PathBuf>,
-    /// Be one client process
+    /// Run as one client process
     #[arg(long, hide = true)]
     client: Option<Driver>,
 }
@@ -56,13 +61,13 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     if let Some(driver) = cli.client {
-        return driver.serve();
+        return system::run_client(driver);
     }
     let results = match &cli.from {
         Some(path) => Results::load(path).with_context(|| format!("cannot read {path:?}"))?,
-        None => Session::new(cli.options)?.measure(&cli.sections)?,
+        None => Runner::new(cli.options)?.run_sections(&cli.sections, section::run)?,
     };
-    // A long run is not lost to one bad path or closed pipe: each output is tried.
+    // Every output is tried, so that one bad path or closed pipe does not lose a long run.
     let save = |path: &Option<PathBuf>, text: Result<String>| {
         let Some(path) = path else { return Ok(()) };
         text.and_then(|text| Ok(fs::write(path, text)?))

@@ -1,4 +1,4 @@
-//! Starts other systems' servers, and reads what any daemon uses.
+//! Starts other systems' servers, and reads the CPU time, memory and space that a daemon uses.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
@@ -14,7 +14,7 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
 /// The longest wait for a server to be ready.
-const PATIENCE: Duration = Duration::from_secs(120);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(120);
 /// The unit of the times in `/proc`.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -41,7 +41,8 @@ impl Server {
         Pid::from_raw(self.process.id() as i32)
     }
 
-    /// Waits until `ready`, which is given the log, and fails with that log's end.
+    /// Waits until `ready` accepts the server's log. If the server exits or the wait times out, the
+    /// error quotes the log's last line.
     pub fn wait_until(&self, mut ready: impl FnMut(&str) -> bool) -> Result<()> {
         let start = Instant::now();
         loop {
@@ -49,11 +50,11 @@ impl Server {
             if ready(&log) {
                 return Ok(());
             }
-            // It is not reaped before the drop, so that its number stays ours.
+            // The process is not reaped until the drop, so that its pid cannot be reused.
             let runs = stat(self.pid()).is_some_and(|fields| fields[0] != "Z");
             let end = log.lines().next_back().unwrap_or_default();
             ensure!(
-                runs && start.elapsed() < PATIENCE,
+                runs && start.elapsed() < STARTUP_TIMEOUT,
                 "a server is not ready; its log ends: {end}"
             );
             thread::sleep(Duration::from_millis(100));
@@ -100,8 +101,9 @@ pub fn resident(pid: Pid) -> Result<u64> {
 }
 
 /// The bytes that the files under `path` take, without their holes.
-pub fn space(path: &Path) -> u64 {
+pub fn allocated_bytes(path: &Path) -> u64 {
     let Ok(metadata) = path.symlink_metadata() else { return 0 };
     let inside = metadata.is_dir().then(|| fs::read_dir(path).into_iter().flatten().flatten());
-    metadata.blocks() * 512 + inside.into_iter().flatten().map(|it| space(&it.path())).sum::<u64>()
+    metadata.blocks() * 512
+        + inside.into_iter().flatten().map(|it| allocated_bytes(&it.path())).sum::<u64>()
 }

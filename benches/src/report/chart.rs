@@ -1,12 +1,12 @@
-//! The throughput of every system on every workload, as dots on a logarithmic scale.
+//! Draws the throughput of every system on every workload, as dots on a logarithmic scale.
 
 use std::fmt::Write;
 
 use anyhow::{Result, ensure};
 
-use super::{Metric, Results, times};
-use crate::section::Section;
-use crate::system::System;
+use crate::metric::{Metric, times};
+use crate::plan::{Section, System};
+use crate::results::Results;
 
 const WIDTH: f64 = 780.0;
 const LEFT: f64 = 120.0;
@@ -14,8 +14,9 @@ const RIGHT: f64 = 650.0;
 const TOP: f64 = 70.0;
 const ROW: f64 = 30.0;
 
-/// Each system's name, and its mark around the origin. The shapes differ, and not only the colours.
-const MARKS: [(System, &str, &str); 4] = [
+/// Each system's name, and its symbol as SVG around the origin. The shapes differ as well as the
+/// colours, for readers who cannot tell the colours apart.
+const SYMBOLS: [(System, &str, &str); 4] = [
     (System::Ours, "This project", r##"circle r="6" fill="#0072b2""##),
     (
         System::NoPolling,
@@ -40,9 +41,9 @@ pub fn chart(results: &Results) -> Result<String> {
 
     let mut svg = Svg::new(bottom + 56.0)?;
     svg.text(16.0, 24.0, "start", "Operations a second (logarithmic; further right is faster)")?;
-    for (place, (_, name, mark)) in MARKS.iter().enumerate() {
-        let left = LEFT + 135.0 * place as f64;
-        svg.mark(left, 48.0, mark)?;
+    for (index, (_, name, symbol)) in SYMBOLS.iter().enumerate() {
+        let left = LEFT + 135.0 * index as f64;
+        svg.symbol(left, 48.0, symbol)?;
         svg.text(left + 12.0, 52.0, "start", name)?;
     }
     svg.text(WIDTH - 16.0, 52.0, "end", "Gain on Samba")?;
@@ -56,14 +57,14 @@ pub fn chart(results: &Results) -> Result<String> {
             &format!("{}{unit}", 10u32.pow(power % 3)),
         )?;
     }
-    for (place, case) in cases.iter().enumerate() {
-        let y = TOP + ROW * (place as f64 + 0.5);
+    for (index, case) in cases.iter().enumerate() {
+        let y = TOP + ROW * (index as f64 + 0.5);
         svg.line((LEFT, y), (RIGHT, y))?;
         svg.text(LEFT - 14.0, y + 4.0, "end", case)?;
-        for (system, _, mark) in MARKS.iter().rev() {
+        for (system, _, symbol) in SYMBOLS.iter().rev() {
             if let Some(rate) = results.median(Section::Throughput, case, *system, Metric::OpsPerS)
             {
-                svg.mark(x(rate.max(1.0).log10()), y, mark)?;
+                svg.symbol(x(rate.max(1.0).log10()), y, symbol)?;
             }
         }
         let ours = results.find(Section::Throughput, case, System::Ours);
@@ -95,7 +96,7 @@ impl Svg {
         writeln!(self.0, r##"<path d="M{x1:.1} {y1:.1}L{x2:.1} {y2:.1}" stroke="#ddd"/>"##)
     }
 
-    fn mark(&mut self, x: f64, y: f64, mark: &str) -> std::fmt::Result {
-        writeln!(self.0, r#"<{mark} transform="translate({x:.1} {y:.1})"/>"#)
+    fn symbol(&mut self, x: f64, y: f64, symbol: &str) -> std::fmt::Result {
+        writeln!(self.0, r#"<{symbol} transform="translate({x:.1} {y:.1})"/>"#)
     }
 }

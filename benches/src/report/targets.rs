@@ -1,13 +1,14 @@
-//! What this database aims for.
+//! The performance targets, and the table that shows which of them a run has met.
 
-use ctdbd::tool::output::table;
+use ctdb_platform::output::table;
 
-use super::Metric::{self, Core, OpsPerS, Ramdisk, Resident, Time, Worst};
-use super::{Results, times};
-use crate::section::Section::{
+use crate::metric::Metric::{self, Core, OpsPerS, Ramdisk, Resident, Time, Worst};
+use crate::metric::times;
+use crate::plan::Section::{
     self, Failover, Growth, Idle, Memory, Persistent, Recovery, Throughput,
 };
-use crate::system::System::{self, Etcd, Ours, Samba};
+use crate::plan::System::{self, Etcd, Ours, Samba};
+use crate::results::Results;
 
 use self::Goal::{AtLeast, AtMost};
 
@@ -17,11 +18,11 @@ enum Goal {
     AtMost(f64),
 }
 
-/// One system in one case.
-type Side = (&'static str, System);
+/// Names a row of the results, by its case and system.
+type RowName = (&'static str, System);
 
-/// A goal for one median, or for its ratio to a second.
-struct Target(String, Section, Metric, Side, Option<Side>, Goal);
+/// A named goal for the first row's median or, if there is a second row, for the ratio of the two.
+struct Target(String, Section, Metric, RowName, Option<RowName>, Goal);
 
 fn targets() -> Vec<Target> {
     let faster = |case, samba, ratio| {
@@ -103,10 +104,10 @@ pub fn text(results: &Results) -> Option<String> {
 }
 
 fn judge(target: Target, results: &Results) -> Option<Vec<String>> {
-    let Target(name, section, metric, side, over, goal) = target;
+    let Target(name, section, metric, row, divisor, goal) = target;
     let median = |(case, system)| results.median(section, case, system, metric);
-    let value = median(side)? / over.map_or(Some(1.0), median)?;
-    let show = |value| if over.is_some() { times(value) } else { metric.show(value) };
+    let value = median(row)? / divisor.map_or(Some(1.0), median)?;
+    let show = |value| if divisor.is_some() { times(value) } else { metric.format(value) };
     let (met, goal) = match goal {
         AtLeast(least) => (value >= least, format!("at least {}", show(least))),
         AtMost(most) => (value <= most, format!("at most {}", show(most))),

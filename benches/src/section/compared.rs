@@ -1,20 +1,21 @@
-//! The sections that set systems side by side.
+//! The sections that compare temporary databases with Samba's CTDB and Redis.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ctdbd::tool::bench::{Figures, Job, Limit, Workload};
+use ctdb_tool::bench::{Job, Limit, Measurements, Workload};
 use nix::sys::signal::{Signal, kill};
 
-use super::NODES;
+use crate::metric::{Metric, Samples};
+use crate::plan::{NODES, System};
 use crate::process;
-use crate::report::Metric;
-use crate::session::{Samples, Session};
-use crate::system::{Cluster, System};
+use crate::runner::Runner;
+use crate::system::Cluster;
 
-pub fn throughput(session: &mut Session) {
-    // Those that leave many records come last, so that no clean-up runs behind the others.
+pub fn throughput(runner: &mut Runner) {
+    // The workloads that leave many records come last, so that no background work on those records
+    // disturbs the others.
     let workloads = [
         (Workload::LocalRead, 1),
         (Workload::LocalWrite, 1),
@@ -26,37 +27,40 @@ pub fn throughput(session: &mut Session) {
         (Workload::Create, 1),
         (Workload::Pipeline, 1),
     ];
-    for system in session.turns(session.options.rounds) {
-        session.on(system, NODES, |session, cluster| {
+    for system in runner.schedule(runner.options.rounds) {
+        runner.with_cluster(system, NODES, |runner, cluster| {
             for (workload, nodes) in workloads {
-                // smbd waits for each migration, so `pipeline` is set against Samba's `create`.
-                if session.wants(workload)
+                // smbd waits for each migration, so `pipeline` is compared with Samba's `create`.
+                if runner.wants(workload)
                     && (workload, system) != (Workload::Pipeline, System::Samba)
                 {
-                    let job = session.job(workload, cluster, nodes);
-                    session.take(&workload.to_string(), cluster, || cluster.run(&job));
+                    let job = runner.job(workload, cluster, nodes);
+                    runner.measure(&workload.to_string(), cluster, || cluster.run(&job));
                 }
             }
         });
     }
 }
 
-pub fn recovery(session: &mut Session) {
-    /// With ten times as many, Samba's takes longer than the whole benchmark may.
+pub fn recovery(runner: &mut Runner) {
+    /// With ten times as many records, Samba's recovery takes longer than the whole benchmark may.
     const MOST_FOR_SAMBA: u64 = 100_000;
-    for records in session.sizes(&[10_000, 100_000, 1_000_000]) {
-        for system in session.turns(session.options.rounds) {
+    for records in runner.sizes(&[10_000, 100_000, 1_000_000]) {
+        for system in runner.schedule(runner.options.rounds) {
             if system == System::Samba && records > MOST_FOR_SAMBA {
                 continue;
             }
-            session.on(system, NODES, |session, cluster| {
-                session.take(&format!("{records} records"), cluster, || {
+            runner.with_cluster(system, NODES, |runner, cluster| {
+                runner.measure(&format!("{records} records"), cluster, || {
                     let each = Limit::Count(records.div_ceil(NODES as u64));
-                    let mut crew =
-                        cluster.crew(&Job::new(Workload::Fill, each, cluster.addresses()))?;
-                    crew.run()?;
+                    let mut workers = cluster.start_clients(&Job::new(
+                        Workload::Fill,
+                        each,
+                        cluster.addresses(),
+                    ))?;
+                    workers.run()?;
                     let took = cluster.daemons.recover()?;
-                    crew.check()?;
+                    workers.check()?;
                     Ok(vec![(Metric::Time, took.as_secs_f64())])
                 });
             });
@@ -64,59 +68,61 @@ pub fn recovery(session: &mut Session) {
     }
 }
 
-pub fn failover(session: &mut Session) {
-    let rounds = session.options.rounds;
+pub fn failover(runner: &mut Runner) {
+    let rounds = runner.options.rounds;
     for (case, signal, rounds) in
         [("killed node", Signal::SIGKILL, rounds), ("silent node", Signal::SIGSTOP, 1)]
     {
-        for system in session.turns(rounds) {
-            session.on(system, NODES, |session, cluster| {
-                session.take(case, cluster, || stall(cluster, signal));
+        for system in runner.schedule(rounds) {
+            runner.with_cluster(system, NODES, |runner, cluster| {
+                runner.measure(case, cluster, || worst_wait_after(cluster, signal));
             });
         }
     }
 }
 
-/// The run goes on after the failure, and waits for an operation that is in flight at its end.
-fn stall(cluster: &Cluster, signal: Signal) -> Result<Samples> {
+/// Sends `signal` to a daemon that is not the recovery master, and measures the longest wait of the
+/// other nodes' clients. An operation that is still in flight when the run ends is waited for.
+fn worst_wait_after(cluster: &Cluster, signal: Signal) -> Result<Samples> {
     const RUN: Duration = Duration::from_secs(4);
     const FAILURE_AT: Duration = Duration::from_millis(500);
-    let victim = (cluster.daemons.settle()? + NODES - 1) % NODES;
+    let victim = (cluster.daemons.wait_until_stable()? + NODES - 1) % NODES;
     let (pids, mut survivors) = (cluster.daemons.pids(), cluster.addresses());
     ensure!(pids.len() == NODES, "a daemon has died");
     survivors.remove(victim);
-    let mut crew = cluster.crew(&Job::new(Workload::Spread, Limit::Time(RUN), survivors))?;
+    let mut workers =
+        cluster.start_clients(&Job::new(Workload::Spread, Limit::Time(RUN), survivors))?;
     let clients = thread::scope(|scope| {
         let failure = scope.spawn(|| {
             thread::sleep(FAILURE_AT);
             kill(pids[victim], signal)
         });
-        let clients = crew.run();
+        let clients = workers.run();
         failure.join().expect("a signal does not panic")?;
         clients
     })?;
-    crew.check()?;
-    Ok(vec![(Metric::Worst, Figures::total(&clients).wait(100).as_secs_f64())])
+    workers.check()?;
+    Ok(vec![(Metric::Worst, Measurements::total(&clients).latency(100).as_secs_f64())])
 }
 
-pub fn memory(session: &mut Session) {
-    let records = session.sizes(&[1_000_000])[0];
-    for system in session.turns(1) {
-        session.on(system, NODES, |session, cluster| {
-            session.take(&format!("{records} records"), cluster, || {
+pub fn memory(runner: &mut Runner) {
+    let records = runner.sizes(&[1_000_000])[0];
+    for system in runner.schedule(1) {
+        runner.with_cluster(system, NODES, |runner, cluster| {
+            runner.measure(&format!("{records} records"), cluster, || {
                 cluster.fill(records)?;
-                Ok(vec![(Metric::Ramdisk, cluster.space() as f64)])
+                Ok(vec![(Metric::Ramdisk, cluster.ramdisk_bytes() as f64)])
             });
         });
     }
 }
 
-/// After some work, so that a daemon which keeps polling or keeps buffers shows.
-pub fn idle(session: &mut Session) {
+/// Measures idle daemons after some work, to expose one that keeps polling or keeps its buffers.
+pub fn idle(runner: &mut Runner) {
     const WATCHED: Duration = Duration::from_secs(5);
-    for system in session.turns(1) {
-        session.on(system, NODES, |session, cluster| {
-            session.take("a daemon", cluster, || {
+    for system in runner.schedule(1) {
+        runner.with_cluster(system, NODES, |runner, cluster| {
+            runner.measure("a daemon", cluster, || {
                 cluster.fill(1000)?;
                 let (before, start) = (cluster.cpu_time(), Instant::now());
                 thread::sleep(WATCHED);

@@ -1,22 +1,22 @@
 //! Persistent databases beside etcd, with both on the disk that holds `/var/tmp`.
 //!
-//! Each client is a thread with its own connection. The first uses the master or leader, and the
-//! others take the nodes in turn.
+//! Each client is a thread with its own connection. The first uses our coordinator or etcd's
+//! leader, and the others take the nodes in turn.
 
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ctdbd::cluster::LocalCluster;
-use ctdbd::persistent::admin;
+use ctdb_tool::cluster::LocalCluster;
+use ctdb_tool::persistent as admin;
 use libctdb::{Client, Database, Transaction};
 use tempfile::TempDir;
 
-use super::NODES;
-use crate::report::Metric;
-use crate::session::{Samples, Session};
-use crate::system::{System, etcd};
+use crate::metric::{Metric, Samples};
+use crate::plan::{NODES, System};
+use crate::runner::Runner;
+use crate::system::etcd;
 
 const DB: &str = "bench";
 const VALUE: [u8; 100] = [b'v'; 100];
@@ -48,22 +48,22 @@ impl Store for etcd::Client {
     }
 }
 
-pub fn run(session: &mut Session) {
-    for system in session.turns(session.options.rounds) {
-        session.on_disk(system, |session, dir| {
+pub fn run(runner: &mut Runner) {
+    for system in runner.schedule(runner.options.rounds) {
+        runner.with_disk_dir(system, |runner, dir| {
             if system == System::Etcd {
                 let etcd = etcd::Etcd::start(dir.path(), NODES)?;
-                return rates(session, system, |node| etcd::Client::connect(&etcd.addresses[node]));
+                return rates(runner, system, |node| etcd::Client::connect(&etcd.addresses[node]));
             }
-            let (cluster, _) = start(dir, &session.daemon)?;
-            rates(session, system, |node| Ok(Client::connect_to(cluster.socket(node))?.attach(DB)?))
+            let (cluster, _) = start(dir, &runner.daemon)?;
+            rates(runner, system, |node| Ok(Client::connect_to(cluster.socket(node))?.attach(DB)?))
         });
     }
-    for system in session.among(&[System::Ours]).repeat(session.options.rounds as usize) {
-        for records in session.sizes(&[100_000, 300_000, 1_000_000]) {
-            session.on_disk(system, |session, dir| {
-                let daemon = session.daemon.clone();
-                session.take_of(&format!("catch-up, {records} records"), system, || {
+    for system in runner.selected(&[System::Ours]).repeat(runner.options.rounds as usize) {
+        for records in runner.sizes(&[100_000, 300_000, 1_000_000]) {
+            runner.with_disk_dir(system, |runner, dir| {
+                let daemon = runner.daemon.clone();
+                runner.measure_system(&format!("catch-up, {records} records"), system, || {
                     Ok(vec![(Metric::Time, catch_up(dir, &daemon, records)?.as_secs_f64())])
                 });
                 Ok(())
@@ -76,25 +76,27 @@ fn start(dir: &TempDir, daemon: &Path) -> Result<(LocalCluster, Database)> {
     let mut cluster = LocalCluster::create(dir, NODES, daemon, |_| ())?;
     cluster.up()?;
     let client = Client::connect_to(cluster.socket(0))?;
-    admin::wait_for(&client, |standing| standing.copies.len() == NODES)?;
+    admin::wait_for(&client, |status| status.copies.len() == NODES)?;
     let db = client.create_persistent(DB)?;
     Ok((cluster, db))
 }
 
 fn rates<S: Store>(
-    session: &mut Session,
+    runner: &mut Runner,
     system: System,
     connect: impl Fn(usize) -> Result<S>,
 ) -> Result<()> {
     let mut clients = (0..32).map(|n| connect(n % NODES)).collect::<Result<Vec<_>>>()?;
     (0..KEYS).try_for_each(|key| clients[0].put(&key.to_be_bytes()))?;
-    let span = Duration::from_millis(session.options.millis);
+    let duration = Duration::from_millis(runner.options.millis);
     for (count, who) in [(1, "1 client"), (32, "32 clients")] {
-        session.take_of(&format!("commits, {who}"), system, || {
-            rate(&mut clients[..count], span, |client| client.put(&fastrand::u64(..).to_be_bytes()))
+        runner.measure_system(&format!("commits, {who}"), system, || {
+            rate(&mut clients[..count], duration, |client| {
+                client.put(&fastrand::u64(..).to_be_bytes())
+            })
         });
-        session.take_of(&format!("reads, {who}"), system, || {
-            rate(&mut clients[..count], span, |client| {
+        runner.measure_system(&format!("reads, {who}"), system, || {
+            rate(&mut clients[..count], duration, |client| {
                 ensure!(client.has(&fastrand::u64(..KEYS).to_be_bytes())?, "a record is missing");
                 Ok(())
             })
@@ -105,13 +107,13 @@ fn rates<S: Store>(
 
 fn rate<S: Store>(
     clients: &mut [S],
-    span: Duration,
+    duration: Duration,
     once: fn(&mut S) -> Result<()>,
 ) -> Result<Samples> {
     let start = Instant::now();
     let work = |client: &mut S| {
         let mut count = 0u64;
-        while start.elapsed() < span {
+        while start.elapsed() < duration {
             once(client)?;
             count += 1;
         }
@@ -119,12 +121,15 @@ fn rate<S: Store>(
     };
     let total = thread::scope(|scope| {
         let threads = Vec::from_iter(clients.iter_mut().map(|it| scope.spawn(move || work(it))));
-        threads.into_iter().map(|it| it.join().expect("it does not panic")).sum::<Result<u64>>()
+        threads
+            .into_iter()
+            .map(|it| it.join().expect("a client does not panic"))
+            .sum::<Result<u64>>()
     })?;
     Ok(vec![(Metric::OpsPerS, total as f64 / start.elapsed().as_secs_f64())])
 }
 
-/// From the start of a node that has missed `records`, until its copy is current.
+/// Measures the time from the start of a node that has missed `records` until its copy is current.
 fn catch_up(dir: &TempDir, daemon: &Path, records: u64) -> Result<Duration> {
     let ((mut cluster, db), away) = (start(dir, daemon)?, NODES - 1);
     cluster.stop(away)?;
@@ -137,7 +142,8 @@ fn catch_up(dir: &TempDir, daemon: &Path, records: u64) -> Result<Duration> {
     }
     let start = Instant::now();
     cluster.up()?;
-    let standing = admin::wait_for(&Client::connect_to(cluster.socket(away))?, |it| it.serving)?;
-    ensure!(standing.databases[0].records == records, "the copy is not whole");
+    let status = admin::wait_for(&Client::connect_to(cluster.socket(away))?, |it| it.serving)?;
+    let copied = status.databases.first().map(|db| db.records);
+    ensure!(copied == Some(records), "the copy is not whole");
     Ok(start.elapsed())
 }

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::ANSWER_WAIT;
+use super::common::ANSWER_TIMEOUT;
 use crate::process::Server;
 
 pub const SERVER: &str = "/usr/bin/etcd";
@@ -75,12 +75,13 @@ impl Client {
     pub fn connect(address: &str) -> Result<Self> {
         let socket = TcpStream::connect(address)?;
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(ANSWER_WAIT))?;
+        socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         let unsent = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into();
         let mut client = Self { socket: BufReader::new(socket), unsent, stream: 1 };
         client.frame(SETTINGS, 0, 0, &[]);
         client.frame(WINDOW_UPDATE, 0, 0, &(1u32 << 30).to_be_bytes());
-        // The server tells gRPC from HTTP by the first bytes, and answers with its settings.
+        // The server tells gRPC from HTTP by the first bytes, and only then sends its settings.
+        // A first call gets that exchange done before anything is measured.
         client.call("Range", &[(1, b"none")])?;
         Ok(client)
     }
@@ -89,12 +90,13 @@ impl Client {
         self.call("Put", &[(1, key), (2, value)]).map(drop)
     }
 
-    /// A linearizable read, which is etcd's default. It says whether the record has `value`.
+    /// A linearizable read, which is etcd's default. Returns whether the record has `value`.
     pub fn has(&mut self, key: &[u8], value: &[u8]) -> Result<bool> {
         Ok(self.call("Range", &[(1, key)])?.windows(value.len()).any(|found| found == value))
     }
 
-    /// Sends a message of numbered fields, and returns the answer. A failure has none.
+    /// Calls a gRPC method with these numbered protobuf fields, and returns the answer's bytes. A
+    /// call that ends without any data has failed.
     fn call(&mut self, method: &str, fields: &[(u8, &[u8])]) -> Result<Vec<u8>> {
         let path = format!("/etcdserverpb.KV/{method}");
         let short = |bytes: &[u8]| -> Result<Vec<u8>> {

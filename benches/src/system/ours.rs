@@ -1,14 +1,15 @@
-//! This database.
+//! Runs this project's database as a local cluster.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use ctdbd::admin::{Outcome, Request};
-use ctdbd::cluster::LocalCluster;
+use ctdb_protocol::admin::{Outcome, Request};
+use ctdb_tool::cluster::LocalCluster;
 use nix::unistd::Pid;
 
-use super::{Daemons, System};
+use super::common::Daemons;
+use crate::plan::System;
 
 pub fn start(system: System, dir: &Path, nodes: usize, daemon: &Path) -> Result<LocalCluster> {
     let mut cluster = LocalCluster::create(dir, nodes, daemon, |config| {
@@ -39,7 +40,7 @@ impl Daemons for LocalCluster {
         Ok(start.elapsed())
     }
 
-    fn settle(&self) -> Result<usize> {
+    fn wait_until_stable(&self) -> Result<usize> {
         self.wait_serving(&self.nodes())?;
         self.status(0)?.master.map(usize::from).context("there is no master")
     }

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
-use ctdbd::tool::bench::{Key, Piece, Target, Workload, count, first_value};
+use ctdb_tool::bench::{Key, Piece, Target, Workload, first_value, write_count};
 use nix::unistd::Pid;
 
-use super::{ANSWER_WAIT, Daemons, loopback};
+use super::common::{ANSWER_TIMEOUT, Daemons, loopback, split_pieces};
 use crate::process::Server;
 
 pub const SERVER: &str = "/usr/bin/redis-server";
@@ -36,7 +36,7 @@ const REMOVE: &str = "
 pub struct Redis {
     server: Server,
     address: SocketAddr,
-    /// How many nodes it stands in for.
+    /// How many nodes the one server stands in for. Each of them has the same address.
     nodes: usize,
 }
 
@@ -76,7 +76,7 @@ impl Target for Client {
     fn connect(address: &Path, _: Workload) -> Result<Self> {
         let stream = TcpStream::connect(address.to_string_lossy().parse::<SocketAddr>()?)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(ANSWER_WAIT))?;
+        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         let mut connection =
             Connection { stream: BufReader::new(stream), unsent: Vec::new(), reply: Vec::new() };
         let mut load = |parts: &[&str]| {
@@ -88,7 +88,7 @@ impl Target for Client {
     }
 
     fn read(&mut self, key: &Key) -> Result<u64> {
-        count(self.connection.call(&[b"GET", key])?)
+        write_count(self.connection.call(&[b"GET", key])?)
     }
 
     fn write(&mut self, key: &Key) -> Result<()> {
@@ -109,7 +109,7 @@ impl Target for Client {
 
     fn pieces(&mut self, key: &Key) -> Result<usize> {
         let record = self.connection.call(&[b"GET", key])?;
-        Ok(super::split_pieces(record).len())
+        Ok(split_pieces(record).len())
     }
 
     fn submit(&mut self, tag: u64, key: &Key) -> Result<()> {
@@ -146,7 +146,8 @@ impl Connection {
         Ok(())
     }
 
-    /// The next reply's string, or else no bytes. Commands gather while replies are at hand.
+    /// Returns the next reply's string, or no bytes for any other successful reply. Unsent commands
+    /// go out only once no reply is buffered, so that a pipeline sends them in batches.
     fn receive(&mut self) -> Result<&[u8]> {
         if self.stream.buffer().is_empty() {
             self.stream.get_mut().write_all(&self.unsent)?;

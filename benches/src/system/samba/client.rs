@@ -1,20 +1,22 @@
-//! A client that works as smbd does: in the node's tdb, and by the daemon only to get a record there.
+//! A client that works as smbd does. It reads and writes the node's tdb file itself, and asks the
+//! daemon only for a record that is on another node.
 
 use std::ffi::CStr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use ctdbd::tool::bench::{Key, Piece, Target, VALUE, Workload, bump, count};
+use ctdb_tool::bench::{Key, Piece, Target, VALUE_LEN, Workload, count_write, write_count};
 
 use super::tdb::Tdb;
 use super::wire::{Call, Control, Wire, word};
-use crate::system::split_pieces;
+use crate::system::common::split_pieces;
 
-/// A record in a tdb starts with a header of this size, which has these words among others.
+/// A record in a tdb starts with a header of this size, and these are the indexes of two of
+/// its 32-bit words.
 const HEADER: usize = 24;
 const DMASTER: usize = 2;
 const FLAGS: usize = 4;
-/// Flags: other nodes have read-only copies, or this is one.
+/// The flags that say that other nodes have read-only copies, and that this record is such a copy.
 const HAS_COPIES: u32 = 0x0100_0000;
 const IS_COPY: u32 = 0x0200_0000;
 
@@ -29,7 +31,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// Reads the node's copy, and tells whether this is its DMASTER, and its flags.
+    /// Reads the node's copy into `self.record`. Returns whether this node is its DMASTER, and
+    /// the record's flags.
     #[inline]
     fn load(&mut self, key: &Key) -> (bool, u32) {
         self.tdb.fetch(key, &mut self.record);
@@ -84,14 +87,14 @@ impl Target for Client {
 
     #[inline]
     fn read(&mut self, key: &Key) -> Result<u64> {
-        count(self.contents(key)?)
+        write_count(self.contents(key)?)
     }
 
     #[inline]
     fn write(&mut self, key: &Key) -> Result<()> {
         self.update(key, |record| {
-            record.resize(HEADER + VALUE, 0);
-            bump(&mut record[HEADER..]);
+            record.resize(HEADER + VALUE_LEN, 0);
+            count_write(&mut record[HEADER..]);
             Ok(())
         })
     }

@@ -1,4 +1,4 @@
-//! Samba's CTDB, from Debian's package, kept to loopback and to a directory of its own.
+//! Runs Samba's CTDB, from Debian's package, on loopback and in a directory of its own.
 
 mod client;
 mod tdb;
@@ -16,13 +16,13 @@ use anyhow::{Context, Result, ensure};
 use nix::unistd::Pid;
 
 pub use self::client::Client;
-use super::{Daemons, loopback};
+use super::common::{Daemons, loopback};
 use crate::process::Server;
 
 pub const DAEMON: &str = "/usr/sbin/ctdbd";
 const TOOL: &str = "/usr/bin/ctdb";
-/// It starts no recovery within `RerecoveryTimeout` of the last, which is 10 s.
-const REST: Duration = Duration::from_secs(11);
+/// Samba starts no recovery within `RerecoveryTimeout`, which is 10 s, of the last one.
+const RERECOVERY_WAIT: Duration = Duration::from_secs(11);
 
 pub struct Cluster {
     homes: Vec<PathBuf>,
@@ -35,7 +35,7 @@ impl Cluster {
         let mut cluster = Self { homes: Vec::new(), servers: Vec::new() };
         for (node, &ip) in ips.iter().enumerate() {
             let home = dir.join(format!("node{node}"));
-            lay_out(&home, ip, &ips, &dir.join("leader.lock"))?;
+            create_node_files(&home, ip, &ips, &dir.join("leader.lock"))?;
             let mut daemon = program(DAEMON, &home);
             cluster.servers.push(Server::start(daemon.arg("--interactive"), home.join("log"))?);
             cluster.homes.push(home);
@@ -45,9 +45,9 @@ impl Cluster {
     }
 
     fn wait_healthy(&self) -> Result<()> {
-        let calm = |status: String| status.contains("Recovery mode:NORMAL");
+        let is_normal = |status: String| status.contains("Recovery mode:NORMAL");
         self.servers[0].wait_until(|_| {
-            self.tool(&["nodestatus", "all"]).is_ok() && self.tool(&["status"]).is_ok_and(calm)
+            self.tool(&["nodestatus", "all"]).is_ok() && self.tool(&["status"]).is_ok_and(is_normal)
         })
     }
 
@@ -68,7 +68,7 @@ impl Daemons for Cluster {
         self.servers.iter().map(Server::pid).collect()
     }
 
-    /// The tool looks only once a second, so the daemon's own figure is the fair one.
+    /// Samba's tool polls only once a second, so this returns the time that its daemon reports.
     fn recover(&self) -> Result<Duration> {
         self.tool(&["recover"])?;
         self.wait_healthy()?;
@@ -78,21 +78,23 @@ impl Daemons for Cluster {
         Ok(Duration::try_from_secs_f64(seconds.context("it names no duration")?)?)
     }
 
-    fn settle(&self) -> Result<usize> {
-        thread::sleep(REST);
+    fn wait_until_stable(&self) -> Result<usize> {
+        thread::sleep(RERECOVERY_WAIT);
         self.wait_healthy()?;
         Ok(self.tool(&["leader"])?.trim().parse()?)
     }
 }
 
-/// In test mode, its programs find every file under `CTDB_BASE`, and so leave the system's alone.
+/// In test mode, Samba's programs find every file under `CTDB_BASE`, and so leave the system's
+/// alone.
 fn program(path: &str, home: &Path) -> Command {
     let mut command = Command::new(path);
     command.env("CTDB_TEST_MODE", "yes").env("CTDB_BASE", home).env_remove("CTDB_SOCKET");
     command
 }
 
-fn lay_out(home: &Path, ip: Ipv4Addr, all: &[Ipv4Addr], lock: &Path) -> Result<()> {
+/// Creates one node's directories and configuration files.
+fn create_node_files(home: &Path, ip: Ipv4Addr, all: &[Ipv4Addr], lock: &Path) -> Result<()> {
     const DATABASES: [&str; 3] = ["volatile", "persistent", "state"];
     for dir in DATABASES.iter().chain(&["events/legacy", "run", "share", "var"]) {
         fs::create_dir_all(home.join(dir))?;

@@ -1,4 +1,4 @@
-//! The few calls of libtdb that a client needs. It is loaded when run, so the build does without it.
+//! The few calls of libtdb that a client needs. It is loaded at run time, so the build needs none.
 
 #![expect(unsafe_code, reason = "libtdb is a C library")]
 

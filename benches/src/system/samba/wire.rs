@@ -6,13 +6,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::system::ANSWER_WAIT;
+use crate::system::common::ANSWER_TIMEOUT;
 
 const MAGIC: u32 = u32::from_be_bytes(*b"CTDB");
 const VERSION: u32 = 1;
 const THIS_NODE: u32 = 0xf000_0001;
 const HEADER: usize = 32;
-/// The kinds of request. A reply's kind is the next number.
+/// The kinds of request. A reply's kind is that of its request plus one.
 const CALL: u32 = 0;
 const CONTROL: u32 = 7;
 
@@ -25,14 +25,14 @@ pub enum Control {
     OpenFlags = 149,
 }
 
-/// What a call asks for a record.
+/// What a call asks the daemon to do with a record.
 #[derive(Clone, Copy)]
 pub enum Call {
-    /// Make this node its DMASTER, and revoke the read-only copies.
+    /// Make this node the record's DMASTER, and revoke the read-only copies.
     Migrate,
-    /// Return its data.
+    /// Return the record's data.
     Fetch,
-    /// The same, and leave a read-only copy on this node.
+    /// Return the record's data, and leave a read-only copy on this node.
     FetchCopy,
 }
 
@@ -42,7 +42,7 @@ pub struct Wire {
     request: u32,
 }
 
-/// The number at `index`, counting in words.
+/// The number at `index`, counting in 32-bit words.
 #[inline]
 pub fn word(bytes: &[u8], index: usize) -> Option<u32> {
     bytes.as_chunks().0.get(index).copied().map(u32::from_ne_bytes)
@@ -51,7 +51,7 @@ pub fn word(bytes: &[u8], index: usize) -> Option<u32> {
 impl Wire {
     pub fn connect(socket: &Path) -> Result<Self> {
         let stream = UnixStream::connect(socket).with_context(|| format!("{socket:?}"))?;
-        stream.set_read_timeout(Some(ANSWER_WAIT))?;
+        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         Ok(Self { stream: BufReader::new(stream), buffer: Vec::new(), request: 0 })
     }
 
@@ -76,7 +76,8 @@ impl Wire {
         Ok(self.exchange(CALL, &fields, key, 2)?.1)
     }
 
-    /// A reply has `skip` words before its data, which start with its status and the data's length.
+    /// Sends a request, and returns the reply's status and data. The reply has `skip` words before
+    /// its data. The first two are the status and the data's length.
     fn exchange(
         &mut self,
         kind: u32,

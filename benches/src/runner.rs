@@ -1,4 +1,4 @@
-//! One run of the benchmark: its settings, the way to take a measurement, and what it has found.
+//! One run of the benchmark: gives each section its clusters, and collects samples and failures.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use ctdbd::tool::bench::{Job, Limit, NETBENCH, Workload};
-use ctdbd::tool::output;
+use ctdb_platform::output;
+use ctdb_tool::bench::{Job, Limit, NETBENCH_PATH, Workload};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tempfile::TempDir;
 
 use crate::build;
-use crate::report::{Metric, Results};
-use crate::section::Section;
-use crate::system::{Cluster, Driver, System};
+use crate::metric::Samples;
+use crate::plan::{Driver, Section, System};
+use crate::results::Results;
+use crate::system::{Cluster, package};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -44,18 +45,16 @@ pub struct Options {
     daemon: Option<PathBuf>,
 }
 
-pub struct Session {
+pub struct Runner {
     pub options: Options,
     pub daemon: PathBuf,
     interrupted: Arc<AtomicBool>,
+    /// The section that is being measured.
     section: Section,
     results: Results,
 }
 
-/// What one measurement found.
-pub type Samples = Vec<(Metric, f64)>;
-
-impl Session {
+impl Runner {
     pub fn new(options: Options) -> Result<Self> {
         let daemon = options.daemon.clone().map_or_else(build::daemon, Ok)?;
         // Ctrl-C ends the client processes, and then the drops remove the servers and their files.
@@ -67,12 +66,17 @@ impl Session {
         Ok(Self { options, daemon, interrupted, section: Section::All, results })
     }
 
-    pub fn measure(mut self, chosen: &[Section]) -> Result<Results> {
+    /// Calls `run` for each of the chosen sections, and returns what they have measured.
+    pub fn run_sections(
+        mut self,
+        chosen: &[Section],
+        run: fn(Section, &mut Self),
+    ) -> Result<Results> {
         let sections = Section::expand(chosen);
         self.check_packages(&sections)?;
         for section in sections {
             self.section = section;
-            section.run(&mut self);
+            run(section, &mut self);
         }
         if self.is_interrupted() {
             self.results.failures.push("the run was interrupted".into());
@@ -81,10 +85,10 @@ impl Session {
     }
 
     fn check_packages(&self, sections: &[Section]) -> Result<()> {
-        let systems = sections.iter().flat_map(|section| self.among(section.systems()));
-        let mut needs: Vec<_> = systems.filter_map(|system| system.driver().package()).collect();
+        let systems = sections.iter().flat_map(|section| self.selected(section.systems()));
+        let mut needs: Vec<_> = systems.filter_map(|system| package(system.driver())).collect();
         if sections.contains(&Section::Throughput) && self.wants(Workload::Netbench) {
-            needs.push(("dbench", NETBENCH));
+            needs.push(("dbench", NETBENCH_PATH));
         }
         needs.retain(|(_, file)| !Path::new(file).exists());
         needs.sort_unstable();
@@ -98,35 +102,40 @@ impl Session {
         self.interrupted.load(Ordering::Relaxed)
     }
 
-    /// Those of `systems` that were asked for.
-    pub fn among(&self, systems: &[System]) -> Vec<System> {
+    /// Those of `systems` that `--systems` includes.
+    pub fn selected(&self, systems: &[System]) -> Vec<System> {
         systems.iter().filter(|it| self.options.systems.contains(&it.driver())).copied().collect()
     }
 
-    /// The section's systems in turn, round after round.
-    pub fn turns(&self, rounds: u32) -> Vec<System> {
-        self.among(self.section.systems()).repeat(rounds as usize)
+    /// The order in which to run the section's systems: each one once a round.
+    pub fn schedule(&self, rounds: u32) -> Vec<System> {
+        self.selected(self.section.systems()).repeat(rounds as usize)
     }
 
     pub fn wants(&self, workload: Workload) -> bool {
         self.options.workloads.is_empty() || self.options.workloads.contains(&workload)
     }
 
-    /// These rising numbers of records, cut down to `--max-records`.
+    /// Caps these ascending numbers of records at `--max-records`, and drops the duplicates.
     pub fn sizes(&self, sizes: &[u64]) -> Vec<u64> {
         let mut sizes = Vec::from_iter(sizes.iter().map(|&it| it.min(self.options.max_records)));
         sizes.dedup();
         sizes
     }
 
-    /// A run of the usual length, on the first `nodes` of a cluster.
+    /// A job that runs for `--millis`, on the first `nodes` of a cluster.
     pub fn job(&self, workload: Workload, cluster: &Cluster, nodes: usize) -> Job {
         let limit = Limit::Time(Duration::from_millis(self.options.millis));
         Job::new(workload, limit, cluster.addresses()[..nodes].into())
     }
 
-    /// Lets `work` use a fresh cluster.
-    pub fn on(&mut self, system: System, nodes: usize, work: impl FnOnce(&mut Self, &Cluster)) {
+    /// Starts a fresh cluster for `work`, and removes it afterwards.
+    pub fn with_cluster(
+        &mut self,
+        system: System,
+        nodes: usize,
+        work: impl FnOnce(&mut Self, &Cluster),
+    ) {
         if !self.is_interrupted() {
             match Cluster::start(system, nodes, &self.daemon) {
                 Ok(cluster) => work(self, &cluster),
@@ -135,8 +144,8 @@ impl Session {
         }
     }
 
-    /// Lets `work` use a fresh directory on a disk.
-    pub fn on_disk(
+    /// Makes a fresh directory on a disk for `work`, and removes it afterwards.
+    pub fn with_disk_dir(
         &mut self,
         system: System,
         work: impl FnOnce(&mut Self, &TempDir) -> Result<()>,
@@ -149,19 +158,30 @@ impl Session {
         }
     }
 
-    /// Takes one measurement. If it fails, that is noted and the run goes on.
-    pub fn take(&mut self, case: &str, cluster: &Cluster, how: impl FnOnce() -> Result<Samples>) {
-        self.take_of(case, cluster.system, how);
+    /// Takes one measurement. A failure is recorded, and the run goes on.
+    pub fn measure(
+        &mut self,
+        case: &str,
+        cluster: &Cluster,
+        measurement: impl FnOnce() -> Result<Samples>,
+    ) {
+        self.measure_system(case, cluster.system, measurement);
     }
 
-    pub fn take_of(&mut self, case: &str, system: System, how: impl FnOnce() -> Result<Samples>) {
+    /// Like [`Self::measure`], for a system that does not run as a [`Cluster`].
+    pub fn measure_system(
+        &mut self,
+        case: &str,
+        system: System,
+        measurement: impl FnOnce() -> Result<Samples>,
+    ) {
         if self.is_interrupted() {
             return;
         }
         let section = self.section;
-        match how() {
+        match measurement() {
             Ok(samples) => {
-                let first = samples.first().map(|&(metric, value)| metric.show(value));
+                let first = samples.first().map(|&(metric, value)| metric.format(value));
                 output::warn(format_args!(
                     "{section}, {case}, {system}: {}",
                     first.unwrap_or_default()

@@ -1,0 +1,81 @@
+//! The sections that run only this database, and vary a setting or a size.
+
+use ctdb_tool::bench::Workload;
+
+use crate::metric::Metric;
+use crate::plan::{NODES, System};
+use crate::runner::Runner;
+
+pub fn placement(runner: &mut Runner) {
+    let workloads =
+        [Workload::Private, Workload::Spread, Workload::Hot, Workload::Shifting, Workload::Ring];
+    for system in runner.schedule(runner.options.rounds) {
+        runner.with_cluster(system, NODES, |runner, cluster| {
+            for workload in workloads {
+                if runner.wants(workload) {
+                    let job = runner.job(workload, cluster, NODES);
+                    runner.measure(&workload.to_string(), cluster, || cluster.run(&job));
+                }
+            }
+        });
+    }
+}
+
+pub fn growth(runner: &mut Runner) {
+    for system in runner.schedule(runner.options.rounds) {
+        records(runner, system);
+        nodes(runner, system);
+        pieces_and_clients(runner, system);
+    }
+}
+
+/// Varies the number of records. A single node owns them all, and so fills quickly.
+fn records(runner: &mut Runner, system: System) {
+    for records in runner.sizes(&[10_000, 100_000, 1_000_000, 10_000_000]) {
+        runner.with_cluster(system, 1, |runner, cluster| {
+            runner.measure(&format!("fill, {records} records"), cluster, || {
+                let mut samples = cluster.fill(records)?;
+                samples.push((Metric::Ramdisk, cluster.ramdisk_bytes() as f64));
+                Ok(samples)
+            });
+        });
+        runner.with_cluster(system, 1, |runner, cluster| {
+            let mut job = runner.job(Workload::LocalRead, cluster, 1);
+            job.keys = records;
+            runner
+                .measure(&format!("local-read, {records} records"), cluster, || cluster.run(&job));
+        });
+    }
+}
+
+/// Varies the number of nodes. There is one client, so that the machine's cores are not the limit.
+fn nodes(runner: &mut Runner, system: System) {
+    for nodes in [1, 2, 4, 8] {
+        runner.with_cluster(system, nodes, |runner, cluster| {
+            for (workload, used) in [(Workload::Ring, nodes), (Workload::Create, 1)] {
+                let job = runner.job(workload, cluster, used);
+                runner
+                    .measure(&format!("{workload}, nodes: {nodes}"), cluster, || cluster.run(&job));
+            }
+        });
+    }
+}
+
+fn pieces_and_clients(runner: &mut Runner, system: System) {
+    runner.with_cluster(system, NODES, |runner, cluster| {
+        for pieces in [1, 10, 100, 1000] {
+            let mut job = runner.job(Workload::Pieces, cluster, 1);
+            job.pieces = pieces;
+            runner.measure(&format!("pieces: {pieces}"), cluster, || cluster.run(&job));
+        }
+        for workload in [Workload::LocalRead, Workload::LocalWrite] {
+            for clients in [1, 2] {
+                let mut job = runner.job(workload, cluster, 1);
+                job.addresses = vec![job.addresses[0].clone(); clients];
+                runner.measure(&format!("{workload}, clients: {clients}"), cluster, || {
+                    cluster.run(&job)
+                });
+            }
+        }
+    });
+}
