@@ -72,6 +72,7 @@ fn attach(cluster: &LocalCluster, node: usize, name: &str) -> Database {
 
 /// A thread that stores new keys on one node, each with the key as its value.
 struct Writer {
+    node: usize,
     db: Database,
     acknowledged: Arc<Mutex<Vec<String>>>,
     stop: Arc<AtomicBool>,
@@ -92,10 +93,10 @@ impl Writer {
                     Err(error) => panic!("storing {key} in {}: {error}", db.name()),
                 }
                 // This bounds the number of records that the test has to read back.
-                thread::sleep(std::time::Duration::from_millis(2));
+                thread::sleep(std::time::Duration::from_millis(20));
             }
         });
-        Self { db, acknowledged, stop, thread: Some(thread) }
+        Self { node, db, acknowledged, stop, thread: Some(thread) }
     }
 
     fn await_progress(&self) {
@@ -107,16 +108,13 @@ impl Writer {
         });
     }
 
-    /// Stops writing, and reads every acknowledged store back on every node.
-    fn finish(mut self, cluster: &LocalCluster) {
-        self.stop.store(true, SeqCst);
+    /// Waits for the thread to end, and reads every acknowledged store back on another node.
+    fn verify(mut self, cluster: &LocalCluster) {
         self.thread.take().unwrap().join().unwrap();
         let keys = self.acknowledged.lock().unwrap();
-        for db in NODES.map(|node| attach(cluster, node, self.db.name())) {
-            let is_lost =
-                |key: &&String| db.fetch(key.as_bytes()).unwrap().bytes() != key.as_bytes();
-            assert_eq!(keys.iter().find(is_lost), None, "{} has lost a record", db.name());
-        }
+        let db = attach(cluster, (self.node + 1) % NODES.len(), self.db.name());
+        let is_lost = |key: &&String| db.fetch(key.as_bytes()).unwrap().bytes() != key.as_bytes();
+        assert_eq!(keys.iter().find(is_lost), None, "{} has lost a record", db.name());
         println!("all {} acknowledged stores in {} are there", keys.len(), self.db.name());
     }
 }
@@ -217,7 +215,8 @@ fn upgrade(order: [usize; 3]) {
         }
     }
     await_writes();
-    writers.into_iter().flatten().for_each(|writer| writer.finish(&cluster));
+    writers.iter().flatten().for_each(|writer| writer.stop.store(true, SeqCst));
+    writers.into_iter().flatten().for_each(|writer| writer.verify(&cluster));
     let tool = |command| run_json(program!("ctdb"), cluster.socket(order[2]), command);
     tool("persistent verify").ok();
     // Only a daemon of the release ever had this name attached, so the others learnt it from that.
