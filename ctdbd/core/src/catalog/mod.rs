@@ -142,11 +142,12 @@ impl Catalog {
             Some(CatalogMessage::Name(step)) => match step {
                 NameMessage::Persistent { names } => self.learn(&names),
                 NameMessage::Reserve { db } => {
-                    let vote = NameMessage::Vote { db, is_temporary: !self.try_reserve(db, now) };
+                    let is_temporary = !self.try_reserve(db, from, now);
+                    let vote = NameMessage::Vote { db, is_temporary };
                     self.send(NodeSet::only(from), &CatalogMessage::Name(vote));
                 }
                 NameMessage::Vote { db, is_temporary } => self.count_vote(db, from, is_temporary),
-                NameMessage::Release { db } => self.persistent.release(db),
+                NameMessage::Release { db } => self.persistent.release(db, from),
             },
         }
     }
@@ -227,15 +228,15 @@ impl Catalog {
 
     fn ask_for_votes(&mut self, db: DbId, now: Time) {
         self.broadcast(NameMessage::Reserve { db });
-        let is_temporary = !self.try_reserve(db, now);
+        let is_temporary = !self.try_reserve(db, self.me, now);
         self.count_vote(db, self.me, is_temporary);
     }
 
-    /// Reserves `db`, unless a client of this node has attached it as temporary.
-    fn try_reserve(&mut self, db: DbId, now: Time) -> bool {
+    /// Reserves `db` for `creator`, unless a client of this node has attached it as temporary.
+    fn try_reserve(&mut self, db: DbId, creator: NodeId, now: Time) -> bool {
         let is_free = !self.temporary.attached.contains_key(&db);
         if is_free {
-            self.persistent.reserve(db, now);
+            self.persistent.reserve(db, creator, now);
         }
         is_free
     }
@@ -255,7 +256,7 @@ impl Catalog {
                 self.emit(Effect::WriteNameMarker(db));
             }
             nodes => {
-                self.persistent.release(db);
+                self.persistent.release(db, self.me);
                 self.broadcast(NameMessage::Release { db });
                 self.finish_creations(db, |name| Err(CreateError::Temporary { name, nodes }));
             }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ctdb_protocol::persistent::MAX_DATABASES;
-use ctdb_protocol::{DbId, FastMap, FastSet, Time};
+use ctdb_protocol::{DbId, FastMap, FastSet, NodeId, Time};
 
 /// How long a name stays reserved if its creation is neither finished nor called off.
 const RESERVATION_TIMEOUT: Duration = Duration::from_secs(60);
@@ -19,7 +19,9 @@ pub struct PersistentNames {
     is_mirror: bool,
     /// The names that this node's replica, the shared storage or another member has reported.
     known: FastSet<DbId>,
-    reserved_until: FastMap<DbId, Time>,
+    /// The reservations, by name and creator. Each creator has its own, so that the release of a
+    /// refused creation leaves the name reserved for another.
+    reserved_until: FastMap<(DbId, NodeId), Time>,
 }
 
 impl PersistentNames {
@@ -46,7 +48,8 @@ impl PersistentNames {
 
     /// Whether `db` is persistent, or reserved to become so.
     pub(super) fn is_taken(&self, db: DbId, now: Time) -> bool {
-        self.contains(db) || self.reserved_until.get(&db).is_some_and(|&until| now < until)
+        let mut reservations = self.reserved_until.iter();
+        self.contains(db) || reservations.any(|(&(name, _), &until)| name == db && now < until)
     }
 
     /// Whether the limit on persistent databases lets `db` be one.
@@ -54,12 +57,12 @@ impl PersistentNames {
         self.known.len() < MAX_DATABASES || self.known.contains(&db)
     }
 
-    pub(super) fn reserve(&mut self, db: DbId, now: Time) {
+    pub(super) fn reserve(&mut self, db: DbId, creator: NodeId, now: Time) {
         self.reserved_until.retain(|_, until| now < *until);
-        self.reserved_until.insert(db, now + RESERVATION_TIMEOUT);
+        self.reserved_until.insert((db, creator), now + RESERVATION_TIMEOUT);
     }
 
-    pub(super) fn release(&mut self, db: DbId) {
-        self.reserved_until.remove(&db);
+    pub(super) fn release(&mut self, db: DbId, creator: NodeId) {
+        self.reserved_until.remove(&(db, creator));
     }
 }

@@ -158,7 +158,6 @@ fn a_generation_that_excludes_a_creator_before_its_marker_lands_learns_the_name_
 }
 
 #[test]
-#[ignore = "a known fault: a release ends the reservations of all creators, not just its sender's"]
 fn the_release_of_a_refused_creation_does_not_end_the_reservation_of_another() {
     let mut sim = Sim::serving(4);
     let start = sim.now();
