@@ -1,11 +1,11 @@
-//! What a replica needs of its machine. The daemon gives it files and LMDB, and the simulator a
-//! disk that loses what was not synced.
+//! The I/O that a replica needs, as traits. The daemon implements them with files and LMDB, and the
+//! simulator with a disk that loses what was not synced.
 
 use std::io;
 
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{DbId, Incarnation, KeyHash, Time};
-use ltdb::persistent::{Changes, Visit};
+use ltdb::persistent::{Changes, EntryVisitor};
 
 /// A directory of files. Its errors name the file.
 ///
@@ -23,61 +23,66 @@ pub trait Files {
     /// Shortens a file, which it creates if need be.
     fn truncate(&mut self, name: &str, len: u64) -> io::Result<()>;
 
-    /// Makes a file's contents last.
+    /// Makes a file's contents survive a crash.
     fn sync(&mut self, name: &str) -> io::Result<()>;
 
-    /// Renames a file over any other, for good.
+    /// Renames a file over any other. Once this returns, a crash cannot undo it.
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
 
-    /// Removes a file, if it is there, for good.
+    /// Removes a file, if it is there. Once this returns, a crash cannot undo it.
     fn remove(&mut self, name: &str) -> io::Result<()>;
 
-    /// Fails with [`io::ErrorKind::StorageFull`] unless this many more bytes fit with room to spare.
+    /// Fails with [`io::ErrorKind::StorageFull`] unless this many more bytes fit with room to
+    /// spare.
     fn check_room(&mut self, bytes: usize) -> io::Result<()>;
 }
 
-/// The databases as readers see them. Nothing here need survive a crash.
+/// The databases as readers see them: a table for each, which maps LMDB keys to stored records.
+/// Nothing here need survive a crash.
 ///
 /// Damage shows as [`io::ErrorKind::InvalidData`].
 pub trait Tables {
     /// Removes all tables.
     fn clear(&mut self);
 
-    /// Creates a table if there is none, and lets only these users read what is written from now on.
+    /// Creates a table if there is none, and lets only these users read what is written from now
+    /// on.
     fn admit(&mut self, db: DbId, users: &[u32]) -> io::Result<()>;
 
-    /// Removes a table. If there is an `heir`, the entries replace those of that table.
-    fn remove(&mut self, db: DbId, heir: Option<DbId>);
+    /// Removes a table. If it `replaces` another table, that one gets its records.
+    fn remove(&mut self, db: DbId, replaces: Option<DbId>);
 
-    /// Fails if a table is unsafe to look at. This comes before a series of [`Self::get`].
+    /// Fails if a table is unsafe to read, as when its file is truncated. The replica calls this
+    /// before each series of [`Self::get`].
     fn check(&self, db: DbId) -> io::Result<()>;
 
-    /// Up to `limit` bytes of the entry called `name`.
-    fn get(&self, db: DbId, name: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>>;
+    /// Up to `limit` bytes of the record under `lmdb_key`.
+    fn get(&self, db: DbId, lmdb_key: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>>;
 
-    /// Visits the entries whose names come after `after`, in order, until `visit` breaks.
-    fn scan(&self, db: DbId, after: &[u8], visit: &mut Visit) -> io::Result<()>;
+    /// EntryVisitors the records whose LMDB keys come after `after`, in order, until `visit`
+    /// breaks.
+    fn scan(&self, db: DbId, after: &[u8], visit: &mut EntryVisitor) -> io::Result<()>;
 
-    /// Shows all the changes at once.
+    /// Writes the changes, so that readers see all of them or none.
     fn write(&mut self, db: DbId, changes: &Changes) -> io::Result<()>;
 
     /// Where the bypass finds a table.
     fn locate(&self, db: DbId) -> Option<Location>;
 
-    /// Keeps the bypass off a key, or off all.
+    /// Stops the bypass from reading one key or, with `None`, any key.
     fn hold(&mut self, key: Option<KeyHash>);
 
-    /// Ends all holds.
+    /// Undoes every [`Self::hold`].
     fn release(&mut self);
 
-    /// Says in which life of the node, if any, the bypass may read.
-    fn set_current(&mut self, life: Option<Incarnation>);
+    /// Lets the clients of one incarnation of the node read by bypass or, with `None`, no client.
+    fn set_current(&mut self, incarnation: Option<Incarnation>);
 
-    /// Until when that life serves. It is zero during a recovery.
-    fn lease(&self, life: Incarnation) -> Time;
+    /// When an incarnation's lease ends. It is zero during a recovery.
+    fn lease(&self, incarnation: Incarnation) -> Time;
 }
 
-/// Why a volume cannot do something.
+/// Why an operation on a node's copy has failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     /// The disk is full.
@@ -107,7 +112,7 @@ impl From<io::Error> for Fault {
 }
 
 impl Fault {
-    /// The same fault, said of a file.
+    /// The same fault, with the name of the file in its message.
     #[must_use]
     pub fn in_file(self, name: &str) -> Self {
         match self {
@@ -115,5 +120,13 @@ impl Fault {
             Self::Unusable(why) => Self::Unusable(format!("the file {name:?}: {why}")),
             other => other,
         }
+    }
+
+    pub(crate) fn misplaced_frame() -> Self {
+        Self::Files("a frame is out of place".into())
+    }
+
+    pub(crate) fn bad_record() -> Self {
+        Self::Tables("a record fails its checksum".into())
     }
 }

@@ -1,25 +1,26 @@
-//! All that is stored. Checkpoints, logs, ledgers and backups are series of checksummed frames,
-//! each of which holds one [`Item`]. Every later release must read what this one writes.
+//! The format of all that is stored. Checkpoints, logs, ledgers and backups are series of
+//! checksummed frames, each of which holds one [`Item`]. Every later release must read what this
+//! one writes.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_MESSAGE;
 use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, TermNumber, Wire};
-pub use ctdb_protocol::persistent::{Forced, ROUND_BITS};
-use ctdb_protocol::{DbId, Incarnation, NodeId, wire_enum, wire_struct};
+use ctdb_protocol::{DbId, Incarnation, NodeId, NodeSet, wire_enum, wire_struct};
 use ltdb::persistent::stored::{checksum, record_checksum};
 
-use super::disk::Fault;
+use crate::disk::Fault;
 
-/// The version that this release writes.
+/// The version of the format that this release writes.
 pub const VERSION: u32 = 1;
 /// The size of a frame's magic, length and checksum.
 pub const FRAME_HEAD: usize = 16;
 const MAGIC: [u8; 4] = *b"CTDB";
 
 wire_struct! {
-    /// A point in the history. Each entry holds its predecessor's, so it stands for all before it.
+    /// A point in the history of transactions. Each entry holds its predecessor's position, so two
+    /// logs that reach the same position are alike up to there.
     #[derive(Copy, Default)]
     pub struct Position {
         /// The number of the last transaction.
@@ -35,57 +36,58 @@ wire_struct! {
     pub struct Origin {
         /// The client's node.
         pub node: NodeId,
-        /// The life of that node.
+        /// The incarnation of that node.
         pub life: Incarnation,
-        /// Counts the requests of that life.
+        /// The request's number within that incarnation.
         pub serial: u64,
     }
 }
 
 wire_struct! {
-    /// Who asks.
+    /// The user who makes a request.
     #[derive(Copy)]
     pub struct User {
         /// The uid.
         pub id: u32,
-        /// Whether it administers its node, and so has all rights.
+        /// Whether the user administers its node, and so has all rights.
         pub is_admin: bool,
     }
 }
 
 wire_struct! {
-    /// A request for a change. Every node comes to the same verdict on it.
+    /// A request for a change. Every node comes to the same outcome for it.
     pub struct Transaction {
-        /// Where it came from.
+        /// Where the request came from.
         pub origin: Origin,
-        /// Whose it is.
+        /// The user whose rights it needs.
         pub user: User,
-        /// Its database.
+        /// The database that it changes.
         pub db: DbId,
-        /// What it does.
+        /// The change.
         pub change: Change,
     }
 }
 
 wire_struct! {
-    /// Transactions that are committed together. One with none says that `previous` is committed.
+    /// Transactions that are committed together. An entry with none is a *commit record*, which
+    /// says only that `previous` is committed.
     pub struct Entry {
-        /// Its predecessor.
+        /// The position of the entry before this one.
         pub previous: Position,
-        /// They take the next numbers.
+        /// The transactions, which take the numbers after that of `previous`.
         pub transactions: Vec<Transaction>,
     }
 }
 
 wire_struct! {
-    /// A database, less its records.
+    /// A database without its records. A *draft* is a nameless one that a restore is filling.
     #[derive(Default)]
     pub struct Database {
         /// Its id.
         pub id: DbId,
         /// Its name. A draft has none.
         pub name: String,
-        /// What it is a draft of.
+        /// For a draft, the database whose records it will replace.
         pub target: Option<DbId>,
         /// Its users' rights, by ascending uid.
         pub grants: Vec<Grant>,
@@ -97,7 +99,7 @@ wire_struct! {
 }
 
 impl Database {
-    /// What `user` may do to it.
+    /// What `user` may do to the database.
     pub fn rights(&self, user: User) -> Rights {
         let own = self.grants.iter().filter(|grant| [user.id, EVERYONE].contains(&grant.user));
         own.fold(if user.is_admin { Rights::ALL } else { Rights::NONE }, |all, it| all | it.rights)
@@ -117,12 +119,12 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// A stretch of time with one master and one set of copies.
+    /// A period with one coordinator and one group of current copies.
     #[derive(Default)]
     pub struct Term {
-        /// It grows from term to term.
+        /// The term's number. [`Self::number()`] gives it with its type.
         pub number: u64,
-        /// Names the history. It changes only when an operator overrides a wait.
+        /// A random id of the history. It changes only when an operator forces a term.
         pub lineage: u64,
         /// Each node that records the term, with its ledger's id.
         pub members: Vec<(NodeId, u64)>,
@@ -134,26 +136,39 @@ impl Term {
     pub fn number(&self) -> TermNumber {
         TermNumber(self.number)
     }
+
+    /// The nodes that record the term.
+    pub(crate) fn nodes(&self) -> NodeSet {
+        self.members.iter().map(|&(node, _)| node).collect()
+    }
 }
 
 wire_struct! {
-    /// What a node knows of its copy's standing.
+    /// What a node must remember across crashes beside its log: above all, the terms that its copy
+    /// has taken part in. It is stored in the file `ledger`.
     #[derive(Default)]
     pub struct Ledger {
-        /// Drawn at random, so that a new disk is not taken for the one that it replaces.
+        /// A random id, so that a new disk is not taken for the one that it replaces.
         pub id: u64,
-        /// Counts the writes.
+        /// How often the ledger has been written.
         pub edition: u64,
         /// The last term that this node was told of.
         pub term: Term,
-        /// The last term that began with this copy up to date.
+        /// The number of the last term that had this copy in its group.
         pub joined: u64,
-        /// The history that this copy follows.
+        /// The history that this copy follows, or zero if it has none yet.
         pub lineage: u64,
         /// A log that ends before this transaction has been cut short.
         pub floor: u64,
-        /// The persistent databases, for the time until the log is read.
+        /// The persistent databases, so that a daemon knows them before it has read the log.
         pub names: Vec<DbId>,
+    }
+}
+
+impl Ledger {
+    /// The field `joined`, with its type.
+    pub(crate) fn last_joined(&self) -> TermNumber {
+        TermNumber(self.joined)
     }
 }
 
@@ -164,13 +179,13 @@ wire_enum! {
         Header { version: u32, position: Position } = 1,
         /// In a snapshot, starts a database.
         Database { database: Database } = 2,
-        /// Some of its records.
+        /// Some records of the database that was started last.
         Records { records: Vec<Record> } = 3,
         /// Ends a snapshot of this many databases.
         End { databases: u32 } = 4,
-        /// In a log.
+        /// An entry of a log.
         Entry { entry: Entry } = 5,
-        /// In a ledger.
+        /// The contents of a ledger.
         Ledger { ledger: Ledger } = 6,
     }
 }
@@ -181,7 +196,7 @@ impl Item {
         Self::Header { version: VERSION, position }
     }
 
-    /// The position in a header that this release can go on from.
+    /// The position in a header. Fails for any other item, and for a later format.
     pub fn into_header(self) -> Result<Position, Fault> {
         match self {
             Self::Header { version: ..=VERSION, position } => Ok(position),
@@ -228,12 +243,12 @@ impl Frame {
         Ok(Self(bytes.split_to(len)))
     }
 
-    /// All its bytes.
+    /// The frame's bytes, with its head.
     pub fn bytes(&self) -> &Bytes {
         &self.0
     }
 
-    /// What it holds.
+    /// Decodes the item in the frame.
     pub fn item(&self) -> Result<Item, Fault> {
         Item::from_bytes(self.0.slice(FRAME_HEAD..)).map_err(|why| Fault::Unusable(why.to_string()))
     }
@@ -259,56 +274,63 @@ impl FramedEntry {
         let frame = Frame::split(bytes)?;
         match frame.item()? {
             Item::Entry { entry } => Ok(Self { entry, frame }),
-            _ => Err(Fault::Files("a frame is out of place".into())),
+            _ => Err(Fault::misplaced_frame()),
         }
     }
 
-    /// Where the history stands after it.
+    /// The position that the history reaches with this entry.
     pub fn position(&self) -> Position {
         let checksum = u64::from_be_bytes(*self.frame.0[8..].first_chunk().expect("it has a head"));
-        let number = self.entry.previous.number + self.entry.transactions.len() as u64;
-        Position { number, checksum }
+        let count = self.entry.transactions.len() as u64;
+        Position { number: self.entry.previous.number.saturating_add(count), checksum }
+    }
+
+    /// Whether a log that ends at `head` can take this as its next entry. That takes at least one
+    /// transaction, and numbers that do not run out.
+    pub(crate) fn follows(&self, head: Position) -> bool {
+        let Entry { previous, transactions } = &self.entry;
+        *previous == head && !transactions.is_empty() && self.position().number < u64::MAX
     }
 }
 
 /// Checks that a series of items is one whole snapshot.
 #[derive(Default)]
 pub struct SnapshotCheck {
-    /// From the header.
+    /// The position in the header, once that has come.
     pub position: Option<Position>,
     /// The database that records now belong to.
     pub db: DbId,
     /// Whether the end has come.
     pub is_complete: bool,
     /// For each database, the count and the checksum of the records that are yet to come.
-    owed: BTreeMap<DbId, (u64, u64)>,
+    remaining: BTreeMap<DbId, (u64, u64)>,
 }
 
 impl SnapshotCheck {
-    /// Takes the next item.
+    /// Checks the next item.
     pub fn take(&mut self, item: &Item) -> Result<(), Fault> {
-        let misplaced = || Fault::Files("a frame is out of place".into());
         match item {
-            _ if self.is_complete => return Err(misplaced()),
+            _ if self.is_complete => return Err(Fault::misplaced_frame()),
             _ if self.position.is_none() => self.position = Some(item.clone().into_header()?),
-            Item::Database { database } if !self.owed.contains_key(&database.id) => {
+            Item::Database { database } if !self.remaining.contains_key(&database.id) => {
                 self.db = database.id;
-                self.owed.insert(database.id, (database.records, database.checksum));
+                self.remaining.insert(database.id, (database.records, database.checksum));
             }
             Item::Records { records } => {
-                let (count, sum) = self.owed.get_mut(&self.db).ok_or_else(misplaced)?;
+                let (count, sum) =
+                    self.remaining.get_mut(&self.db).ok_or_else(Fault::misplaced_frame)?;
                 for Record { key, value, .. } in records {
                     *count = count.wrapping_sub(1);
                     *sum = sum.wrapping_sub(record_checksum(key, value));
                 }
             }
-            Item::End { databases } if *databases as usize == self.owed.len() => {
-                if self.owed.values().any(|&owed| owed != (0, 0)) {
+            Item::End { databases } if *databases as usize == self.remaining.len() => {
+                if self.remaining.values().any(|&remaining| remaining != (0, 0)) {
                     return Err(Fault::Files("its records do not add up to its checksum".into()));
                 }
                 self.is_complete = true;
             }
-            _ => return Err(misplaced()),
+            _ => return Err(Fault::misplaced_frame()),
         }
         Ok(())
     }

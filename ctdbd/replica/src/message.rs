@@ -1,104 +1,107 @@
-//! What replicas say to each other.
+//! The messages that replicas exchange.
 //!
 //! A field that a later release adds goes last, as an [`Added`].
 
 use bytes::Bytes;
-use ctdb_protocol::persistent::Added;
+use ctdb_protocol::persistent::{Added, Forced};
 use ctdb_protocol::{DbId, NodeId, NodeSet, wire_enum, wire_struct};
 
-use super::format::{Forced, Ledger, Position, Term, Transaction};
-use super::volume::{Pull, Supply};
+use crate::format::{Ledger, Position, Term, Transaction};
 
 wire_enum! {
-    /// A message between the persistent sides of two daemons.
+    /// A message between two daemons about persistent databases. Replicas send only the first
+    /// variant. The others are the agreement on database names, which is the core's job.
     pub enum PeerMessage {
         /// From one replica to another. It counts only in this generation and this round of it.
         Replica { generation: u64, round: u64, note: ReplicaMessage } = 1,
         /// These databases are persistent.
         Names { names: Vec<DbId> } = 2,
-        /// The sender wants to make this name persistent.
+        /// The sender wants to reserve this name for a persistent database.
         Claim { db: DbId } = 3,
-        /// Answers that: whether the sender has a temporary database of the name.
+        /// Answers `Claim`: whether the sender has a temporary database of that name.
         Claimed { db: DbId, taken: bool } = 4,
-        /// Some member has, so the name stays temporary.
+        /// The reservation has failed, so the name stays temporary.
         Release { db: DbId } = 5,
     }
 }
 
 wire_enum! {
-    /// What one replica tells another.
+    /// A message from one replica to another. A *round* is one attempt by the coordinator to start
+    /// a term, and lasts as long as that term.
     pub enum ReplicaMessage {
-        /// The master starts a round, and whatever belongs to earlier ones is over.
+        /// The coordinator starts a round, which ends all earlier ones, and asks for reports.
         Call = 1,
-        /// A member answers.
+        /// A participant answers `Call` with the state of its copy.
         Report { report: Report } = 2,
-        /// The master cannot start a term. If it is `brief`, that will pass by itself.
+        /// The coordinator cannot start a term without `nodes`. A `brief` wait ends by itself.
         Wait { why: String, nodes: NodeSet, brief: bool } = 3,
-        /// The master proposes a term.
+        /// The coordinator proposes a term.
         Plan { plan: Plan } = 4,
-        /// A member has the term, or the entry, on its disk.
+        /// A participant has synced the proposed term or entry to its disk.
         Ack = 5,
-        /// All have. The first one of a round starts the term.
+        /// Every participant has acknowledged. The first `Commit` of a round starts the term, and
+        /// each later one commits an entry.
         Commit = 6,
-        /// A member passes a client's request to the master.
+        /// A participant passes a client's transaction to the coordinator.
         Submit { transaction: Transaction } = 7,
-        /// The master sends the next entry.
+        /// The coordinator proposes the next entry of the log.
         Prepare { frame: Bytes } = 8,
-        /// A member has no room for it.
+        /// A participant's disk has no room for the proposed entry.
         Refuse { why: String } = 9,
-        /// A member has news, and asks for a new round. With `force`, an operator ends the wait.
+        /// A participant asks for a new round, because the state of its copy has changed or, with
+        /// `force`, because an operator has ended the wait.
         Nudge { force: bool } = 10,
-        /// A member asks for what it lacks.
+        /// A participant that is behind asks another for the next slice of what it lacks.
         Pull { pull: Pull } = 11,
-        /// It gets it.
-        Supply { supply: Supply } = 12,
-        /// In any round: the sender has checked its copy for the receiver's request `serial`.
+        /// The answer to `Pull`.
+        Supply { supply: PullReply } = 12,
+        /// The sender has checked its copy for the receiver's sweep `serial`. Counts in any round.
         Finding { serial: u64, finding: Finding } = 13,
-        /// In any round: the receiver's copy differs from most, and is to be replaced.
+        /// The receiver's copy differs from most, and must be replaced. Counts in any round.
         Condemn = 14,
-        /// The master has been waiting for these members for a while.
+        /// The coordinator has been waiting for these participants for a while.
         Slow { nodes: NodeSet } = 15,
     }
 }
 
 wire_struct! {
-    /// A member's standing.
+    /// The state of a participant's copy, from which the coordinator plans a term.
     pub struct Report {
-        /// Its ledger, unless that cannot be written.
+        /// The participant's ledger, unless that cannot be written.
         pub ledger: Option<Ledger>,
         /// Where its log ends, unless its copy cannot be used.
         pub head: Option<Position>,
-        /// It is still reading its files.
+        /// Whether it is still reading its files.
         pub loading: bool,
-        /// In this life, it has been in every group since one whose term started.
+        /// Whether this incarnation has joined a term's group, and has been in every group since.
         pub current: bool,
-        /// It has just caught up.
+        /// Whether the copy has just caught up, so that it lacks few entries.
         pub near: bool,
-        /// It has failed to catch up.
+        /// Whether the copy has failed to catch up.
         pub apart: bool,
-        /// The newest format that its release can apply.
+        /// The newest format that the participant's release can apply.
         pub version: u32,
-        /// What it has seen on the shared storage of terms that were forced.
+        /// The markers of forced terms that it has seen on the shared storage.
         pub forced: Vec<Forced>,
-        /// The shared storage says that the map has gone back.
+        /// Whether it has seen a marker that says that the map's generation has gone back.
         pub rewound: bool,
-        /// An operator has asked it for a force, and still waits for the outcome.
+        /// Whether an operator has run `force` on this node, and still waits for the outcome.
         pub force: Added<bool>,
     }
 }
 
 wire_struct! {
-    /// How a term is to begin.
+    /// The coordinator's proposal for a term.
     pub struct Plan {
-        /// What every member records.
+        /// What every participant writes to its ledger.
         pub term: Term,
-        /// The copies that every commit will cover.
+        /// The copies that every commit will reach.
         pub group: NodeSet,
-        /// Where their logs must end first.
+        /// Where the group's logs must end before the term starts.
         pub target: Position,
-        /// A node that has all of that.
+        /// A node whose log reaches the target. The others pull from it.
         pub source: NodeId,
-        /// Why the entry after the target is aborted, if a member has refused it.
+        /// Why the entry after the target is aborted, if a participant has refused it.
         pub refusal: Option<String>,
         /// The newest format that all members can apply. No entry of the term may need a later one.
         pub version: u32,
@@ -106,9 +109,9 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// What a node has found in its copy.
+    /// The result of one node's check of its copy, in a sweep.
     pub struct Finding {
-        /// The transaction that it checked the copy as of.
+        /// The last transaction that the check covered.
         pub number: u64,
         /// A checksum of all databases and their rights.
         pub checksum: u64,
@@ -118,15 +121,60 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// What a mirror gets for a [`Pull`].
+    /// Tells one checkpoint from another.
+    #[derive(Copy, Default)]
+    pub struct CheckpointId {
+        /// The last entry that the checkpoint covers.
+        pub position: Position,
+        /// The length of its file.
+        pub len: u64,
+    }
+}
+
+wire_struct! {
+    /// A request for the next slice of what a copy lacks.
+    pub struct Pull {
+        /// The history that the copy follows.
+        pub lineage: u64,
+        /// The last entry that it knows to be committed.
+        pub applied: Position,
+        /// Where its log ends.
+        pub head: Position,
+        /// Whether the copy is to be replaced, so that it needs the checkpoint.
+        pub whole: bool,
+        /// The checkpoint that it has received a part of, and how many bytes.
+        pub partial: Option<(CheckpointId, u64)>,
+    }
+}
+
+wire_enum! {
+    /// The answer to a [`Pull`].
+    pub enum PullReply {
+        /// The entries after `applied`. Those up to the transaction `committed` are committed.
+        Entries { frames: Bytes, committed: u64 } = 1,
+        /// A slice of the checkpoint, since the log does not reach back far enough.
+        Checkpoint { id: CheckpointId, offset: u64, frames: Bytes, lineage: u64 } = 2,
+        /// The requester's whole log is part of this other lineage, which it may therefore adopt.
+        AdoptLineage { lineage: u64 } = 3,
+        /// The requester has transactions that are not in this history, or cannot show otherwise.
+        Diverged { why: String } = 4,
+        /// The requester's log is longer than the sender's, which ends at transaction `number`.
+        Behind { number: u64 } = 5,
+        /// The sender's copy cannot be read just now.
+        NotReady = 6,
+    }
+}
+
+wire_struct! {
+    /// The answer to a mirror's [`Pull`].
     pub struct MirrorReply {
         /// The slice.
-        pub supply: Supply,
-        /// The last transaction that the sender has heard of.
+        pub supply: PullReply,
+        /// The last transaction that the sender knows of.
         pub newest: u64,
-        /// How long ago the sender had all that the cluster had. Zero from a member.
+        /// How long ago the sender had all that the cluster had. A member sends zero.
         pub age_ms: u64,
-        /// Whether the sender is a member of the cluster.
+        /// Whether the sender is a member of the cluster, and not another mirror.
         pub is_member: bool,
     }
 }
@@ -147,7 +195,7 @@ mod tests {
     }
 
     wire_enum! {
-        enum LaterNote {
+        enum LaterMessage {
             Finding { serial: u64, finding: LaterFinding, more: Added<bool> } = 13,
         }
     }
@@ -156,13 +204,13 @@ mod tests {
     fn releases_before_and_after_an_added_field_read_each_other() {
         let finding = Finding { number: 1, checksum: 2, damage: None };
         let earlier = ReplicaMessage::Finding { serial: 3, finding };
-        let later = |extra, more| LaterNote::Finding {
+        let later = |extra, more| LaterMessage::Finding {
             serial: 3,
             finding: LaterFinding { number: 1, checksum: 2, damage: None, extra: Added(extra) },
             more: Added(more),
         };
-        assert_eq!(LaterNote::from_bytes(earlier.to_bytes()).unwrap(), later(0, false));
-        assert_eq!(LaterNote::from_bytes(later(4, true).to_bytes()).unwrap(), later(4, true));
+        assert_eq!(LaterMessage::from_bytes(earlier.to_bytes()).unwrap(), later(0, false));
+        assert_eq!(LaterMessage::from_bytes(later(4, true).to_bytes()).unwrap(), later(4, true));
         assert_eq!(ReplicaMessage::from_bytes(later(4, true).to_bytes()).unwrap(), earlier);
     }
 }

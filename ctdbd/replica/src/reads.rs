@@ -1,105 +1,114 @@
-//! The local clients' reads and watches, from their arrival to their answers.
+//! The local clients' reads and watches, from their arrival to their replies.
 //!
-//! A read waits only for the entry that was in doubt when it came. No later one was committed
-//! anywhere by then, so the read may come before it, and a busy key starves no reader.
+//! A read waits only for the entry that was prepared when it came. No later entry was committed
+//! anywhere by then, so the read may be ordered before those, and a busy key starves no reader.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Body, Failure, Reply, Status};
-use ctdb_protocol::persistent::{Answer, PATIENCE, Rights};
+use ctdb_protocol::persistent::{PersistentReply, REQUEST_TIMEOUT, Rights};
 use ctdb_protocol::{ClientId, DbId, Image, Rsn, Time};
 
-use super::ReplyTo;
-use super::desk::{MAX_WAITING, overflow};
-use super::disk::{Fault, Files, Tables};
-use super::post::Post;
-use super::volume::Volume;
+use crate::api::ReplyTo;
+use crate::disk::{Fault, Files, Tables};
+use crate::outbox::Outbox;
+use crate::request::{MAX_WAITING, too_many_waiting};
+use crate::store::ReplicaStore;
 
-/// No further value is copied until answers of this many bytes have been taken away.
-const BUDGET: usize = 1 << 20;
+/// Once the replies in the outbox hold this many bytes of values, no further value is copied.
+const MAX_QUEUED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
-pub struct Reads {
+pub struct PendingReads {
     waiting: Vec<Read>,
-    /// The bytes that were copied for answers that have yet to be taken away.
-    pub spent: usize,
+    /// The bytes of values that were copied since the outbox was last empty.
+    queued_bytes: usize,
 }
 
 struct Read {
-    asker: ReplyTo,
-    /// None asks where the bypass finds the database.
+    reply_to: ReplyTo,
+    /// `None` if the client asks where the bypass finds the database.
     key: Option<Bytes>,
-    /// The version that must pass, and until when to wait for that.
-    after: Option<(u64, Time)>,
+    /// For a watch: the version that the client has seen, and until when it waits for another.
+    watch: Option<(u64, Time)>,
     deadline: Time,
-    /// The transaction that must be applied first. None until it is looked at in this term.
+    /// The transaction that must be applied first. `None` until the read is tried in this term.
     needs: Option<u64>,
-    /// The transaction as of which its record was last found unchanged.
+    /// The last transaction that was applied when the watched record was last found unchanged.
     unchanged_at: Option<u64>,
 }
 
-/// One look at all reads, in which those of one record share its value.
+/// One pass over all reads, in which the reads of one record share a copy of its value.
 struct Pass<'a, F, T> {
     now: Time,
-    volume: &'a mut Volume<F, T>,
-    spent: &'a mut usize,
-    /// The tables that are safe to look at.
+    store: &'a mut ReplicaStore<F, T>,
+    queued_bytes: &'a mut usize,
+    /// The databases whose tables have passed [`Tables::check`].
     checked: BTreeSet<DbId>,
     images: BTreeMap<(DbId, Bytes), Image>,
 }
 
-impl Reads {
+impl PendingReads {
     pub fn add(
         &mut self,
         now: Time,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         key: Option<Bytes>,
-        after: Option<(u64, Time)>,
+        watch: Option<(u64, Time)>,
     ) -> Result<(), Failure> {
         if self.waiting.len() == MAX_WAITING {
-            return Err(overflow());
+            return Err(too_many_waiting());
         }
-        let deadline = after.map_or(now, |(_, until)| until) + PATIENCE;
-        self.waiting.push(Read { asker, key, after, deadline, needs: None, unchanged_at: None });
+        let deadline = watch.map_or(now, |(_, until)| until) + REQUEST_TIMEOUT;
+        self.waiting.push(Read { reply_to, key, watch, deadline, needs: None, unchanged_at: None });
         Ok(())
     }
 
-    /// Withdraws a client's read, or all of them.
-    pub fn cancel(&mut self, post: &mut Post, client: ClientId, reqid: Option<u32>) {
-        let is_meant = |it: ReplyTo| it.client == client && reqid.is_none_or(|id| id == it.reqid);
-        for read in self.waiting.extract_if(.., |read| is_meant(read.asker)) {
-            post.answer(read.asker, Err(Status::CANCELLED.into()));
+    /// Withdraws one of a client's reads, or all of them if there is no `reqid`.
+    pub fn cancel(&mut self, outbox: &mut Outbox, client: ClientId, reqid: Option<u32>) {
+        let matches = |it: ReplyTo| it.client == client && reqid.is_none_or(|id| id == it.reqid);
+        for read in self.waiting.extract_if(.., |read| matches(read.reply_to)) {
+            outbox.reply(read.reply_to, Err(Status::CANCELLED.into()));
         }
     }
 
-    /// An entry may have been aborted, or the copy replaced, so earlier looks count for nothing.
+    /// Forgets what earlier passes found, since an entry may have been aborted or the copy
+    /// replaced.
     pub fn restart(&mut self) {
         self.waiting.iter_mut().for_each(|read| (read.needs, read.unchanged_at) = (None, None));
     }
 
-    /// Answers the reads that can be. The copy is current, and the node has its lease.
-    pub fn serve<F: Files, T: Tables>(&mut self, post: &mut Post, volume: &mut Volume<F, T>) {
-        let (checked, images) = Default::default();
-        let mut pass = Pass { now: post.now, volume, spent: &mut self.spent, checked, images };
+    /// Replies to the reads that need wait no longer. The copy must be current, and the node must
+    /// have its lease.
+    pub fn serve<F: Files, T: Tables>(
+        &mut self,
+        outbox: &mut Outbox,
+        store: &mut ReplicaStore<F, T>,
+    ) {
+        let (queued_bytes, (checked, images)) = (&mut self.queued_bytes, Default::default());
+        let mut pass = Pass { now: outbox.now, store, queued_bytes, checked, images };
         self.waiting.retain_mut(|read| {
-            let answer = pass.is_due(read).then(|| pass.answer(read));
-            let answer = answer.and_then(|answer| pass.volume.heed(answer)).flatten();
-            answer.map(|answer| post.answer(read.asker, answer)).is_none()
+            let result = pass.is_due(read).then(|| pass.try_read(read));
+            let reply = result.and_then(|result| pass.store.ok_or_repair(result)).flatten();
+            reply.map(|reply| outbox.reply(read.reply_to, reply)).is_none()
         });
     }
 
-    /// Whether some may wait only for the answers so far to be taken away.
-    pub fn is_behind(&self) -> bool {
-        self.spent >= BUDGET && !self.is_idle()
+    /// Whether some reads may be waiting only for the outbox to be emptied.
+    pub fn is_throttled(&self) -> bool {
+        self.queued_bytes >= MAX_QUEUED_BYTES && !self.is_idle()
     }
 
-    /// Ends those that have waited too long, or `all`.
-    pub fn expire(&mut self, post: &mut Post, all: bool, why: &str) {
-        let now = post.now;
-        for read in self.waiting.extract_if(.., |read| all || now >= read.deadline) {
-            post.answer(read.asker, Err(Failure::new(Status::UNAVAILABLE, why)));
+    pub fn handle_outbox_empty(&mut self) {
+        self.queued_bytes = 0;
+    }
+
+    /// Fails the reads whose deadline is at or before `cutoff`.
+    pub fn expire(&mut self, outbox: &mut Outbox, cutoff: Time, why: &str) {
+        for read in self.waiting.extract_if(.., |read| read.deadline <= cutoff) {
+            outbox.reply(read.reply_to, Err(Failure::new(Status::UNAVAILABLE, why)));
         }
     }
 
@@ -109,48 +118,50 @@ impl Reads {
 }
 
 impl<F: Files, T: Tables> Pass<'_, F, T> {
-    /// Whether a look at its record may give the read an answer.
+    /// Whether to look at the read's record now.
     fn is_due(&self, read: &mut Read) -> bool {
-        let (volume, applied) = (&self.volume, self.volume.state.applied.number);
-        if !volume.is_ready() {
+        let (store, applied) = (&self.store, self.store.databases.applied().number);
+        if !store.is_ready() {
             return false;
         }
         let needs = *read.needs.get_or_insert_with(|| {
-            let is_in_doubt = volume.is_in_doubt(read.asker.db, read.key.as_deref());
-            if is_in_doubt { volume.log.head.number } else { applied }
+            let is_in_doubt = store.is_in_doubt(read.reply_to.db, read.key.as_deref());
+            if is_in_doubt { store.log.head().number } else { applied }
         });
-        let is_over = read.after.is_some_and(|(_, until)| self.now >= until);
-        applied >= needs && (read.unchanged_at != Some(applied) || is_over)
+        let has_timed_out = read.watch.is_some_and(|(_, until)| self.now >= until);
+        applied >= needs && (read.unchanged_at != Some(applied) || has_timed_out)
     }
 
-    fn answer(&mut self, read: &mut Read) -> Result<Option<Result<Body, Failure>>, Fault> {
-        let (ReplyTo { db, user, .. }, state) = (read.asker, &self.volume.state);
-        if let Err(failure) = state.authorize(db, user, Rights::READ) {
+    /// Returns the reply, or `None` if the read must go on waiting.
+    fn try_read(&mut self, read: &mut Read) -> Result<Option<Result<Body, Failure>>, Fault> {
+        let (ReplyTo { db, user, .. }, databases) = (read.reply_to, &self.store.databases);
+        if let Err(failure) = databases.authorize(db, user, Rights::READ) {
             return Ok(Some(Err(failure)));
         }
         let Some(key) = &read.key else {
-            let located = state.tables.locate(db).map(|location| Answer::Located { location });
-            return Ok(Some(Ok(located.unwrap_or(Answer::Done).body())));
+            let located =
+                databases.tables.locate(db).map(|location| PersistentReply::Located { location });
+            return Ok(Some(Ok(located.unwrap_or(PersistentReply::Done).body())));
         };
         let record = (db, key.clone());
-        if !self.images.contains_key(&record) && *self.spent >= BUDGET {
+        if !self.images.contains_key(&record) && *self.queued_bytes >= MAX_QUEUED_BYTES {
             return Ok(None);
         }
         if self.checked.insert(db) {
-            state.tables.check(db)?;
+            databases.tables.check(db)?;
         }
-        if let Some((seen, until)) = read.after
-            && seen == state.head(db, key)?.map_or(0, |head| head.version)
+        if let Some((seen, until)) = read.watch
+            && seen == databases.header(db, key)?.map_or(0, |header| header.version)
         {
-            read.unchanged_at = Some(state.applied.number);
+            read.unchanged_at = Some(databases.applied().number);
             let timeout = || Err(Failure::new(Status::TIMEOUT, "the record has not changed"));
             return Ok((self.now >= until).then(timeout));
         }
         let image = match self.images.entry(record) {
             Entry::Occupied(known) => known.get().clone(),
             Entry::Vacant(place) => {
-                let (version, value) = state.fetch(db, key)?.unzip();
-                *self.spent += value.as_ref().map_or(0, Bytes::len);
+                let (version, value) = databases.fetch(db, key)?.unzip();
+                *self.queued_bytes += value.as_ref().map_or(0, Bytes::len);
                 let rsn = Rsn(version.unwrap_or(0));
                 place.insert(Image { rsn, base: rsn, value, pieces: Bytes::new() }).clone()
             }

@@ -4,8 +4,9 @@ use ctdb_protocol::Time;
 
 use crate::disk::{Fault, Files, Tables};
 use crate::format::User;
+use crate::message::{MirrorReply, Pull};
+use crate::replica::Replica;
 use crate::report::ReplicaStatus;
-use crate::{MirrorReply, Pull, Replica};
 
 #[doc(hidden)]
 impl<F: Files, T: Tables> Replica<F, T> {

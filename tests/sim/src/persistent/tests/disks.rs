@@ -1,18 +1,18 @@
 //! Disks that are short of room, fail a sync, or lose the end of the log.
 
-use super::*;
+use super::rig::*;
 
 #[test]
 fn a_change_that_copies_a_table_is_refused_unless_the_copy_fits() {
     let (mut rig, draft) = (Rig::of(2), DbId(7));
     let on_draft = |rig: &mut Rig, change| {
-        let reqid = rig.ask(0, ROOT, draft, Ask::Commit { change });
+        let reqid = rig.request(0, ROOT, draft, PersistentRequest::Commit { change });
         rig.settle();
-        rig.answer(reqid)
+        rig.take_reply(reqid)
     };
     rig.commit(put("key", vec![1; 100_000])).unwrap();
     // The size is counted from the checkpoint here, and from the log for the draft.
-    rig.call(1, ROOT, Ask::Checkpoint).unwrap();
+    rig.call(1, ROOT, PersistentRequest::Checkpoint).unwrap();
     rig.restart(&[0, 1]);
     on_draft(&mut rig, Change::Draft { target: DbId::of(NAME) }).unwrap();
     on_draft(&mut rig, put("key", vec![2; 100_000])).unwrap();
@@ -69,9 +69,9 @@ fn a_grant_that_changes_no_reader_needs_no_room_for_a_copy() {
     // A node that does not serve yet cannot keep a stranger's grant out of the log.
     rig.start(0);
     let change = grant(Rights::NONE);
-    let reqid = rig.ask(0, STRANGER, DbId::of(NAME), Ask::Commit { change });
-    rig.regroup(&[0]);
-    assert_eq!(rig.answer(reqid).unwrap_err().status, Status::DENIED);
+    let reqid = rig.request(0, STRANGER, DbId::of(NAME), PersistentRequest::Commit { change });
+    rig.start_generation(&[0]);
+    assert_eq!(rig.take_reply(reqid).unwrap_err().status, Status::DENIED);
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn a_mirror_with_no_room_to_catch_up_serves_what_it_has() {
         rig.commit(grant(Rights::READ)).unwrap();
         rig.commit(put("key", "new")).unwrap();
         if by_checkpoint {
-            rig.call(0, ROOT, Ask::Checkpoint).unwrap();
+            rig.call(0, ROOT, PersistentRequest::Checkpoint).unwrap();
         }
         for _ in 0..50 {
             rig.pass(ms(100));
@@ -107,10 +107,10 @@ fn a_member_with_no_room_to_catch_up_keeps_its_copy_and_holds_nobody_up() {
     // Its refusal is lost with the generation, so it is in the group that finishes the entry.
     rig.nodes[1].disk.0.borrow_mut().room = Some(50_000);
     rig.nodes[1].hangs = true;
-    rig.ask(0, ROOT, DbId::of(NAME), Ask::Commit { change: grant(Rights::READ) });
+    rig.request(0, ROOT, DbId::of(NAME), PersistentRequest::Commit { change: grant(Rights::READ) });
     rig.settle();
     rig.nodes[1].hangs = false;
-    rig.regroup(&[0, 1]);
+    rig.start_generation(&[0, 1]);
     rig.commit(put("key", "new")).unwrap();
     for _ in 0..50 {
         rig.pass(ms(100));
@@ -139,7 +139,7 @@ fn a_copy_is_not_given_up_for_a_checkpoint_that_there_is_no_room_to_load() {
     rig.nodes[1].disk.0.borrow_mut().room = Some(150_000);
     rig.commit(put("large", vec![1; 100_000])).unwrap();
     rig.commit(put("key", "new")).unwrap();
-    rig.call(0, ROOT, Ask::Checkpoint).unwrap();
+    rig.call(0, ROOT, PersistentRequest::Checkpoint).unwrap();
     rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "old");
     assert!(rig.status(1).incident.unwrap().contains("no room to catch up"));
@@ -170,5 +170,15 @@ fn a_copy_that_meets_a_quota_keeps_the_entries_that_fit() {
     rig.nodes[0].replica = None;
     rig.start(1);
     rig.pass(secs(1));
+    assert_eq!(rig.get(1, "key"), "new");
+}
+
+#[test]
+fn a_copy_that_loses_a_file_while_it_catches_up_is_replaced() {
+    let mut rig = mirrored();
+    rig.nodes[1].disk.0.borrow_mut().loses_table = true;
+    rig.commit(put("key", "logged, but not applied")).unwrap();
+    rig.commit(put("key", "new")).unwrap();
+    rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "new");
 }

@@ -2,7 +2,7 @@
 
 use ctdb_replica::format::VERSION;
 
-use super::*;
+use super::rig::*;
 
 #[test]
 fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
@@ -30,14 +30,14 @@ fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
     };
     stays_in(&mut rig, "limbo");
     rig.nodes[0].replica = None;
-    rig.call(1, ROOT, Ask::Discard).unwrap();
+    rig.call(1, ROOT, PersistentRequest::Discard).unwrap();
     stays_in(&mut rig, "waiting");
 
     rig.restart(&[0]);
     rig.pass(secs(1));
     assert_eq!(rig.get(1, "key"), "new");
     assert_eq!(rig.status(2).state, "limbo");
-    rig.call(2, ROOT, Ask::Discard).unwrap();
+    rig.call(2, ROOT, PersistentRequest::Discard).unwrap();
     rig.pass(secs(1));
     assert_eq!(rig.get(2, "key"), "new");
 }
@@ -46,18 +46,23 @@ fn a_mirror_in_a_cycle_is_not_led_back_to_a_history_that_is_gone() {
 fn a_stranger_cannot_have_a_copy_in_limbo_commit_its_last_entry() {
     let mut rig = Rig::of(2);
     rig.nodes[1].replica = None;
-    rig.ask(0, ROOT, DbId::of(NAME), Ask::Commit { change: put("key", "in doubt") });
+    rig.request(
+        0,
+        ROOT,
+        DbId::of(NAME),
+        PersistentRequest::Commit { change: put("key", "in doubt") },
+    );
     rig.settle();
     rig.nodes[0].replica = None;
     rig.restart(&[1]);
-    rig.call(1, ROOT, Ask::Force).unwrap();
+    rig.call(1, ROOT, PersistentRequest::Force).unwrap();
     rig.start(0);
-    rig.regroup(&[0, 1]);
+    rig.start_generation(&[0, 1]);
     assert_eq!(rig.status(0).state, "limbo");
 
-    let denied = rig.call(0, STRANGER, Ask::Export { first: true });
+    let denied = rig.call(0, STRANGER, PersistentRequest::Export { first: true });
     assert_eq!((denied.unwrap_err().status, rig.status(0).transaction), (Status::DENIED, 1));
-    rig.call(0, ROOT, Ask::Export { first: true }).unwrap();
+    rig.call(0, ROOT, PersistentRequest::Export { first: true }).unwrap();
     assert_eq!(rig.status(0).transaction, 2);
 }
 
@@ -69,9 +74,9 @@ fn a_draft_keeps_no_name_from_being_created() {
         (Change::Draft { target: DbId::of(NAME) }, Change::Create { name: "wanted".into() });
     let changes = [(STRANGER, draft), (STRANGER, put("key", "planted")), (ROOT, create)];
     for (user, change) in changes {
-        let reqid = rig.ask(0, user, wanted, Ask::Commit { change });
+        let reqid = rig.request(0, user, wanted, PersistentRequest::Commit { change });
         rig.settle();
-        rig.answer(reqid).unwrap();
+        rig.take_reply(reqid).unwrap();
     }
     let databases = rig.status(0).databases;
     assert!(databases.iter().any(|it| it.name == "wanted" && it.records == 0));

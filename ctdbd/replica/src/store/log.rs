@@ -2,46 +2,43 @@
 
 use bytes::Bytes;
 
-use super::{SLICE, read_frames};
+use super::frames::{SLICE, read_frames};
 use crate::disk::{Fault, Files};
 use crate::format::{Entry, Frame, FramedEntry, Item, Position};
 
 const PREFIX: &str = "log-";
-const DRAFT: &str = "log.new";
+const TEMPORARY_NAME: &str = "log.new";
 /// Zeroes are written ahead of the entries, so that most syncs have no metadata to write.
 const PADDING: usize = 128 << 10;
 
 #[derive(Default)]
 pub struct Log {
-    /// Oldest first. Each starts where the one before it ends.
+    /// The files, oldest first. Each starts where the one before it ends.
     segments: Vec<Segment>,
     /// The end of the last entry.
-    pub head: Position,
+    head: Position,
     unsynced: bool,
 }
 
+/// One file of the log.
 struct Segment {
     name: String,
     start: Position,
     /// Each entry's predecessor and offset.
     index: Vec<(Position, u64)>,
+    /// The offset at which the last entry ends.
     end: u64,
+    /// The offset up to which zeroes have been written.
     padded: u64,
 }
 
 /// How a position relates to a log.
 pub enum Place {
     Within,
-    Before,
-    Beyond,
-    Elsewhere,
-}
-
-/// What one file of the log holds.
-pub struct Contents {
-    pub entries: Vec<FramedEntry>,
-    /// Whether it says that its last entry is committed.
-    pub is_committed: bool,
+    BeforeStart,
+    AfterEnd,
+    /// The log covers the position's transaction number, but with other entries.
+    OtherHistory,
 }
 
 /// The log's files, oldest first, each with the number of the transaction that it follows.
@@ -53,63 +50,72 @@ pub fn list(files: &mut impl Files) -> Result<Vec<(u64, String)>, Fault> {
 }
 
 impl Log {
+    /// An empty log that goes on from `head`.
     pub fn after(head: Position) -> Self {
         Self { head, ..Self::default() }
     }
 
-    /// Reads the file that comes next, and takes it in.
-    pub fn load(&mut self, files: &mut impl Files, name: &str) -> Result<Contents, Fault> {
+    pub fn head(&self) -> Position {
+        self.head
+    }
+
+    /// Reads the next file. Returns its entries, and whether a commit record follows the last one.
+    pub fn load(
+        &mut self,
+        files: &mut impl Files,
+        name: &str,
+    ) -> Result<(Vec<FramedEntry>, bool), Fault> {
         let bytes = Bytes::from(files.read(name, 0, usize::MAX)?);
         let (mut rest, len) = (bytes.clone(), bytes.len() as u64);
         let start = Frame::split(&mut rest)?.item()?.into_header()?;
         if start != self.head {
-            return Err(Fault::Files(format!(
-                "it does not follow transaction {}",
-                self.head.number
-            )));
+            let number = self.head.number;
+            return Err(Fault::Files(format!("it does not follow transaction {number}")));
         }
         let end = len - rest.len() as u64;
         let mut segment = Segment { name: name.into(), start, index: Vec::new(), end, padded: end };
-        let mut contents = Contents { entries: Vec::new(), is_committed: false };
-        loop {
+        let mut entries = Vec::new();
+        let last_is_committed = loop {
             match FramedEntry::split(&mut rest) {
-                Ok(sealed) if sealed.entry.previous != self.head => break,
-                Ok(sealed) if sealed.entry.transactions.is_empty() => {
-                    contents.is_committed = true;
-                    break;
+                Ok(entry) if entry.follows(self.head) => {
+                    self.head = segment.push(&entry);
+                    entries.push(entry);
                 }
-                Ok(sealed) => {
-                    self.head = segment.note(&sealed);
-                    contents.entries.push(sealed);
+                Ok(FramedEntry { entry, .. }) => {
+                    break entry.previous == self.head && entry.transactions.is_empty();
                 }
-                Err(Fault::Files(_)) => break,
+                Err(Fault::Files(_)) => break false,
                 Err(fault) => return Err(fault),
             }
-        }
+        };
+        // A crash can tear only the last entry, so a later one shows that the file is damaged.
         if has_later_entry(bytes.slice(segment.end as usize..), self.head) {
-            return Err(Fault::Files(format!(
-                "transaction {} is unreadable",
-                self.head.number + 1
-            )));
+            let number = self.head.number + 1;
+            return Err(Fault::Files(format!("transaction {number} is unreadable")));
         }
         self.segments.push(segment);
-        Ok(contents)
+        Ok((entries, last_is_committed))
     }
 
-    /// Clears away what a crash has torn, and makes the rest last. The transactions up to `floor`
-    /// are known to be on the disk.
+    /// Makes a loaded log ready for appends: removes what a crash has torn, and syncs the rest.
+    /// The transactions up to `floor` are known to have been synced.
     pub fn reopen(&mut self, files: &mut impl Files, floor: u64) -> Result<(), Fault> {
-        let Some(last) = self.segments.last() else { return self.roll(files) };
-        // After a sync has failed, the kernel may show bytes that no later sync will write.
+        let end = self.head.number;
+        if end < floor {
+            return Err(Fault::Files(format!("the log ends at transaction {end}, before {floor}")));
+        }
+        let Some(last) = self.segments.last() else { return self.start_file(files) };
+        // After a failed sync, the kernel may show bytes that no later sync will write. So the
+        // entries that are not known to be synced are written again.
         if let Some(&(_, start)) = last.index.iter().find(|(after, _)| after.number >= floor) {
             let (bytes, _) = read_frames(files, &last.name, start..last.end, usize::MAX)?;
             files.write(&last.name, start, &bytes)?;
         }
-        self.cut(files)
+        self.truncate(files)
     }
 
     /// Removes all that follows the last entry, and syncs.
-    fn cut(&mut self, files: &mut impl Files) -> Result<(), Fault> {
+    fn truncate(&mut self, files: &mut impl Files) -> Result<(), Fault> {
         let last = self.last();
         last.padded = last.end;
         files.truncate(&last.name, last.end)?;
@@ -117,49 +123,50 @@ impl Log {
         self.sync(files)
     }
 
-    /// Starts a new file. Every entry so far is committed.
-    pub fn roll(&mut self, files: &mut impl Files) -> Result<(), Fault> {
+    /// Starts a new file. Every entry so far must be committed.
+    pub fn start_file(&mut self, files: &mut impl Files) -> Result<(), Fault> {
         self.sync(files)?;
         let (start, header) = (self.head, Item::header(self.head).frame());
         let (name, end) = (format!("{PREFIX}{:020}", start.number), header.bytes().len() as u64);
-        files.truncate(DRAFT, 0)?;
-        files.write(DRAFT, 0, header.bytes())?;
-        files.sync(DRAFT)?;
-        files.rename(DRAFT, &name)?;
+        files.truncate(TEMPORARY_NAME, 0)?;
+        files.write(TEMPORARY_NAME, 0, header.bytes())?;
+        files.sync(TEMPORARY_NAME)?;
+        files.rename(TEMPORARY_NAME, &name)?;
         self.segments.pop_if(|last| last.index.is_empty());
         self.segments.push(Segment { name, start, index: Vec::new(), end, padded: end });
         Ok(())
     }
 
-    /// Adds an entry, which lasts once it is synced. If the disk is full, the log is as before.
-    pub fn append(&mut self, files: &mut impl Files, sealed: &FramedEntry) -> Result<(), Fault> {
-        assert_eq!(sealed.entry.previous, self.head);
-        let (last, bytes) = (self.last(), sealed.frame.bytes());
+    /// Adds an entry, which must follow the head. If the disk is full, the log is as before.
+    pub fn append(&mut self, files: &mut impl Files, framed: &FramedEntry) -> Result<(), Fault> {
+        assert_eq!(framed.entry.previous, self.head);
+        let (last, bytes) = (self.last(), framed.frame.bytes());
         let end = last.end + bytes.len() as u64;
         if end + PADDING as u64 / 2 > last.padded {
             files.write(&last.name, end.max(last.padded), &[0; PADDING])?;
             last.padded = end.max(last.padded) + PADDING as u64;
         }
         files.write(&last.name, last.end, bytes)?;
-        (self.head, self.unsynced) = (last.note(sealed), true);
+        (self.head, self.unsynced) = (last.push(framed), true);
         Ok(())
     }
 
-    /// Notes that the last entry is committed. The next one overwrites the note, and a crash may
-    /// lose it. While it is there, damage to that entry cannot pass for a torn write.
-    pub fn mark_committed(&mut self, files: &mut impl Files) -> Result<(), Fault> {
-        let mark = FramedEntry::new(Entry { previous: self.head, transactions: Vec::new() });
+    /// Writes a *commit record*: an empty entry, which says that the last one is committed. The
+    /// next entry overwrites it, and a crash may lose it. While it is there, damage to the last
+    /// entry cannot pass for a torn write.
+    pub fn write_commit_record(&mut self, files: &mut impl Files) -> Result<(), Fault> {
+        let record = FramedEntry::new(Entry { previous: self.head, transactions: Vec::new() });
         let last = self.last();
-        Ok(files.write(&last.name, last.end, mark.frame.bytes())?)
+        Ok(files.write(&last.name, last.end, record.frame.bytes())?)
     }
 
-    /// Removes the last entry, for good.
-    pub fn retract(&mut self, files: &mut impl Files) -> Result<(), Fault> {
+    /// Removes the last entry, which must be uncommitted, and syncs.
+    pub fn remove_last(&mut self, files: &mut impl Files) -> Result<(), Fault> {
         let last = self.last();
-        let (previous, offset) = last.index.pop().expect("a file starts after a committed entry");
+        let (previous, offset) = last.index.pop().expect("no file starts after a prepared entry");
         last.end = offset;
         self.head = previous;
-        self.cut(files)
+        self.truncate(files)
     }
 
     pub fn sync(&mut self, files: &mut impl Files) -> Result<(), Fault> {
@@ -178,7 +185,7 @@ impl Log {
     }
 
     /// The transaction that the oldest entry follows.
-    pub fn first(&self) -> u64 {
+    pub fn start(&self) -> u64 {
         self.segments.first().map_or(self.head.number, |first| first.start.number)
     }
 
@@ -187,22 +194,22 @@ impl Log {
         self.segments.iter().filter(|it| it.start.number >= number).map(|it| it.end).sum()
     }
 
-    /// The size of the file that is being written.
-    pub fn open_bytes(&self) -> u64 {
+    /// The size of the file that entries are appended to.
+    pub fn last_file_len(&self) -> u64 {
         self.segments.last().map_or(0, |last| last.end)
     }
 
     pub fn place(&self, position: Position) -> Place {
         match position.number {
             _ if position == self.head || self.find(position).is_some() => Place::Within,
-            number if number < self.first() => Place::Before,
-            number if number > self.head.number => Place::Beyond,
-            _ => Place::Elsewhere,
+            number if number < self.start() => Place::BeforeStart,
+            number if number > self.head.number => Place::AfterEnd,
+            _ => Place::OtherHistory,
         }
     }
 
     /// A slice of the entries that follow `position`, and where they end.
-    pub fn read(
+    pub fn read_slice(
         &self,
         files: &mut impl Files,
         after: Position,
@@ -212,7 +219,7 @@ impl Log {
         let next = segment.index.partition_point(|&(_, offset)| offset < start + SLICE as u64);
         let end = segment.index.get(next).map_or(segment.end, |&(_, offset)| offset);
         let (bytes, frames) = read_frames(files, &segment.name, start..end, usize::MAX)?;
-        let mut last = frames.last().expect("the range is not empty").bytes().clone();
+        let mut last = frames.last().expect("read_frames returns at least one").bytes().clone();
         Ok((bytes, FramedEntry::split(&mut last)?.position()))
     }
 
@@ -224,6 +231,7 @@ impl Log {
         })
     }
 
+    /// The file and the index of the entry that follows `position`.
     fn find(&self, position: Position) -> Option<(&Segment, usize)> {
         let later = self.segments.partition_point(|it| it.start.number <= position.number);
         let segment = &self.segments[later.checked_sub(1)?];
@@ -237,10 +245,11 @@ impl Log {
 }
 
 impl Segment {
-    fn note(&mut self, sealed: &FramedEntry) -> Position {
-        self.index.push((sealed.entry.previous, self.end));
-        self.end += sealed.frame.bytes().len() as u64;
-        sealed.position()
+    /// Adds an entry to the index, and returns its position.
+    fn push(&mut self, framed: &FramedEntry) -> Position {
+        self.index.push((framed.entry.previous, self.end));
+        self.end += framed.frame.bytes().len() as u64;
+        framed.position()
     }
 }
 
@@ -248,6 +257,6 @@ impl Segment {
 fn has_later_entry(rest: Bytes, head: Position) -> bool {
     (0..rest.len()).filter(|&start| Frame::len_of(&rest[start..]).is_some()).any(|start| {
         FramedEntry::split(&mut rest.slice(start..))
-            .is_ok_and(|sealed| sealed.entry.previous.number > head.number)
+            .is_ok_and(|framed| framed.entry.previous.number > head.number)
     })
 }

@@ -2,11 +2,11 @@ use std::io;
 
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{Incarnation, KeyHash, Time};
-use ltdb::persistent::Visit;
+use ltdb::persistent::EntryVisitor;
 
 use super::*;
 
-/// Tables that stay empty, for a state whose changes are never shown.
+/// Tables that stay empty, for databases whose changes are never flushed.
 struct Empty;
 
 impl Tables for Empty {
@@ -24,7 +24,7 @@ impl Tables for Empty {
     fn get(&self, _: DbId, _: &[u8], _: usize) -> io::Result<Option<Vec<u8>>> {
         Ok(None)
     }
-    fn scan(&self, _: DbId, _: &[u8], _: &mut Visit) -> io::Result<()> {
+    fn scan(&self, _: DbId, _: &[u8], _: &mut EntryVisitor) -> io::Result<()> {
         Ok(())
     }
     fn write(&mut self, _: DbId, _: &Changes) -> io::Result<()> {
@@ -40,18 +40,18 @@ impl Tables for Empty {
 
 #[test]
 fn a_full_database_takes_only_what_does_not_make_it_larger() {
-    let (mut state, db) = (State::new(Empty), DbId::default());
-    state.insert(Database::default()).unwrap();
-    state.sizes.insert(db, MAX_SIZE - weigh(b"a", 10));
+    let (mut databases, db) = (Databases::new(Empty), DbId::default());
+    databases.insert(Database::default()).unwrap();
+    databases.sizes.insert(db, MAX_SIZE - record_size(b"a", 10));
     let mut fits = |sets: &[(&'static str, Option<usize>)]| {
         let set = |&(key, len): &(&'static str, Option<usize>)| Step::Set {
             key: key.into(),
             value: len.map(|len| vec![0; len].into()),
         };
         let steps: Vec<_> = sets.iter().map(set).collect();
-        match state.write(db, User { id: 0, is_admin: true }, &steps, 1) {
+        match databases.write(db, User { id: 0, is_admin: true }, &steps, 1) {
             Ok(()) => true,
-            Err(Stop::Refused(Failure { status: Status::TOO_LARGE, .. })) => false,
+            Err(Abort::Refused(Failure { status: Status::TOO_LARGE, .. })) => false,
             Err(_) => panic!("it fails in another way"),
         }
     };
@@ -60,4 +60,9 @@ fn a_full_database_takes_only_what_does_not_make_it_larger() {
     assert!(!fits(&[("b", Some(0))]));
     assert!(fits(&[("b", Some(10)), ("a", None)]));
     assert!(!fits(&[("a", Some(0))]));
+}
+
+#[test]
+fn the_room_for_an_absurdly_long_checkpoint_can_be_added_to() {
+    assert!(Databases::new(Empty).room_for_checkpoint(u64::MAX).checked_mul(16).is_some());
 }

@@ -1,0 +1,392 @@
+//! The [`Replica`], which owns all parts of the state machine and passes each event to one.
+
+use std::time::Duration;
+
+use ctdb_protocol::message::{Body, Failure, Status};
+use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, TermNumber};
+use ctdb_protocol::{DbId, Generation, NodeId, NodeSet, Peer, Time};
+
+use crate::api::{Event, Output, ReplyTo, Settings};
+use crate::backup;
+use crate::coordinator::Coordinator;
+use crate::disk::{Fault, Files, Tables};
+use crate::format::{Origin, User};
+use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
+use crate::mirror::Mirror;
+use crate::outbox::Outbox;
+use crate::participant::{Participant, ParticipantEffect, Phase};
+use crate::reads::PendingReads;
+use crate::report::{self, ReplicaStatus};
+use crate::request::check_request;
+use crate::status::StatusView;
+use crate::store::{ReplicaStore, SnapshotOwner, catch_up};
+use crate::sweep::{CopyCheck, PendingSweeps};
+use crate::writes::PendingWrites;
+
+/// How often the deadlines of requests and of the coordinator are checked.
+const TICK: Duration = Duration::from_millis(100);
+/// How often the log's length is written to the ledger. Each write takes two syncs.
+const LOG_LENGTH_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One node's part in the persistent databases.
+///
+/// Give it the events that have come, and send what [`Self::poll_output`] yields. Then call
+/// [`Self::work`], and send again, until that returns false. Taking several events at once is what
+/// lets transactions share a sync. `now` never goes back, and is read after the event has come.
+pub struct Replica<F, T> {
+    outbox: Outbox,
+    store: ReplicaStore<F, T>,
+    /// Present while this node is the lowest member.
+    coordinator: Option<Coordinator>,
+    /// Idle on a mirror.
+    participant: Participant,
+    mirror: Option<Mirror>,
+    writes: PendingWrites,
+    reads: PendingReads,
+    sweeps: PendingSweeps,
+    copy_check: Option<CopyCheck>,
+    /// What the last [`Output::Names`] said.
+    announced_names: Vec<DbId>,
+    next_tick: Time,
+    next_log_length: Time,
+    random: fastrand::Rng,
+}
+
+impl<F: Files, T: Tables> Replica<F, T> {
+    /// Opens the copy in `files`. `seed` must differ from start to start.
+    pub fn new(me: Peer, files: F, tables: T, settings: Settings, seed: u64, now: Time) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            outbox: Outbox::new(me, now),
+            store: ReplicaStore::open(files, tables, settings, random.u64(1..)),
+            coordinator: None,
+            participant: Participant::default(),
+            mirror: settings.is_mirror.then(Mirror::default),
+            writes: PendingWrites::default(),
+            reads: PendingReads::default(),
+            sweeps: PendingSweeps::default(),
+            copy_check: None,
+            announced_names: Vec::new(),
+            next_tick: now,
+            next_log_length: now,
+            random,
+        }
+    }
+
+    /// The incarnation of the node that the outputs belong to.
+    pub fn me(&self) -> Peer {
+        self.outbox.me
+    }
+
+    /// Takes an event.
+    pub fn handle(&mut self, now: Time, event: Event) {
+        self.outbox.now = now;
+        let outbox = &mut self.outbox;
+        match event {
+            Event::Life(me) => {
+                *outbox = Outbox::new(me, now);
+                self.store.databases.start_incarnation();
+                self.participant.start_incarnation();
+                self.mirror.iter_mut().for_each(Mirror::start_incarnation);
+                (self.writes, self.reads, self.sweeps) = Default::default();
+                (self.coordinator, self.copy_check) = (None, None);
+            }
+            Event::Generation { .. } | Event::Note { .. } if self.mirror.is_some() => {}
+            Event::Generation { generation, members, listed } => {
+                (outbox.generation, outbox.members) = (Generation(generation), members);
+                outbox.loopback.clear();
+                self.participant.enter_round(0);
+                self.sweeps.abandon(outbox);
+                let is_lowest = members.first() == Some(outbox.me.node);
+                self.coordinator =
+                    is_lowest.then(|| Coordinator::new(listed, self.random.u64(..), outbox));
+            }
+            Event::Marks { forced, rewound } => self.participant.set_markers(forced, rewound),
+            Event::Marked(term, result) => {
+                if let Some(coordinator) = &mut self.coordinator {
+                    coordinator.handle_markers_written(outbox, TermNumber(term), result.err());
+                }
+            }
+            Event::Note { from, generation, round, note: message } => {
+                if Generation(generation) == outbox.generation {
+                    self.receive(from, round, message);
+                }
+            }
+            Event::Ask(reply_to, ask) => {
+                if let Some(reply) = self.handle_request(reply_to, ask).transpose() {
+                    self.outbox.reply(reply_to, reply);
+                }
+            }
+            Event::Cancel(client, reqid) => self.reads.cancel(outbox, client, Some(reqid)),
+            Event::Gone(client) => {
+                self.reads.cancel(outbox, client, None);
+                self.store.databases.drop_snapshot(SnapshotOwner::Backup(client));
+            }
+            Event::Fed(result) => match (&mut self.mirror, result) {
+                (Some(mirror), Ok((peer, reply))) => {
+                    mirror.receive(now, &mut self.store, peer, reply)
+                }
+                (Some(mirror), Err(why)) => mirror.handle_failure(now, why),
+                (None, _) => {}
+            },
+        }
+        self.settle();
+    }
+
+    /// Answers a request from a mirror of this node.
+    pub fn answer_mirror(&mut self, now: Time, pull: &Pull) -> MirrorReply {
+        self.outbox.now = now;
+        let supply = self.serves().then(|| catch_up::answer_pull(&mut self.store, pull));
+        let (newest, lag) = match &self.mirror {
+            Some(mirror) => (mirror.newest, mirror.lag(now)),
+            None => (0, Some(Duration::ZERO)),
+        };
+        MirrorReply {
+            supply: supply.unwrap_or(PullReply::NotReady),
+            newest: newest.max(self.store.databases.applied().number),
+            age_ms: lag.map_or(u32::MAX.into(), |lag| lag.as_millis() as u64),
+            is_member: self.mirror.is_none() && self.serves(),
+        }
+    }
+
+    /// Does one step, which may wait for the disk. Returns false if there was none to do.
+    pub fn work(&mut self, now: Time) -> bool {
+        self.outbox.now = now;
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.expire_requests(now);
+            self.coordinator.iter_mut().for_each(|it| it.tick(&mut self.outbox));
+        }
+        if now >= self.next_log_length {
+            self.next_log_length = now + LOG_LENGTH_INTERVAL;
+            self.store.record_log_length();
+        }
+        if self.store.databases.is_checkpoint_urgent() && self.store.work(now) {
+            return true;
+        }
+        let has_lease = self.view().has_lease();
+        let (outbox, store) = (&mut self.outbox, &mut self.store);
+        // The coordinator goes first, so that the other nodes sync an entry while this one does.
+        let mut worked = self.coordinator.as_mut().is_some_and(|it| it.work(outbox, has_lease));
+        if !worked {
+            match &mut self.mirror {
+                Some(mirror) => mirror.work(outbox, store),
+                None => worked = self.participant.work(outbox, store),
+            }
+        }
+        if !worked {
+            worked = store.work(now) | self.copy_check.is_some();
+            self.copy_check.take_if(|check| !check.work(outbox, store));
+        }
+        worked |= !self.outbox.loopback.is_empty();
+        self.settle();
+        worked || self.reads.is_throttled()
+    }
+
+    /// The last call before the process ends, if there is time for one. It may wait for the disk.
+    pub fn stop(&mut self) {
+        self.store.record_log_length();
+    }
+
+    /// When to call [`Self::work`] if nothing happens. Call it too when the node gets its lease.
+    pub fn poll_timeout(&self) -> Time {
+        self.mirror.iter().filter_map(Mirror::next_pull).fold(self.next_tick, Time::min)
+    }
+
+    /// The next thing for the caller to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        if self.outbox.outputs.is_empty() {
+            self.reads.handle_outbox_empty();
+        }
+        self.outbox.outputs.pop_front()
+    }
+
+    /// Whether no client's request waits.
+    pub fn is_idle(&self) -> bool {
+        self.writes.is_idle() && self.reads.is_idle() && self.sweeps.is_idle()
+    }
+
+    /// Whether the copy can be read, at the time that the replica was last given.
+    pub fn serves(&self) -> bool {
+        self.view().serves()
+    }
+
+    /// The state of the copy, with the databases on which `user` has some right.
+    pub fn status(&self, user: User) -> ReplicaStatus {
+        self.view().report(user)
+    }
+
+    fn view(&self) -> StatusView<'_, F, T> {
+        let Self { outbox, store, participant, mirror, .. } = self;
+        StatusView { outbox, store, participant, mirror: mirror.as_ref() }
+    }
+
+    /// Returns the reply, or `None` if the request is queued and gets its reply later.
+    fn handle_request(
+        &mut self,
+        to: ReplyTo,
+        ask: PersistentRequest,
+    ) -> Result<Option<Body>, Failure> {
+        check_request(to, &ask)?;
+        let (now, is_in_limbo) = (self.outbox.now, self.view().limbo().reason.is_some());
+        let invalid = |why| Err(Failure::new(Status::INVALID, why));
+        match ask {
+            PersistentRequest::Fetch { key, after, wait_ms } => {
+                let watch = after.map(|seen| (seen, now + Duration::from_millis(wait_ms.into())));
+                self.reads.add(now, to, Some(key), watch).map(|()| None)
+            }
+            PersistentRequest::Locate => self.reads.add(now, to, None, None).map(|()| None),
+            PersistentRequest::Commit { change: Change::Verify } => {
+                self.start_sweep(to).map(|()| None)
+            }
+            PersistentRequest::Commit { change } => self.queue_write(to, change).map(|_| None),
+            PersistentRequest::Status => Ok(Some(report::body(&self.status(to.user)))),
+            PersistentRequest::Export { first } => {
+                if first {
+                    if !(is_in_limbo && self.store.is_ready()) {
+                        self.view().require_serving()?;
+                    }
+                    backup::start(&mut self.store, to, is_in_limbo)?;
+                }
+                backup::next_part(&mut self.store, to.client).map(Some)
+            }
+            PersistentRequest::Checkpoint => {
+                self.view().require_serving()?;
+                self.store.checkpoints.request();
+                Ok(Some(PersistentReply::Done.body()))
+            }
+            PersistentRequest::Force if matches!(self.participant.phase, Phase::Waiting(_)) => {
+                tracing::warn!("{} ends the wait for other nodes' persistent copies", to.client);
+                self.participant.force(&mut self.outbox);
+                Ok(Some(PersistentReply::Done.body()))
+            }
+            PersistentRequest::Force => {
+                invalid("this node waits for no other, so there is nothing to force")
+            }
+            PersistentRequest::Discard if is_in_limbo => {
+                tracing::warn!("{} confirms that the copy in limbo is to be replaced", to.client);
+                match &mut self.mirror {
+                    Some(mirror) => mirror.discard(),
+                    None => self.participant.discard(&mut self.outbox),
+                }
+                Ok(Some(PersistentReply::Done.body()))
+            }
+            PersistentRequest::Discard => invalid("this node is not in limbo, so its copy stays"),
+        }
+    }
+
+    /// Returns the transaction's serial.
+    fn queue_write(&mut self, to: ReplyTo, change: Change) -> Result<u64, Failure> {
+        if self.mirror.is_some() {
+            let why = "this node is a read-only mirror; write to a member of the cluster";
+            return Err(Failure::new(Status::DENIED, why));
+        }
+        if !to.user.is_admin && self.serves() && !self.store.is_in_doubt(to.db, None) {
+            self.store.databases.precheck_rights(to.db, to.user, &change)?;
+        }
+        self.writes.add(&self.outbox, to, change)
+    }
+
+    fn start_sweep(&mut self, to: ReplyTo) -> Result<(), Failure> {
+        self.sweeps.check_room()?;
+        if self.mirror.is_none() {
+            return self.queue_write(to, Change::Verify).map(|serial| self.sweeps.add(serial));
+        }
+        // A mirror cannot commit, so it checks its own copy alone.
+        self.view().require_serving()?;
+        let (serial, group) = (self.random.u64(..), NodeSet::only(self.me().node));
+        self.sweeps.add(serial);
+        self.sweeps.commit(&mut self.outbox, serial, to, Some(group));
+        self.start_copy_check(self.outbox.origin(serial));
+        Ok(())
+    }
+
+    fn start_copy_check(&mut self, origin: Origin) {
+        self.copy_check = Some(CopyCheck::start(&mut self.store, self.copy_check.take(), origin));
+    }
+
+    fn receive(&mut self, from: NodeId, round: u64, message: ReplicaMessage) {
+        use ReplicaMessage::{Ack, Condemn, Finding, Nudge, Refuse, Report, Submit};
+        match message {
+            Report { .. } | Ack | Submit { .. } | Refuse { .. } | Nudge { .. } => {
+                if let Some(coordinator) = &mut self.coordinator {
+                    coordinator.receive(&mut self.outbox, from, round, message);
+                }
+            }
+            Finding { serial, finding } => self.sweeps.receive_finding(from, serial, finding),
+            Condemn => self.store.fail(Fault::Files("it differs from most copies".into())),
+            _ => self.participant.receive(&mut self.outbox, &mut self.store, from, round, message),
+        }
+    }
+
+    /// Does all that an event or a step has made possible: delivers this node's messages to itself,
+    /// and replies to the requests that are finished.
+    fn settle(&mut self) {
+        loop {
+            self.apply_effects();
+            if self.participant.active_group().is_some() {
+                self.writes.submit(&mut self.outbox, self.participant.round);
+            }
+            let Some((round, message)) = self.outbox.loopback.pop_front() else { break };
+            self.receive(self.me().node, round, message);
+        }
+        match self.view().outage() {
+            None => self.reads.serve(&mut self.outbox, &mut self.store),
+            Some(outage) => {
+                self.reads.restart();
+                if outage.is_stuck {
+                    self.expire_requests(Time(u64::MAX));
+                }
+            }
+        }
+        self.sweeps.conclude(&mut self.outbox, &self.writes);
+        if let Some(ledger) = self.store.ledger.get().filter(|it| it.names != self.announced_names)
+        {
+            self.announced_names = ledger.names.clone();
+            // The names go first, since a client may attach as soon as it has its reply.
+            self.outbox.outputs.push_front(Output::Names(ledger.names.clone()));
+        }
+    }
+
+    /// Passes the store's outcomes and the participant's effects on to the requests that wait.
+    fn apply_effects(&mut self) {
+        for (origin, outcome) in std::mem::take(&mut self.store.outcomes) {
+            let (outbox, serial) = (&mut self.outbox, origin.serial);
+            if origin == outbox.origin(serial)
+                && let Some(reply_to) = self.writes.finish(outbox, serial, outcome)
+            {
+                self.sweeps.commit(outbox, serial, reply_to, self.participant.active_group());
+            }
+        }
+        for effect in std::mem::take(&mut self.participant.effects) {
+            match effect {
+                ParticipantEffect::JoinedGroup { refusal } => {
+                    let failure = refusal.map(|why| Failure::new(Status::NO_MEMORY, why));
+                    self.reads.restart();
+                    self.writes.restart(&mut self.outbox, failure);
+                }
+                ParticipantEffect::LeftGroup => {
+                    let why = "this node's copy has failed, or fallen behind; see `ctdb persistent status`";
+                    let failure = Failure::new(Status::OUTCOME_UNKNOWN, why);
+                    self.writes.restart(&mut self.outbox, Some(failure));
+                }
+                ParticipantEffect::CheckCopy(origin) => self.start_copy_check(origin),
+            }
+        }
+    }
+
+    /// Fails the requests whose deadline is at or before `cutoff`, and tells them what is wrong.
+    fn expire_requests(&mut self, cutoff: Time) {
+        if !(self.writes.is_idle() && self.reads.is_idle()) {
+            let view = self.view();
+            let why = view.outage().map(|outage| outage.why).unwrap_or_else(|| {
+                format!(
+                    "a commit is stuck: {}; check its disk, or stop it",
+                    view.describe_awaited()
+                )
+            });
+            self.writes.expire(&mut self.outbox, cutoff, &why);
+            self.reads.expire(&mut self.outbox, cutoff, &why);
+        }
+    }
+}
