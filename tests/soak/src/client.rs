@@ -47,11 +47,11 @@ impl Args {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
         let (mut journal, mut last_id) = (Journal::create(&self.journal)?, self.number << 32);
         loop {
-            let Ok((db, life)) = self.connect() else {
+            let Ok((db, incarnation)) = self.connect() else {
                 thread::sleep(ms(50));
                 continue;
             };
-            let (me, held) = (history::Client { life, serial: last_id }, VecDeque::new());
+            let (me, held) = (history::Client { incarnation, serial: last_id }, VecDeque::new());
             let mut session = Session { db, me, held, journal, last_id, in_doubt: false };
             while !session.in_doubt {
                 thread::sleep(ms(fastrand::u64(..30)));

@@ -107,8 +107,8 @@ impl DepartureTracker {
     fn served(&mut self, generation: u64) {
         let (roster, until) = (&self.rosters[generation as usize], now());
         for (peer, _) in self.pending.extract_if(.., |(_, since)| *since <= generation) {
-            let (life, lost) = (peer.incarnation.0, !roster.includes(peer));
-            self.departures.push(Departure { life, from: self.ended[&peer], until, lost });
+            let (incarnation, lost) = (peer.incarnation.0, !roster.includes(peer));
+            self.departures.push(Departure { incarnation, from: self.ended[&peer], until, lost });
         }
     }
 

@@ -85,7 +85,8 @@ fn excerpt(whole: &History, operations: Vec<Operation>) -> History {
     let last = operations.iter().map(|operation| operation.end).max().unwrap_or(0);
     let mut departures = whole.departures.clone();
     departures.retain(|departure| {
-        let took_part = || operations.iter().any(|it| it.client.life == departure.life);
+        let took_part =
+            || operations.iter().any(|it| it.client.incarnation == departure.incarnation);
         departure.from <= last && (first <= departure.until || took_part())
     });
     History { operations, exits: whole.exits.clone(), departures }

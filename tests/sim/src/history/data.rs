@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Client {
     /// Names the node's incarnation.
-    pub life: u64,
+    pub incarnation: u64,
     /// Tells that incarnation's clients apart.
     pub serial: u64,
 }
@@ -15,7 +15,7 @@ pub struct Client {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Departure {
     /// The incarnation.
-    pub life: u64,
+    pub incarnation: u64,
     /// Until this time, the incarnation was certainly a member.
     pub from: u64,
     /// By this time, the cluster served without it. Departures with the same `until` were handled

@@ -103,7 +103,7 @@ impl<'h> Facts<'h> {
     }
 
     pub fn departure(&self, client: Client) -> Option<&Departure> {
-        self.departures.iter().find(|departure| departure.life == client.life)
+        self.departures.iter().find(|departure| departure.incarnation == client.incarnation)
     }
 
     /// Whether a piece or a lock may have gone by itself at `time`.
@@ -121,7 +121,7 @@ impl<'h> Facts<'h> {
     }
 
     pub fn incarnation_of(&self, piece: u64) -> u64 {
-        self.operations[&piece].client.life
+        self.operations[&piece].client.incarnation
     }
 }
 

@@ -162,8 +162,9 @@ impl Record {
     /// Drops the pieces of the departed nodes. If one was lost, the record may also roll back.
     fn resume(&self, until: u64, facts: &Facts, next: &mut Vec<Self>) {
         let gone = || facts.departures.iter().filter(|departure| departure.until == until);
-        let mut record =
-            self.clone().without(|p| gone().any(|gone| gone.life == facts.incarnation_of(p)));
+        let mut record = self
+            .clone()
+            .without(|p| gone().any(|gone| gone.incarnation == facts.incarnation_of(p)));
         if gone().any(|gone| gone.lost) {
             let lost_appends = std::mem::take(&mut record.lost_appends);
             record = record.without(|piece| lost_appends.iter().any(|&(id, _)| id == piece));

@@ -62,7 +62,7 @@ fn steps<'h>(
 ) -> Vec<(u64, u64, Step<'h>)> {
     let mut resumptions = BTreeMap::<u64, u64>::new();
     for departure in facts.departures {
-        let served = operations.iter().filter(|op| op.client.life == departure.life);
+        let served = operations.iter().filter(|op| op.client.incarnation == departure.incarnation);
         let served = served.filter(|op| op.outcome.is_success()).map(|op| op.start);
         let from = resumptions.entry(departure.until).or_default();
         *from = served.fold(departure.from.max(*from), u64::max);

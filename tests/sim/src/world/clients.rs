@@ -57,11 +57,11 @@ pub struct Details {
 impl Clients {
     pub fn connect(&mut self, cluster: &Cluster, node: usize) -> Client {
         let serial = self.connections.len();
-        let life = cluster.peer(node).incarnation.0;
+        let incarnation = cluster.peer(node).incarnation.0;
         self.connections.push(Connection {
             daemon: cluster.daemon_on(node),
             id: ClientId::new(node_id(node), serial as u32, serial as u32),
-            identity: history::Client { life, serial: serial as u64 },
+            identity: history::Client { incarnation, serial: serial as u64 },
             is_open: true,
             pending: Vec::new(),
         });

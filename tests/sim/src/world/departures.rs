@@ -58,8 +58,8 @@ impl DepartureTracker {
         for peer in before.into_iter().filter(|peer| !self.serving.contains(peer)) {
             let from = self.ended.get(&peer).copied().unwrap_or(now);
             let lost = !self.records_survive(peer, roster);
-            let life = peer.incarnation.0;
-            self.departures.push(Departure { life, from, until: now, lost });
+            let incarnation = peer.incarnation.0;
+            self.departures.push(Departure { incarnation, from, until: now, lost });
         }
     }
 

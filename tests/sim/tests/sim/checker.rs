@@ -11,8 +11,8 @@ struct Story(History, u64);
 
 impl Story {
     /// Adds an operation, whose id is its place among the operations.
-    fn then(mut self, life: u64, action: Action, outcome: Outcome) -> Self {
-        let (id, client) = (self.0.operations.len() as u64, Client { life, serial: 0 });
+    fn then(mut self, incarnation: u64, action: Action, outcome: Outcome) -> Self {
+        let (id, client) = (self.0.operations.len() as u64, Client { incarnation, serial: 0 });
         let (start, end) = (self.tick(), self.tick());
         let operation = Operation { id, client, key: 0, action, under: None, start, end, outcome };
         self.0.operations.push(operation);
@@ -35,15 +35,15 @@ impl Story {
         self
     }
 
-    fn departs(mut self, life: u64, lost: bool) -> Self {
+    fn departs(mut self, incarnation: u64, lost: bool) -> Self {
         let (from, until) = (self.tick(), self.tick());
-        self.0.departures.push(Departure { life, from, until, lost });
+        self.0.departures.push(Departure { incarnation, from, until, lost });
         self
     }
 
-    fn exits(mut self, life: u64) -> Self {
+    fn exits(mut self, incarnation: u64) -> Self {
         let at = self.tick();
-        self.0.exits.push((Client { life, serial: 0 }, at));
+        self.0.exits.push((Client { incarnation, serial: 0 }, at));
         self
     }
 
@@ -57,8 +57,8 @@ impl Story {
     }
 }
 
-fn first(life: u64, action: Action, outcome: Outcome) -> Story {
-    Story::default().then(life, action, outcome)
+fn first(incarnation: u64, action: Action, outcome: Outcome) -> Story {
+    Story::default().then(incarnation, action, outcome)
 }
 
 #[test]
@@ -101,8 +101,10 @@ fn a_lock_holds_until_it_expires_or_a_node_goes() {
 
 #[test]
 fn a_store_happens_at_most_once_unless_the_first_is_rolled_back() {
-    let story = |life| first(1, Store, Done).reads(Some(0), &[]).then(life, Store, Done);
-    let repeated = |life| story(life).departs(2, true).first_returns().reads(Some(0), &[]);
+    let story =
+        |incarnation| first(1, Store, Done).reads(Some(0), &[]).then(incarnation, Store, Done);
+    let repeated =
+        |incarnation| story(incarnation).departs(2, true).first_returns().reads(Some(0), &[]);
     assert!(repeated(2).is_accepted());
     assert!(!repeated(3).is_accepted());
 }
