@@ -1,7 +1,8 @@
 //! The messages between daemons, and between a client and its daemon.
 //!
-//! To add one, give it a variant in `body.rs`, a number in `codes.rs`, an arm each in `encode.rs`
-//! and `decode.rs`, a strategy in `tests/wire/generate.rs`, and a row in `docs/protocol.md`.
+//! To add one, give it a variant in `body.rs`, a number in `codes.rs`, and an arm each in
+//! `encode.rs` and `decode.rs`. The enums in `body.rs` are exhaustive, so a new variant breaks the
+//! released API. `CONTRIBUTING.md` has the ways around that, and the remaining steps.
 
 mod body;
 mod codes;
@@ -17,7 +18,7 @@ pub use self::status::{Failure, Status};
 use crate::ids::{DbId, Vnn};
 use crate::wire::{DecodeError, Reader};
 
-/// One message: the specification's header, our database id, and a body.
+/// One message: the header of the 2006 plan for CTDB, our database id, and a body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     /// The database that the message concerns, or zero.

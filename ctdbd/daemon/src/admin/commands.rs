@@ -2,6 +2,7 @@
 //!
 //! To add one, give it a variant in [`Request`] and an arm in `Commands::execute`. An arm that
 //! cannot answer at once keeps the [`ReplyTo`] and returns its reply later, as `Recover` does.
+//! A command that reads from another member is a `Question` instead: see `inquiries.rs`.
 
 use bytes::Bytes;
 use ctdb_core::{Command, Trouble};

@@ -1,8 +1,8 @@
 //! The command line of `ctdb`, and the dispatch to each command.
 //!
-//! To add a command, give it a file with an `Args` that has a `run`, a variant in `Command`, an arm
-//! in `Command::run`, and a row in `docs/commands.md`. `Context` connects to the daemon and prints,
-//! and `Exit` has the exit codes.
+//! To add a command, give it a function or a method of its arguments, a variant in `Command`, an
+//! arm in `Command::run`, and a row in `docs/commands.md`. `Context` connects to the daemon and
+//! prints, and `Exit` has the exit codes. `CONTRIBUTING.md` has the steps in the daemon.
 
 mod bench;
 mod cluster;
