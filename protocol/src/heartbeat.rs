@@ -17,7 +17,8 @@ pub struct Heartbeat {
     pub echo_of: Incarnation,
     /// The newest generation that the sender knows.
     pub generation: u64,
-    /// That generation's nonce.
+    /// That generation's random number from the VNN map. It tells apart two generations that have
+    /// the same number because they come from different maps.
     pub nonce: u64,
     /// The nodes that the sender can both send to and receive from.
     pub hears: NodeSet,

@@ -16,7 +16,7 @@ pub struct Piece<'a> {
     pub ticket: u32,
     /// The condition that admitted the piece.
     pub condition: ConditionId,
-    /// The owner's bytes.
+    /// The data that the client appended.
     pub data: &'a [u8],
 }
 

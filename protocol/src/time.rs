@@ -30,7 +30,7 @@ impl AddAssign<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
-    /// The time since `earlier`, or zero if it is not earlier.
+    /// The time from `earlier` to `self`, or zero if `earlier` is in fact later.
     #[inline]
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

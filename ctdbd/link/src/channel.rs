@@ -28,7 +28,8 @@ const MAX_HALF_OPEN: usize = 8;
 /// How many replaced incarnations are remembered. Older ones cannot finish a handshake anyway.
 const MAX_REPLACED: usize = 32;
 
-/// The result of a handshake: `incarnation` was running after we had allocated `session_id`.
+/// What a finished handshake proves: the peer's `incarnation` was running at some time after we
+/// allocated `session_id`.
 #[derive(Clone, Copy)]
 pub(crate) struct Proof {
     pub incarnation: Incarnation,
@@ -39,7 +40,8 @@ pub(crate) struct Channel {
     me: Peer,
     node: NodeId,
     next_id: u64,
-    /// All sessions share one counter, so that acknowledgements and heartbeats outlast a rekeying.
+    /// The number of the next sealed datagram. All sessions share it, because acknowledgements and
+    /// the order of heartbeats refer to it, and must stay valid when a new session brings new keys.
     next_counter: u64,
     hello: Option<OutgoingHello>,
     half_open: Vec<HalfOpen>,
@@ -63,8 +65,9 @@ impl Channel {
         Self {
             me,
             node,
-            // Each incarnation of ours starts far from the others' ids. Datagrams for an earlier
-            // one then match no session, and are reported as stale rather than as forged.
+            // The first id is a hash of our incarnation, so it is far from the ids of our earlier
+            // ones. Datagrams for those then match no session, and are reported as stale rather
+            // than as forged.
             next_id: me.incarnation.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1,
             next_counter: 1,
             hello: None,

@@ -31,7 +31,8 @@ pub(crate) struct Receiver {
     ahead: BytesMut,
     /// The parts of `ahead` that have arrived, as sorted stream offsets. No two ranges touch.
     received: Vec<Range<u64>>,
-    /// The highest counter that brought a segment, and when it arrived.
+    /// The highest counter among the datagrams that carried a segment, and when that one arrived.
+    /// Acknowledgements repeat it to the sender.
     echo: Option<(u64, Time)>,
     /// The cost of the segments since the last acknowledgement.
     unacknowledged: usize,

@@ -1,4 +1,5 @@
-//! The streams with one node: one for its current incarnation, and some that await a handshake.
+//! Keeps the streams with one other node. One is with the incarnation that runs there now. The
+//! others hold messages for incarnations that no handshake has confirmed yet.
 
 use ctdb_protocol::Incarnation;
 
@@ -6,7 +7,8 @@ use crate::channel::{Channel, Proof};
 use crate::receiver::Receiver;
 use crate::sender::Sender;
 
-/// The most incarnations of one node whose streams await a handshake. At most one is running.
+/// The most incarnations of one node whose streams await a handshake. At most one of them can
+/// really be running.
 const MAX_PENDING: usize = 16;
 
 /// Both directions between our incarnation and one of the peer's.
@@ -28,8 +30,8 @@ struct Slot {
 pub(crate) struct Streams {
     /// The incarnation that the channel has sessions with.
     current: Option<Slot>,
-    /// Other incarnations that the caller has named, latest first. Each may be older or newer than
-    /// the current one, and only a handshake can tell.
+    /// Other incarnations that the link's user has asked for a stream with, latest first. Each may
+    /// be older or newer than the current one, and only a handshake can tell.
     pending: Vec<Slot>,
 }
 

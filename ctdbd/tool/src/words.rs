@@ -23,8 +23,8 @@ pub(crate) enum SplitError {
 
 /// Splits a line at white space, up to a word that starts with `#`.
 ///
-/// A word in double quotes may hold `\\`, `\"`, `\n`, `\r`, `\t` and `\xHH`. Any other, bare or in
-/// single quotes, is taken as it stands, so Windows paths need no care.
+/// A word in double quotes may hold `\\`, `\"`, `\n`, `\r`, `\t` and `\xHH`. A word in single
+/// quotes or in none is taken as it stands, so the backslashes of a Windows path need no escaping.
 pub(crate) fn split(mut line: &str) -> Result<Vec<Vec<u8>>, SplitError> {
     let mut words = Vec::new();
     loop {

@@ -19,7 +19,7 @@ pub struct ShareMode {
 impl ShareMode {
     /// The length of [`to_bytes`](Self::to_bytes).
     pub const LEN: usize = 16;
-    /// How many leading bytes identify the open in a remove: the handle.
+    /// How many leading bytes of the piece a remove compares. They hold the handle's number.
     pub const ID_LEN: usize = 8;
 
     /// Encodes the open as the data of a piece. An append may add bytes of its own after these.

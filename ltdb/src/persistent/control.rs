@@ -1,5 +1,6 @@
-//! The control page, on which the daemon publishes whether clients may read, which keys are
-//! blocked, and where each file's tree starts.
+//! The control page: shared memory in which the daemon tells clients how to read persistent
+//! databases by bypass. It shows whether they may read, which keys are blocked, and where each LMDB
+//! file's tree starts.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
@@ -34,7 +35,8 @@ const BLOCKED_WORDS: usize = 64;
 /// The start of the [`FileSlot`]s.
 const SLOTS: usize = BLOCKED + BLOCKED_WORDS;
 const SLOT_WORDS: usize = 4;
-/// One more than there are databases, since a file is written before the one that it replaces goes.
+/// There is one slot more than there can be databases, because a database's new file is written
+/// before its old one is removed.
 pub(super) const SLOT_COUNT: usize = MAX_DATABASES + 1;
 const BYTES: usize = 8 * (SLOTS + SLOT_COUNT * SLOT_WORDS);
 
@@ -51,7 +53,8 @@ pub(super) struct FileSlot<'a> {
     pub len: &'a AtomicU64,
 }
 
-/// An acquiring load, in the one form that is allowed on read-only memory.
+/// Loads `word` with acquire ordering. Clients map the page read-only, where Rust allows only
+/// relaxed loads, so a fence supplies the ordering.
 #[inline]
 pub(super) fn load(word: &AtomicU64) -> u64 {
     let value = word.load(Relaxed);
@@ -73,12 +76,13 @@ impl ControlPage {
         self.0.words()[INCARNATION].store(incarnation.0, SeqCst);
     }
 
-    /// Publishes the time until which no commit can leave this node out.
+    /// Publishes the node's lease. Until then, the other nodes commit nothing without this one.
     pub fn set_lease(&self, lease: Time) {
         self.0.words()[LEASE].store(lease.0, SeqCst);
     }
 
-    /// Publishes the incarnation, if any, in which every commit reaches this copy.
+    /// Publishes that this node's copy is current, which means that every commit reaches it, for as
+    /// long as `incarnation` lasts. `None` says that it is not current.
     pub fn set_current(&self, incarnation: Option<Incarnation>) {
         self.0.words()[CURRENT].store(incarnation.map_or(0, |incarnation| incarnation.0), SeqCst);
     }

@@ -1,8 +1,8 @@
 //! The bytes of a persistent record in LMDB, and the checksum that everything persistent uses.
 //!
 //! LMDB stores an *entry* under the record's [`lmdb_key`]. The entry is an [`EntryHeader`], the
-//! record's checksum, the key with its length if the LMDB key is only a hash of it, and the value.
-//! Numbers are big-endian.
+//! record's checksum, a 16-bit length, a key of that length, and the value. The key is empty unless
+//! the LMDB key is only a hash of it. Numbers are big-endian.
 
 use ctdb_protocol::{DbId, KeyHash};
 use ring::digest::{Context, SHA256, digest};

@@ -1,6 +1,6 @@
 //! The numbers that the encoder and the decoder share.
 
-// The OPERATION codes. The specification's messages come first, in its order.
+// The OPERATION codes. The messages of the 2006 plan for CTDB come first, in the plan's order.
 pub const REQ_FETCH: u32 = 1;
 pub const REPLY_FETCH: u32 = 2;
 pub const REQ_FETCH_LOCKED: u32 = 3;
@@ -57,5 +57,5 @@ pub mod flag {
     pub const IN_DOUBT: u8 = 8;
 }
 
-/// The VALUELEN of a record that has no value.
+/// The value length that is sent for a record with no value.
 pub const NO_VALUE: u32 = u32::MAX;

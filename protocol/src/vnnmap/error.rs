@@ -34,7 +34,7 @@ pub(super) enum Fault {
     Text(TextFault),
     #[error(transparent)]
     Address(#[from] AddressError),
-    /// `found` is escaped already.
+    /// `found` has been escaped for printing, so the message shows it as it is.
     #[error("expected {expected}, but found {found}")]
     Expected { expected: &'static str, found: String },
     #[error("the map is empty; it needs \"vnnmap 1\", a line for each node, and \"end\"")]

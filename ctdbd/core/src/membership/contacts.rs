@@ -1,4 +1,4 @@
-//! Which nodes this one hears, and the leases that heartbeats carry.
+//! Tracks which nodes this one is in contact with, and the leases that their heartbeats grant.
 //!
 //! Each heartbeat echoes the newest time stamp from its receiver. When it also *grants a lease*,
 //! its sender promises not to serve without the receiver for a lease's length after that stamp
@@ -13,9 +13,10 @@ use ctdb_protocol::{Generation, Heartbeat, NodeId, NodeSet, Peer, Time};
 
 /// How long a heartbeat that grants a lease lets its receiver serve.
 const LEASE: Duration = Duration::from_millis(1500);
-/// How long its sender keeps the promise: longer, so that clock rates may differ by 2%.
+/// How long a node that grants a lease keeps its promise not to serve without the receiver. It is
+/// longer than the lease, so that clock rates may differ by 2%.
 pub const PROMISE: Duration = Duration::from_millis(1530);
-/// A node counts as heard for this long after the stamp that it echoed.
+/// Another node counts as heard for this long after this node made the stamp that it last echoed.
 const CONTACT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Contacts {
@@ -32,7 +33,8 @@ pub struct Contact {
     /// The newest heartbeat, and when it arrived.
     pub heartbeat: Heartbeat,
     received: Time,
-    /// The other node was alive, and heard this one, after this time.
+    /// The newest of this node's stamps that the other node has echoed. So the other node was
+    /// alive, and heard this one, after this time.
     pub echoed: Time,
     pub first_heard: Time,
     /// Whether this incarnation has been a member of any generation.
@@ -41,9 +43,9 @@ pub struct Contact {
 
 #[derive(Clone, Copy, Default)]
 struct Leases {
-    /// Since when both nodes have been members of the same generations.
+    /// The time since which both nodes have been in every generation together.
     since: Time,
-    /// When the lease ends that the member has granted this node.
+    /// The end of the lease that the member has granted this node.
     held: Time,
     /// When this node's promise to the member ends.
     promise: Time,
@@ -93,7 +95,8 @@ impl Contacts {
         has_changed
     }
 
-    /// Adds to `beat` what is for `node` alone: the echo, and a lease if `node` is a member.
+    /// Fills in the fields of `beat` that differ for each receiver: the echo of `node`'s newest
+    /// stamp, and a lease if `node` is a member that stays.
     pub fn address(&mut self, node: NodeId, mut beat: Heartbeat, roster: &Roster) -> Heartbeat {
         let Some(contact) = self.contacts.get(&node) else { return beat };
         (beat.echo, beat.echo_of) = (contact.heartbeat.stamp, contact.peer.incarnation);
@@ -107,8 +110,8 @@ impl Contacts {
         beat
     }
 
-    /// Keeps leases with the members of `roster` only. Returns when this node's last promise ends
-    /// to a node that is left out.
+    /// Keeps leases with the members of `roster` only. Returns the time by which all of this node's
+    /// promises to the nodes that are left out have ended.
     pub fn change_generation(&mut self, roster: &Roster, now: Time) -> Time {
         let (me, mut old) = (self.me, std::mem::take(&mut self.leases));
         for peer in roster.members.iter().map(|member| member.peer).filter(|&peer| peer != me) {
@@ -119,7 +122,8 @@ impl Contacts {
         old.values().map(|leases| leases.promise).max().unwrap_or_default()
     }
 
-    /// A member that is leaving has stopped serving for good, so nobody need wait for its lease.
+    /// Drops the promise to a member that is leaving. That member has stopped serving for good, so
+    /// nobody need wait for its lease.
     pub fn cancel_promise(&mut self, peer: Peer) {
         if let Some(leases) = self.leases.get_mut(&peer) {
             leases.promise = Time::ZERO;
@@ -167,8 +171,9 @@ impl Contacts {
         recent.map(|contact| contact.peer.node).collect()
     }
 
-    /// A lease counts only within one generation. A node that has missed a newer generation must
-    /// not serve on the word of its members, since that generation's newcomers promised it nothing.
+    /// Takes the lease from `peer`'s newest heartbeat, if both nodes are in the same generation. A
+    /// node that has missed a newer generation must not serve on leases from that generation's
+    /// members, because the nodes that joined in it have promised this node nothing.
     fn accept_lease(&mut self, peer: Peer, roster: &Roster) {
         let Some(&Contact { heartbeat: beat, received, .. }) = self.get(peer) else { return };
         if let Some(leases) = self.leases.get_mut(&peer)

@@ -17,13 +17,14 @@ use super::report::{Report, to_json};
 use crate::clients::{Reply, ReplyTo, invalid, unavailable};
 use crate::core::Core;
 
-/// The most questions in the queue, and the most that are out at other nodes.
+/// The most questions that may wait in the queue, and also the most that may await another node's
+/// answer.
 const MAX_QUESTIONS: usize = 1024;
 
 pub struct Inquiries {
     me: NodeId,
     queue: VecDeque<Queued>,
-    /// The questions that are out at other nodes, by the REQID that they were sent with.
+    /// The questions that await another node's answer, by the REQID that they were sent with.
     relayed: FastMap<u32, Relayed>,
     last_reqid: u32,
 }
@@ -59,7 +60,7 @@ impl Inquiries {
         Self { me, queue: VecDeque::new(), relayed: FastMap::default(), last_reqid: 0 }
     }
 
-    /// When [`Self::answer_next`] has work.
+    /// The earliest time at which [`Self::answer_next`] has a question to work on.
     pub fn due(&self) -> Time {
         self.queue.iter().map(|it| it.not_before).min().unwrap_or(Time(u64::MAX))
     }
@@ -179,7 +180,8 @@ impl Inquiries {
             Question::Ping => to_json(&report.pong()),
             Question::Stats => to_json(&report.stats(core)),
             Question::Lease => {
-                // Nobody waits for the lease of a node that leaves.
+                // The answer is 0 on a node that is leaving, because the others go on without
+                // waiting for its lease.
                 let stays = core.status(now).roster.staying().contains(self.me);
                 let left = if stays { core.view().lease - now } else { Duration::ZERO };
                 to_json(&left.as_millis())

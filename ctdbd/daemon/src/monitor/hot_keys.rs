@@ -1,11 +1,15 @@
 //! Finds the most requested keys in a fixed space, by the Space-Saving algorithm.
+//!
+//! There is a fixed number of counters. A key that has none takes over the lowest one, with its
+//! count.
 
 use std::time::Duration;
 
 use ctdb_protocol::inquiry::{Blob, HotKey};
 use ctdb_protocol::{DbId, KeyHash, Time};
 
-/// A key that has more than one part in this many of the requests is sure to have a counter.
+/// How many keys are counted at once. A key with more than `1 / MAX_COUNTERS` of the requests is
+/// sure to be among them.
 const MAX_COUNTERS: usize = 64;
 const WINDOW: Duration = Duration::from_secs(1);
 

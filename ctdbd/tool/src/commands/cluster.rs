@@ -64,7 +64,7 @@ fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> 
     } else {
         LocalCluster::create(dir, count.unwrap_or(DEFAULT_NODES), program, |_| ())?
     };
-    // A node that was removed from the map still has its directory.
+    // Only the nodes in the map are started. One that was removed from it still has its directory.
     let map = storage::read_map(cluster.vnnmap())?;
     let listed = map.edited.unwrap_or(map.map.nodes);
     let mut nodes = cluster.nodes();

@@ -98,8 +98,8 @@ impl Action {
                 let words: Vec<_> = steps.into_iter().map(OsString::into_vec).collect();
                 let transaction =
                     transaction::parse(&words).map_err(|bad| Failure::Usage(bad.to_string()))?;
-                // The name is not attached: that would reserve a mistyped name for a temporary
-                // database.
+                // This commits without attaching the database, because attaching a mistyped name
+                // would reserve that name for a temporary database.
                 let number = client()?.commit_to(&name, &transaction)?;
                 let text = format!("Committed transaction {number}.");
                 context.print(&json!({ "transaction": number }), text)

@@ -90,7 +90,9 @@ impl Args {
                 let contents = match contents {
                     Some(contents) => contents,
                     None => {
-                        // A large record may have 16 MiB, so the output is flushed before each.
+                        // The listing leaves out a large record's contents, so they are fetched.
+                        // They may have 16 MiB, so the output is flushed first, to bound its
+                        // buffer.
                         flush(&mut lines)?;
                         let large = daemon.client.attach(&self.db)?.fetch(&key.0)?;
                         let Some(contents) = record::contents(&large) else { continue };

@@ -46,8 +46,9 @@ impl<'a> LatchGuard<'a> {
     ///
     /// # Safety
     ///
-    /// `cell` is the latched record's, and `logs` are the shard's. `write` destroys nothing but the
-    /// cell's header, the place of its guard, and `overwritten`.
+    /// `cell` must be the latched record's, and `logs` the shard's. The only bytes in use that
+    /// `write` may overwrite are those that the undo log saves: the cell's header, the bytes at its
+    /// end where a guard goes, and the range `overwritten`.
     #[inline(always)]
     pub unsafe fn modify(
         mut self,
@@ -63,8 +64,9 @@ impl<'a> LatchGuard<'a> {
             write(&mut *cell);
         }
         if !slot.finish() {
-            // The log stays armed, for the daemon to patch its copy with. The latch stays set, or
-            // the next client would build on a change that does not count.
+            // The client has been expelled. The log stays armed, so that the daemon can undo the
+            // change in its copy of the shard. The latch stays set, or the next client would build
+            // on a change that does not count.
             self.latch = None;
             return Err(Miss::NeedsDaemon);
         }
@@ -104,7 +106,8 @@ pub fn clean_up_dead<'a>(
             roll_back(offset, len);
         }
         undo.disarm();
-        // The client may have died just before it got the latch, or just after it let go.
+        // The latch is cleared only if the dead client holds it. The client may have died just
+        // before it got the latch or just after it let go, and another may hold it now.
         let _ = latch.compare_exchange(held_by(index), 0, Release, Relaxed);
         slot.latch_offset.store(0, Relaxed);
     }

@@ -39,7 +39,8 @@ struct Saved {
 unsafe impl Sync for UndoLog {}
 
 impl UndoLog {
-    /// Saves both ends and the `overwritten` bytes of `cell`, which lies at `offset`.
+    /// Saves the header of `cell`, the bytes at its end where a guard goes, and the range
+    /// `overwritten`. The cell lies at `offset` in the shard's file.
     ///
     /// # Safety
     ///
@@ -105,8 +106,9 @@ pub unsafe fn roll_back_copy<'a>(
     offset: usize,
     copy: &mut [u8],
 ) {
-    // An expelled client may be running again. It arms its log before it makes its change, and we
-    // read the two the other way round, so we never see the change without the log.
+    // An expelled client may be running again. It arms its log before it changes the cell, and we
+    // have copied the cell before we read the log. So if the copy has any of the change, we see the
+    // log armed.
     fence(Acquire);
     for undo in expelled {
         if let Some((_, len)) = undo.armed_cell().filter(|&(armed, _)| armed == offset) {

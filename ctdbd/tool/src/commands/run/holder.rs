@@ -1,4 +1,5 @@
-//! The holder process: it holds the lock, and lets the command run only for as long as it does.
+//! The *holder*: the child of the `ctdb run` that the user started, which is the *launcher*. The
+//! holder takes the lock and starts the command, and stops the command if the lock is lost.
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
