@@ -78,7 +78,7 @@ impl<'a> Writer<'a> {
 
         let this = self.operation(code).u32(*timeout_ms).each(leading, Self::u32);
         let this = this.bytes(key).each(data, Self::bytes);
-        // The specification's fields end here, and ours follow.
+        // The 2006 plan's fields end here, and ours follow.
         let this = this.u32(*wait_ms).u8(flags).u64(argument.unwrap_or(0));
         this.u64(route.client.0).u32(route.ticket).u8(route.hops).rsn(&route.known)
     }
@@ -146,7 +146,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Writes the specification's DATALEN and DATA, and then the fields that tell the value and the
+    /// Writes the 2006 plan's DATALEN and DATA, and then the fields that tell the value and the
     /// pieces in DATA apart.
     fn image(self, image: &Image) -> Self {
         self.out.reserve(image.packed_len());

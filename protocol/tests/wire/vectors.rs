@@ -1,6 +1,6 @@
-//! The bytes of each message in the specification, written out from its tables of fields.
+//! The bytes of each message in the 2006 plan, written out from its tables of fields.
 //!
-//! Each vector gives the specification's fields, and then ours. Changing one breaks compatibility.
+//! Each vector gives the 2006 plan's fields, and then ours. Changing one breaks compatibility.
 
 use bytes::Bytes;
 use ctdb_protocol::message::*;
@@ -63,7 +63,7 @@ fn requests_have_the_specified_fields_and_need_no_others() {
     for (op, operation, fields) in [
         (Op::Fetch { after: None }, 1, &[REQTIMEOUT, KEY][..]),
         (Op::FetchLocked { lock_ms: 5000, after: None }, 3, &[REQTIMEOUT, lcktimeout, KEY]),
-        // The specification names this one, and gives no fields for it.
+        // The 2006 plan names this one, and gives no fields for it.
         (Op::StoreUnlock { value: Some(data()) }, 5, &[REQTIMEOUT, KEY, DATA]),
         (Op::Delete, 7, &[REQTIMEOUT, KEY]),
         (append, 11, &[REQTIMEOUT, condition_id, KEY, DATA]),
