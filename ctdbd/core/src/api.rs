@@ -24,7 +24,8 @@ pub struct Settings {
     pub max_datagram: usize,
     /// How many DMASTER locations to remember: a power of two.
     pub locations: usize,
-    /// How many records a scan visits before it lets other work in. No batch has more records.
+    /// How many records a scan visits, or how many small requests are served, before other work is
+    /// let in. No batch has more records.
     pub slice: usize,
     /// The conditions that the daemon has, beside the built-in ones.
     pub conditions: Arc<dyn Conditions + Send + Sync>,

@@ -2,13 +2,15 @@
 //!
 //! The bypass keeps no list of what a client holds, as that would cost every operation. It keeps a
 //! count, and only a client that goes with something left costs a pass over the store. All its
-//! pieces are there, in records or in shadow copies, and an ordinary request releases each.
+//! pieces are there, in records or in shadow copies, and requests like a client's own release them.
 
-use bytes::Bytes;
+use std::collections::BTreeMap;
+
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, FastSet};
 use ltdb::{Guard, Store};
 
+use crate::batch_release;
 use crate::context::Context;
 use crate::origin::Origin;
 use crate::scan::{Resume, Scan};
@@ -44,23 +46,35 @@ impl Cleanup {
         if self.dead.is_empty() {
             (self.scan, self.dead) = (Scan::default(), std::mem::take(&mut self.next));
         }
-        let (now, before) = (cx.now, origin.orphans());
+        let (now, mut released) = (cx.now, 0);
         let entered = self.scan.step(cx.store, now, cx.settings.slice, |key, record| {
             if let Guard::Locked(lock) = record.header.guard
                 && self.dead.contains(&lock.client)
             {
                 origin.release(key.into(), lock.client, lock.ticket, Op::Unlock, now);
+                released += 1;
+            }
+            let mut held = BTreeMap::new();
+            for piece in record.pieces().filter(|piece| self.dead.contains(&piece.owner)) {
+                held.entry(piece.owner).or_insert((piece, 0usize)).1 += 1;
             }
             let mut copied = 0;
-            for piece in record.pieces().filter(|piece| self.dead.contains(&piece.owner)) {
-                let (condition, data) = (piece.condition, Bytes::copy_from_slice(piece.data));
-                let op = Op::Remove { condition, data, piece: Some(piece.ticket) };
-                origin.release(key.into(), piece.owner, piece.ticket, op, now);
-                copied += piece.packed_len();
+            for (client, (first, count)) in held {
+                released += count;
+                copied += first.packed_len();
+                for _ in 0..count.div_ceil(batch_release::MAX_PIECES) {
+                    let is_batch = count > 1;
+                    let op = if is_batch {
+                        batch_release::unfilled()
+                    } else {
+                        batch_release::single(&first)
+                    };
+                    origin.release(key.into(), client, first.ticket, op, now);
+                }
             }
             copied
         });
-        cx.counters.released += (origin.orphans() - before) as u64;
+        cx.counters.released += released as u64;
         if self.scan.is_over(cx.store) {
             self.dead.clear();
         }

@@ -68,6 +68,14 @@ impl Collector {
         Self { next_pass: first_pass, revisit: vec![true; shards], ..Self::default() }
     }
 
+    /// Gives up the batches that are under way, when a recovery begins. The pass goes on where it
+    /// was, or frequent recoveries would keep it from ever ending.
+    pub fn freeze(&mut self) {
+        self.forgetting = None;
+        self.inbox.clear();
+        self.revisit.fill(true);
+    }
+
     /// What the floor must rise to, before the next slice of work and before anything is sent.
     pub fn take_floor(&mut self) -> Option<Rsn> {
         self.floor.take()

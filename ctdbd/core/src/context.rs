@@ -5,6 +5,7 @@ use ctdb_protocol::{DbId, Image, Time, Vnn};
 use ltdb::{Change, Flags, Header, Key, Record, Store};
 
 use crate::api::{Counters, Effect, Settings};
+use crate::budget::Budget;
 use crate::cluster::Cluster;
 use crate::error::Violation;
 use crate::outbox::Outbox;
@@ -18,6 +19,7 @@ pub struct Context<'a, S> {
     pub store: &'a mut S,
     pub placement: &'a mut Placement,
     pub outbox: &'a mut Outbox,
+    pub budget: &'a mut Budget,
     pub counters: &'a mut Counters,
 }
 
@@ -56,6 +58,7 @@ impl<S: Store> Context<'_, S> {
         let (rsn, base, me) = (image.rsn, image.base, self.cluster.vnn());
         let header = Header { rsn, base, dmaster: me, laccessor: me, flags, ..Header::default() };
         self.store.apply(key, Change::replace(header, image.borrowed()));
+        self.budget.charge(image.packed_len());
         self.counters.migrations_in += 1;
     }
 

@@ -1,7 +1,8 @@
 //! Normal operation: enters each record's shard, and then calls the part that has work there.
 //!
 //! The daemon never waits for a shard. Work that cannot start yet, because a client is in the
-//! shard or the node does not serve, stays in that shard's backlog, in order.
+//! shard, the node does not serve or the turn's budget is spent, stays in that shard's backlog, in
+//! order.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,6 +10,7 @@ use ctdb_protocol::message::{Body, Failure, Message, Reply, Status, Upkeep};
 use ctdb_protocol::{Peer, Time};
 use ltdb::Store;
 
+use crate::budget::Budget;
 use crate::cluster::Cluster;
 use crate::context::Context;
 use crate::key::OwnedKey;
@@ -23,6 +25,8 @@ pub struct Dispatcher {
     /// The jobs that wait, by shard. Each node has one request for a key under way at a time, which
     /// bounds them.
     backlog: BTreeMap<usize, VecDeque<(OwnedKey, Job)>>,
+    /// The shard whose backlog goes first. They take turns, so that a busy one starves no other.
+    next_shard: usize,
 }
 
 enum Job {
@@ -57,17 +61,8 @@ impl Dispatcher {
 
     /// Does all the work that has become possible or due.
     pub fn run<S: Store>(&mut self, cx: &mut Context<S>) {
-        if !self.backlog.is_empty() {
-            let mut backlog = std::mem::take(&mut self.backlog);
-            backlog.retain(|_, jobs| {
-                while jobs.front().is_some_and(|(key, job)| can_start(cx, key, job))
-                    && let Some((key, job)) = jobs.pop_front()
-                {
-                    self.perform(cx, &key, job);
-                }
-                !jobs.is_empty()
-            });
-            self.backlog = backlog;
+        if !self.backlog.is_empty() && !cx.budget.is_spent() {
+            self.run_backlog(cx);
         }
         while let Some(key) = self.owner.pop_due(cx.now) {
             self.submit(cx, key, Job::Wake);
@@ -94,11 +89,28 @@ impl Dispatcher {
         self.origin.is_idle() && self.owner.is_idle() && self.is_drained()
     }
 
-    pub fn next_deadline(&self, cluster: &Cluster, now: Time) -> Option<Time> {
+    pub fn next_deadline(&self, cluster: &Cluster, budget: &Budget, now: Time) -> Option<Time> {
+        let retry_at = if budget.is_spent() { now } else { now + SHARD_RETRY };
         let retry = self.backlog.values().any(|jobs| !awaits_service(cluster, now, &jobs[0].1));
         let resend = self.origin.next_deadline().filter(|_| cluster.serves(now));
-        let deadlines = [retry.then(|| now + SHARD_RETRY), resend, self.owner.next_deadline()];
+        let deadlines = [retry.then_some(retry_at), resend, self.owner.next_deadline()];
         deadlines.into_iter().flatten().min()
+    }
+
+    fn run_backlog<S: Store>(&mut self, cx: &mut Context<S>) {
+        let mut backlog = std::mem::take(&mut self.backlog);
+        let mut later = backlog.split_off(&self.next_shard);
+        for (shard, jobs) in later.iter_mut().chain(&mut backlog) {
+            while jobs.front().is_some_and(|(key, job)| can_start(cx, key, job))
+                && let Some((key, job)) = jobs.pop_front()
+            {
+                self.next_shard = shard + 1;
+                self.perform(cx, &key, job);
+            }
+        }
+        backlog.append(&mut later);
+        backlog.retain(|_, jobs| !jobs.is_empty());
+        self.backlog = backlog;
     }
 
     fn submit<S: Store>(&mut self, cx: &mut Context<S>, key: OwnedKey, job: Job) {
@@ -174,5 +186,5 @@ fn awaits_service(cluster: &Cluster, now: Time, job: &Job) -> bool {
 }
 
 fn can_start<S: Store>(cx: &mut Context<S>, key: &OwnedKey, job: &Job) -> bool {
-    !awaits_service(cx.cluster, cx.now, job) && cx.enter(&key.borrowed())
+    !cx.budget.is_spent() && !awaits_service(cx.cluster, cx.now, job) && cx.enter(&key.borrowed())
 }

@@ -16,6 +16,8 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod batch_release;
+mod budget;
 mod catalog;
 mod cleanup;
 mod cluster;

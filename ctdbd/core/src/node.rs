@@ -13,6 +13,7 @@ use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer
 use ltdb::{Store, View};
 
 use crate::api::{Command, Counters, CreationId, DbKind, Effect, Settings, State, Status};
+use crate::budget::Budget;
 use crate::catalog::{self, Catalog, Fingerprint, PersistentNames};
 use crate::cleanup::Cleanup;
 use crate::cluster::Cluster;
@@ -43,6 +44,7 @@ macro_rules! context {
             store: &mut $core.store,
             placement: &mut $core.placement,
             outbox: &mut $core.outbox,
+            budget: &mut $core.budget,
             counters: &mut $core.counters,
         }
     };
@@ -65,6 +67,7 @@ pub struct Core<S> {
     store: S,
     placement: Placement,
     outbox: Outbox,
+    budget: Budget,
     counters: Counters,
     timers: Timers,
     observer: Option<Observer>,
@@ -94,12 +97,13 @@ impl<S: Store> Core<S> {
             cluster: Cluster::new(me),
             placement: Placement::new(settings.locations),
             outbox: Outbox::new(Links::new(me, key, settings.max_datagram)),
+            budget: Budget::default(),
             counters: Counters::default(),
             timers: Timers::new(now),
             observer: None,
             dispatcher: Dispatcher::default(),
             cleanup: Cleanup::default(),
-            collector: Collector::new(store.shards(), now),
+            collector: Collector::new(store.shards(), now + settings.collect),
             membership: Membership::new(me, seed, now),
             stuck_links: StuckLinks::default(),
             recovery: Recovery::default(),
@@ -180,6 +184,7 @@ impl<S: Store> Core<S> {
     /// Does what is due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = now;
+        self.budget.refill(self.settings.slice);
         self.outbox.links.handle_timeout(now);
         if self.timers.is_due(Timer::Tick, now) {
             self.timers.set(Timer::Tick, now + TICK_INTERVAL);
@@ -210,8 +215,10 @@ impl<S: Store> Core<S> {
 
     /// When to call [`Self::handle_timeout`]. That may be at once.
     pub fn poll_timeout(&self) -> Time {
-        let deadlines =
-            [self.dispatcher.next_deadline(&self.cluster, self.now), self.links().poll_timeout()];
+        let deadlines = [
+            self.dispatcher.next_deadline(&self.cluster, &self.budget, self.now),
+            self.links().poll_timeout(),
+        ];
         deadlines.into_iter().flatten().fold(self.timers.next(), Time::min)
     }
 
@@ -326,6 +333,11 @@ impl<S: Store> Core<S> {
     /// The requests that wait at this node for a record, oldest first.
     pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<Request> {
         self.dispatcher.owner.waiters(&OwnedKey::new(db, key)).cloned().collect()
+    }
+
+    /// Whether a change to a record has woken waiters that are yet to be tried.
+    pub fn has_woken_waiters(&self, db: DbId, key: Bytes) -> bool {
+        self.dispatcher.owner.has_woken(&OwnedKey::new(db, key))
     }
 
     /// Whether no request, waiter, cleanup or recovery is under way.
@@ -484,7 +496,7 @@ impl<S: Store> Core<S> {
             }
         }
         self.dispatcher.freeze();
-        self.collector = Collector::new(self.store.shards(), self.now + self.settings.collect);
+        self.collector.freeze();
         self.recovery.start(context!(self), &old, &map);
         self.timers.set(Timer::Background, self.now);
         let now = self.now;

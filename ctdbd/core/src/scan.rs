@@ -63,7 +63,8 @@ impl Scan {
         let (mut records, mut bytes) = (0, 0);
         let finished = store.scan(&mut self.cursor, |key, record| {
             records += 1;
-            bytes += visit(key, record);
+            // Walking a list of pieces is about eight times quicker than copying it out.
+            bytes += visit(key, record) + record.pieces.len() / 8;
             let full = records >= limit || bytes >= SLICE_BYTES;
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });

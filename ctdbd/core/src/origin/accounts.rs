@@ -1,4 +1,7 @@
 //! What each local client has in flight and holds, and the limits on that.
+//!
+//! Releases have an allowance of their own. So whatever else a client or its neighbours have in
+//! flight, it can still give up what they wait for.
 
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Failure, Op, Reply, Status};
@@ -6,9 +9,9 @@ use ctdb_protocol::{ClientId, FastMap};
 
 use super::call::Call;
 
-/// The most bytes of keys and data that one client may have in flight.
+/// The most bytes of keys and data that one client may have in flight, in each allowance.
 const CLIENT_BYTES: usize = 128 << 20;
-/// The most such bytes of all clients together.
+/// Above this many bytes in all clients' calls together, only releases are taken on.
 const NODE_BYTES: usize = 1 << 30;
 
 #[derive(Default)]
@@ -20,25 +23,41 @@ pub struct Accounts {
 
 #[derive(Default)]
 pub struct Account {
-    pub calls: usize,
-    bytes: usize,
+    releases: InFlight,
+    others: InFlight,
     /// How many more locks and pieces the client has taken through the daemon than it has released.
     pub held: i64,
+}
+
+#[derive(Default)]
+struct InFlight {
+    calls: usize,
+    bytes: usize,
+}
+
+impl Account {
+    pub fn has_calls(&self) -> bool {
+        self.releases.calls + self.others.calls > 0
+    }
+
+    fn allowance_of(&mut self, call: &Call) -> &mut InFlight {
+        if call.releases() { &mut self.releases } else { &mut self.others }
+    }
 }
 
 impl Accounts {
     /// Charges a call to its client, if the limits allow.
     pub fn charge(&mut self, call: &Call) -> Result<(), Failure> {
-        let account = self.clients.entry(call.route.client).or_default();
-        let why = if account.calls >= MAX_IN_FLIGHT {
-            "a client may have 4,096 requests in flight"
-        } else if account.bytes + call.bytes > CLIENT_BYTES {
-            "a client may have 128 MiB of requests in flight"
-        } else if self.bytes + call.bytes > NODE_BYTES {
+        let used = self.clients.entry(call.route.client).or_default().allowance_of(call);
+        let why = if used.calls >= MAX_IN_FLIGHT {
+            "a client may have 4,096 requests in flight, and as many releases"
+        } else if used.bytes + call.bytes > CLIENT_BYTES {
+            "a client may have 128 MiB of requests in flight, and as much of releases"
+        } else if self.bytes + call.bytes > NODE_BYTES && !call.releases() {
             "a node's clients may have 1 GiB of requests in flight"
         } else {
-            account.calls += 1;
-            account.bytes += call.bytes;
+            used.calls += 1;
+            used.bytes += call.bytes;
             return Ok(());
         };
         Err(Failure::new(Status::OVERFLOW, why))
@@ -47,12 +66,12 @@ impl Accounts {
     /// Takes an answered call off its client's account, and counts what it gained or released.
     pub fn settle(&mut self, call: &Call, reply: &Reply) {
         let Some(account) = self.clients.get_mut(&call.route.client) else { return };
-        account.calls -= 1;
-        account.bytes -= call.bytes;
+        let used = account.allowance_of(call);
+        used.calls -= 1;
+        used.bytes -= call.bytes;
         if !matches!(reply, Reply::Error(_)) {
             let taken = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
-            let released = call.op.unlocks() || matches!(call.op, Op::Remove { .. });
-            account.held += i64::from(taken) - i64::from(released);
+            account.held += i64::from(taken) - i64::from(call.releases());
         }
     }
 

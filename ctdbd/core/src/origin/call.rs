@@ -120,6 +120,11 @@ impl Call {
         matches!(self.op, Op::Remove { .. }) && self.begun && !self.orphan
     }
 
+    /// Whether the call gives up a lock or a piece.
+    pub fn releases(&self) -> bool {
+        self.op.unlocks() || matches!(self.op, Op::Remove { .. })
+    }
+
     /// The value that the call stores.
     pub fn value(&self) -> Option<&Bytes> {
         match &self.op {
@@ -135,9 +140,8 @@ impl Call {
 
     /// Whether forgetting the call would leave nothing held or half done.
     fn has_left_no_trace(&self) -> bool {
-        let releases = self.op.unlocks() || matches!(self.op, Op::Remove { .. });
         let sent = matches!(self.stage, Stage::Sent(_));
-        !(sent || releases || self.begun || self.route.in_doubt)
+        !(sent || self.releases() || self.begun || self.route.in_doubt)
     }
 
     /// The error for a call that has waited too long for the cluster to serve.

@@ -8,12 +8,13 @@ use std::collections::{BTreeSet, VecDeque};
 
 use ctdb_protocol::limits::{MAX_IN_FLIGHT, MAX_RECORD};
 use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Request, Status};
-use ctdb_protocol::{ClientId, DbId, FastMap, Rsn, Time};
+use ctdb_protocol::{ClientId, DbId, FastMap, Pieces, Rsn, Time};
 use ltdb::Store;
 
 use super::accounts::Accounts;
 use super::call::{Call, RemoteLock, Stage};
 use crate::api::Effect;
+use crate::batch_release;
 use crate::context::Context;
 use crate::key::OwnedKey;
 
@@ -85,10 +86,7 @@ impl Origin {
 
     /// Releases a lock or a piece of a client that is gone.
     pub fn release(&mut self, key: OwnedKey, client: ClientId, ticket: u32, op: Op, now: Time) {
-        let mut call = Call::new(key, client, ticket, op, now);
-        call.orphan = true;
-        self.orphans += 1;
-        self.enqueue(call);
+        self.enqueue_orphan(Call::new(key, client, ticket, op, now));
     }
 
     /// Withdraws the request that `client` made with `ticket`, since it no longer wants to wait.
@@ -113,7 +111,7 @@ impl Origin {
     /// locks and pieces it took through the daemon and kept.
     pub fn disconnect<S: Store>(&mut self, cx: &mut Context<S>, client: ClientId) -> i64 {
         let account = self.accounts.close(client);
-        if account.calls > 0 {
+        if account.has_calls() {
             for reqid in self.find(|call| call.route.client == client && !call.orphan) {
                 self.abandon(cx, reqid);
             }
@@ -168,6 +166,11 @@ impl Origin {
         self.paused = true;
     }
 
+    /// Has the first call of `key` sent later, since the budget is spent.
+    pub(super) fn put_off(&mut self, key: &OwnedKey) {
+        self.due.push_back(key.clone());
+    }
+
     /// A key whose first call is ready to be sent.
     pub fn pop_due(&mut self, now: Time) -> Option<OwnedKey> {
         if std::mem::take(&mut self.paused) {
@@ -188,6 +191,7 @@ impl Origin {
 
     fn check(&self, call: &Call) -> Result<(), Failure> {
         match &call.op {
+            op if batch_release::pieces_of(op).is_some() => Err(Status::NOT_HELD.into()),
             _ if call.bytes > call.key.bytes.len() + MAX_RECORD => {
                 Err(Failure::new(Status::TOO_LARGE, "a record holds at most 16 MiB"))
             }
@@ -198,11 +202,17 @@ impl Origin {
         }
     }
 
+    fn enqueue_orphan(&mut self, mut call: Call) {
+        call.orphan = true;
+        self.orphans += 1;
+        self.enqueue(call);
+    }
+
     fn enqueue(&mut self, mut call: Call) {
         let holder = (call.route.client, call.route.ticket);
         let lock = if call.op.unlocks() { self.remote_locks.remove(&holder) } else { None };
         call.route.known = lock.as_ref().map_or(Rsn(0), |lock| lock.base);
-        call.begun = lock.is_some();
+        call.begun |= lock.is_some();
         let reqid = lock.map(|lock| lock.reqid).filter(|reqid| !self.calls.contains_key(reqid));
         let reqid = reqid.unwrap_or_else(|| self.fresh_reqid());
 
@@ -250,12 +260,14 @@ impl Origin {
         let call = self.calls.remove(&reqid).expect("a call finishes once");
         self.accounts.bytes -= call.bytes;
         let queue = self.queues.get_mut(&call.key).expect("every call is in its key's queue");
-        for calls in [&mut queue.waiting, &mut queue.parked] {
-            if let Some(place) = calls.iter().position(|&other| other == reqid) {
-                calls.remove(place);
-                break;
-            }
-        }
+        // A call that was sent is the first in its queue, or is parked.
+        let was_parked =
+            matches!(call.stage, Stage::Sent(_)) && queue.waiting.front() != Some(&reqid);
+        let calls = if was_parked { &mut queue.parked } else { &mut queue.waiting };
+        let place = calls.iter().position(|&other| other == reqid);
+        let place = place.expect("every call is in its key's queue");
+        calls.remove(place);
+        cx.budget.charge_bytes(place * size_of::<u32>());
         if queue.waiting.is_empty() && queue.parked.is_empty() {
             self.queues.remove(&call.key);
         }
@@ -264,6 +276,16 @@ impl Origin {
             return answer_client(cx, &call, reply);
         }
         self.orphans -= 1;
+        if let Some(packed) = batch_release::pieces_of(&call.op).filter(|_| reply != Reply::Removed)
+        {
+            // The DMASTER is too old for a batch. Its pieces have left the shadow copy already.
+            for piece in Pieces(packed) {
+                let op = batch_release::single(&piece);
+                let mut single = Call::new(call.key.clone(), piece.owner, piece.ticket, op, cx.now);
+                single.begun = true;
+                self.enqueue_orphan(single);
+            }
+        }
         let undo = match (call.op, reply) {
             (_, Reply::Locked(_)) => Op::Unlock,
             (Op::Append { condition, data, .. }, Reply::Appended(_)) => {

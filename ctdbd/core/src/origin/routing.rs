@@ -9,6 +9,7 @@ use ltdb::{Flags, Store};
 use super::call::{Absence, Call, RemoteLock, Stage};
 use super::calls::Origin;
 use super::shadow;
+use crate::batch_release;
 use crate::context::Context;
 use crate::error::Violation;
 use crate::key::OwnedKey;
@@ -37,9 +38,15 @@ pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKe
         if call.stage != Stage::Unsent {
             return;
         }
+        if cx.budget.is_spent() {
+            return origin.put_off(key);
+        }
         match send(call, cx, key, reqid) {
             Ok(()) => return,
-            Err(reply) => origin.finish(cx, reqid, reply),
+            Err(reply) => {
+                cx.budget.charge(0);
+                origin.finish(cx, reqid, reply);
+            }
         }
     }
 }
@@ -57,6 +64,7 @@ fn send<S: Store>(
     }
     let (cluster, me, borrowed) = (cx.cluster, cx.cluster.vnn(), key.borrowed());
     let (stored, redirect) = (cx.store.get(&borrowed), call.redirect.take());
+    batch_release::fill(&mut call.op, call.route.client, &stored.unwrap_or_default());
     if cluster.view.owned(&borrowed, stored).is_some() {
         call.stage = Stage::Sent(cluster.me);
         cx.send(me, key.db, reqid, Body::Request(call.request(true, cx.now)));
@@ -65,6 +73,7 @@ fn send<S: Store>(
 
     let copy = stored.unwrap_or_default();
     let stored_dmaster = copy.header.dmaster;
+    cx.budget.charge(call.bytes + copy.pieces.len());
     let must_finish = call.begun || call.route.in_doubt;
     if call.op.unlocks() && !must_finish {
         // A lock keeps its record from moving, so one that was taken on this node has expired.
@@ -180,7 +189,9 @@ fn handle_answer<S: Store>(
         (Op::Store { .. }, Reply::Error(Failure { status: Status::NOT_LOCKED, .. })) => {
             (call.begun, send_again) = (false, true);
         }
-        (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
+        (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. }))
+            if !call.orphan =>
+        {
             let why = "the piece went during a recovery: removed, or replaced before that";
             reply = match call.absence {
                 Absence::Replaced => reply,

@@ -11,6 +11,7 @@ use ctdb_protocol::{Image, Vnn};
 use ltdb::{Change, Edit, Flags, Header, Key, Record, Store, find_piece};
 
 use super::call::Call;
+use crate::batch_release;
 use crate::context::Context;
 use crate::error::Violation;
 
@@ -21,7 +22,9 @@ pub fn merge<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Imag
         return;
     }
     let blank = Record { header: Header { dmaster, ..Header::default() }, ..Record::default() };
-    let change = stored.unwrap_or(blank).merge(image);
+    let copy = stored.unwrap_or(blank);
+    cx.budget.charge_bytes(copy.pieces.len() + image.packed_len());
+    let change = copy.merge(image);
     cx.store.apply(key, change);
 }
 
@@ -40,6 +43,9 @@ pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, im
 /// Returns the change that drops the piece from the copy, or `None` if the client has no such
 /// piece.
 pub fn take_piece(call: &mut Call, copy: &Record) -> Option<Change<'static>> {
+    if let Some(packed) = batch_release::pieces_of(&call.op) {
+        return batch_release::remove(copy, copy.header, packed);
+    }
     let Op::Remove { condition, data, piece } = &mut call.op else { return None };
     let (found, place) = find_piece(copy, call.route.client, *condition, data, *piece)?;
     // Given all the piece's bytes, even a DMASTER that does not know the condition will find it.

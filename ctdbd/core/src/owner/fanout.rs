@@ -29,6 +29,11 @@ impl SharedImage {
         self.0.get_or_insert_with(|| (key.clone(), image.copied())).1.clone()
     }
 
+    /// The key of the record that is kept.
+    pub fn key(&self) -> Option<&OwnedKey> {
+        self.0.as_ref().map(|(key, _)| key)
+    }
+
     /// Frees the copy, once the answers that share it have all been taken.
     pub fn clear(&mut self) {
         self.0 = None;

@@ -93,6 +93,7 @@ pub(super) fn give_up<S: Store>(
     let change = record.retain(copy, |piece| piece.owner.node() == cx.cluster.me.node);
     cx.store.apply(&key, change);
 
+    cx.budget.charge(image.packed_len());
     cx.placement.left(key.hash, dmaster, cx.now);
     cx.counters.migrations_out += 1;
     let request = Body::RequestDmaster { dmaster, key: owned_key.bytes.clone(), image };
@@ -129,6 +130,7 @@ pub fn pass_on<S: Store>(
     if old.dmaster != dmaster {
         cx.store.apply(&key, Change::Header(Header { dmaster, ..old }));
     }
+    cx.budget.charge(image.packed_len());
     let stay_ms = cx.placement.take_stay_ms(key.hash);
     cx.reply(dmaster, key.db, reqid, Reply::Dmaster { image, stay_ms });
 }

@@ -8,16 +8,18 @@ mod fanout;
 pub mod handover;
 pub mod read_copies;
 mod request;
+mod waiters;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
-use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
+use ctdb_protocol::{FastMap, Time, Vnn};
 use ltdb::{Change, Flags, Store};
 
 use self::fanout::SharedImage;
 use self::handover::Usage;
-use self::request::{Attempt, OwnerRequest};
+use self::request::{Attempt, OwnerRequest, Scratch, Wait, WaitsFor};
+use self::waiters::WaitQueue;
 use crate::context::Context;
 use crate::key::OwnedKey;
 
@@ -25,19 +27,9 @@ use crate::key::OwnedKey;
 #[derive(Default)]
 pub struct Owner {
     queues: FastMap<OwnedKey, WaitQueue>,
-    /// For each queue, when a waiter's time or a lock runs out.
+    /// When each queue next needs attention.
     deadlines: BTreeSet<(Time, OwnedKey)>,
     shared_image: SharedImage,
-}
-
-/// The waiters of one record. It exists just while the record is pinned.
-#[derive(Default)]
-struct WaitQueue {
-    waiters: VecDeque<OwnerRequest>,
-    /// The holders of read copies that have been asked to give them up, and have not yet answered.
-    revoking: NodeSet,
-    /// When to try the waiters again. It stays set once it has passed, until they are tried.
-    deadline: Option<Time>,
 }
 
 impl Owner {
@@ -51,13 +43,15 @@ impl Owner {
         request: Request,
     ) {
         // A lock that has just expired goes to the waiters, even if this request got here first.
-        if self.queues.get(key).and_then(|queue| queue.deadline).is_some_and(|at| at <= cx.now) {
+        let is_due = |queue: &WaitQueue, now| queue.next_deadline().is_some_and(|at| at <= now);
+        if self.queues.get(key).is_some_and(|queue| is_due(queue, cx.now)) {
             self.wake(cx, key);
         }
         let borrowed = key.borrowed();
         let stored = cx.store.get(&borrowed);
         let (is_new, dmaster) = (stored.is_none(), stored.unwrap_or_default().header.dmaster);
         let Some(record) = cx.cluster.view.owned(&borrowed, stored) else {
+            cx.budget.charge(0);
             let redirect = handover::redirect(cx, &borrowed, dmaster, request.route.hops);
             return cx.reply(src, key.db, reqid, redirect);
         };
@@ -67,62 +61,62 @@ impl Owner {
             return handover::give_up(cx, key, src, reqid);
         }
 
-        let mut new_queue = WaitQueue::default();
-        let queue = self.queues.get_mut(key).unwrap_or(&mut new_queue);
-        match request.attempt(cx, key, &mut self.shared_image, true) {
-            Attempt::Answered { changed } => {
-                let deleted = changed && matches!(request.body.op, Op::Delete);
-                if changed && usage.header.flags.has(Flags::PINNED) {
-                    self.wake(cx, key);
-                } else if deleted && src != cx.cluster.vnn() {
-                    handover::give_back(cx, key);
+        let mut queue = self.queues.get_mut(key);
+        let attempt = if request.competes() && queue.as_ref().is_some_and(|it| is_due(it, cx.now)) {
+            // The budget ran out before the older requests were tried, and this one must not pass.
+            Attempt::Waits(Wait::of(WaitsFor::Turn, None))
+        } else {
+            let scratch = Scratch { image: &mut self.shared_image, pinned: queue.is_some() };
+            request.attempt(cx, key, scratch, true)
+        };
+        match attempt {
+            Attempt::Answered { changed, freed } => match &mut queue {
+                Some(queue) if changed => wake_freed(queue, freed),
+                None if changed && request.body.op == Op::Delete && src != cx.cluster.vnn() => {
+                    return handover::give_back(cx, key);
                 }
-            }
-            Attempt::Waits { until, revoke } => {
+                _ => return,
+            },
+            Attempt::Waits(wait) => {
                 cx.reply(src, key.db, reqid, Reply::Parked);
                 cx.counters.waits += 1;
-                queue.waiters.push_back(request);
-                read_copies::revoke(cx, key, revoke, &mut queue.revoking);
-                let deadline = until.into_iter().chain(queue.deadline).min();
-                if !new_queue.waiters.is_empty() {
-                    self.queues.insert(key.clone(), new_queue);
+                let queue = self.queues.entry(key.clone()).or_insert_with(|| {
                     set_pinned(cx, key, true);
-                }
-                self.set_deadline(key, deadline);
+                    WaitQueue::default()
+                });
+                prepare_wait(cx, key, queue, &wait);
+                queue.push(request, wait.cause, wait.until);
             }
         }
+        self.wake(cx, key);
     }
 
-    /// Answers every waiter that can now be answered, oldest first.
+    /// Tries the waiters that are woken or out of time, oldest first, as far as the budget goes.
     pub fn wake<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
         let Some(queue) = self.queues.get_mut(key) else { return };
-        let deadline = loop {
-            // One waiter's change can unblock an older one, which must go before the younger ones.
-            let (mut deadline, mut passed, mut again) = (None, false, false);
-            queue.waiters.retain(|waiter| {
-                if again {
-                    return true;
+        while !cx.budget.is_spent()
+            && let Some((turn, request)) = queue.next_turn(cx.now)
+        {
+            let scratch = Scratch { image: &mut self.shared_image, pinned: true };
+            match request.attempt(cx, key, scratch, false) {
+                Attempt::Answered { freed, .. } => {
+                    queue.finish(turn, None);
+                    wake_freed(queue, freed);
                 }
-                match waiter.attempt(cx, key, &mut self.shared_image, false) {
-                    Attempt::Answered { changed } => {
-                        again = changed && passed;
-                        false
-                    }
-                    Attempt::Waits { until, revoke } => {
-                        read_copies::revoke(cx, key, revoke, &mut queue.revoking);
-                        deadline = until.into_iter().chain(deadline).min();
-                        passed = true;
-                        true
-                    }
+                Attempt::Waits(wait) => {
+                    prepare_wait(cx, key, queue, &wait);
+                    queue.finish(turn, Some((wait.cause, wait.until)));
                 }
-            });
-            if !again {
-                break deadline;
             }
-        };
-        let done = queue.waiters.is_empty() && queue.revoking.is_empty();
-        self.set_deadline(key, deadline);
-        if done {
+        }
+        let is_over = queue.is_empty() && queue.revoking.is_empty();
+        // Work that is put off is filed under the present time, behind that of other records.
+        let deadline = queue.next_deadline().filter(|_| !is_over).map(|at| at.max(cx.now));
+        if let Some(old) = std::mem::replace(&mut queue.filed_deadline, deadline) {
+            self.deadlines.remove(&(old, key.clone()));
+        }
+        self.deadlines.extend(deadline.map(|at| (at, key.clone())));
+        if is_over {
             self.queues.remove(key);
             set_pinned(cx, key, false);
         }
@@ -130,13 +124,9 @@ impl Owner {
 
     /// Withdraws a request, if it still waits.
     pub fn cancel<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey, src: Vnn, reqid: u32) {
-        let Some(WaitQueue { waiters, .. }) = self.queues.get_mut(key) else { return };
-        let Some(place) = waiters.iter().position(|w| (w.src, w.reqid) == (src, reqid)) else {
-            return;
-        };
-        waiters.remove(place);
-        cx.reply(src, key.db, reqid, Reply::Error(Failure::from(Status::CANCELLED)));
-        if waiters.is_empty() {
+        cx.budget.charge(0);
+        if self.queues.get_mut(key).is_some_and(|queue| queue.cancel(src, reqid)) {
+            cx.reply(src, key.db, reqid, Reply::Error(Failure::from(Status::CANCELLED)));
             self.wake(cx, key);
         }
     }
@@ -148,19 +138,27 @@ impl Owner {
         queue.revoking.remove(holder);
         read_copies::returned(cx, &key.borrowed(), holder, used);
         if queue.revoking.is_empty() {
+            queue.wake(WaitsFor::ReadCopies);
             self.wake(cx, key);
         }
     }
 
     /// The requests that wait for a record, oldest first.
     pub fn waiters(&self, key: &OwnedKey) -> impl Iterator<Item = &Request> {
-        let waiters = self.queues.get(key).into_iter().flat_map(|queue| &queue.waiters);
-        waiters.map(|waiter| &waiter.body)
+        let requests = self.queues.get(key).into_iter().flat_map(WaitQueue::requests);
+        requests.map(|request| &request.body)
     }
 
-    /// Frees the record that the last answers shared.
+    /// Whether some waiters of a record have been woken, and have yet to be tried.
+    pub fn has_woken(&self, key: &OwnedKey) -> bool {
+        self.queues.get(key).is_some_and(WaitQueue::has_woken)
+    }
+
+    /// Frees the record that the last answers shared, unless more of its watches are to be answered.
     pub fn drop_shared_image(&mut self) {
-        self.shared_image.clear();
+        if self.shared_image.key().is_some_and(|key| !self.has_woken(key)) {
+            self.shared_image.clear();
+        }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -171,22 +169,25 @@ impl Owner {
         self.deadlines.first().map(|&(at, _)| at)
     }
 
-    /// A record whose waiters are due to be woken.
+    /// A record whose waiters are due to be tried.
     pub fn pop_due(&mut self, now: Time) -> Option<OwnedKey> {
         self.next_deadline().filter(|&at| at <= now)?;
         self.deadlines.pop_first().map(|(_, key)| key)
     }
+}
 
-    fn set_deadline(&mut self, key: &OwnedKey, deadline: Option<Time>) {
-        let Some(queue) = self.queues.get_mut(key).filter(|queue| queue.deadline != deadline)
-        else {
-            return;
-        };
-        if let Some(old) = std::mem::replace(&mut queue.deadline, deadline) {
-            self.deadlines.remove(&(old, key.clone()));
-        }
-        self.deadlines.extend(deadline.map(|at| (at, key.clone())));
+/// Wakes the requests that a change may have unblocked.
+fn wake_freed(queue: &mut WaitQueue, freed: request::Freed) {
+    match freed {
+        request::Freed::All => queue.wake_all(),
+        request::Freed::Some(causes) => causes.into_iter().for_each(|cause| queue.wake(cause)),
     }
+}
+
+/// Sees to it that a wait will end: read copies are asked back, and a lock's expiry is noticed.
+fn prepare_wait<S: Store>(cx: &mut Context<S>, key: &OwnedKey, queue: &mut WaitQueue, wait: &Wait) {
+    read_copies::revoke(cx, key, wait.revoke, &mut queue.revoking);
+    queue.lock_expiry = wait.lock_expiry.or(queue.lock_expiry);
 }
 
 /// Pins or unpins a record. Pinning one that is not stored creates it, vacant.

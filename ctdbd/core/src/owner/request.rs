@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
-use ctdb_protocol::{DbId, Image, NodeSet, Pieces, Rsn, Time, Vnn};
-use ltdb::{Blocker, Call, Change, Header, Key, Step, Store, Verdict, execute};
+use ctdb_protocol::{ConditionId, DbId, Image, NodeSet, Piece, Pieces, Rsn, Time, Vnn};
+use ltdb::{Blocker, Call, Change, Edit, Header, Key, Record, Step, Store, Verdict, execute};
 
 use super::fanout::{self, SharedImage};
 use super::read_copies;
+use crate::batch_release;
 use crate::context::Context;
 use crate::key::OwnedKey;
 
@@ -21,23 +22,123 @@ pub struct OwnerRequest {
 }
 
 pub enum Attempt {
-    /// The reply has been sent.
+    /// The reply has been sent. If the record has `changed`, `freed` says for whom that matters.
     Answered {
-        /// Whether the record has changed, so that a waiter could fare differently now.
         changed: bool,
+        freed: Freed,
     },
-    /// The request must wait.
-    Waits {
-        /// When to try again, even if nothing changes.
-        until: Option<Time>,
-        /// The read copies that are in the request's way.
-        revoke: NodeSet,
-    },
+    Waits(Wait),
+}
+
+/// Why a request cannot be answered yet.
+pub struct Wait {
+    pub cause: WaitsFor,
+    /// When to try again, even if nothing changes.
+    pub until: Option<Time>,
+    /// When the lock expires that is in the request's way.
+    pub lock_expiry: Option<Time>,
+    /// The read copies that are in the request's way.
+    pub revoke: NodeSet,
+}
+
+/// What must happen before a waiting request is worth another try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum WaitsFor {
+    /// The older requests have been tried. This one has not been tried at all.
+    Turn,
+    /// Its deadline has come.
+    Deadline,
+    /// The record's lock is released.
+    Lock,
+    /// All read copies are back.
+    ReadCopies,
+    /// The piece with this RSN is gone.
+    Piece(Rsn),
+    /// Some piece of this mutex or semaphore is gone.
+    Vacancy(u32),
+    /// The record's contents have changed in any way.
+    Change,
+}
+
+/// The waiters that a change to a record may have unblocked.
+pub enum Freed {
+    All,
+    Some(Vec<WaitsFor>),
+}
+
+/// What an attempt needs beside the record.
+pub struct Scratch<'a> {
+    pub image: &'a mut SharedImage,
+    /// Whether the record has waiters. If it has none, nobody needs to know what was freed.
+    pub pinned: bool,
+}
+
+impl Wait {
+    pub fn of(cause: WaitsFor, until: Option<Time>) -> Self {
+        Self { cause, until, lock_expiry: None, revoke: NodeSet::EMPTY }
+    }
+}
+
+impl WaitsFor {
+    /// Whether all requests that wait for this are blocked for as long as the oldest of them is.
+    pub fn blocks_whole_group(self) -> bool {
+        matches!(self, Self::Lock | Self::ReadCopies | Self::Piece(_) | Self::Vacancy(_))
+    }
+}
+
+impl Freed {
+    const NOBODY: Self = Self::Some(Vec::new());
+
+    /// Works out whom `change` to `record` may unblock. A batch release has `released` its pieces.
+    fn by(change: &Change, record: &Record, released: Option<&[u8]>) -> Self {
+        let (header, gone) = match change {
+            Change::None => return Self::NOBODY,
+            Change::Header(header) => (header, None),
+            Change::Edit(header, Edit::Append(_)) => (header, Some(&[][..])),
+            Change::Edit(header, Edit::Cut(place)) => (header, Some(&record.pieces[place.clone()])),
+            Change::Edit(header, _) if released.is_some() => (header, released),
+            Change::Edit(..) | Change::Remove => return Self::All,
+        };
+        let mut causes = Vec::new();
+        causes.extend((header.guard != record.header.guard).then_some(WaitsFor::Lock));
+        causes.extend(gone.map(|_| WaitsFor::Change));
+        for piece in Pieces(gone.unwrap_or_default()) {
+            causes.push(cause_of(piece.condition, Some(piece)));
+        }
+        Self::Some(causes)
+    }
+}
+
+/// About how many bytes an operation on `record` has had to read or move.
+fn bytes_touched(record: &Record, change: &Change, verdict: &Verdict, op: Op<&[u8]>) -> usize {
+    match (op, verdict, change) {
+        (_, Verdict::Read(image), _) => image.packed_len(),
+        (_, _, Change::Edit(_, Edit::Replace { value, .. })) => value.map_or(0, <[u8]>::len),
+        (Op::Append { data, .. } | Op::Remove { data, .. }, ..) => record.pieces.len() + data.len(),
+        _ => 0,
+    }
+}
+
+/// What an append under `condition` waits for, if `obstacle` is the piece in its way.
+fn cause_of(condition: ConditionId, obstacle: Option<Piece>) -> WaitsFor {
+    match obstacle {
+        // A program's own condition may depend on anything in the record.
+        _ if condition < ConditionId::FIRST_BUILT_IN => WaitsFor::Change,
+        _ if condition.limit().is_some() => WaitsFor::Vacancy(condition.0),
+        Some(piece) => WaitsFor::Piece(piece.rsn),
+        None => WaitsFor::Change,
+    }
 }
 
 impl OwnerRequest {
     pub fn new(src: Vnn, reqid: u32, body: Request, arrived: Time) -> Self {
         Self { src, reqid, body, arrived }
+    }
+
+    /// Whether the request could take something that an older one waits for. A read or a release
+    /// cannot, and neither can the holder of the record's lock.
+    pub fn competes(&self) -> bool {
+        !(self.body.op.unlocks() || matches!(self.body.op, Op::Fetch { .. } | Op::Remove { .. }))
     }
 
     /// Counts this request in LACCESSOR and LACOUNT. A lock and its release count as one.
@@ -54,14 +155,15 @@ impl OwnerRequest {
         &self,
         cx: &mut Context<S>,
         owned_key: &OwnedKey,
-        shared: &mut SharedImage,
+        scratch: Scratch,
         first: bool,
     ) -> Attempt {
+        cx.budget.charge(0);
         if !first
             && matches!(self.body.op, Op::Fetch { .. })
             && let Some(until) = fanout::delay(cx, self.src)
         {
-            return Attempt::Waits { until: Some(until), revoke: NodeSet::EMPTY };
+            return Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)));
         }
         let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
         let fits = self.fits(cx, &key);
@@ -69,7 +171,7 @@ impl OwnerRequest {
         let op = match self.body.op.map(|bytes| &bytes[..]) {
             op if fits => op,
             op if op.unlocks() => Op::Unlock,
-            _ => return self.answer(cx, key.db, cx.no_room(), false),
+            _ => return self.answer(cx, key.db, cx.no_room()),
         };
         let in_doubt = route.in_doubt.then_some(route.known);
         let call = Call { db: key.db, client: route.client, ticket: route.ticket, op, in_doubt };
@@ -77,7 +179,7 @@ impl OwnerRequest {
         let stored = cx.store.get(&key);
         let is_stored = stored.is_some();
         if !is_stored && op == Op::Delete {
-            return self.answer(cx, key.db, Reply::Deleted(Rsn(0)), false);
+            return self.answer(cx, key.db, Reply::Deleted(Rsn(0)));
         }
         let mut record =
             cx.cluster.view.owned(&key, stored).expect("a record with waiters stays here");
@@ -85,9 +187,19 @@ impl OwnerRequest {
         if first {
             self.count_access(&mut record.header, me);
         }
-        let Step { mut change, verdict } =
-            execute(&record, &call, cx.now, &*cx.settings.conditions);
+        let released = batch_release::pieces_of(&self.body.op).map(|packed| &packed[..]);
+        let Step { mut change, verdict } = match released {
+            None => execute(&record, &call, cx.now, &*cx.settings.conditions),
+            Some(packed) => {
+                let header = Header { rsn: before.rsn.next(), ..record.header };
+                let change = batch_release::remove(&record, header, packed);
+                Step { change: change.unwrap_or(Change::None), verdict: Verdict::Done(header.rsn) }
+            }
+        };
         let changed = change != Change::None;
+        let freed =
+            if scratch.pinned { Freed::by(&change, &record, released) } else { Freed::NOBODY };
+        cx.budget.charge_bytes(bytes_touched(&record, &change, &verdict, op));
 
         let outcome = match verdict {
             Verdict::Read(image) if changed => Ok(Reply::Locked(image.copied())),
@@ -99,7 +211,7 @@ impl OwnerRequest {
                     read_copies::try_lend(&mut record, before.laccessor != self.src, reader)
                 });
                 cx.counters.copies_lent += u64::from(lent);
-                Ok(Reply::Fetched { image: shared.copy(owned_key, image), lent })
+                Ok(Reply::Fetched { image: scratch.image.copy(owned_key, image), lent })
             }
             Verdict::Done(rsn) => Ok(match op {
                 Op::Unlock => Reply::Unlocked,
@@ -117,25 +229,21 @@ impl OwnerRequest {
         cx.store.apply(&key, change);
 
         let reply = match outcome {
-            Err(waits) => return waits,
+            Err(wait) => return Attempt::Waits(wait),
             Ok(Reply::Unlocked) if !fits => cx.no_room(),
             Ok(Reply::Appended(Image { rsn, .. })) if self.src != me => {
                 Reply::Appended(self.grant(cx, &key, rsn))
             }
             Ok(reply) => reply,
         };
-        self.answer(cx, key.db, reply, changed)
+        cx.reply(self.src, key.db, self.reqid, reply);
+        Attempt::Answered { changed, freed }
     }
 
-    fn answer<S: Store>(
-        &self,
-        cx: &mut Context<S>,
-        db: DbId,
-        reply: Reply,
-        changed: bool,
-    ) -> Attempt {
+    /// Answers a request that has changed nothing.
+    fn answer<S: Store>(&self, cx: &mut Context<S>, db: DbId, reply: Reply) -> Attempt {
         cx.reply(self.src, db, self.reqid, reply);
-        Attempt::Answered { changed }
+        Attempt::Answered { changed: false, freed: Freed::NOBODY }
     }
 
     /// Whether the store has room for what the request would add.
@@ -152,24 +260,30 @@ impl OwnerRequest {
             || replaces && cx.store.get(key).is_some_and(|old| old.image().packed_len() >= added)
     }
 
-    /// The reply to a blocked request whose time is up, or else how long the request may wait.
-    fn blocked(&self, blocker: Blocker, now: Time) -> Result<Reply, Attempt> {
+    /// The reply to a blocked request whose time is up, or else what the request waits for.
+    fn blocked(&self, blocker: Blocker, now: Time) -> Result<Reply, Wait> {
         let after = |ms: u32| self.arrived + Duration::from_millis(ms.into());
         let Request { timeout_ms, wait_ms, .. } = self.body;
-        let waits = |until| Err(Attempt::Waits { until: Some(until), revoke: NodeSet::EMPTY });
-        let failure = match blocker {
+        let failure = match (blocker, &self.body.op) {
             // Read copies come back within a round trip, or there is a recovery.
-            Blocker::Lent(revoke) => return Err(Attempt::Waits { until: None, revoke }),
-            Blocker::Lock(lock) => {
-                let deadline = after(timeout_ms.max(wait_ms));
-                if now < deadline {
-                    return waits(deadline.min(lock.deadline));
+            (Blocker::Lent(revoke), _) => {
+                return Err(Wait { revoke, ..Wait::of(WaitsFor::ReadCopies, None) });
+            }
+            (Blocker::Lock(lock), _) => {
+                let wait = Wait::of(WaitsFor::Lock, Some(after(timeout_ms.max(wait_ms))));
+                if Some(now) < wait.until {
+                    return Err(Wait { lock_expiry: Some(lock.deadline), ..wait });
                 }
                 Failure::new(Status::TIMEOUT, format!("the record is locked by {}", lock.client))
             }
-            _ if now < after(wait_ms) => return waits(after(wait_ms)),
-            Blocker::Unchanged => Failure::new(Status::TIMEOUT, "the record has not changed"),
-            Blocker::Conflict(piece) => {
+            (Blocker::Conflict(piece), &Op::Append { condition, .. }) if now < after(wait_ms) => {
+                return Err(Wait::of(cause_of(condition, piece), Some(after(wait_ms))));
+            }
+            _ if now < after(wait_ms) => {
+                return Err(Wait::of(WaitsFor::Change, Some(after(wait_ms))));
+            }
+            (Blocker::Unchanged, _) => Failure::new(Status::TIMEOUT, "the record has not changed"),
+            (Blocker::Conflict(piece), _) => {
                 Failure { obstacle: Pieces::pack(piece).into(), ..Status::CONFLICT.into() }
             }
         };

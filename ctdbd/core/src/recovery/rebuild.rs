@@ -73,7 +73,8 @@ impl<'a> Rebuild<'a> {
             dmaster: if owned { self.vnn } else { Vnn::NONE },
             laccessor: self.vnn,
             lacount: 0,
-            flags: Flags::default(),
+            // A record that stays idle through a recovery is as due for collection as before.
+            flags: Flags(if owned { old.flags.0 & Flags::IDLE.0 } else { 0 }),
             guard: if keeps_lock { old.guard } else { Guard::Free },
             ..*old
         })

@@ -1,0 +1,163 @@
+//! The requests that wait at one record, indexed by what each waits for.
+//!
+//! A change to the record wakes only the requests that it could unblock. They are tried oldest
+//! first, one at a time, so that the work can stop and go on later at any point.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
+
+use super::request::{OwnerRequest, WaitsFor};
+
+/// A request's place in the order of arrival.
+type Place = u64;
+
+/// The waiters of one record. The queue exists just while the record is pinned.
+#[derive(Default)]
+pub struct WaitQueue {
+    waiters: BTreeMap<Place, Waiter>,
+    next_place: Place,
+    by_cause: BTreeSet<(WaitsFor, Place)>,
+    by_deadline: BTreeSet<(Time, Place)>,
+    by_request: FastMap<(Vnn, u32), Place>,
+    /// The waiters that have been woken and not yet tried. Each entry stands for those of its
+    /// selection from its place on, so waking any number of them takes one step.
+    woken: BTreeSet<(Place, Selection)>,
+    /// When the lock expires that some waiter waits for.
+    pub lock_expiry: Option<Time>,
+    /// The holders of read copies that have been asked to give them up, and have not yet answered.
+    pub revoking: NodeSet,
+    /// The time under which `Owner` has filed this queue's next deadline.
+    pub filed_deadline: Option<Time>,
+}
+
+struct Waiter {
+    request: OwnerRequest,
+    cause: WaitsFor,
+    deadline: Option<Time>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Selection {
+    One,
+    Group(WaitsFor),
+    All,
+}
+
+/// A woken waiter that is to be tried now, and then given to [`WaitQueue::finish`].
+#[derive(Clone, Copy)]
+pub struct Turn(Place, Selection);
+
+impl WaitQueue {
+    pub fn is_empty(&self) -> bool {
+        self.waiters.is_empty()
+    }
+
+    /// The waiting requests, oldest first.
+    pub fn requests(&self) -> impl Iterator<Item = &OwnerRequest> {
+        self.waiters.values().map(|waiter| &waiter.request)
+    }
+
+    /// Whether some waiter may be able to go on, and has yet to be tried.
+    pub fn has_woken(&self) -> bool {
+        !self.woken.is_empty()
+    }
+
+    /// When the waiters next need attention.
+    pub fn next_deadline(&self) -> Option<Time> {
+        let timeout = self.by_deadline.first().map(|&(at, _)| at);
+        [self.has_woken().then_some(Time::ZERO), timeout, self.lock_expiry]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// Adds a request behind all the others.
+    pub fn push(&mut self, request: OwnerRequest, cause: WaitsFor, deadline: Option<Time>) {
+        let place = self.next_place;
+        self.next_place += 1;
+        self.by_request.insert((request.src, request.reqid), place);
+        self.insert(place, Waiter { request, cause, deadline });
+        if cause == WaitsFor::Turn {
+            self.woken.insert((place, Selection::One));
+        }
+    }
+
+    /// Takes a request out, and returns whether it was waiting.
+    pub fn cancel(&mut self, src: Vnn, reqid: u32) -> bool {
+        self.by_request.remove(&(src, reqid)).and_then(|place| self.remove(place)).is_some()
+    }
+
+    /// Wakes the requests that wait for `cause`.
+    pub fn wake(&mut self, cause: WaitsFor) {
+        let group = Selection::Group(cause);
+        self.woken.extend(self.first_of(group, 0).map(|place| (place, group)));
+    }
+
+    pub fn wake_all(&mut self) {
+        self.woken.extend(self.first_of(Selection::All, 0).map(|place| (place, Selection::All)));
+    }
+
+    /// The oldest waiter that has been woken, or whose time is up at `now`.
+    pub fn next_turn(&mut self, now: Time) -> Option<(Turn, &OwnerRequest)> {
+        if self.lock_expiry.take_if(|at| *at <= now).is_some() {
+            self.wake(WaitsFor::Lock);
+        }
+        while let Some((from, selection)) = self.woken.pop_first() {
+            match self.first_of(selection, from) {
+                Some(place) if place == from => {
+                    return Some((Turn(place, selection), &self.waiters[&place].request));
+                }
+                later => self.woken.extend(later.map(|place| (place, selection))),
+            }
+        }
+        // Whoever could be granted has been by now, so a late waiter cannot pass an older one.
+        let &(_, place) = self.by_deadline.first().filter(|&&(at, _)| at <= now)?;
+        Some((Turn(place, Selection::One), &self.waiters[&place].request))
+    }
+
+    /// Ends a turn. The request is answered, or else `waits` says for what and until when.
+    pub fn finish(
+        &mut self,
+        Turn(place, selection): Turn,
+        waits: Option<(WaitsFor, Option<Time>)>,
+    ) {
+        let Some(Waiter { request, .. }) = self.remove(place) else { return };
+        match waits {
+            Some((cause, deadline)) => self.insert(place, Waiter { request, cause, deadline }),
+            None => _ = self.by_request.remove(&(request.src, request.reqid)),
+        }
+        let blocks_rest = |(cause, _): (WaitsFor, _)| {
+            cause.blocks_whole_group() && selection == Selection::Group(cause)
+        };
+        if selection != Selection::One && !waits.is_some_and(blocks_rest) {
+            self.woken.extend(self.first_of(selection, place + 1).map(|next| (next, selection)));
+        }
+    }
+
+    /// The oldest waiter of `selection` at the place `from` or later.
+    fn first_of(&self, selection: Selection, from: Place) -> Option<Place> {
+        match selection {
+            Selection::One => self.waiters.contains_key(&from).then_some(from),
+            Selection::All => self.waiters.range(from..).next().map(|(&place, _)| place),
+            Selection::Group(cause) => {
+                self.by_cause.range((cause, from)..=(cause, Place::MAX)).next().map(|entry| entry.1)
+            }
+        }
+    }
+
+    fn insert(&mut self, place: Place, waiter: Waiter) {
+        self.by_cause.insert((waiter.cause, place));
+        self.by_deadline.extend(waiter.deadline.map(|at| (at, place)));
+        self.waiters.insert(place, waiter);
+    }
+
+    fn remove(&mut self, place: Place) -> Option<Waiter> {
+        let waiter = self.waiters.remove(&place)?;
+        self.by_cause.remove(&(waiter.cause, place));
+        if let Some(at) = waiter.deadline {
+            self.by_deadline.remove(&(at, place));
+        }
+        Some(waiter)
+    }
+}
