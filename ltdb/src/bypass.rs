@@ -23,6 +23,19 @@ pub struct View {
 }
 
 impl View {
+    /// Whether a record at `rsn` has used up `sixteenths` of the RSNs that this generation has.
+    /// The floor is always among those RSNs, so it tells where they start.
+    #[inline(always)]
+    pub fn has_used(&self, rsn: Rsn, sixteenths: u64) -> bool {
+        rsn.0 >= (self.floor.0 >> 32 << 32) + (sixteenths << 28)
+    }
+
+    /// Whether a record at `rsn` calls for a new generation, before it runs out of RSNs.
+    #[inline(always)]
+    pub fn is_short_of_rsns(&self, rsn: Rsn) -> bool {
+        self.has_used(rsn, 12)
+    }
+
     /// Returns the record if this node is its DMASTER. An LMASTER owns every key that it stores
     /// nothing for, and gets a vacant record for it.
     #[inline(always)]
@@ -67,6 +80,8 @@ pub fn bypass<'c, 'r>(
     // Each use by the owner starts the count towards a migration again.
     match step.change.header_mut() {
         Some(_) if record.header.flags.has(Flags::PINNED) => return None,
+        // The daemon must see such a record, since only it can start a generation.
+        Some(header) if view.is_short_of_rsns(header.rsn) => return None,
         Some(header) => (header.laccessor, header.lacount) = (view.vnn, 0),
         None if record.header.lacount == 0 => {}
         None => {

@@ -233,7 +233,7 @@ fn append<'c, 'r>(
     if packed > MAX_PIECES * Piece::HEAD {
         let count = record.pieces().count() + 1;
         if count > MAX_PIECES {
-            return Err(Verdict::Refused(Status::TOO_LARGE, "a record has at most 65,536 pieces"));
+            return Err(Verdict::Refused(Status::TOO_LARGE, "a record has at most 131,072 pieces"));
         }
         if packed - count * Piece::HEAD > MAX_RECORD {
             return Err(TOO_LARGE);

@@ -70,6 +70,12 @@ impl Generation {
 pub struct Rsn(pub u64);
 
 impl Rsn {
+    /// The first RSN of `generation`. Each generation has 2^32 of them, above those of all earlier
+    /// ones. They are exact as doubles, which some JSON readers use, up to generation 2,097,151.
+    pub fn first_of(generation: Generation) -> Self {
+        Self(generation.0.min(u64::from(u32::MAX) - 1) << 32)
+    }
+
     /// The number after this one.
     #[must_use]
     pub const fn next(self) -> Self {

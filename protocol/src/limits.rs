@@ -7,7 +7,7 @@ pub const MAX_KEY: usize = 4 << 10;
 /// The largest record, in bytes: its value and its pieces' data together.
 pub const MAX_RECORD: usize = 16 << 20;
 /// The most pieces on one record.
-pub const MAX_PIECES: usize = 1 << 16;
+pub const MAX_PIECES: usize = 1 << 17;
 /// The longest database name, in bytes.
 pub const MAX_DB_NAME: usize = 255;
 /// The largest message, in bytes, without its length field. It fits the largest record.

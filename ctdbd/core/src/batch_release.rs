@@ -10,8 +10,8 @@ use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, ConditionId, Piece, Pieces};
 use ltdb::{Change, Edit, Header, Record};
 
-/// The condition of a batch release. No append can have it, since no built-in condition does.
-const CONDITION: ConditionId = ConditionId(0xffff_ffff);
+/// The condition of a batch release. No append may have it.
+pub const CONDITION: ConditionId = ConditionId(0xffff_ffff);
 /// The most pieces in one batch.
 pub const MAX_PIECES: usize = 4096;
 

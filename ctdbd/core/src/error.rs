@@ -102,6 +102,8 @@ pub enum Cause {
     Stalled(Generation),
     #[error("messages to {0} were stuck")]
     Stuck(NodeSet),
+    #[error("a record on node {0} needed more RSNs")]
+    ShortOfRsns(NodeId),
     #[error("the node list changed")]
     Reloaded,
     #[error("an administrator asked for it")]

@@ -9,6 +9,7 @@
 //! | `dispatcher` | Enters a record's shard, and then calls `origin` or `owner` |
 //! | `cleanup` | Releases what dead clients held |
 //! | `collector` | Drops the tombstones of deleted records |
+//! | `refresh` | Replaces large values in shadow copies that are out of date |
 //! | `membership` | Decides who is in the cluster, and for how long this node may serve |
 //! | `recovery` | Rebuilds the records when the members change |
 //! | `catalog` | Agrees with the other members on database names and plug-ins |
@@ -33,6 +34,7 @@ mod outbox;
 mod owner;
 mod placement;
 mod recovery;
+mod refresh;
 mod scan;
 mod stuck_links;
 mod timers;

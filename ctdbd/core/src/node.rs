@@ -9,7 +9,7 @@ use ctdb_protocol::message::{
 };
 use ctdb_protocol::vnnmap::{Snapshot, VnnMap};
 use ctdb_protocol::wire::LATER_REQUESTS;
-use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Time, Vnn};
+use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Rsn, Time, Vnn};
 use ltdb::{Store, View};
 
 use crate::api::{Command, Counters, CreationId, DbKind, Effect, Settings, State, Status};
@@ -20,13 +20,14 @@ use crate::cluster::Cluster;
 use crate::collector::Collector;
 use crate::context::Context;
 use crate::dispatcher::Dispatcher;
-use crate::error::{AttachError, CreateError, StorageFailure, Violation};
+use crate::error::{AttachError, Cause, CreateError, StorageFailure, Violation};
 use crate::key::OwnedKey;
 use crate::membership::{self, Membership, Progress};
 use crate::origin::resend;
 use crate::outbox::Outbox;
 use crate::placement::Placement;
 use crate::recovery::Recovery;
+use crate::refresh::Refresh;
 use crate::scan::{Resume, SHARD_RETRY};
 use crate::stuck_links::StuckLinks;
 use crate::timers::{Timer, Timers};
@@ -75,6 +76,7 @@ pub struct Core<S> {
     dispatcher: Dispatcher,
     cleanup: Cleanup,
     collector: Collector,
+    refresh: Refresh,
     membership: Membership,
     stuck_links: StuckLinks,
     recovery: Recovery,
@@ -104,6 +106,7 @@ impl<S: Store> Core<S> {
             dispatcher: Dispatcher::default(),
             cleanup: Cleanup::default(),
             collector: Collector::new(store.shards(), now + settings.collect),
+            refresh: Refresh::default(),
             membership: Membership::new(me, seed, now),
             stuck_links: StuckLinks::default(),
             recovery: Recovery::default(),
@@ -192,7 +195,12 @@ impl<S: Store> Core<S> {
             let cluster = &self.cluster;
             let watched =
                 if cluster.serves(now) { cluster.roster.staying() } else { NodeSet::EMPTY };
-            self.membership.set_stuck(self.stuck_links.check(&self.outbox.links, watched, now));
+            let stuck = self.stuck_links.check(&self.outbox.links, watched, now);
+            let short = self.dispatcher.owner.is_short_of_rsns();
+            self.membership.set_need(match stuck {
+                NodeSet::EMPTY => short.then_some(Cause::ShortOfRsns(cluster.me.node)),
+                nodes => Some(Cause::Stuck(nodes)),
+            });
             self.review_membership();
             self.send_heartbeats();
             self.with_catalog(|catalog| catalog.expire(now));
@@ -455,6 +463,7 @@ impl<S: Store> Core<S> {
         }
         let (cx, origin) = (context!(self), &mut self.dispatcher.origin);
         let resume = self.cleanup.work(cx, origin).min(self.collector.work(cx, origin));
+        let resume = resume.min(self.refresh.work(cx, origin));
         if let Some(floor) = self.collector.take_floor() {
             self.cluster.view.floor = self.cluster.view.floor.max(floor);
             self.publish_view();
@@ -488,6 +497,9 @@ impl<S: Store> Core<S> {
         tracing::info!("generation {} begins: {}", map.roster.generation(), map.roster.cause);
         let old = std::mem::replace(&mut self.cluster.roster, map.roster.clone());
         self.cluster.frozen = true;
+        // A lost node may have given out any RSN of an earlier generation.
+        let first = Rsn::first_of(map.roster.generation());
+        self.cluster.view.floor = self.cluster.view.floor.max(first);
         self.publish_view();
         for peer in old.members.iter().map(|member| member.peer) {
             // An incarnation that was a member once can never be one again.

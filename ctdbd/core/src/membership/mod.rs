@@ -73,8 +73,8 @@ pub struct Membership {
     awake: Time,
     /// Since when this node has known of a member that has stopped, or of a node that could join.
     noticed: Option<Time>,
-    /// The members to which messages do not get through, though heartbeats do.
-    stuck: NodeSet,
+    /// Why another part of the core needs a new generation, if one does.
+    need: Option<Cause>,
     /// The nonce of this node's last proposal, and the commands that the proposal carries out.
     proposed: Option<(u64, Pending)>,
 
@@ -107,7 +107,7 @@ impl Membership {
             last_review: now,
             awake: now,
             noticed: None,
-            stuck: NodeSet::EMPTY,
+            need: None,
             proposed: None,
             contacts: Contacts::new(me),
             stall_watch: StallWatch::default(),
@@ -197,8 +197,8 @@ impl Membership {
         }
     }
 
-    pub fn set_stuck(&mut self, nodes: NodeSet) {
-        self.stuck = nodes;
+    pub fn set_need(&mut self, need: Option<Cause>) {
+        self.need = need;
     }
 
     /// Acts on the passing of time. Call it at every tick, and whenever a heartbeat comes in.
@@ -421,7 +421,7 @@ impl Membership {
             Pending { leave: Some(_), .. } => Some(Cause::Left(me)),
             Pending { reload: true, .. } => Some(Cause::Reloaded),
             _ if !self.map.nodes.contains_key(&me) => Some(Cause::Removed(me)),
-            _ if !self.stuck.is_empty() => Some(Cause::Stuck(self.stuck)),
+            _ if self.need.is_some() => self.need,
             Pending { recover: true, .. } => Some(Cause::Requested),
             _ => None,
         }
@@ -482,7 +482,7 @@ impl Membership {
             self.commands.published.extend(published);
         }
         (self.is_member, self.owes_heartbeat, self.noticed) = (true, true, None);
-        (self.map_seen, self.stall_watch.last_progress, self.stuck) = (now, now, NodeSet::EMPTY);
+        (self.map_seen, self.stall_watch.last_progress, self.need) = (now, now, None);
         self.report(None);
         self.announce_addresses(&self.map.nodes.clone());
         self.outputs.push_back(Output::Adopted);

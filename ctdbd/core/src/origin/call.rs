@@ -30,6 +30,8 @@ pub struct Call {
     pub withdrawn: bool,
     /// Whether nobody awaits the answer, so that whatever the call gains is to be released.
     pub orphan: bool,
+    /// Whether this is the node's own fetch, to bring a shadow copy up to date.
+    pub is_refresh: bool,
     /// The size of the key and the data, which counts against the client's limit.
     pub bytes: usize,
     made: Time,
@@ -78,6 +80,7 @@ impl Call {
             absence: Absence::Replaced,
             withdrawn: false,
             orphan: false,
+            is_refresh: false,
             made: now,
             timeout: Duration::ZERO,
             wait: Duration::ZERO,

@@ -34,6 +34,8 @@ pub struct Origin {
     accounts: Accounts,
     /// How many calls are *orphans*, whose answer nobody awaits.
     orphans: usize,
+    /// How many of the orphans are refreshes.
+    refreshes: usize,
     /// The calls that back off, and until when.
     pub(super) backoffs: BTreeSet<(Time, u32)>,
     /// The keys whose first call can be sent, once their shard is entered.
@@ -87,6 +89,14 @@ impl Origin {
     /// Releases a lock or a piece of a client that is gone.
     pub fn release(&mut self, key: OwnedKey, client: ClientId, ticket: u32, op: Op, now: Time) {
         self.enqueue_orphan(Call::new(key, client, ticket, op, now));
+    }
+
+    /// Fetches a record for its shadow copy, unless the record is still at `rsn`.
+    pub fn refresh(&mut self, key: OwnedKey, rsn: Rsn, now: Time) {
+        let mut call = Call::new(key, ClientId(0), 0, Op::Fetch { after: Some(rsn) }, now);
+        call.is_refresh = true;
+        self.refreshes += 1;
+        self.enqueue_orphan(call);
     }
 
     /// Withdraws the request that `client` made with `ticket`, since it no longer wants to wait.
@@ -152,6 +162,10 @@ impl Origin {
         self.orphans
     }
 
+    pub fn refreshes(&self) -> usize {
+        self.refreshes
+    }
+
     pub fn is_idle(&self) -> bool {
         self.calls.is_empty() && self.queues.is_empty()
     }
@@ -191,7 +205,11 @@ impl Origin {
 
     fn check(&self, call: &Call) -> Result<(), Failure> {
         match &call.op {
-            op if batch_release::pieces_of(op).is_some() => Err(Status::NOT_HELD.into()),
+            Op::Remove { condition: batch_release::CONDITION, .. } => Err(Status::NOT_HELD.into()),
+            Op::Append { condition: batch_release::CONDITION, .. } => Err(Failure::new(
+                Status::INVALID,
+                "this version has no built-in condition of that id",
+            )),
             _ if call.bytes > call.key.bytes.len() + MAX_RECORD => {
                 Err(Failure::new(Status::TOO_LARGE, "a record holds at most 16 MiB"))
             }
@@ -276,6 +294,7 @@ impl Origin {
             return answer_client(cx, &call, reply);
         }
         self.orphans -= 1;
+        self.refreshes -= usize::from(call.is_refresh);
         if let Some(packed) = batch_release::pieces_of(&call.op).filter(|_| reply != Reply::Removed)
         {
             // The DMASTER is too old for a batch. Its pieces have left the shadow copy already.

@@ -35,7 +35,7 @@ pub fn requeue(origin: &mut Origin, roster: &Roster, after_loss: bool) {
         queue.parked.append(&mut queue.waiting);
         queue.waiting = std::mem::take(&mut queue.parked);
         queue.cancels.clear();
-        // A rollback makes earlier RSNs meaningless.
+        // The record may have rolled back, so whatever arrived before says nothing any more.
         queue.arrived = Rsn(0);
     }
     origin.backoffs.clear();

@@ -88,7 +88,8 @@ fn send<S: Store>(
     } else if matches!(call.op, Op::Remove { .. }) && !call.begun {
         return Err(refuse(Status::NOT_HELD));
     }
-    call.route.full = !cx.store.has_room(call.bytes);
+    // A node that says it is full is neither handed the record, nor lent a copy.
+    call.route.full = call.is_refresh || !cx.store.has_room(call.bytes);
     let grows = matches!(call.op, Op::Store { .. } | Op::Append { .. });
     if call.route.full && grows && !must_finish {
         return Err(cx.no_room());
@@ -189,9 +190,7 @@ fn handle_answer<S: Store>(
         (Op::Store { .. }, Reply::Error(Failure { status: Status::NOT_LOCKED, .. })) => {
             (call.begun, send_again) = (false, true);
         }
-        (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. }))
-            if !call.orphan =>
-        {
+        (Op::Remove { .. }, Reply::Error(Failure { status: Status::NOT_HELD, .. })) => {
             let why = "the piece went during a recovery: removed, or replaced before that";
             reply = match call.absence {
                 Absence::Replaced => reply,
@@ -213,6 +212,10 @@ fn handle_answer<S: Store>(
             if is_newer(image.rsn) {
                 shadow::merge(cx, &borrowed, src, image.borrowed());
             }
+        }
+        (_, Reply::Fetched { image, .. }) if call.is_refresh && is_newer(image.rsn) => {
+            // Each piece of this node's clients is in the shadow copy already, or is on its way.
+            shadow::merge(cx, &borrowed, src, Image { pieces: &[], ..image.borrowed() });
         }
         (_, Reply::Fetched { image, lent: lent @ true }) => {
             shadow::keep_read_copy(cx, &borrowed, src, image.borrowed());

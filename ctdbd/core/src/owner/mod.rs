@@ -30,6 +30,8 @@ pub struct Owner {
     /// When each queue next needs attention.
     deadlines: BTreeSet<(Time, OwnedKey)>,
     shared_image: SharedImage,
+    /// Whether some record has used up most of this generation's RSNs.
+    is_short_of_rsns: bool,
 }
 
 impl Owner {
@@ -56,6 +58,7 @@ impl Owner {
             return cx.reply(src, key.db, reqid, redirect);
         };
         let usage = Usage::of(&record, is_new);
+        self.is_short_of_rsns |= cx.cluster.view.is_short_of_rsns(usage.header.rsn.next());
         let request = OwnerRequest::new(src, reqid, request, cx.now);
         if handover::is_due(cx, &borrowed, usage, &request) {
             return handover::give_up(cx, key, src, reqid);
@@ -159,6 +162,10 @@ impl Owner {
         if self.shared_image.key().is_some_and(|key| !self.has_woken(key)) {
             self.shared_image.clear();
         }
+    }
+
+    pub fn is_short_of_rsns(&self) -> bool {
+        self.is_short_of_rsns
     }
 
     pub fn is_idle(&self) -> bool {

@@ -82,7 +82,7 @@ impl Wait {
 impl WaitsFor {
     /// Whether all requests that wait for this are blocked for as long as the oldest of them is.
     pub fn blocks_whole_group(self) -> bool {
-        matches!(self, Self::Lock | Self::ReadCopies | Self::Piece(_) | Self::Vacancy(_))
+        matches!(self, Self::Lock | Self::ReadCopies | Self::Vacancy(_))
     }
 }
 
@@ -166,12 +166,11 @@ impl OwnerRequest {
             return Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)));
         }
         let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
-        let fits = self.fits(cx, &key);
-        // A store under a lock that does not fit must still release that lock.
-        let op = match self.body.op.map(|bytes| &bytes[..]) {
-            op if fits => op,
-            op if op.unlocks() => Op::Unlock,
-            _ => return self.answer(cx, key.db, cx.no_room()),
+        // A store under a lock must release that lock, even if the store itself is refused.
+        let (op, shortage) = match (self.body.op.map(|bytes| &bytes[..]), self.shortage(cx, &key)) {
+            (op, None) => (op, None),
+            (op, shortage) if op.unlocks() => (Op::Unlock, shortage),
+            (_, Some(shortage)) => return self.answer(cx, key.db, shortage),
         };
         let in_doubt = route.in_doubt.then_some(route.known);
         let call = Call { db: key.db, client: route.client, ticket: route.ticket, op, in_doubt };
@@ -230,7 +229,7 @@ impl OwnerRequest {
 
         let reply = match outcome {
             Err(wait) => return Attempt::Waits(wait),
-            Ok(Reply::Unlocked) if !fits => cx.no_room(),
+            Ok(Reply::Unlocked) => shortage.unwrap_or(Reply::Unlocked),
             Ok(Reply::Appended(Image { rsn, .. })) if self.src != me => {
                 Reply::Appended(self.grant(cx, &key, rsn))
             }
@@ -246,18 +245,29 @@ impl OwnerRequest {
         Attempt::Answered { changed: false, freed: Freed::NOBODY }
     }
 
-    /// Whether the store has room for what the request would add.
-    fn fits<S: Store>(&self, cx: &mut Context<S>, key: &Key) -> bool {
+    /// The error for a request that would add what the store has no room for, or the generation no
+    /// RSN.
+    fn shortage<S: Store>(&self, cx: &mut Context<S>, key: &Key) -> Option<Reply> {
         let (added, replaces) = match &self.body.op {
             Op::Store { value } | Op::StoreUnlock { value: Some(value) } => (value.len(), true),
             // The piece may be there already, and a refusal would leave it there for good.
-            Op::Append { .. } if self.body.route.in_doubt => return true,
+            Op::Append { .. } if self.body.route.in_doubt => return None,
             Op::Append { data, .. } => (data.len(), false),
             Op::FetchLocked { .. } => (0, true),
-            _ => return true,
+            Op::Delete | Op::StoreUnlock { value: None } => return Self::rsn_shortage(cx, key),
+            _ => return None,
         };
-        cx.store.has_room(key.bytes.len() + added)
-            || replaces && cx.store.get(key).is_some_and(|old| old.image().packed_len() >= added)
+        let fits = cx.store.has_room(key.bytes.len() + added)
+            || replaces && cx.store.get(key).is_some_and(|old| old.image().packed_len() >= added);
+        if fits { Self::rsn_shortage(cx, key) } else { Some(cx.no_room()) }
+    }
+
+    /// The last sixteenth of a generation's RSNs is kept for removes, which must never fail.
+    fn rsn_shortage<S: Store>(cx: &mut Context<S>, key: &Key) -> Option<Reply> {
+        let rsn = cx.owned(key)?.header.rsn;
+        let why = "the record has used up its RSNs, and no recovery can start; see `ctdb status`";
+        let refusal = || Reply::Error(Failure::new(Status::UNAVAILABLE, why));
+        cx.cluster.view.has_used(rsn, 15).then(refusal)
     }
 
     /// The reply to a blocked request whose time is up, or else what the request waits for.

@@ -178,10 +178,12 @@ impl<'a> Rebuild<'a> {
     /// Becomes the DMASTER of a slice of the records that have none, and whose LMASTER this node
     /// is. Returns false if a client is in the shard.
     pub fn adopt<S: Store>(self, cx: &mut Context<S>, scan: &mut Scan) -> bool {
+        // The floor is above every RSN that the record had on a lost node.
+        let floor = cx.cluster.view.floor;
         scan.step(cx.store, cx.now, cx.settings.slice, |key, record| {
             let header = &mut record.header;
             if header.dmaster == Vnn::NONE && self.span.lmaster(key.hash) == self.vnn {
-                (header.dmaster, header.rsn) = (self.vnn, header.rsn.next());
+                (header.dmaster, header.rsn) = (self.vnn, header.rsn.next().max(floor));
             }
             0
         })
