@@ -95,6 +95,11 @@ impl MemoryStore {
         self.shard_of(key).clients_inside -= 1;
     }
 
+    /// Whether a client is in the shard of `key`.
+    pub fn has_client_at(&self, key: &Key) -> bool {
+        self.shards[key.shard(self.shards.len())].clients_inside > 0
+    }
+
     /// Every record of every shard.
     pub fn records(&self) -> impl Iterator<Item = (Key<'_>, Record<'_>)> {
         let all = self.shards.iter().flat_map(|shard| &shard.records);

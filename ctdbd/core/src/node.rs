@@ -161,6 +161,7 @@ impl<S: Store> Core<S> {
     /// Takes the end of a client, and releases everything that it held.
     pub fn handle_disconnect(&mut self, now: Time, client: ClientId) {
         self.now = now;
+        self.catalog.disconnect(client);
         let held = self.dispatcher.origin.disconnect(context!(self), client);
         if held + self.store.dismiss(client) > 0 {
             self.cleanup.add(client);
@@ -269,8 +270,13 @@ impl<S: Store> Core<S> {
     }
 
     /// Attaches a database for a client. A name that is not persistent is temporary from now on.
-    pub fn handle_attach(&mut self, now: Time, name: String) -> Result<DbKind, AttachError> {
-        self.with_catalog(|catalog| catalog.attach(name, now))
+    pub fn handle_attach(
+        &mut self,
+        now: Time,
+        client: ClientId,
+        name: String,
+    ) -> Result<DbKind, AttachError> {
+        self.with_catalog(|catalog| catalog.attach(client, name, now))
     }
 
     /// Starts to reserve `name` for a persistent database, which ends in [`Effect::NameReserved`].
@@ -463,7 +469,7 @@ impl<S: Store> Core<S> {
         }
         let (cx, origin) = (context!(self), &mut self.dispatcher.origin);
         let resume = self.cleanup.work(cx, origin).min(self.collector.work(cx, origin));
-        let resume = resume.min(self.refresh.work(cx, origin));
+        let resume = resume.min(self.refresh.work(cx, origin)).min(self.catalog.collect(cx));
         if let Some(floor) = self.collector.take_floor() {
             self.cluster.view.floor = self.cluster.view.floor.max(floor);
             self.publish_view();

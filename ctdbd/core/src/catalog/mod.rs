@@ -8,6 +8,7 @@
 //! 3. It writes a marker on shared storage, for the nodes that are away. Only then may the replica
 //!    create the database.
 
+mod collector;
 mod message;
 mod persistent;
 mod plugins;
@@ -18,15 +19,19 @@ use std::collections::{BTreeSet, VecDeque};
 use ctdb_protocol::message::Message;
 use ctdb_protocol::persistent::{MAX_DATABASES, REQUEST_TIMEOUT};
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{DbId, NodeId, NodeSet, Time};
+use ctdb_protocol::{ClientId, DbId, NodeId, NodeSet, Time};
+use ltdb::Store;
 
+use self::collector::NameCollector;
 use self::message::{CatalogMessage, NameMessage};
 pub use self::persistent::PersistentNames;
 use self::plugins::Plugins;
 pub use self::plugins::{Fingerprint, PluginDifference};
 use self::temporary::TemporaryNames;
 use crate::api::{CreationId, DbKind, Effect};
+use crate::context::Context;
 use crate::error::{AttachError, CreateError};
+use crate::scan::Resume;
 
 /// What the catalog asks of the rest of the core.
 pub(crate) enum Output {
@@ -41,6 +46,7 @@ pub struct Catalog {
     /// The members of the newest generation that are not leaving.
     members: NodeSet,
     temporary: TemporaryNames,
+    collector: NameCollector,
     persistent: PersistentNames,
     plugins: Plugins,
     /// Oldest first. Of several for one name the first counts the votes, and its outcome is theirs.
@@ -87,6 +93,7 @@ impl Catalog {
             is_open: false,
             members: NodeSet::EMPTY,
             temporary: TemporaryNames::default(),
+            collector: NameCollector::default(),
             persistent: PersistentNames::default(),
             plugins: Plugins::default(),
             creations: Vec::new(),
@@ -103,15 +110,29 @@ impl Catalog {
         self.outputs.pop_front()
     }
 
-    pub(crate) fn attach(&mut self, name: String, now: Time) -> Result<DbKind, AttachError> {
+    pub(crate) fn attach(
+        &mut self,
+        client: ClientId,
+        name: String,
+        now: Time,
+    ) -> Result<DbKind, AttachError> {
         if self.persistent.is_taken(DbId::of(&name), now) {
             return Ok(DbKind::Persistent);
         }
-        self.temporary.attach(&name)?;
+        self.temporary.attach(client, &name)?;
         if self.temporary.list(&name) {
             self.send(self.members, &CatalogMessage::Attached(name));
         }
         Ok(DbKind::Temporary)
+    }
+
+    pub(crate) fn disconnect(&mut self, client: ClientId) {
+        self.temporary.disconnect(client);
+    }
+
+    /// Does a slice of the search for names that can be freed.
+    pub(crate) fn collect<S: Store>(&mut self, cx: &mut Context<S>) -> Resume {
+        self.collector.work(cx, &mut self.temporary)
     }
 
     pub(crate) fn create(&mut self, name: String, now: Time) -> Result<CreationId, CreateError> {

@@ -42,7 +42,7 @@ pub fn handle_message(
         Body::Session(Session::Admin(json)) => {
             return Some(Request::Admin(AdminRequest { reply_to, user, json }));
         }
-        Body::Session(Session::Attach(name)) => attach(core, now, name),
+        Body::Session(Session::Attach(name)) => attach(core, now, client, name),
         Body::Session(Session::Hello { .. }) => Err(invalid("HELLO may come only once")),
         Body::Unknown(code) => {
             Err(invalid(format!("this daemon does not know operation {code}; upgrade it")))
@@ -81,8 +81,8 @@ fn greet(
     }))
 }
 
-fn attach(core: &mut Core, now: Time, name: String) -> Result<Session, Failure> {
-    match core.handle_attach(now, name) {
+fn attach(core: &mut Core, now: Time, client: ClientId, name: String) -> Result<Session, Failure> {
+    match core.handle_attach(now, client, name) {
         Ok(DbKind::Temporary) => Ok(Session::Attached),
         Ok(DbKind::Persistent) => Ok(Session::Persistent(PersistentReply::Attached.to_bytes())),
         Err(error @ AttachError::TooMany) => {

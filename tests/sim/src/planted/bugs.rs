@@ -139,15 +139,47 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "read-copy-survives-recovery",
         file: "recovery/rebuild.rs",
-        sound: "flags: Flags::default(),",
-        broken: "flags: Flags(old.flags.0 & Flags::READ_COPY.0),",
+        sound: "Flags::IDLE.0 } else { 0 }",
+        broken: "Flags::IDLE.0 } else { old.flags.0 & Flags::READ_COPY.0 }",
         caught_by: CaughtBy::Seeds(100),
     },
     Bug {
         name: "newest-waiter-first",
+        file: "owner/waiters.rs",
+        sound: "self.first_of(group, 0).map(",
+        broken: "self.by_cause.iter().rfind(|it| it.0 == cause).map(|it| it.1).map(",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A new request is served before older ones that the budget has put off.
+    Bug {
+        name: "newcomer-passes-woken",
         file: "owner/mod.rs",
-        sound: "queue.waiters.push_back(request);",
-        broken: "queue.waiters.push_front(request);",
+        sound: "if request.competes() &&",
+        broken: "if false &&",
+        caught_by: CaughtBy::Seeds(1000),
+    },
+    // A recovery takes a lost node's pieces out of a record, and leaves its RSN.
+    Bug {
+        name: "same-rsn-without-pieces",
+        file: "recovery/rebuild.rs",
+        sound: "header.rsn = header.rsn.next();",
+        broken: "",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A record that has rolled back gets an RSN that its lost owner may have given out.
+    Bug {
+        name: "rollback-reuses-rsn",
+        file: "recovery/rebuild.rs",
+        sound: "header.rsn.next().max(floor)",
+        broken: "header.rsn.next()",
+        caught_by: CaughtBy::Seeds(100),
+    },
+    // A batch release leaves its pieces in the shadow copy.
+    Bug {
+        name: "batch-keeps-shadow",
+        file: "origin/shadow.rs",
+        sound: "batch_release::remove(copy, copy.header, packed)",
+        broken: "Some(Change::None)",
         caught_by: CaughtBy::Seeds(100),
     },
     // An append that is in doubt is sent again without looking for its piece.

@@ -1,5 +1,6 @@
 //! The machines and their daemons: feeds each core its events, and carries out its effects.
 
+use std::collections::BTreeMap;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use super::catalog::{CatalogChecker, Creation, Reservation, reports_plugins};
 use super::daemon::{Daemon, Exit};
 use super::departures::DepartureTracker;
 use super::event::{Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY};
-use super::invariants::MAX_WATCHED;
+use super::invariants::{MAX_WATCHED, RecordState};
 use super::machine::Machine;
 use super::network::{Network, Path};
 use super::request::RecordKey;
@@ -56,6 +57,8 @@ pub struct Cluster {
     storages: Vec<SharedStorage>,
     /// The keys whose invariants are checked.
     watched: Vec<RecordKey>,
+    /// The last state in which each watched key was served, by mount and key.
+    served: BTreeMap<(usize, usize), RecordState>,
     departures: DepartureTracker,
     catalog: CatalogChecker,
 }
@@ -115,7 +118,8 @@ impl Cluster {
     /// Attaches a database on `node`, which must be responsive.
     pub fn attach(&mut self, node: usize, name: &str) -> DbKind {
         let (id, now) = self.begin_call(node);
-        let kind = self.daemon_mut(id).core.handle_attach(now, name.into());
+        let kind =
+            self.daemon_mut(id).core.handle_attach(now, ctdb_protocol::ClientId(0), name.into());
         tracing::debug!("attaches {name:?}: {kind:?}");
         if kind == Ok(DbKind::Temporary) {
             self.catalog.attached_as_temporary(self.peer(node), name);
@@ -311,6 +315,7 @@ impl Cluster {
             daemons: Vec::new(),
             storages: vec![SharedStorage::new(0..setup.nodes)],
             watched: Vec::new(),
+            served: BTreeMap::new(),
             departures: DepartureTracker::default(),
             catalog: CatalogChecker::default(),
             setup,
@@ -434,6 +439,11 @@ impl Cluster {
             let differs = ours.summary.view.span != theirs.summary.view.span;
             let clashes = serves && differs && self.has_lease(other);
             assert!(!clashes, "nodes {node} and {} serve two generations", theirs.node);
+        }
+        if serves {
+            for (key, state) in self.daemons[id.0].summary.owned() {
+                state.check_follows(self.served.insert((mount, key), state), key);
+            }
         }
         self.check_names(id);
         if changes.collecting {

@@ -3,12 +3,14 @@
 //! Only one node's store changes in a step. So only that store is read, and it is compared with
 //! summaries of the others.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use bytes::Bytes;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, Rsn, Time};
 use ltdb::{Flags, Guard, Key, Record, View};
 
-use super::request::{RecordKey, rule_of};
+use super::request::{RecordKey, rule_of, writer_of};
 use super::setup::Core;
 
 /// Only this many keys are watched, so that a test with very many stays quick.
@@ -28,6 +30,31 @@ struct RecordSummary {
     read_copy: bool,
     vacant: bool,
     rsn: Rsn,
+    contents: u64,
+    /// Whether a client may be creating the record, from the floor that it read when it entered.
+    /// Nobody can then see the key at the present floor.
+    may_be_created: bool,
+}
+
+/// A record's RSN, and a digest of the contents that it names.
+#[derive(Clone, Copy, Debug)]
+pub struct RecordState(Rsn, u64);
+
+impl RecordState {
+    /// Checks that an RSN only grows, and names one state, whatever has failed in between.
+    pub fn check_follows(self, earlier: Option<Self>, key: usize) {
+        let Some(earlier) = earlier else { return };
+        assert!(self.0 >= earlier.0, "the RSN of key {key} went back: {earlier:?}, {self:?}");
+        assert!(self.0 > earlier.0 || self.1 == earlier.1, "an RSN of key {key} names two states");
+    }
+}
+
+/// Each value and piece starts with the id of the operation that wrote it, which stands for the rest.
+fn digest(record: &Record) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    record.value.map(writer_of).hash(&mut hasher);
+    record.pieces().for_each(|piece| writer_of(piece.data).hash(&mut hasher));
+    hasher.finish()
 }
 
 /// A waiting request: its client and ticket, and its operation.
@@ -39,6 +66,8 @@ struct Queue {
     waiters: Vec<Waiter>,
     rsn: Rsn,
     guard: Guard,
+    /// Whether the turn's budget has left some woken waiters to be tried in a later turn.
+    has_woken: bool,
 }
 
 /// How a store differs from its last summary.
@@ -74,6 +103,8 @@ impl StoreSummary {
                 read_copy: record.header.flags.has(Flags::READ_COPY),
                 vacant: stored.is_some() && record.is_vacant(),
                 rsn: record.header.rsn,
+                contents: digest(&record),
+                may_be_created: stored.is_none() && store.has_client_at(&key),
             };
             let old = std::mem::replace(&mut self.records[place], new);
             if new != old || place >= known {
@@ -88,6 +119,13 @@ impl StoreSummary {
             self.queues[place] = queue;
         }
         changes
+    }
+
+    /// The watched keys that this store owns.
+    pub fn owned(&self) -> impl Iterator<Item = (usize, RecordState)> {
+        let owned =
+            self.records.iter().enumerate().filter(|(_, it)| it.owned && !it.may_be_created);
+        owned.map(|(key, record)| (key, RecordState(record.rsn, record.contents)))
     }
 
     /// Checks a key against another store's summary, if both stores are of one generation.
@@ -111,12 +149,13 @@ impl Queue {
     fn of(core: &Core, key: &Key, record: &Record) -> Self {
         let waiters = core.waiters(key.db, Bytes::copy_from_slice(key.bytes)).into_iter();
         let waiters = waiters.map(|it| ((it.route.client, it.route.ticket), it.op)).collect();
-        Self { waiters, rsn: record.header.rsn, guard: record.header.guard }
+        let has_woken = core.has_woken_waiters(key.db, Bytes::copy_from_slice(key.bytes));
+        Self { waiters, rsn: record.header.rsn, guard: record.header.guard, has_woken }
     }
 
     /// Checks that no request waits without cause, and that none was passed over since `before`.
     fn check(&self, before: Option<&Self>, record: &Record, key: usize) {
-        for waiter in self.waiters.iter().filter(|_| self.guard == Guard::Free) {
+        for waiter in self.waiters.iter().filter(|_| self.guard == Guard::Free && !self.has_woken) {
             let has_cause = match waiter.1 {
                 Op::Fetch { after } | Op::FetchLocked { after, .. } => after == Some(self.rsn),
                 Op::Append { condition, .. } => {

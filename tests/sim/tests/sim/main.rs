@@ -2,6 +2,7 @@
 
 mod catalog;
 mod checker;
+mod load;
 mod locks;
 mod membership;
 mod persistent;
