@@ -1,12 +1,13 @@
 //! Clients that stop or die.
 
-use std::fs;
+use std::sync::{Arc, Barrier};
+use std::{fs, thread};
 
 use ctdb_tests::{
-    Child, DEADLINE, TestCluster, as_child, attach, cluster, eventually, in_namespaces,
+    Child, DEADLINE, TestCluster, as_child, attach, cluster, eventually, in_namespaces, is_bypassed,
 };
 use ctdbd::cluster::Signal;
-use libctdb::{Condition, Database, Error};
+use libctdb::{Condition, Database, Decision, Error};
 
 /// A value whose length and contents follow from any one byte. One is too long to be written in place.
 fn pattern(byte: u8) -> Vec<u8> {
@@ -84,6 +85,41 @@ fn a_client_killed_in_mid_write_is_named_and_tears_and_holds_up_nothing() {
         named += u32::from(is_named(&cluster, writer.pid(), "was killed"));
         named == 5
     });
+}
+
+#[test]
+fn the_latch_that_an_expelled_client_keeps_does_not_block_its_record() {
+    let cluster = cluster!(1);
+    let [slow, other] = [0; 2].map(|_| attach(cluster.socket(0), true));
+    let (condition, inside) = (Condition::custom(7), Arc::new(Barrier::new(2)));
+    let (barrier, first_call) = (inside.clone(), std::sync::Once::new());
+    // The bypass runs a condition while it has the record's latch.
+    let stall = move || (0..2).for_each(|_| _ = barrier.wait());
+    slow.set_condition(condition, move |_, _| {
+        first_call.call_once(&stall);
+        Decision::Admit
+    })
+    .unwrap();
+    // A record with a piece has spare room, so the next append is made in place.
+    other.append(b"key", Condition::ALWAYS, b"first").unwrap();
+    let pieces = |db: &Database| db.fetch(b"key").unwrap().pieces().len();
+    eventually(DEADLINE, || is_bypassed(&slow, || assert_eq!(pieces(&slow), 1)));
+
+    let is_free = thread::scope(|scope| {
+        scope.spawn(|| slow.append(b"key", condition, b"slow").unwrap());
+        inside.wait();
+        // This finds the latch set and asks the daemon, which expels the slow client.
+        let seen = pieces(&other);
+        let is_free = (0..1000).any(|_| is_bypassed(&other, || drop(other.fetch(b"key"))));
+        inside.wait();
+        is_free && seen == 1
+    });
+    assert!(is_free, "the record is still latched");
+    eventually(DEADLINE, || is_named(&cluster, std::process::id(), "stopped"));
+    // The slow client has left the latch set in the old files. Its append counts once.
+    for db in [&slow, &other] {
+        eventually(DEADLINE, || is_bypassed(db, || assert_eq!(pieces(db), 2)));
+    }
 }
 
 #[test]
