@@ -7,7 +7,7 @@ use std::mem;
 use std::time::Duration;
 
 use ctdb_protocol::admin::{Bucket, Latency};
-use ctdb_protocol::{ClientId, FastMap, Time};
+use ctdb_protocol::{ClientId, FastMap, FastSet, Time};
 use ltdb::shared::now;
 
 /// The stride doubles after this many samples in one tick.
@@ -25,6 +25,8 @@ pub struct LatencySampler {
     samples: u32,
     /// The requests being timed, by client and REQID: when each began, and how many it stands for.
     timed: FastMap<(ClientId, u32), (Time, u32)>,
+    /// The clients that have gone since the last tick, which drops their requests in one pass.
+    gone: FastSet<ClientId>,
     latency: Latency,
 }
 
@@ -37,7 +39,14 @@ impl LatencySampler {
             bucket.le_ns = le_ns;
             bucket
         }));
-        Self { stride: 1, skip: 0, samples: 0, timed: FastMap::default(), latency }
+        Self {
+            stride: 1,
+            skip: 0,
+            samples: 0,
+            timed: FastMap::default(),
+            gone: FastSet::default(),
+            latency,
+        }
     }
 
     /// Counts a request. If it is in the sample, this says how many requests it stands for.
@@ -72,11 +81,15 @@ impl LatencySampler {
     }
 
     pub fn forget(&mut self, client: ClientId) {
-        self.timed.retain(|&(whose, _), _| whose != client);
+        self.gone.insert(client);
     }
 
-    /// Shortens the stride again as the load falls.
+    /// Drops the requests of clients that are gone, and shortens the stride as the load falls.
     pub fn tick(&mut self) {
+        let gone = mem::take(&mut self.gone);
+        if !gone.is_empty() {
+            self.timed.retain(|(client, _), _| !gone.contains(client));
+        }
         if mem::take(&mut self.samples) < SAMPLES_PER_TICK / 4 {
             self.stride = self.stride.div_ceil(2);
             self.skip = self.skip.min(2 * self.stride - 2);
