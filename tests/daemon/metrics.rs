@@ -58,6 +58,18 @@ fn metrics_count_what_clients_do_by_the_bypass() {
 }
 
 #[test]
+fn the_longest_turn_is_in_the_statistics_and_the_metrics() {
+    let (cluster, address) = node_with_metrics();
+    let figures = cluster.stats(0).daemon;
+    assert!((1..=figures["longest_turn_us"]).contains(&figures["longest_recent_turn_us"]));
+    let page = response(send(&address, "GET /metrics HTTP/1.1\r\n\r\n"));
+    for name in ["ctdb_longest_turn_seconds ", "ctdb_longest_recent_turn_seconds "] {
+        let seconds = page.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+        assert!(seconds.parse::<f64>().unwrap() > 0.0);
+    }
+}
+
+#[test]
 fn metrics_tell_whether_the_persistent_copy_serves() {
     let (_with_copy, address) = node_with_metrics();
     eventually(DEADLINE, || metric(&address, "ctdb_persistent_serving") == 1);

@@ -51,6 +51,8 @@ pub struct EventLoop<'a> {
     shutdown: Shutdown,
     /// The sources that have events in this turn. It is a field so that its buffer is reused.
     ready: Vec<Source>,
+    /// When the last wait for events ended.
+    turn_began: Time,
     tick_at: Time,
     /// When the LTDB next needs its upkeep.
     maintain_at: Time,
@@ -71,6 +73,7 @@ impl<'a> EventLoop<'a> {
             inquiries: Inquiries::new(me.node),
             shutdown: Shutdown::default(),
             ready: Vec::new(),
+            turn_began: now(),
             tick_at: Time::ZERO,
             maintain_at: Time::ZERO,
         })
@@ -98,9 +101,10 @@ impl<'a> EventLoop<'a> {
 
     /// Input comes before timers, so that after a pause no peer is blamed for our own silence.
     fn turn(&mut self) -> Flow {
-        let deadline = self.deadline();
-        let waited = self.resources.poller.wait(deadline, &mut self.ready);
-        waited.map_err(|error| End::Failed(error.into()))?;
+        let (deadline, idle_since) = (self.deadline(), now());
+        self.resources.monitor.turns.record(idle_since - self.turn_began);
+        let waited = self.resources.poller.wait(idle_since, deadline, &mut self.ready);
+        self.turn_began = waited.map_err(|error| End::Failed(error.into()))?;
         // The kernel reports each event once. A socket that outlasts this incarnation must remember
         // its event even if the incarnation ends in this turn, so all events are stored first.
         for &source in &self.ready {

@@ -114,10 +114,14 @@ impl Poller {
         }
     }
 
-    /// Fills `ready` with the sources that have events. It waits for one until `deadline`, which a
-    /// sleep may pass by up to a millisecond.
-    pub fn wait(&mut self, deadline: Time, ready: &mut Vec<Source>) -> io::Result<()> {
-        let mut time = now();
+    /// Fills `ready` with the sources that have events. It waits for one from `time` until
+    /// `deadline`, which a sleep may pass by up to a millisecond. Returns when the wait ended.
+    pub fn wait(
+        &mut self,
+        mut time: Time,
+        deadline: Time,
+        ready: &mut Vec<Source>,
+    ) -> io::Result<Time> {
         loop {
             let polling = time < self.poll_until.min(deadline);
             if polling {
@@ -134,11 +138,15 @@ impl Poller {
                 Err(error) if error.kind() == ErrorKind::Interrupted => time = now(),
                 Err(error) => return Err(error),
                 Ok(()) if polling && self.events.is_empty() => {}
-                Ok(()) => break,
+                Ok(()) if timeout.is_zero() => break,
+                Ok(()) => {
+                    time = now();
+                    break;
+                }
             }
         }
         ready.clear();
         ready.extend(self.events.iter().map(|event| Source::from_token(event.token())));
-        Ok(())
+        Ok(time)
     }
 }

@@ -90,6 +90,8 @@ impl Report<'_> {
             "clients": self.clients.connected,
             "databases": core.catalog().attached(),
             "log_lines_dropped": self.monitor.log.dropped(),
+            "longest_turn_us": self.monitor.turns.longest().as_micros() as u64,
+            "longest_recent_turn_us": self.monitor.turns.longest_recent().as_micros() as u64,
         }));
         stats.latency = self.monitor.latency.histogram();
         stats

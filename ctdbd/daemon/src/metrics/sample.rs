@@ -15,6 +15,7 @@ use prometheus_client::registry::Registry;
 
 use crate::admin::Report;
 use crate::core::Core;
+use crate::monitor::Turns;
 
 /// One node's figures at one moment.
 pub struct Sample {
@@ -24,6 +25,7 @@ pub struct Sample {
     link: ctdb_link::Stats,
     store: Usage,
     latency: Latency,
+    turns: Turns,
     databases: usize,
     log_lines_dropped: u64,
 }
@@ -40,6 +42,7 @@ impl Sample {
             link: core.links().stats(),
             store: core.store().usage(),
             latency: report.monitor.latency.histogram(),
+            turns: report.monitor.turns,
             databases: core.catalog().attached(),
             log_lines_dropped: report.monitor.log.dropped(),
         }
@@ -58,6 +61,10 @@ impl Sample {
             let seconds = ConstGauge::new(last.duration_ms / 1e3);
             registry.register("last_recovery_seconds", "How long the last recovery took", seconds);
         }
+        let [ever, recent] = [self.turns.longest(), self.turns.longest_recent()]
+            .map(|turn| ConstGauge::new(turn.as_secs_f64()));
+        registry.register("longest_turn_seconds", "The event loop's longest turn so far", ever);
+        registry.register("longest_recent_turn_seconds", "Its longest in the last minute", recent);
         for (name, value, help) in self.counters() {
             registry.register(name, help, ConstCounter::new(value));
         }

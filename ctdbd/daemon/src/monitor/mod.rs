@@ -2,6 +2,7 @@
 
 mod hot_keys;
 mod latency;
+mod turns;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use ltdb::shared::now;
 
 use self::hot_keys::HotKeys;
 use self::latency::LatencySampler;
+pub use self::turns::Turns;
 use crate::log::{Log, Throttle};
 
 /// The most incidents that the status lists.
@@ -29,6 +31,7 @@ pub struct Monitor {
     pub log: Log,
     pub latency: LatencySampler,
     pub hot_keys: HotKeys,
+    pub turns: Turns,
     incidents: VecDeque<(Time, String)>,
     violations: Throttle,
 }
@@ -43,12 +46,13 @@ impl Monitor {
             log,
             latency: LatencySampler::new(),
             hot_keys: HotKeys::default(),
+            turns: Turns::default(),
             incidents: VecDeque::new(),
             violations: Throttle::default(),
         }
     }
 
-    /// Starts the figures again. The incidents stay, since they say why the node was excluded.
+    /// Starts the figures again. Incidents and turns stay, since they explain an exclusion.
     pub fn begin_incarnation(&mut self, ltdb: PathBuf) {
         (self.ltdb, self.latency, self.hot_keys) =
             (ltdb, LatencySampler::new(), HotKeys::default());
@@ -93,5 +97,6 @@ impl Monitor {
     pub fn tick(&mut self, now: Time) {
         self.latency.tick();
         self.hot_keys.tick(now);
+        self.turns.tick(now);
     }
 }
