@@ -3,6 +3,7 @@
 mod faults {
     mod clients;
     mod map;
+    mod memory;
     mod pressure;
     mod space;
     mod timing;

@@ -98,26 +98,18 @@ fn closing_a_connection_releases_its_pieces_and_no_others_of_the_process() {
 }
 
 #[test]
-fn a_client_that_reads_late_gets_overflow_and_one_that_never_does_is_disconnected() {
+fn a_client_that_reads_late_gets_every_answer_and_one_that_never_does_is_disconnected() {
     let cluster = cluster!(1);
     let mut client = RawClient::connect(cluster.socket(0));
-    client.store("large", vec![7; MAX_RECORD / 2]);
+    client.store("large", vec![7; MAX_RECORD / 16]);
     let fetch = RawClient::request("large", FETCH);
     let fetches: Vec<u8> = (0..200).flat_map(|_| client.encode(fetch.clone())).collect();
 
     client.send_bytes(&fetches).unwrap();
-    let mut refused = 0;
     for _ in 0..200 {
-        match client.receive().unwrap().body {
-            Body::Reply(Reply::Fetched { .. }) => {}
-            other => {
-                assert_refused(other, Status::OVERFLOW, "unread");
-                refused += 1;
-            }
-        }
+        assert!(matches!(client.receive().unwrap().body, Body::Reply(Reply::Fetched { .. })));
     }
-    assert!((1..200).contains(&refused));
-    assert_eq!(client.fetch("large").unwrap().len(), MAX_RECORD / 2);
+    assert_eq!(client.fetch("large").unwrap().len(), MAX_RECORD / 16);
 
     assert!((0..100_000).any(|_| client.send_bytes(&fetches).is_err()));
     cluster.wait_log(0, "does not read its answers");

@@ -7,7 +7,7 @@ use ctdb_protocol::limits::MAX_MESSAGE;
 use ctdb_tests::{
     Child, DEADLINE, RawClient, as_child, attach, cluster, count, eventually, increment,
 };
-use libctdb::{Condition, Error, Event, Operation};
+use libctdb::{Condition, Event, Operation};
 
 #[test]
 fn two_thousand_clients_of_one_node_count_and_hold_pieces_through_a_recovery() {
@@ -55,19 +55,13 @@ fn ignore_triggers(node: usize) {
     let peaks = [0, 1].map(|node| cluster.memory_kib(node, "VmHWM") >> 10);
     assert!(peaks.iter().all(|&peak| peak < 160), "the daemons took {peaks:?} MiB");
 
-    let mut overflows = 0;
     for _ in 0..WATCHES {
-        match queue.wait(DEADLINE) {
-            Some(Event::Completed(_, Ok(_))) => {}
-            Some(Event::Completed(_, Err(Error::Overloaded(_)))) => overflows += 1,
-            other => panic!("{other:?}"),
-        }
+        assert!(matches!(queue.wait(DEADLINE), Some(Event::Completed(_, Ok(_)))));
     }
-    assert!((1..WATCHES).contains(&overflows), "{overflows}");
 }
 
 #[test]
-fn a_client_that_stops_reading_its_triggers_takes_bounded_memory_and_is_told() {
+fn a_client_that_stops_reading_its_triggers_takes_bounded_memory_and_misses_none() {
     ignore_triggers(0);
 }
 

@@ -29,6 +29,9 @@ use crate::{native, persistent};
 const TICK: Duration = Duration::from_millis(100);
 /// How long one turn may spend on clients' input.
 const CLIENT_SHARE: Duration = Duration::from_micros(250);
+/// How many bytes of the replica's answers one turn may take. Each counts for `ANSWER_COST` more.
+const REPLICA_BYTES: usize = 2 << 20;
+const ANSWER_COST: usize = 4 << 10;
 
 /// Why an incarnation is over.
 pub enum End {
@@ -51,6 +54,8 @@ pub struct EventLoop<'a> {
     shutdown: Shutdown,
     /// The sources that have events in this turn. It is a field so that its buffer is reused.
     ready: Vec<Source>,
+    /// The other threads may have output that has not been taken yet.
+    workers_ready: bool,
     /// When the last wait for events ended.
     turn_began: Time,
     tick_at: Time,
@@ -73,6 +78,7 @@ impl<'a> EventLoop<'a> {
             inquiries: Inquiries::new(me.node),
             shutdown: Shutdown::default(),
             ready: Vec::new(),
+            workers_ready: true,
             turn_began: now(),
             tick_at: Time::ZERO,
             maintain_at: Time::ZERO,
@@ -89,6 +95,7 @@ impl<'a> EventLoop<'a> {
                 break end;
             }
         };
+        self.native.flush_all();
         self.resources.persistent_names.clone_from(self.core.catalog().persistent());
         match end {
             End::Excluded(why) if self.shutdown.has_begun() => {
@@ -113,12 +120,13 @@ impl<'a> EventLoop<'a> {
                 Source::Listener => self.native.set_acceptable(),
                 Source::Connection(index) => self.native.handle_socket_event(index),
                 Source::Process(index) => self.native.handle_process_event(index),
-                Source::Signals | Source::Parent | Source::Workers => {}
+                Source::Workers => self.workers_ready = true,
+                Source::Signals | Source::Parent => {}
             }
         }
         self.handle_signals()?;
         self.receive_from_nodes()?;
-        if self.ready.contains(&Source::Workers) {
+        if self.workers_ready {
             self.receive_from_workers()?;
         }
         self.receive_from_clients()?;
@@ -126,7 +134,7 @@ impl<'a> EventLoop<'a> {
     }
 
     fn deadline(&self) -> Time {
-        if self.native.is_busy() || self.resources.network.is_busy() {
+        if self.native.is_busy() || self.resources.network.is_busy() || self.workers_ready {
             return Time::ZERO;
         }
         self.core.poll_timeout().min(self.maintain_at).min(self.tick_at).min(self.inquiries.due())
@@ -166,12 +174,19 @@ impl<'a> EventLoop<'a> {
     }
 
     fn receive_from_workers(&mut self) -> Flow {
-        while let Some(effect) = self.resources.replica.poll_effect(&mut self.core) {
+        let mut taken = 0;
+        while taken < REPLICA_BYTES
+            && let Some(effect) = self.resources.replica.poll_effect(&mut self.core)
+        {
             match effect {
-                persistent::Effect::Reply(reply) => self.send_replies([reply]),
+                persistent::Effect::Reply((client, message)) => {
+                    taken += ANSWER_COST + native::data_len(&message);
+                    self.send_reply(client, &message);
+                }
                 persistent::Effect::WriteMarkers(why, markers) => self.write_markers(why, markers),
             }
         }
+        self.workers_ready = taken >= REPLICA_BYTES;
         self.resources.network.resolve(now(), &mut self.core);
         self.apply_effects()?;
         while let Some(answer) = self.resources.storage.poll() {

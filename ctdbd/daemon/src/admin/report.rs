@@ -90,6 +90,7 @@ impl Report<'_> {
             "clients": self.clients.connected,
             "databases": core.catalog().attached(),
             "log_lines_dropped": self.monitor.log.dropped(),
+            "unread_bytes": self.clients.unread_bytes,
             "longest_turn_us": self.monitor.turns.longest().as_micros() as u64,
             "longest_recent_turn_us": self.monitor.turns.longest_recent().as_micros() as u64,
         }));

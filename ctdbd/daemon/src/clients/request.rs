@@ -63,6 +63,8 @@ impl ReplyTo {
 #[derive(Clone, Copy)]
 pub struct Summary<'a> {
     pub connected: usize,
+    /// The memory that answers take up until their clients read them.
+    pub unread_bytes: usize,
     /// Why new clients are kept waiting, if they are.
     pub trouble: Option<&'a str>,
 }

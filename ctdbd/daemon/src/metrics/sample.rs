@@ -26,6 +26,7 @@ pub struct Sample {
     store: Usage,
     latency: Latency,
     turns: Turns,
+    unread_bytes: usize,
     databases: usize,
     log_lines_dropped: u64,
 }
@@ -43,6 +44,7 @@ impl Sample {
             store: core.store().usage(),
             latency: report.monitor.latency.histogram(),
             turns: report.monitor.turns,
+            unread_bytes: report.clients.unread_bytes,
             databases: core.catalog().attached(),
             log_lines_dropped: report.monitor.log.dropped(),
         }
@@ -88,6 +90,7 @@ impl Sample {
             ("nodes_ok", healthy as u64, "Members in contact, this node included"),
             ("uptime_seconds", status.uptime_s, "How long the daemon has run"),
             ("clients", status.clients as u64, "Connected clients"),
+            ("unread_bytes", self.unread_bytes as u64, "Memory for answers that clients have yet to read"),
             ("databases", self.databases as u64, "Databases that clients have attached"),
             ("ltdb_records", store.records, "Stored records, copies and tombstones included"),
             ("ltdb_bytes", store.bytes, "Room that the LTDB takes on the ramdisk"),

@@ -1,9 +1,13 @@
 //! Buffers one client's input, and counts it from its arrival until its request is answered.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use ctdb_protocol::limits::MAX_PACKET;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::wire::{DecodeError, Frames};
+
+use super::header;
 
 /// Requests up to this size do not count against the memory limits, since their number is bounded.
 /// A buffer up to this size is kept for the next requests.
@@ -16,15 +20,37 @@ pub struct Inbox {
     grown: bool,
     /// How many bytes of a refused message have yet to arrive. They are dropped.
     skip: usize,
-    /// The REQIDs and sizes of the large requests that have no answer yet.
-    held: Vec<(u32, usize)>,
+    /// The large requests that have no answer yet, by REQID and order of arrival.
+    held: BTreeMap<(u32, u64), Held>,
+    arrivals: u64,
     held_bytes: usize,
+    /// The part of `held_bytes` that releases take up.
+    held_releases: usize,
+    /// The room that is reserved for the release that is arriving.
+    pub reserved: usize,
+}
+
+struct Held {
+    size: usize,
+    releases: bool,
 }
 
 impl Inbox {
     /// The memory that this client's input takes up, in bytes.
     pub fn size(&self) -> usize {
         self.frames.pending().len() + self.held_bytes
+    }
+
+    /// The bytes of large releases that are unanswered, or for which room is reserved.
+    pub fn releases(&self) -> usize {
+        self.held_releases + self.reserved
+    }
+
+    /// The size of the long message that has partly arrived, if it can be a release.
+    pub fn arriving_release(&self) -> Option<usize> {
+        let (length, start) = self.frames.pending().split_first_chunk()?;
+        let wanted = start.len() > MAX_PACKET && header::may_release(self.frames.pending());
+        wanted.then(|| u32::from_be_bytes(*length) as usize)
     }
 
     pub fn is_drained(&self) -> bool {
@@ -40,6 +66,9 @@ impl Inbox {
 
     pub fn pop(&mut self) -> Result<Option<Bytes>, DecodeError> {
         let frame = self.frames.pop()?;
+        if frame.is_some() {
+            self.reserved = 0;
+        }
         if self.grown && self.is_drained() {
             (self.frames, self.grown) = (Frames::default(), false);
         }
@@ -61,14 +90,21 @@ impl Inbox {
         size > SMALL
     }
 
-    pub fn hold(&mut self, reqid: u32, size: usize) {
-        self.held.push((reqid, size));
+    pub fn hold(&mut self, reqid: u32, size: usize, releases: bool) {
+        self.arrivals += 1;
+        self.held.insert((reqid, self.arrivals), Held { size, releases });
         self.held_bytes += size;
+        self.held_releases += if releases { size } else { 0 };
     }
 
+    #[inline]
     pub fn release(&mut self, reqid: u32) {
-        if let Some(index) = self.held.iter().position(|&(held, _)| held == reqid) {
-            self.held_bytes -= self.held.swap_remove(index).1;
+        if self.held_bytes > 0
+            && let Some((&key, _)) = self.held.range((reqid, 0)..=(reqid, u64::MAX)).next()
+            && let Some(Held { size, releases }) = self.held.remove(&key)
+        {
+            self.held_bytes -= size;
+            self.held_releases -= if releases { size } else { 0 };
         }
     }
 }

@@ -1,14 +1,19 @@
 //! The front end for libctdb: the Unix socket that speaks the protocol of `docs/protocol.md`.
 //!
 //! `server` accepts connections and moves their bytes. Each `connection` has an `inbox` and an
-//! `outbox`, which stay within the `limits`. `session` decides what each message means.
+//! `outbox`, which stay within the `limits`: outboxes share their large `answers`, and reads are
+//! `deferred` while memory is short. `session` decides what each message means.
 
+mod answers;
 mod connection;
+mod deferred;
+mod header;
 mod inbox;
 mod limits;
 mod outbox;
 mod server;
 mod session;
 
+pub use self::answers::data_len;
 pub use self::server::Server;
 pub use self::session::handle_message;

@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::mem;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use ctdb_platform::files::Listener;
@@ -16,8 +18,9 @@ use ltdb::shared::now;
 use nix::libc;
 use slab::Slab;
 
-use super::connection::{Connection, RECEIVE_BATCH, Step, Usage};
-use super::limits::OUTPUT_HARD;
+use super::answers::Answers;
+use super::connection::{Connection, RECEIVE_BATCH, Step};
+use super::limits::{Ticks, Usage};
 use super::outbox::Flushed;
 use crate::clients::{Identities, Input, Processes, Summary, invalid};
 use crate::log::Throttle;
@@ -27,6 +30,17 @@ use crate::poller::{Source, Watcher};
 const MAX_CLIENTS: usize = 1 << 16;
 /// The most connections that one turn of the loop accepts.
 const MAX_ACCEPTS: usize = 16;
+/// The most bytes that one turn sends to clients. Each connection counts for `FLUSH_COST` more.
+const FLUSH_BYTES: usize = 4 << 20;
+const FLUSH_COST: usize = 8 << 10;
+/// The most connections, and large answers in them, that one turn checks for a stall.
+const SWEEP_SLICE: usize = 4096;
+
+/// Why a client is about to be disconnected.
+enum Eviction {
+    Died,
+    Expelled(Rc<str>),
+}
 
 /// The native clients of one incarnation. Dropping it disconnects them.
 pub struct Server {
@@ -42,14 +56,28 @@ pub struct Server {
     acceptable: bool,
     /// Why connections are left waiting, if they are.
     full: Option<String>,
-    /// Connections take turns, a message each. Here and in `to_flush`, an index may be stale.
+    /// Connections take turns, a message each. In all these queues, an index may be stale.
     to_read: VecDeque<usize>,
     to_flush: VecDeque<usize>,
+    /// The connections that wait for memory, in the order in which they began to.
+    to_retry: VecDeque<usize>,
+    /// How many of those are due for another try.
+    retries: usize,
+    /// The clients that are to be disconnected, one at a time, before any more is read.
+    to_evict: VecDeque<(ClientId, Eviction)>,
+    /// The indexes that the search for stalled clients has yet to visit.
+    to_sweep: Range<usize>,
     /// The `Closed` and `Died` inputs that the event loop has yet to take.
     departures: VecDeque<Input>,
     batch: ReceiveBatch<RECEIVE_BATCH>,
-    /// The memory that all connections take up together.
+    answers: Answers,
+    /// The memory that all connections take up together, apart from the `answers`.
     usage: Usage,
+    /// The total usage at the end of the last turn, or any higher one that has made a client wait.
+    peak: Usage,
+    /// How many connections have a full socket.
+    blocked: usize,
+    ticks: Ticks,
     full_warnings: Throttle,
     expulsion_warnings: Throttle,
 }
@@ -67,16 +95,30 @@ impl Server {
             full: None,
             to_read: VecDeque::new(),
             to_flush: VecDeque::new(),
+            to_retry: VecDeque::new(),
+            retries: 0,
+            to_evict: VecDeque::new(),
+            to_sweep: 0..0,
             departures: VecDeque::new(),
             batch: ReceiveBatch::new(),
+            answers: Answers::new(),
             usage: Usage::default(),
+            peak: Usage::default(),
+            blocked: 0,
+            ticks: 0,
             full_warnings: Throttle::default(),
             expulsion_warnings: Throttle::default(),
         }
     }
 
     pub fn summary(&self) -> Summary<'_> {
-        Summary { connected: self.connections.len(), trouble: self.full.as_deref() }
+        let (connected, unread_bytes) = (self.connections.len(), self.total().output);
+        Summary { connected, unread_bytes, trouble: self.full.as_deref() }
+    }
+
+    /// The memory that all clients take up together.
+    fn total(&self) -> Usage {
+        Usage { output: self.usage.output + self.answers.size(), ..self.usage }
     }
 
     pub(super) fn ltdb_path(&self) -> Bytes {
@@ -89,21 +131,29 @@ impl Server {
 
     /// Whether [`Self::poll`] has work.
     pub fn has_input(&self) -> bool {
-        !(self.to_read.is_empty() && self.departures.is_empty())
+        self.to_read.len() + self.departures.len() + self.to_evict.len() + self.retries > 0
     }
 
     /// Whether there is work left that no event will announce.
     pub fn is_busy(&self) -> bool {
-        self.acceptable || self.has_input() || !self.to_flush.is_empty()
+        self.acceptable
+            || self.has_input()
+            || !(self.to_flush.is_empty() && self.to_sweep.is_empty())
     }
 
     pub fn set_acceptable(&mut self) {
         self.acceptable = true;
     }
 
-    /// Has the next turn try again to accept the connections for which there was no room.
+    /// Has the next turns try again what there was no room for, and look for stalled clients.
     pub fn tick(&mut self) {
+        self.ticks += 1;
         self.acceptable |= self.full.is_some();
+        self.retries = self.to_retry.len();
+        self.answers.trim();
+        if self.to_sweep.is_empty() && (self.blocked > 0 || self.usage.releases > 0) {
+            self.to_sweep = 0..self.connections.capacity();
+        }
     }
 
     /// Accepts some connections. With no room, they stay in the kernel's backlog.
@@ -163,14 +213,16 @@ impl Server {
         }
     }
 
-    /// Disconnects the clients of a process, if it has ended.
+    /// Starts to disconnect the clients of a process, if it has ended.
     pub fn handle_process_event(&mut self, process: usize) {
-        for client in self.processes.reap(process) {
-            self.departures.push_back(Input::Died(client));
-            if let Some(&index) = self.indexes.get(&client) {
-                self.close(index);
-            }
-        }
+        let clients = self.processes.reap(process);
+        self.to_evict.extend(clients.into_iter().map(|client| (client, Eviction::Died)));
+    }
+
+    /// Starts to disconnect every client. No more of their requests are read.
+    pub fn expel_all(&mut self, why: &str) {
+        let why = Rc::<str>::from(why);
+        self.to_evict.extend(self.indexes.keys().map(|&it| (it, Eviction::Expelled(why.clone()))));
     }
 
     /// Reads from the next connection in turn. That may yield nothing, even if [`Self::has_input`].
@@ -178,17 +230,26 @@ impl Server {
         if let Some(departure) = self.departures.pop_front() {
             return Some(departure);
         }
-        let index = self.to_read.pop_front()?;
+        if let Some((client, eviction)) = self.to_evict.pop_front() {
+            return self.evict(client, eviction);
+        }
+        if self.retries > 0 {
+            self.retry_next();
+        }
+        let (index, total) = (self.to_read.pop_front()?, self.total());
         let connection = self.connections.get_mut(index).filter(|it| it.to_read)?;
         let (id, before) = (connection.id, connection.usage());
-        let step = connection.step(&mut self.batch, self.usage);
+        let step = connection.step(&mut self.batch, total, self.ticks);
         if connection.to_read {
             self.to_read.push_back(index);
         }
+        if connection.is_waiting() && !mem::replace(&mut connection.to_retry, true) {
+            self.to_retry.push_back(index);
+            self.peak.output = self.peak.output.max(total.output);
+            self.peak.releases = self.peak.releases.max(total.releases);
+        }
         self.account(index, before);
         match step {
-            // The connection is still open: a step that yields a message queues no refusal, so
-            // `account` has expelled nobody.
             Step::Message(message) => return Some(Input::Message(id, message)),
             Step::Nothing => {}
             Step::End => self.close(index),
@@ -197,85 +258,142 @@ impl Server {
         None
     }
 
+    fn evict(&mut self, client: ClientId, eviction: Eviction) -> Option<Input> {
+        match (self.indexes.get(&client), &eviction) {
+            (Some(&index), Eviction::Died) => self.close(index),
+            (Some(&index), Eviction::Expelled(why)) => self.expel(index, why),
+            (None, _) => {}
+        }
+        matches!(eviction, Eviction::Died).then_some(Input::Died(client))
+    }
+
+    /// Queues the connection that has waited longest for memory to be read.
+    fn retry_next(&mut self) {
+        self.retries -= 1;
+        let Some(index) = self.to_retry.pop_front() else { return };
+        let Some(connection) = self.connections.get_mut(index) else { return };
+        connection.to_retry = false;
+        if !mem::replace(&mut connection.to_read, true) {
+            self.to_read.push_back(index);
+        }
+    }
+
     /// Queues an answer, unless the client is gone.
     pub fn send(&mut self, client: ClientId, message: &Message) {
         let Some(&index) = self.indexes.get(&client) else { return };
+        let total = self.total();
         let connection = &mut self.connections[index];
         let before = connection.usage();
-        connection.send(message, self.usage);
+        connection.send(message, &mut self.answers, total);
         self.account(index, before);
     }
 
-    /// Sends what is queued. All answers of one turn to one client share their packets.
+    /// Ends a turn: sends some of what is queued, and acts on the memory that is then in use.
     pub fn flush(&mut self) {
+        self.flush_up_to(FLUSH_BYTES);
+        if !self.to_sweep.is_empty() {
+            self.sweep();
+        }
+        if !self.to_retry.is_empty() {
+            let total = self.total();
+            if total.has_eased_since(mem::replace(&mut self.peak, total)) {
+                self.retries = self.to_retry.len();
+            }
+        }
+    }
+
+    /// Gives every connection a last chance to send what is queued.
+    pub fn flush_all(&mut self) {
+        self.flush_up_to(usize::MAX);
+    }
+
+    /// All answers of one turn to one client share their packets.
+    fn flush_up_to(&mut self, mut budget: usize) {
         for _ in 0..self.to_flush.len() {
             let Some(index) = self.to_flush.pop_front() else { return };
-            let Some(connection) = self.connections.get_mut(index) else { continue };
-            let before = connection.usage();
-            let flushed = connection.outbox.flush(&connection.socket).map_err(io::Error::from);
-            let flushed = flushed.and_then(|flushed| {
-                let blocked = flushed == Flushed::Blocked;
-                if mem::replace(&mut connection.blocked, blocked) != blocked {
-                    self.watcher.watch_writable(
-                        &connection.socket,
-                        Source::Connection(index),
-                        blocked,
-                    )?;
-                }
-                Ok(flushed)
-            });
-            connection.to_flush = matches!(flushed, Ok(Flushed::Partly));
-            if connection.to_flush {
-                self.to_flush.push_back(index);
+            budget = budget.saturating_sub(FLUSH_COST + self.flush_one(index));
+            if budget == 0 {
+                return;
             }
-            self.account(index, before);
-            if flushed.is_err() {
-                self.close(index);
+        }
+    }
+
+    /// Returns how many bytes the connection's socket took.
+    fn flush_one(&mut self, index: usize) -> usize {
+        let Some(connection) = self.connections.get_mut(index) else { return 0 };
+        let (before, backlog) = (connection.usage(), connection.outbox.backlog());
+        let flushed = connection.outbox.flush(&connection.socket);
+        let (sent, blocked) =
+            (backlog - connection.outbox.backlog(), flushed == Ok(Flushed::Blocked));
+        let mut failed = flushed.is_err();
+        if sent > 0 || !connection.blocked {
+            connection.sent_at = self.ticks;
+        }
+        if mem::replace(&mut connection.blocked, blocked) != blocked {
+            self.blocked = if blocked { self.blocked + 1 } else { self.blocked - 1 };
+            let source = Source::Connection(index);
+            failed |= self.watcher.watch_writable(&connection.socket, source, blocked).is_err();
+        }
+        connection.to_flush = flushed == Ok(Flushed::Partly);
+        if connection.to_flush {
+            self.to_flush.push_back(index);
+        }
+        if sent > 0 && connection.is_waiting() && !mem::replace(&mut connection.to_read, true) {
+            self.to_read.push_back(index);
+        }
+        self.account(index, before);
+        if failed {
+            self.close(index);
+        }
+        sent
+    }
+
+    /// Does a slice of the search for stalled clients. It ends with the first that it expels.
+    fn sweep(&mut self) {
+        let (total, mut visited) = (self.total(), 0);
+        while visited < SWEEP_SLICE
+            && let Some(index) = self.to_sweep.next()
+        {
+            visited += 1;
+            let Some(connection) = self.connections.get(index) else { continue };
+            visited += connection.outbox.large_answers();
+            if let Some(why) = connection.offence(total, self.blocked, self.ticks) {
+                return self.expel(index, why);
             }
         }
     }
 
     /// Updates the total usage after a change to a connection, whose own usage was `before`. If its
-    /// output has grown, this queues it to be flushed, and enforces the hard limit.
+    /// output has grown, this queues it to be flushed.
     fn account(&mut self, index: usize, before: Usage) {
         let connection = &mut self.connections[index];
         let after = connection.usage();
-        self.usage.input = self.usage.input + after.input - before.input;
-        self.usage.output = self.usage.output + after.output - before.output;
-        if after.output <= before.output {
-            return;
-        }
-        if !connection.blocked && !mem::replace(&mut connection.to_flush, true) {
+        self.usage.update(before, after);
+        if after.output > before.output
+            && !connection.blocked
+            && !mem::replace(&mut connection.to_flush, true)
+        {
             self.to_flush.push_back(index);
         }
-        if OUTPUT_HARD.is_exceeded(after.output, self.usage.output) {
-            let worst = self.connections.iter().max_by_key(|(_, it)| it.outbox.size());
-            self.expel(worst.map_or(index, |(index, _)| index), "it does not read its answers");
-        }
-    }
-
-    /// Disconnects every client.
-    pub fn expel_all(&mut self, why: &str) {
-        let indexes: Vec<_> = self.connections.iter().map(|(index, _)| index).collect();
-        indexes.into_iter().for_each(|index| self.expel(index, why));
     }
 
     fn expel(&mut self, index: usize, why: &str) {
         let Some(connection) = self.connections.get_mut(index) else { return };
         let message = format!("the daemon has disconnected {}: {why}", connection.id);
         self.expulsion_warnings.warn(now(), &message);
-        self.usage.output -= connection.outbox.size();
+        let before = connection.usage();
         connection.refuse(0, invalid(message));
         connection.outbox.flush(&connection.socket).ok();
-        self.usage.output += connection.outbox.size();
+        self.usage.update(before, connection.usage());
         self.close(index);
     }
 
     fn close(&mut self, index: usize) {
         let Some(connection) = self.connections.try_remove(index) else { return };
         self.indexes.remove(&connection.id);
-        self.usage.input -= connection.usage().input;
-        self.usage.output -= connection.usage().output;
+        self.usage.update(connection.usage(), Usage::default());
+        self.blocked -= usize::from(connection.blocked);
+        // The index of a process that has been reaped may be another's by now, which ignores this.
         if let Some(process) = connection.process {
             self.processes.close(process, connection.id, connection.has_client_slot);
         }
