@@ -3,6 +3,11 @@
 //! Most operations take one request. An append whose condition only this client has takes several
 //! steps: lock the record, run the condition, and then append or unlock.
 //!
+//! A remove waits for no lock, so it can change the record while the condition runs. The append
+//! then fails and loses the lock, and on a busy record that would repeat for ever. So the next try
+//! *rechecks*: it keeps the lock, and runs the condition again until the record has stood still for
+//! a whole run. The lock keeps new pieces out, so the removes run out.
+//!
 //! A [`Task`] only decides. It touches no socket and reads no clock: the session carries its steps
 //! out, for blocking calls and queues alike, and gives it the results and the time.
 
@@ -24,8 +29,10 @@ use crate::registry::SessionConditions;
 
 /// When the lock expires that is taken on a record while its condition runs in this process.
 const CONDITION_LOCK_MS: u32 = 5_000;
+/// Rechecks end this long after the lock was taken, so that the append comes before it expires.
+const RECHECK_FOR: Duration = Duration::from_millis(CONDITION_LOCK_MS as u64 * 4 / 5);
 /// The most times that an operation starts again. A lost connection always counts as a restart. A
-/// lock that was lost while the condition ran counts only once the operation's timeouts are over.
+/// further run of the condition counts only once the operation's timeouts are over.
 const MAX_RESTARTS: u32 = 16;
 
 /// One operation in progress, with its own copy of the key and data.
@@ -41,6 +48,12 @@ pub struct Task {
     timeout_ms: u32,
     wait_until: Instant,
     stage: Stage,
+    /// The RSN of the record that the condition last ran on.
+    judged: Rsn,
+    /// When the task last got the record's lock.
+    locked_at: Instant,
+    /// Whether a remove has spoilt the last try, so that this one rechecks.
+    rechecks: bool,
     restarts: u32,
     cancelled: bool,
 }
@@ -52,6 +65,8 @@ enum Stage {
     /// Locks the record, to run the condition here. If the condition has refused before, this holds
     /// that refusal, and the lock waits until the record has changed.
     Lock(Option<Error>),
+    /// Keeps the lock, and reads the record again if it has changed since the condition ran.
+    Recheck,
     /// Appends the piece, which the condition has admitted. That also unlocks the record.
     Append,
     /// Unlocks the record, since the condition has refused the piece with this error.
@@ -70,6 +85,9 @@ impl Task {
             timeout_ms: args.timeout_ms,
             wait_until: now + Duration::from_millis(args.wait_ms.into()),
             stage: Stage::Direct,
+            judged: Rsn(0),
+            locked_at: now,
+            rechecks: false,
             restarts: 0,
             cancelled: false,
         }
@@ -146,12 +164,24 @@ impl Task {
         conditions: &SessionConditions,
         now: Instant,
     ) -> Option<Result<()>> {
-        let Op::Append { condition, ref data, .. } = self.op else { return Some(step) };
+        let Op::Append { condition, .. } = self.op else { return Some(step) };
         let next = match (std::mem::replace(&mut self.stage, Stage::Direct), step) {
             (Stage::Lock(_), Ok(())) => {
-                // The next step releases this lock, so it keeps the lock's ticket.
-                let judgement = conditions.registry.run(self.db, condition, &self.record, data);
-                self.stage = self.refusal(judgement).map_or(Stage::Append, Stage::Unlock);
+                // The steps up to the release of this lock keep the lock's ticket.
+                self.locked_at = now;
+                self.stage = self.judge(conditions, now);
+                return None;
+            }
+            (Stage::Recheck, step) => {
+                self.stage = match step {
+                    _ if self.cancelled => Stage::Unlock(Error::Cancelled),
+                    Ok(()) => match self.count_retry(now) {
+                        Ok(()) => self.judge(conditions, now),
+                        Err(error) => Stage::Unlock(error),
+                    },
+                    // The record is unchanged, or could not be read. The append checks either way.
+                    Err(_) => Stage::Append,
+                };
                 return None;
             }
             (Stage::Direct, Err(Error::UnknownCondition))
@@ -161,12 +191,11 @@ impl Task {
                 Stage::Lock(None)
             }
             (Stage::Append, Err(Error::NotLocked)) => {
-                let deadline = self.wait_until + Duration::from_millis(self.timeout_ms.into());
-                self.restarts += u32::from(now >= deadline);
-                if self.restarts > MAX_RESTARTS {
-                    let why = "the record kept changing while the condition ran";
-                    return Some(Err(Error::Timeout(why.into())));
+                if let Err(error) = self.count_retry(now) {
+                    return Some(Err(error));
                 }
+                // After a try that was slow, a further step would only let the lock expire.
+                self.rechecks = now < self.locked_at + RECHECK_FOR / 2;
                 Stage::Lock(None)
             }
             (Stage::Unlock(refusal @ Error::Conflict(_)), _) if now < self.wait_until => {
@@ -219,11 +248,12 @@ impl Task {
 
     /// The next step's operation, and how many milliseconds it may wait for the record to change.
     fn next_step(&self, now: Instant) -> (Op, u32) {
-        let seen = Some(Rsn(self.record.rsn()));
+        let seen = Some(self.judged);
         let op = match (&self.stage, &self.op) {
             (Stage::Lock(refusal), _) => {
                 Op::FetchLocked { lock_ms: CONDITION_LOCK_MS, after: refusal.as_ref().and(seen) }
             }
+            (Stage::Recheck, _) => Op::Fetch { after: seen },
             (Stage::Append, Op::Append { condition, data, .. }) => {
                 Op::Append { condition: *condition, data: data.clone(), checked_at: seen }
             }
@@ -232,6 +262,27 @@ impl Task {
         };
         let waits = matches!(self.stage, Stage::Direct | Stage::Lock(Some(_)));
         (op, if waits { millis(self.wait_until - now) } else { 0 })
+    }
+
+    /// Runs the condition on the record that was just read under the lock, and picks the next step.
+    fn judge(&mut self, conditions: &SessionConditions, now: Instant) -> Stage {
+        let Op::Append { condition, data, .. } = &self.op else { return Stage::Direct };
+        self.judged = Rsn(self.record.rsn());
+        match self.refusal(conditions.registry.run(self.db, *condition, &self.record, data)) {
+            Some(refusal) => Stage::Unlock(refusal),
+            None if self.rechecks && now < self.locked_at + RECHECK_FOR => Stage::Recheck,
+            None => Stage::Append,
+        }
+    }
+
+    /// Counts a further run of the condition, and fails if there have been too many.
+    fn count_retry(&mut self, now: Instant) -> Result<()> {
+        let deadline = self.wait_until + Duration::from_millis(self.timeout_ms.into());
+        self.restarts += u32::from(now >= deadline);
+        if self.restarts > MAX_RESTARTS {
+            return Err(Error::Timeout("the record kept changing while the condition ran".into()));
+        }
+        Ok(())
     }
 
     /// The reason not to append the piece after this judgement, if there is one.
@@ -311,6 +362,22 @@ mod tests {
             assert!(matches!(next_op(&mut task, &conditions, now), Op::Unlock));
             assert_eq!(task.advance(Ok(()), &conditions, now), expected);
         }
+    }
+
+    #[test]
+    fn rechecks_of_a_record_that_never_stands_still_end_in_an_unlock_and_a_timeout() {
+        let (conditions, now) = (conditions(Decision::Admit), Instant::now());
+        let mut task = task(APPEND, 0, now);
+        for step in [Err(Error::UnknownCondition), Ok(()), Err(Error::NotLocked)] {
+            assert_eq!(task.advance(step, &conditions, now), None);
+        }
+        for _ in 0..MAX_RESTARTS {
+            assert_eq!(task.advance(Ok(()), &conditions, now), None);
+            assert!(matches!(next_op(&mut task, &conditions, now), Op::Fetch { after: Some(_) }));
+        }
+        assert_eq!(task.advance(Ok(()), &conditions, now), None);
+        assert!(matches!(next_op(&mut task, &conditions, now), Op::Unlock));
+        assert!(matches!(task.advance(Ok(()), &conditions, now), Some(Err(Error::Timeout(_)))));
     }
 
     #[test]

@@ -1,10 +1,13 @@
 //! Appends and removes, with built-in conditions and custom ones.
 
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
 use ctdb_tests::{DEADLINE, cluster};
-use libctdb::{ByteRange, Condition, Conflict, Database, Decision, Error, Result, ShareMode};
+use libctdb::{
+    ByteRange, Condition, Conflict, Database, Decision, Error, Operation, Result, ShareMode,
+};
 
 use crate::{attach, await_sent};
 
@@ -131,4 +134,32 @@ fn dropping_the_last_handle_gives_up_the_pieces() {
     holder.append(b"key", MUTEX, b"").unwrap();
     drop(holder);
     waiter.with_wait(DEADLINE).append(b"key", MUTEX, b"").unwrap();
+}
+
+#[test]
+fn an_own_condition_gets_in_on_a_record_that_changes_whenever_it_runs() {
+    let cluster = cluster!(2);
+    for (key, node, needs_a_piece) in [(b"a", 0, false), (b"b", 1, false), (b"c", 1, true)] {
+        let (busy, db) = (attach(&cluster, 0, false), attach(&cluster, node, false));
+        (0..3).for_each(|_| busy.append(key, Condition::ALWAYS, b"").unwrap());
+        let queue = Mutex::new(busy.client().queue().unwrap());
+        let counts = Arc::new(Mutex::new(Vec::new()));
+        let seen = counts.clone();
+        db.set_condition(OWN_MUTEX, move |record, _| {
+            let mut seen = seen.lock().unwrap();
+            seen.push(record.pieces().count());
+            // One piece goes during each run, and another waits to take its place.
+            if seen.len() < 100 && record.exists() {
+                let refill = Operation::Append(Condition::ALWAYS, b"");
+                queue.lock().unwrap().submit(0, &busy, key, refill).unwrap();
+                busy.remove(key, Condition::ALWAYS, b"").unwrap();
+            }
+            if needs_a_piece && !record.exists() { Decision::Refuse } else { Decision::Admit }
+        })
+        .unwrap();
+        let result = db.append(key, OWN_MUTEX, b"mine");
+        // The result rests on the last run, which is the only one that no remove overtook.
+        assert_eq!(counts.lock().unwrap().last(), Some(&0));
+        assert_eq!(result.is_err(), needs_a_piece, "{result:?}");
+    }
 }
