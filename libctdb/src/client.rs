@@ -227,7 +227,9 @@ impl Builder {
     /// How long past a call's own timeouts the daemon may stay silent, before the client drops the
     /// connection and so loses its locks and pieces.
     ///
-    /// The default is 35 s, since a daemon holds requests for up to 30 s during a recovery.
+    /// The default is 35 s, since a daemon holds requests for up to 30 s during a recovery. Only
+    /// time in which the library listened and heard nothing counts. A pause of the program's own
+    /// counts as a tenth of the timeout at most.
     pub fn silence_timeout(self, duration: Duration) -> Self {
         Self { silence_timeout: bounded(duration), ..self }
     }

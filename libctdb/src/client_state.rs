@@ -10,6 +10,7 @@ use ctdb_protocol::message::{self, Body, Message};
 
 use crate::error::{Error, NoAnswer, Result};
 use crate::fork::ProcessTag;
+use crate::patience::{self, Patience};
 use crate::per_thread;
 use crate::registry::Registry;
 use crate::session::{Reconnect, Session};
@@ -69,12 +70,15 @@ pub enum ReconnectError {
 impl ClientState {
     /// Opens the first session. Unlike a reconnection, this fails at once if no daemon listens.
     pub fn connect(settings: Settings) -> Result<Arc<Self>> {
-        let (path, deadline) = (&settings.socket, Instant::now() + settings.silence_timeout);
+        let (path, timeout) = (&settings.socket, settings.silence_timeout);
+        let mut patience = Patience::for_connecting(Instant::now(), timeout, RECONNECT_INTERVAL);
         let mut handshake = Handshake::start(path)?;
         let established = loop {
-            match handshake.wait_for_welcome(path, deadline - Instant::now())? {
+            match handshake.wait_for_welcome(path, patience.look_at - Instant::now())? {
                 Some(welcome) => break handshake.finish(welcome)?,
-                None if Instant::now() >= deadline => return Err(Handshake::timed_out(path)),
+                None if patience.is_over(Instant::now(), patience::Progress::default()) => {
+                    return Err(Handshake::timed_out(path));
+                }
                 None => {}
             }
         };
@@ -103,12 +107,15 @@ impl ClientState {
     #[cold]
     fn reconnect(self: &Arc<Self>) -> Result<Arc<Session>> {
         use ReconnectError::{Final, Transient};
-        let deadline = Instant::now() + self.settings.reconnect_timeout;
+        let timeout = self.settings.reconnect_timeout;
+        let mut patience = Patience::for_connecting(Instant::now(), timeout, RECONNECT_INTERVAL);
         loop {
             let next_try = Instant::now() + RECONNECT_INTERVAL;
             match self.try_reconnect(RECONNECT_INTERVAL) {
                 Ok(session) => return Ok(session),
-                Err(Transient(_)) if Instant::now() < deadline => {
+                Err(Transient(_))
+                    if !patience.is_over(Instant::now(), patience::Progress::default()) =>
+                {
                     thread::sleep(next_try - Instant::now());
                 }
                 Err(Transient(error) | Final(error)) => return Err(error),
@@ -200,8 +207,9 @@ impl ClientState {
         loop {
             let session = Guard::into_inner(self.ready_session()?);
             let message = Message::local(db, per_thread::ticket(), body.clone());
+            let patience = Patience::new(Instant::now(), Duration::ZERO, timeout);
             let answer = (session.connection.submit(message, Recipient::Thread))
-                .and_then(|reqid| session.connection.wait(reqid, self.settings.poll, deadline));
+                .and_then(|reqid| session.connection.wait(reqid, self.settings.poll, patience));
             return match answer {
                 Ok(Body::Reply(message::Reply::Error(failure))) => {
                     Err(Error::from_failure(&failure))

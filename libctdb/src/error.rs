@@ -125,7 +125,7 @@ pub(crate) enum NoAnswer {
     Unsent,
     /// The connection ended after the request was sent, so the daemon may have run it.
     Disconnected,
-    /// The request's deadline passed.
+    /// The daemon stayed silent for too long.
     TimedOut,
 }
 

@@ -49,7 +49,7 @@
 //   public handles   queue, database, locked, client
 //   reconnection     client_state
 //   one connection   session, persistent_readers, transport
-//   decisions        task, registry
+//   decisions        task, registry, patience
 //   plain data       args, transaction, settings, error, record, condition, smb
 //   utilities        fork, per_thread, sync, duration
 mod args;
@@ -61,6 +61,7 @@ mod duration;
 mod error;
 mod fork;
 mod locked;
+mod patience;
 mod per_thread;
 mod persistent_readers;
 mod queue;

@@ -8,6 +8,7 @@ use ctdb_protocol::persistent::{PersistentReply, PersistentRequest, Wire};
 use ctdb_protocol::{DbId, Image, Rsn};
 use ltdb::persistent::Reader;
 
+use crate::patience::Patience;
 use crate::per_thread;
 use crate::record::Record;
 use crate::sync::{CowMap, cow_insert};
@@ -63,7 +64,8 @@ impl PersistentReaders {
 fn open_reader(db: DbId, connection: &Connection) -> Option<Reader> {
     let message = Message::local(db, per_thread::ticket(), PersistentRequest::Locate.body());
     let reqid = connection.submit(message, Recipient::Thread).ok()?;
-    let answer = connection.wait(reqid, Duration::ZERO, Instant::now() + LOCATE_TIMEOUT).ok()?;
+    let patience = Patience::new(Instant::now(), Duration::ZERO, LOCATE_TIMEOUT);
+    let answer = connection.wait(reqid, Duration::ZERO, patience).ok()?;
     let Body::Session(Session::Persistent(bytes)) = answer else { return None };
     let PersistentReply::Located { location } = PersistentReply::from_bytes(bytes).ok()? else {
         return None;

@@ -17,6 +17,7 @@ use ltdb::{Blocker, Call, Verdict};
 
 use crate::args::CallArgs;
 use crate::error::{Conflict, Error, NoAnswer, Result};
+use crate::patience::Patience;
 use crate::per_thread::Counter;
 use crate::persistent_readers::PersistentReaders;
 use crate::record::{Piece, Record};
@@ -176,8 +177,8 @@ impl Session {
             {
                 return Ok(result);
             }
-            let deadline = self.submit(task, Recipient::Thread)?;
-            let answer = self.connection.wait(task.ticket, self.settings.poll, deadline)?;
+            let patience = self.submit(task, Recipient::Thread)?;
+            let answer = self.connection.wait(task.ticket, self.settings.poll, patience)?;
             if let Some(result) = self.handle_answer(task, answer) {
                 return Ok(result);
             }
@@ -203,12 +204,13 @@ impl Session {
         None
     }
 
-    /// Submits a task's next request, and returns the time at which to give up on its answer.
-    pub fn submit(&self, task: &mut Task, recipient: Recipient) -> Result<Instant, NoAnswer> {
-        let (message, due) = task.request(&self.conditions, Instant::now());
+    /// Submits a task's next request, and returns how long to wait for its answer.
+    pub fn submit(&self, task: &mut Task, recipient: Recipient) -> Result<Patience, NoAnswer> {
+        let now = Instant::now();
+        let (message, hold) = task.request(&self.conditions, now);
         task.ticket = self.connection.submit(message, recipient)?;
         self.counters.socket.fetch_add(1, Ordering::Relaxed);
-        Ok(due + self.settings.silence_timeout)
+        Ok(Patience::new(now, hold, self.settings.silence_timeout))
     }
 
     /// Gives a task the daemon's answer. Returns the result if the task has ended.

@@ -114,8 +114,8 @@ impl Task {
         result
     }
 
-    /// The next step as a request, and the time until which the daemon may rightly hold it.
-    pub fn request(&mut self, conditions: &SessionConditions, now: Instant) -> (Message, Instant) {
+    /// The next step as a request, and how long the daemon may rightly hold it.
+    pub fn request(&mut self, conditions: &SessionConditions, now: Instant) -> (Message, Duration) {
         if let (Stage::Direct, &Op::Append { condition, .. }) = (&self.stage, &self.op)
             && conditions.daemon_lacks(self.db, condition, now)
         {
@@ -134,7 +134,7 @@ impl Task {
         };
         let waits = Duration::from_millis(u64::from(timeout_ms) + u64::from(wait_ms));
         let commit = if self.is_persistent { persistent::REQUEST_TIMEOUT } else { Duration::ZERO };
-        (Message::local(self.db, self.ticket, body), now + waits + commit)
+        (Message::local(self.db, self.ticket, body), waits + commit)
     }
 
     /// Turns the daemon's answer into a result for [`Self::advance`], and keeps any record in it.

@@ -15,10 +15,14 @@ use crate::client_state::ReconnectError::{Final, Transient};
 use crate::client_state::{ClientState, RECONNECT_INTERVAL};
 use crate::error::{Error, NoAnswer, Result};
 use crate::locked::{LockedRecord, OnDrop};
+use crate::patience::{Patience, Progress};
 use crate::record::Record;
 use crate::session::Session;
 use crate::task::Task;
 use crate::transport::{Mailbox, Recipient};
+
+/// The least time between two passes over the operations in flight, to see which are overdue.
+const TIMEOUT_PASS_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Engine {
     pub client: Arc<ClientState>,
@@ -39,8 +43,8 @@ pub struct Engine {
 struct Job {
     tag: u64,
     task: Task,
-    /// When to stop waiting for the answer, or for the reconnection.
-    deadline: Instant,
+    /// How much longer to wait for the answer, or for the reconnection.
+    patience: Patience,
 }
 
 impl Engine {
@@ -104,12 +108,11 @@ impl Engine {
 
     /// Sends what was submitted, handles the answers that have arrived, and acts on the timer.
     pub fn drive(&mut self) {
-        let now = Instant::now();
-        let timer_expired = self.poller.take_expired(now);
+        let timer_expired = self.poller.take_expired(Instant::now());
         self.send_and_receive();
         if timer_expired {
-            self.time_out_requests(now);
-            self.reconnect(now);
+            self.time_out_requests(Instant::now());
+            self.reconnect(Instant::now());
         }
         if let Some(session) = &self.session {
             self.poller.watch_writable(&session.connection, !session.connection.flush());
@@ -156,9 +159,9 @@ impl Engine {
     fn submit(&mut self, tag: u64, mut task: Task) {
         let Some(session) = &self.session else { return self.await_session(tag, task) };
         match session.submit(&mut task, Recipient::Queue(self.mailbox.clone())) {
-            Ok(deadline) => {
-                self.poller.wake_by(deadline);
-                self.in_flight.insert(task.ticket, Job { tag, task, deadline });
+            Ok(patience) => {
+                self.poller.wake_by(patience.look_at);
+                self.in_flight.insert(task.ticket, Job { tag, task, patience });
             }
             Err(why) => self.retry_or_fail(&session.clone(), tag, task, why),
         }
@@ -177,14 +180,18 @@ impl Engine {
     }
 
     fn await_session(&mut self, tag: u64, task: Task) {
-        let deadline = Instant::now() + self.client.settings.reconnect_timeout;
-        self.awaiting_session.push(Job { tag, task, deadline });
+        let timeout = self.client.settings.reconnect_timeout;
+        let patience = Patience::for_connecting(Instant::now(), timeout, RECONNECT_INTERVAL);
+        self.awaiting_session.push(Job { tag, task, patience });
     }
 
-    /// Ends the session if the daemon has let any request's deadline pass.
+    /// Ends the session if the daemon has been silent on any request for too long.
     fn time_out_requests(&mut self, now: Instant) {
         let Some(session) = self.session.clone() else { return };
-        let late: Vec<_> = self.in_flight.extract_if(|_, job| job.deadline <= now).collect();
+        let is_late = |&reqid: &u32, Job { patience, .. }: &mut Job| {
+            now >= patience.look_at && patience.is_over(now, session.connection.progress(reqid))
+        };
+        let late: Vec<_> = self.in_flight.extract_if(is_late).collect();
         if !late.is_empty() {
             // Receiving first puts `Event::Lost` ahead of the errors that the loss causes.
             session.connection.close();
@@ -193,8 +200,8 @@ impl Engine {
         for (_, Job { tag, task, .. }) in late {
             self.retry_or_fail(&session, tag, task, NoAnswer::TimedOut);
         }
-        if let Some(next) = self.in_flight.values().map(|job| job.deadline).min() {
-            self.poller.wake_by(next);
+        if let Some(next) = self.in_flight.values().map(|job| job.patience.look_at).min() {
+            self.poller.wake_by(next.max(now + TIMEOUT_PASS_INTERVAL));
         }
     }
 
@@ -206,7 +213,8 @@ impl Engine {
         let attempt = self.client.try_reconnect(Duration::ZERO);
         let attempt = attempt.map_err(|(Transient(error) | Final(error))| error);
         if let Err(error) = attempt.and_then(|session| self.switch_to(session)) {
-            for job in self.awaiting_session.extract_if(.., |job| job.deadline <= now) {
+            let is_late = |job: &mut Job| job.patience.is_over(now, Progress::default());
+            for job in self.awaiting_session.extract_if(.., is_late) {
                 self.events.push_back(Event::Completed(job.tag, Err(error.clone())));
             }
             self.poller.wake_by(now + RECONNECT_INTERVAL);

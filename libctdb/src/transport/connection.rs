@@ -22,6 +22,7 @@ use super::mailbox::Mailbox;
 use super::socket::{Disconnected, Inbox, Outbox, wait_ready};
 use crate::error::{Error, NoAnswer, Result};
 use crate::fork::CloseOnFork;
+use crate::patience::{Patience, Progress};
 use crate::per_thread;
 use crate::sync::lock;
 
@@ -160,9 +161,19 @@ impl Connection {
         lock(&self.state).why_unanswered(reqid)
     }
 
+    /// How far a request has come. One that has been answered counts as sent.
+    pub fn progress(&self, reqid: u32) -> Progress {
+        lock(&self.state).progress(reqid)
+    }
+
     /// Waits for the answer to a request that this thread submitted. The thread first polls for
     /// the time `poll`, since waking from a sleep takes several times as long as an answer does.
-    pub fn wait(&self, reqid: u32, poll: Duration, deadline: Instant) -> Result<Body, NoAnswer> {
+    pub fn wait(
+        &self,
+        reqid: u32,
+        poll: Duration,
+        mut patience: Patience,
+    ) -> Result<Body, NoAnswer> {
         let sleep_at = Instant::now() + poll;
         let mut state = lock(&self.state);
         self.write(&mut state);
@@ -179,20 +190,18 @@ impl Connection {
                 // More packets may be waiting. Let other threads have the mutex, and read again.
                 drop(state);
                 state = lock(&self.state);
-            } else if now < sleep_at.min(deadline) {
+            } else if now < sleep_at.min(patience.look_at) {
                 drop(state);
                 std::thread::yield_now();
                 state = lock(&self.state);
-            } else if now < deadline {
-                state = self.sleep(state, reqid, deadline - now);
+            } else if now < patience.look_at {
+                state = self.sleep(state, reqid, patience.look_at - now);
             }
             self.write(&mut state);
             got_packet = !state.answered.contains_key(&reqid) && self.read(&mut state);
-            // A passed deadline is a timeout only if the socket is empty. This process may itself
-            // have been stopped, with the answer waiting all along.
-            if now >= deadline
-                && !got_packet
+            if now >= patience.look_at
                 && self.is_open()
+                && patience.is_over(Instant::now(), state.progress(reqid))
                 && let Some(request) = state.in_flight.get_mut(&reqid)
             {
                 request.recipient = Recipient::Nobody;
@@ -313,6 +322,13 @@ impl Connection {
 }
 
 impl State {
+    fn progress(&self, reqid: u32) -> Progress {
+        let end = self.in_flight.get(&reqid).map_or(0, |request| request.end);
+        // Bytes behind the request do not count, since even a stopped daemon's socket takes some.
+        let moved = self.inbox.received + self.outbox.sent().min(end);
+        Progress { moved, is_sent: self.outbox.has_sent(end) }
+    }
+
     fn why_unanswered(&self, reqid: u32) -> NoAnswer {
         match self.in_flight.get(&reqid) {
             Some(request) if !self.outbox.has_sent(request.end) => NoAnswer::Unsent,

@@ -49,6 +49,11 @@ impl Outbox {
         self.sent + self.unsent.len() as u64
     }
 
+    /// How many bytes have been sent since the connection began.
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
     /// Whether the whole message that ends at this offset has been sent.
     pub fn has_sent(&self, end: u64) -> bool {
         end <= self.sent
@@ -88,11 +93,13 @@ impl Outbox {
 pub struct Inbox {
     packet: Box<[u8]>,
     frames: Frames,
+    /// How many packets have been read since the connection began.
+    pub received: u64,
 }
 
 impl Default for Inbox {
     fn default() -> Self {
-        Self { packet: vec![0; MAX_PACKET].into(), frames: Frames::default() }
+        Self { packet: vec![0; MAX_PACKET].into(), frames: Frames::default(), received: 0 }
     }
 }
 
@@ -108,6 +115,7 @@ impl Inbox {
                 Ok(0) | Err(_) => return Err(Disconnected),
                 Ok(len) => {
                     self.frames.push(&self.packet[..len]);
+                    self.received += 1;
                     return Ok(true);
                 }
             }
