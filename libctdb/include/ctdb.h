@@ -188,6 +188,7 @@ typedef struct ctdb_db ctdb_db;
 
 /**
  * A queue runs up to 4,096 operations at once, without blocking. They take effect in any order.
+ * Unlocks and removes are taken even when it is full.
  *
  * Each ctdb_submit_*() call starts what the blocking call of that name does. If it succeeds, one
  * event with its `tag` will follow. Submissions gather until ctdb_queue_next() or

@@ -208,7 +208,11 @@ impl Session {
     pub fn submit(&self, task: &mut Task, recipient: Recipient) -> Result<Patience, NoAnswer> {
         let now = Instant::now();
         let (message, hold) = task.request(&self.conditions, now);
-        task.ticket = self.connection.submit(message, recipient)?;
+        task.ticket = if task.is_releasing() {
+            self.connection.submit_release(message, recipient)?
+        } else {
+            self.connection.submit(message, recipient)?
+        };
         self.counters.socket.fetch_add(1, Ordering::Relaxed);
         Ok(Patience::new(now, hold, self.settings.silence_timeout))
     }

@@ -137,6 +137,13 @@ impl Task {
         (Message::local(self.db, self.ticket, body), waits + commit)
     }
 
+    /// Whether the next step gives up a lock or a piece, or is taken under a lock.
+    pub fn is_releasing(&self) -> bool {
+        matches!(self.stage, Stage::Recheck | Stage::Append | Stage::Unlock(_))
+            || matches!(self.op, Op::Remove { .. })
+            || self.op.unlocks()
+    }
+
     /// Turns the daemon's answer into a result for [`Self::advance`], and keeps any record in it.
     pub fn read_answer(&mut self, answer: Body) -> Result<()> {
         match answer {

@@ -216,3 +216,29 @@ fn a_queue_gives_up_on_a_stopped_daemon_without_blocking() {
             .is_some_and(|event| matches!(event, Event::Completed(3, Ok(_))))
     });
 }
+
+#[test]
+fn releases_get_through_when_the_client_and_its_queue_are_full() {
+    let cluster = cluster!(1);
+    let db = attach(&cluster, 0, false).with_wait(DEADLINE);
+    let keys = || (0..200u8).map(|n| [n]);
+    let locks: Vec<_> = keys().map(|key| db.fetch_locked(&[key[0], 0]).unwrap()).collect();
+    keys().for_each(|key| db.append(&key, MUTEX, b"").unwrap());
+    db.append(b"awaited", MUTEX, b"").unwrap();
+    let mut queue = db.client().queue().unwrap();
+    for _ in 0..4096 {
+        queue.submit(0, &db, b"awaited", Operation::Append(MUTEX, b"waiter")).unwrap();
+    }
+    keys().for_each(|key| queue.submit(1, &db, &key, Operation::Remove(MUTEX, b"")).unwrap());
+    locks.into_iter().for_each(|locked| queue.unlock(1, locked).unwrap());
+    db.remove(b"awaited", MUTEX, b"").unwrap();
+
+    let mut released = 0;
+    while released < 400 {
+        if let Event::Completed(1, result) = next(&mut queue) {
+            result.unwrap();
+            released += 1;
+        }
+    }
+    assert_eq!(db.fetch(b"awaited").unwrap().bytes(), b"waiter");
+}

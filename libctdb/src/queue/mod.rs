@@ -25,6 +25,9 @@ use crate::transport::wait_ready;
 
 /// After this many events the socket is serviced, even if more are ready, so that it never starves.
 const EVENTS_PER_DRIVE: u32 = 256;
+/// A remove is taken until this many operations are pending. All but 4,096 of them are then
+/// releases, whose events come without anybody's help.
+const MAX_PENDING_FOR_REMOVES: usize = 1 << 20;
 /// How long a drop waits for the daemon to confirm its cancellations.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -77,7 +80,8 @@ impl Queue {
     /// Starts an operation. If the bypass can carry it out, its event is ready at once.
     ///
     /// An error means that nothing was started and no event will come: a size is over its limit,
-    /// `db` belongs to another client, or 4,096 operations are [`pending`](Self::pending).
+    /// `db` belongs to another client, or 4,096 operations are [`pending`](Self::pending). For a
+    /// remove that limit is 1,048,576, and an unlock has none.
     pub fn submit(
         &mut self,
         tag: u64,
@@ -89,7 +93,10 @@ impl Queue {
         if !Arc::ptr_eq(&db.client().0, &self.engine.client) {
             return Err(Error::Invalid("the database and the queue are of two clients".into()));
         }
-        if self.pending >= MAX_IN_FLIGHT {
+        if self.pending >= MAX_IN_FLIGHT
+            && (self.pending >= MAX_PENDING_FOR_REMOVES
+                || !matches!(operation, Operation::Remove(..)))
+        {
             return Err(Error::overloaded());
         }
         let args = match operation {

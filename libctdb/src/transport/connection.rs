@@ -19,6 +19,7 @@ use nix::sys::socket::{Shutdown, shutdown};
 use nix::unistd;
 
 use super::mailbox::Mailbox;
+use super::releases::{self, Releases};
 use super::socket::{Disconnected, Inbox, Outbox, wait_ready};
 use crate::error::{Error, NoAnswer, Result};
 use crate::fork::CloseOnFork;
@@ -26,9 +27,6 @@ use crate::patience::{Patience, Progress};
 use crate::per_thread;
 use crate::sync::lock;
 
-/// How much of the limit on requests in flight only unlocks may use. The other requests may all be
-/// waiting for a lock, so an unlock must still get through.
-const RESERVED_FOR_UNLOCKS: usize = 64;
 /// With more unsent bytes than this, a queue's requests are refused. A blocking call needs no such
 /// limit, since it adds one request and then waits.
 const MAX_BACKLOG: usize = 64 << 20;
@@ -58,6 +56,7 @@ struct State {
     outbox: Outbox,
     inbox: Inbox,
     in_flight: FastMap<u32, InFlight>,
+    releases: Releases,
     /// Answers that their threads have yet to pick up.
     answered: FastMap<u32, Body>,
     leader: Option<Leader>,
@@ -66,8 +65,11 @@ struct State {
 
 struct InFlight {
     recipient: Recipient,
-    /// The offset of the request's end in the stream of sent bytes.
+    /// The offset of the request's end in the stream of sent bytes. It is `u64::MAX` for a release
+    /// that is held back.
     end: u64,
+    /// The size of a release that has been let through.
+    release_size: Option<usize>,
 }
 
 struct Leader {
@@ -87,6 +89,7 @@ impl Connection {
             outbox: Outbox::default(),
             inbox,
             in_flight: FastMap::default(),
+            releases: Releases::default(),
             answered: FastMap::default(),
             leader: None,
             followers: FastMap::default(),
@@ -109,28 +112,28 @@ impl Connection {
     /// unless tickets have wrapped around to one that is still in flight.
     pub fn submit(&self, mut message: Message, recipient: Recipient) -> Result<u32, NoAnswer> {
         let mut state = self.state().ok_or(NoAnswer::Unsent)?;
-        let unlocks = matches!(&message.body, Body::Request(request) if request.op.unlocks());
-        let limit = MAX_IN_FLIGHT - if unlocks { 0 } else { RESERVED_FOR_UNLOCKS };
         let congested =
             matches!(recipient, Recipient::Queue(_)) && state.outbox.backlog() > MAX_BACKLOG;
-        if state.in_flight.len() >= limit || congested && !unlocks {
+        if state.in_flight.len() >= MAX_IN_FLIGHT - releases::RESERVED || congested {
             return Err(NoAnswer::Overloaded);
         }
-        while state.in_flight.contains_key(&message.reqid)
-            || state.answered.contains_key(&message.reqid)
-        {
-            // An unlock's REQID names its lock, so it cannot be given another.
-            if unlocks {
-                return Err(NoAnswer::Overloaded);
-            }
-            message.reqid = per_thread::ticket();
-        }
+        state.choose_reqid(&mut message)?;
         let end = state.outbox.push(&message);
-        state.in_flight.insert(message.reqid, InFlight { recipient, end });
+        state.in_flight.insert(message.reqid, InFlight { recipient, end, release_size: None });
         if state.outbox.backlog() >= MAX_PACKET {
             self.write(&mut state);
         }
         Ok(message.reqid)
+    }
+
+    /// Like [`Self::submit`], for a [release](releases), which no load can keep out.
+    pub fn submit_release(&self, message: Message, recipient: Recipient) -> Result<u32, NoAnswer> {
+        let mut state = self.state().ok_or(NoAnswer::Unsent)?;
+        let reqid = state.add_release(message, recipient)?;
+        if state.outbox.backlog() >= MAX_PACKET {
+            self.write(&mut state);
+        }
+        Ok(reqid)
     }
 
     /// Adds a message that has no answer of its own to the send buffer.
@@ -280,12 +283,20 @@ impl Connection {
     fn read(&self, state: &mut State) -> bool {
         let mut attempt = || {
             let received = state.inbox.receive(self.socket.as_fd())?;
+            let backlog = state.outbox.backlog();
             while let Some(Message { reqid, body, .. }) = state.inbox.pop()? {
                 if !matches!(body, Body::Unknown(_))
                     && let Some(request) = state.in_flight.remove(&reqid)
                 {
+                    request.release_size.inspect(|&size| state.releases.settle(size));
                     self.deliver(state, reqid, request.recipient, body);
                 }
+            }
+            state.let_releases_through();
+            if state.outbox.backlog() > backlog {
+                // If the daemon has hung up, a later read shows that.
+                let _ = state.outbox.send(self.socket.as_fd());
+                self.wake_leader_if(state, |leader| !leader.writing);
             }
             Ok(received)
         };
@@ -322,6 +333,39 @@ impl Connection {
 }
 
 impl State {
+    /// Gives a message another REQID if its own is in use.
+    fn choose_reqid(&self, message: &mut Message) -> Result<(), NoAnswer> {
+        while self.in_flight.contains_key(&message.reqid)
+            || self.answered.contains_key(&message.reqid)
+        {
+            // An unlock's REQID names its lock, so it cannot be given another.
+            if matches!(&message.body, Body::Request(request) if request.op.unlocks()) {
+                return Err(NoAnswer::Overloaded);
+            }
+            message.reqid = per_thread::ticket();
+        }
+        Ok(())
+    }
+
+    fn add_release(&mut self, mut message: Message, recipient: Recipient) -> Result<u32, NoAnswer> {
+        self.choose_reqid(&mut message)?;
+        let reqid = message.reqid;
+        self.in_flight.insert(reqid, InFlight { recipient, end: u64::MAX, release_size: None });
+        self.releases.push(message);
+        self.let_releases_through();
+        Ok(reqid)
+    }
+
+    /// Moves the releases that the daemon has room for to the send buffer.
+    fn let_releases_through(&mut self) {
+        while let Some((message, size)) = self.releases.pop(self.in_flight.len()) {
+            let end = self.outbox.push(&message);
+            if let Some(request) = self.in_flight.get_mut(&message.reqid) {
+                (request.end, request.release_size) = (end, Some(size));
+            }
+        }
+    }
+
     fn progress(&self, reqid: u32) -> Progress {
         let end = self.in_flight.get(&reqid).map_or(0, |request| request.end);
         // Bytes behind the request do not count, since even a stopped daemon's socket takes some.

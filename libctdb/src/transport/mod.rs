@@ -3,6 +3,7 @@
 mod connection;
 mod handshake;
 mod mailbox;
+mod releases;
 mod socket;
 
 pub use connection::{Connection, Recipient};
