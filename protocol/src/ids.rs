@@ -135,6 +135,9 @@ impl ConditionId {
     pub const SHARE_MODE: Self = Self(0xfff0_0002);
     /// Admits a byte-range lock by Windows' rules.
     pub const BYTE_RANGE: Self = Self(0xfff0_0003);
+    /// Marks a remove as an *undo*, which takes back whatever the request with its ticket gains.
+    /// The remove's data is the piece's own condition, as a `u32`, and then the piece's data.
+    pub const UNDO: Self = Self(0xffff_fffe);
     const AT_MOST: u32 = 0xfff1_0000;
 
     /// Admits a piece while the record has fewer than `limit`: a mutex for 1, else a semaphore.

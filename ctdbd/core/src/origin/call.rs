@@ -26,6 +26,8 @@ pub struct Call {
     pub begun: bool,
     /// What it means if a remove finds no piece.
     pub absence: Absence,
+    /// Whether the call is an undo, which succeeds even if there is nothing to take back.
+    pub undoes: bool,
     /// Whether the client has asked not to wait any longer.
     pub withdrawn: bool,
     /// Whether nobody awaits the answer, so that whatever the call gains is to be released.
@@ -78,6 +80,7 @@ impl Call {
             redirect: None,
             begun: false,
             absence: Absence::Replaced,
+            undoes: false,
             withdrawn: false,
             orphan: false,
             is_refresh: false,

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use ctdb_protocol::limits::{MAX_IN_FLIGHT, MAX_RECORD};
 use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Request, Status};
-use ctdb_protocol::{ClientId, DbId, FastMap, Pieces, Rsn, Time};
+use ctdb_protocol::{ClientId, ConditionId, DbId, FastMap, Pieces, Rsn, Time};
 use ltdb::Store;
 
 use super::accounts::Accounts;
@@ -70,13 +70,19 @@ impl Origin {
     ) {
         cx.counters.client_requests += 1;
         let Request { key, mut op, timeout_ms, wait_ms, .. } = request;
-        if let Op::Remove { piece, .. } = &mut op {
-            *piece = None;
-        }
+        let undone = match &mut op {
+            Op::Remove { condition, piece, .. } => {
+                piece.take().filter(|_| *condition == ConditionId::UNDO)
+            }
+            _ => None,
+        };
         let call = Call::new(OwnedKey::new(db, key), client, ticket, op, cx.now);
         let call = call.waiting(timeout_ms, wait_ms);
         match self.check(&call).and_then(|()| self.accounts.charge(&call)) {
-            Ok(()) => self.enqueue(call),
+            Ok(()) => match undone {
+                Some(undone) => self.undo(cx, call, undone),
+                None => self.enqueue(call),
+            },
             Err(failure) => {
                 answer_client(cx, &call, Reply::Error(failure));
                 if call.op.unlocks() {
@@ -107,14 +113,49 @@ impl Origin {
         client: ClientId,
         ticket: u32,
     ) {
-        let Some(queue) = self.queues.get(key) else { return };
-        let found = queue.parked.iter().chain(&queue.waiting).copied().find(|reqid| {
-            let route = self.calls[reqid].route;
-            (route.client, route.ticket) == (client, ticket)
-        });
-        if let Some(reqid) = found {
+        if let Some(reqid) = self.find_ticket(key, client, ticket) {
             self.withdraw(cx, reqid);
         }
+    }
+
+    /// Takes back whatever the request that the client made with `ticket` has gained, or yet gains.
+    fn undo<S: Store>(&mut self, cx: &mut Context<S>, mut undo: Call, ticket: u32) {
+        let client = undo.route.client;
+        if let Some(reqid) = self.find_ticket(&undo.key, client, ticket) {
+            // An orphan releases what it gains, so the undo itself is left to find no piece.
+            if !self.calls[&reqid].orphan {
+                self.fail(cx, reqid, Status::CANCELLED.into());
+            }
+        } else if let Op::Remove { data, .. } = &undo.op
+            && let Some(&id) = data.first_chunk()
+        {
+            let condition = ConditionId(u32::from_be_bytes(id));
+            // No piece has a condition from here up, and such a remove has a meaning of its own.
+            if condition < ConditionId::UNDO {
+                undo.op =
+                    Op::Remove { condition, data: data.slice(id.len()..), piece: Some(ticket) };
+            }
+        }
+        // The undo is answered after this unlock, so the client's limit bounds these orphans too.
+        self.release(undo.key.clone(), client, ticket, Op::Unlock, cx.now);
+        undo.undoes = true;
+        self.enqueue(undo);
+    }
+
+    fn find_ticket(&self, key: &OwnedKey, client: ClientId, ticket: u32) -> Option<u32> {
+        let queue = self.queues.get(key)?;
+        queue.parked.iter().chain(&queue.waiting).copied().find(|reqid| {
+            let route = self.calls[reqid].route;
+            (route.client, route.ticket) == (client, ticket)
+        })
+    }
+
+    /// Answers a call that is still under way with `failure`, and abandons it.
+    fn fail<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32, failure: Failure) {
+        let (call, reply) = (&self.calls[&reqid], Reply::Error(failure));
+        self.accounts.settle(call, &reply);
+        answer_client(cx, call, reply);
+        self.abandon(cx, reqid);
     }
 
     /// Abandons the calls of a client that is gone, and releases its remote locks. Returns how many
@@ -139,11 +180,8 @@ impl Origin {
         let now = cx.now;
         self.remote_locks.retain(|_, lock| now < lock.expired);
         for reqid in self.find(|call| call.overdue(now).is_some()) {
-            let call = &self.calls[&reqid];
-            let reply = Reply::Error(call.overdue(now).expect("it was just found overdue"));
-            self.accounts.settle(call, &reply);
-            answer_client(cx, call, reply);
-            self.abandon(cx, reqid);
+            let failure = self.calls[&reqid].overdue(now).expect("it was just found overdue");
+            self.fail(cx, reqid, failure);
         }
     }
 
@@ -325,6 +363,10 @@ impl Origin {
 }
 
 fn answer_client<S>(cx: &mut Context<S>, call: &Call, reply: Reply) {
+    let reply = match reply {
+        Reply::Error(Failure { status: Status::NOT_HELD, .. }) if call.undoes => Reply::Removed,
+        reply => reply,
+    };
     let message = Message::local(call.key.db, call.route.ticket, Body::Reply(reply));
     cx.outbox.effects.push_back(Effect::Reply(call.route.client, message));
 }
