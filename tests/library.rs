@@ -4,6 +4,7 @@ mod library {
     mod allocations;
     mod conditions;
     mod examples;
+    mod freed_queue;
     mod pauses;
     mod queue;
     mod reconnect;

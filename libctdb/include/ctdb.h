@@ -532,7 +532,9 @@ bool ctdb_last_conflict(struct ctdb_piece *out);
 enum ctdb_status ctdb_queue_new(const struct ctdb_context *ctdb, struct ctdb_queue **out);
 
 /**
- * Cancels a queue's operations, waits up to a second for the daemon to confirm, and frees it.
+ * Cancels a queue's operations, and frees it. Each lock and piece whose event has not been taken
+ * is released, however late it is granted. The call waits up to a second for the daemon to
+ * confirm, and longer only while the socket is too full to take the releases.
  */
 void ctdb_queue_free(struct ctdb_queue *queue);
 

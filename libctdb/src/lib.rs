@@ -49,7 +49,7 @@
 //   public handles   queue, database, locked, client
 //   reconnection     client_state
 //   one connection   session, persistent_readers, transport
-//   decisions        task, registry, patience
+//   decisions        task, undo, registry, patience
 //   plain data       args, transaction, settings, error, record, condition, smb
 //   utilities        fork, per_thread, sync, duration
 mod args;
@@ -74,6 +74,7 @@ mod sync;
 mod task;
 mod transaction;
 mod transport;
+mod undo;
 
 pub use client::{Builder, Client, Stats};
 pub use condition::{Condition, Decision};

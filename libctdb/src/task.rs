@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
-use ctdb_protocol::{DbId, Rsn, persistent};
+use ctdb_protocol::{ClientId, DbId, Rsn, persistent};
 use ltdb::Key;
 use ltdb::condition::Judgement;
 
@@ -26,6 +26,7 @@ use crate::error::{Conflict, Error, NoAnswer, Result};
 use crate::per_thread;
 use crate::record::Record;
 use crate::registry::SessionConditions;
+use crate::undo::{Awaits, Undo};
 
 /// When the lock expires that is taken on a record while its condition runs in this process.
 const CONDITION_LOCK_MS: u32 = 5_000;
@@ -251,6 +252,27 @@ impl Task {
         let is_first = !std::mem::replace(&mut self.cancelled, true);
         (is_first && !self.next_step(now).0.unlocks())
             .then(|| Message::local(self.db, self.ticket, Body::Cancel { key: self.key.clone() }))
+    }
+
+    /// How to take back the lock or piece that the request in flight may leave `client` with.
+    pub fn undo(&self, client: ClientId) -> Option<Undo> {
+        let piece = match (&self.stage, &self.op) {
+            (Stage::Direct | Stage::Append, Op::Append { condition, data, .. }) => {
+                Some((*condition, data.clone()))
+            }
+            (Stage::Lock(_) | Stage::Recheck, _) | (_, Op::FetchLocked { .. }) => None,
+            _ => return None,
+        };
+        let awaits =
+            if matches!(self.stage, Stage::Recheck) { Awaits::Recheck } else { Awaits::Grant };
+        Some(Undo {
+            client,
+            db: self.db,
+            key: self.key.clone(),
+            ticket: self.ticket,
+            piece,
+            awaits,
+        })
     }
 
     /// The next step's operation, and how many milliseconds it may wait for the record to change.

@@ -14,7 +14,7 @@ use crate::attach;
 
 const MUTEX: Condition = Condition::at_most(1);
 
-fn is_readable(queue: &Queue, within: Duration) -> bool {
+pub fn is_readable(queue: &Queue, within: Duration) -> bool {
     let mut fds = [PollFd::new(queue.as_fd(), PollFlags::POLLIN)];
     ppoll(&mut fds, Some(within.into()), None).unwrap() == 1
 }

@@ -56,7 +56,9 @@ pub extern "C" fn ctdb_queue_new(
     })
 }
 
-/// Cancels a queue's operations, waits up to a second for the daemon to confirm, and frees it.
+/// Cancels a queue's operations, and frees it. Each lock and piece whose event has not been taken
+/// is released, however late it is granted. The call waits up to a second for the daemon to
+/// confirm, and longer only while the socket is too full to take the releases.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_queue_free(queue: Option<Box<ctdb_queue>>) {
     free(queue);

@@ -1,6 +1,5 @@
 //! Drives a queue's operations from submission to completion, and never blocks.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +9,7 @@ use ctdb_protocol::message::{Body, Op};
 
 use super::event::{Event, Outcome};
 use super::poller::Poller;
+use super::unread::Unread;
 use crate::args::CallArgs;
 use crate::client_state::ReconnectError::{Final, Transient};
 use crate::client_state::{ClientState, RECONNECT_INTERVAL};
@@ -28,21 +28,21 @@ pub struct Engine {
     pub client: Arc<ClientState>,
     pub poller: Poller,
     /// The events that the queue's user has yet to take.
-    pub events: VecDeque<Event>,
-    mailbox: Arc<Mailbox>,
+    pub events: Unread,
+    pub mailbox: Arc<Mailbox>,
     /// `None` from a loss until the client has reconnected.
-    session: Option<Arc<Session>>,
+    pub session: Option<Arc<Session>>,
     /// The operations that wait for an answer, by REQID.
-    in_flight: FastMap<u32, Job>,
+    pub in_flight: FastMap<u32, Job>,
     /// The operations that wait for the client to reconnect.
     awaiting_session: Vec<Job>,
     /// A buffer for the mailbox's answers. It is empty between calls, and kept to save allocations.
     answers: Vec<(u32, Body)>,
 }
 
-struct Job {
+pub struct Job {
     tag: u64,
-    task: Task,
+    pub task: Task,
     /// How much longer to wait for the answer, or for the reconnection.
     patience: Patience,
 }
@@ -57,7 +57,7 @@ impl Engine {
         Ok(Self {
             client,
             poller,
-            events: VecDeque::new(),
+            events: Unread::default(),
             mailbox,
             session: Some(session),
             in_flight: FastMap::default(),
@@ -89,7 +89,7 @@ impl Engine {
         if let Some(session) = self.session.as_ref().filter(|it| it.connection.is_open())
             && let Ok(result) = session.bypass(args, &mut record)
         {
-            return self.complete(tag, result.map(|()| outcome(session, args, record)));
+            return report(&mut self.events, tag, session, args, result, record);
         }
         self.submit(tag, Task::new(args, Instant::now()));
     }
@@ -139,7 +139,7 @@ impl Engine {
             match result.or_else(|| session.bypass_steps(&mut task, 0)) {
                 Some(result) => {
                     let record = std::mem::take(&mut task.record);
-                    self.complete(tag, result.map(|()| outcome(&session, &task.args(), record)));
+                    report(&mut self.events, tag, &session, &task.args(), result, record);
                 }
                 None => self.submit(tag, task),
             }
@@ -230,6 +230,23 @@ impl Engine {
             self.submit(tag, task);
         }
         Ok(())
+    }
+}
+
+/// Adds the event of an operation that has run in `session`.
+#[inline(always)]
+fn report(
+    events: &mut Unread,
+    tag: u64,
+    session: &Arc<Session>,
+    args: &CallArgs<'_>,
+    result: Result<()>,
+    record: Record,
+) {
+    let succeeded = result.is_ok();
+    events.push_back(Event::Completed(tag, result.map(|()| outcome(session, args, record))));
+    if succeeded {
+        events.note_success(session.client_id, args);
     }
 }
 

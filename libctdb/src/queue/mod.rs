@@ -2,7 +2,9 @@
 
 mod engine;
 mod event;
+mod free;
 mod poller;
+mod unread;
 
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -28,8 +30,6 @@ const EVENTS_PER_DRIVE: u32 = 256;
 /// A remove is taken until this many operations are pending. All but 4,096 of them are then
 /// releases, whose events come without anybody's help.
 const MAX_PENDING_FOR_REMOVES: usize = 1 << 20;
-/// How long a drop waits for the daemon to confirm its cancellations.
-const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Many operations in flight at once, for an event loop or for throughput.
 ///
@@ -41,8 +41,11 @@ const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
 /// reconnections. Before going back to sleep, poll until there is no event, or
 /// [`flush`](Self::flush).
 ///
-/// Dropping a queue cancels its operations, and waits up to a second for the daemon to confirm
-/// that. The child of a `fork` cannot use its parent's queue, and must make its own.
+/// Dropping a queue cancels its operations, and releases each lock and piece whose event has not
+/// been taken, however late it is granted. The drop waits up to a second for the daemon to confirm
+/// that, and longer only while the socket is too full to take the releases.
+///
+/// The child of a `fork` cannot use its parent's queue, and must make its own.
 ///
 /// ```no_run
 /// use std::time::Duration;
@@ -137,6 +140,10 @@ impl Queue {
     pub fn cancel(&mut self, tag: u64) {
         if self.process.is_current() {
             self.engine.cancel(|other| other == tag);
+            // A cancellation that waited for the next poll would let the grant come first.
+            if let Some(session) = &self.engine.session {
+                session.connection.flush();
+            }
         }
     }
 
@@ -223,11 +230,7 @@ impl AsRawFd for Queue {
 impl Drop for Queue {
     fn drop(&mut self) {
         if self.process.is_current() {
-            // An operation may be granted a lock before its cancellation arrives. Dropping the
-            // event releases it.
-            self.engine.cancel(|_| true);
-            let deadline = Instant::now() + CANCEL_TIMEOUT;
-            while self.pending > 0 && self.wait(deadline - Instant::now()).is_some() {}
+            free::free(&mut self.engine);
         }
     }
 }

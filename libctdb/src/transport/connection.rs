@@ -26,6 +26,7 @@ use crate::fork::CloseOnFork;
 use crate::patience::{Patience, Progress};
 use crate::per_thread;
 use crate::sync::lock;
+use crate::undo::Undo;
 
 /// With more unsent bytes than this, a queue's requests are refused. A blocking call needs no such
 /// limit, since it adds one request and then waits.
@@ -39,6 +40,8 @@ pub enum Recipient {
     Thread,
     /// The queue that owns this mailbox.
     Queue(Arc<Mailbox>),
+    /// The undo that a freed queue has left. Its last answer goes to the queue's mailbox.
+    Undo(Box<Undo>, Arc<Mailbox>),
     /// The answer is discarded.
     Nobody,
 }
@@ -134,6 +137,26 @@ impl Connection {
             self.write(&mut state);
         }
         Ok(reqid)
+    }
+
+    /// Gives the answer to a queue's request to `recipient` instead, even if it is in the queue's
+    /// mailbox already. `answers` keeps what is taken from there.
+    pub fn redirect(
+        &self,
+        reqid: u32,
+        recipient: Recipient,
+        mailbox: &Mailbox,
+        answers: &mut Vec<(u32, Body)>,
+    ) {
+        let Some(mut state) = self.state() else { return };
+        if let Some(request) = state.in_flight.get_mut(&reqid) {
+            request.recipient = recipient;
+            return;
+        }
+        mailbox.take(answers);
+        if let Some(place) = answers.iter().position(|answer| answer.0 == reqid) {
+            self.deliver(&mut state, reqid, recipient, answers.swap_remove(place).1);
+        }
     }
 
     /// Adds a message that has no answer of its own to the send buffer.
@@ -311,6 +334,10 @@ impl Connection {
         match recipient {
             Recipient::Nobody => {}
             Recipient::Queue(mailbox) => mailbox.put(reqid, answer),
+            Recipient::Undo(mut undo, mailbox) => match undo.advance(&answer) {
+                Some(next) => _ = state.add_release(next, Recipient::Undo(undo, mailbox)),
+                None => mailbox.put(reqid, answer),
+            },
             Recipient::Thread => {
                 state.answered.insert(reqid, answer);
                 match state.followers.get(&reqid) {

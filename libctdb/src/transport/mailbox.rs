@@ -1,7 +1,7 @@
 //! Holds a queue's answers until the queue takes them. Any thread that reads the socket adds them.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use ctdb_protocol::message::Body;
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -34,6 +34,11 @@ impl Mailbox {
         let mut state = lock(&self.state);
         state.answers.push((reqid, answer));
         self.wake_unless_suppressed(&mut state);
+    }
+
+    /// Whether an answer is still to come. Each request for this mailbox holds a reference to it.
+    pub fn expects_answers(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1
     }
 
     /// Makes the mailbox readable until the next [`Self::take`].

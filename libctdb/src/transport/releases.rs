@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 
+use ctdb_protocol::ConditionId;
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Body, Message, Op, Request};
 
@@ -18,7 +19,8 @@ const MAX_BYTES: usize = 64 << 20;
 #[derive(Default)]
 pub struct Releases {
     held_back: VecDeque<Message>,
-    /// The size of the releases that have been let through, and are not yet answered.
+    /// How many releases have been let through and are not yet answered, and their size.
+    count: usize,
     bytes: usize,
 }
 
@@ -30,19 +32,33 @@ impl Releases {
     /// The oldest release and its size, if the daemon has room for it. `unanswered` counts the
     /// requests of both kinds, with those that are held back.
     pub fn pop(&mut self, unanswered: usize) -> Option<(Message, usize)> {
-        let at_daemon = unanswered.saturating_sub(self.held_back.len());
-        let size = size(self.held_back.front()?);
+        let release = self.held_back.front()?;
+        // A daemon that knows undos has an allowance for releases alone. So they can all be sent at
+        // once, which matters since the program may make no further call.
+        let at_daemon = if is_undo(release) {
+            self.count
+        } else {
+            unanswered.saturating_sub(self.held_back.len())
+        };
+        let size = size(release);
         if at_daemon >= MAX_IN_FLIGHT || self.bytes + size > MAX_BYTES {
             return None;
         }
+        self.count += 1;
         self.bytes += size;
         self.held_back.pop_front().map(|release| (release, size))
     }
 
     /// Takes note that a release of this size has been answered.
     pub fn settle(&mut self, size: usize) {
+        self.count -= 1;
         self.bytes -= size;
     }
+}
+
+fn is_undo(release: &Message) -> bool {
+    let Body::Request(request) = &release.body else { return false };
+    matches!(request.op, Op::Remove { condition: ConditionId::UNDO, .. })
 }
 
 fn size(release: &Message) -> usize {
