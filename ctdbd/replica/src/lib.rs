@@ -10,7 +10,7 @@
 //! | Job | Modules |
 //! |---|---|
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
-//! | Clients' requests | `request` (limits), `writes`, `reads`, `backup`, `sweep`, `status`, [`report`] |
+//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `sweep`, `status`, [`report`] |
 //! | Replication | `coordinator`, `election`, `participant`, `mirror`, `message`, `outbox` |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
@@ -33,6 +33,7 @@ mod request;
 mod status;
 mod store;
 mod sweep;
+mod whole_reads;
 mod writes;
 
 pub use self::api::{Event, Output, ReplyTo, Settings};

@@ -172,7 +172,8 @@ wire_struct! {
         pub supply: PullReply,
         /// The last transaction that the sender knows of.
         pub newest: u64,
-        /// How long ago the sender had all that the cluster had. A member sends zero.
+        /// How long ago the sender had all that the cluster had. For a member, that is how long an
+        /// entry has been in doubt.
         pub age_ms: u64,
         /// Whether the sender is a member of the cluster, and not another mirror.
         pub is_member: bool,

@@ -10,7 +10,7 @@ use crate::api::{Event, Output, ReplyTo, Settings};
 use crate::backup;
 use crate::coordinator::Coordinator;
 use crate::disk::{Fault, Files, Tables};
-use crate::format::{Origin, User};
+use crate::format::{Origin, Position, User};
 use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
 use crate::mirror::Mirror;
 use crate::outbox::Outbox;
@@ -21,6 +21,7 @@ use crate::request::check_request;
 use crate::status::StatusView;
 use crate::store::{ReplicaStore, SnapshotOwner, catch_up};
 use crate::sweep::{CopyCheck, PendingSweeps};
+use crate::whole_reads::{WholeRead, WholeReadKind, WholeReads};
 use crate::writes::PendingWrites;
 
 /// How often the deadlines of requests and of the coordinator are checked.
@@ -43,6 +44,9 @@ pub struct Replica<F, T> {
     mirror: Option<Mirror>,
     writes: PendingWrites,
     reads: PendingReads,
+    whole_reads: WholeReads,
+    /// The entry in doubt at the last look, and since when it has been so.
+    doubt: Option<(Position, Time)>,
     sweeps: PendingSweeps,
     copy_check: Option<CopyCheck>,
     /// What the last [`Output::Names`] said.
@@ -64,6 +68,8 @@ impl<F: Files, T: Tables> Replica<F, T> {
             mirror: settings.is_mirror.then(Mirror::default),
             writes: PendingWrites::default(),
             reads: PendingReads::default(),
+            whole_reads: WholeReads::default(),
+            doubt: None,
             sweeps: PendingSweeps::default(),
             copy_check: None,
             announced_names: Vec::new(),
@@ -88,7 +94,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.store.databases.start_incarnation();
                 self.participant.start_incarnation();
                 self.mirror.iter_mut().for_each(Mirror::start_incarnation);
-                (self.writes, self.reads, self.sweeps) = Default::default();
+                (self.writes, self.reads, self.whole_reads, self.sweeps) = Default::default();
                 (self.coordinator, self.copy_check) = (None, None);
             }
             Event::Generation { .. } | Event::Note { .. } if self.mirror.is_some() => {}
@@ -117,9 +123,13 @@ impl<F: Files, T: Tables> Replica<F, T> {
                     self.outbox.reply(reply_to, reply);
                 }
             }
-            Event::Cancel(client, reqid) => self.reads.cancel(outbox, client, Some(reqid)),
+            Event::Cancel(client, reqid) => {
+                self.reads.cancel(outbox, client, Some(reqid));
+                self.whole_reads.cancel(outbox, client, Some(reqid));
+            }
             Event::Gone(client) => {
                 self.reads.cancel(outbox, client, None);
+                self.whole_reads.cancel(outbox, client, None);
                 self.store.databases.drop_snapshot(SnapshotOwner::Backup(client));
             }
             Event::Fed(result) => match (&mut self.mirror, result) {
@@ -133,13 +143,20 @@ impl<F: Files, T: Tables> Replica<F, T> {
         self.settle();
     }
 
-    /// Answers a request from a mirror of this node.
+    /// The entry that this copy has yet to apply, though another node may have acknowledged it.
+    /// There is none while the copy does not serve.
+    pub fn entry_in_doubt(&self) -> Option<Position> {
+        self.store.prepared_position().filter(|_| self.serves())
+    }
+
+    /// Answers a request from a mirror of this node. The caller should first wait a while for
+    /// [`Self::entry_in_doubt`] to change. The reply's age covers any entry that is still in doubt.
     pub fn answer_mirror(&mut self, now: Time, pull: &Pull) -> MirrorReply {
         self.outbox.now = now;
         let supply = self.serves().then(|| catch_up::answer_pull(&mut self.store, pull));
         let (newest, lag) = match &self.mirror {
             Some(mirror) => (mirror.newest, mirror.lag(now)),
-            None => (0, Some(Duration::ZERO)),
+            None => (0, Some(self.doubt.map_or(Duration::ZERO, |(_, since)| now - since))),
         };
         MirrorReply {
             supply: supply.unwrap_or(PullReply::NotReady),
@@ -203,7 +220,10 @@ impl<F: Files, T: Tables> Replica<F, T> {
 
     /// Whether no client's request waits.
     pub fn is_idle(&self) -> bool {
-        self.writes.is_idle() && self.reads.is_idle() && self.sweeps.is_idle()
+        self.writes.is_idle()
+            && self.reads.is_idle()
+            && self.whole_reads.is_idle()
+            && self.sweeps.is_idle()
     }
 
     /// Whether the copy can be read, at the time that the replica was last given.
@@ -240,14 +260,21 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.start_sweep(to).map(|()| None)
             }
             PersistentRequest::Commit { change } => self.queue_write(to, change).map(|_| None),
-            PersistentRequest::Status => Ok(Some(report::body(&self.status(to.user)))),
-            PersistentRequest::Export { first } => {
-                if first {
-                    if !(is_in_limbo && self.store.is_ready()) {
-                        self.view().require_serving()?;
-                    }
-                    backup::start(&mut self.store, to, is_in_limbo)?;
+            PersistentRequest::Status => match self.entry_in_doubt() {
+                Some(entry) => {
+                    self.whole_reads.add(now, to, WholeReadKind::Status, entry).map(|()| None)
                 }
+                None => Ok(Some(report::body(&self.status(to.user)))),
+            },
+            PersistentRequest::Export { first: true } => {
+                match self.entry_in_doubt().filter(|_| self.store.may_change(to.db)) {
+                    Some(entry) => {
+                        self.whole_reads.add(now, to, WholeReadKind::Backup, entry).map(|()| None)
+                    }
+                    None => self.start_backup(to).map(Some),
+                }
+            }
+            PersistentRequest::Export { first: false } => {
                 backup::next_part(&mut self.store, to.client).map(Some)
             }
             PersistentRequest::Checkpoint => {
@@ -272,6 +299,37 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 Ok(Some(PersistentReply::Done.body()))
             }
             PersistentRequest::Discard => invalid("this node is not in limbo, so its copy stays"),
+        }
+    }
+
+    /// Returns the backup's first part.
+    fn start_backup(&mut self, to: ReplyTo) -> Result<Body, Failure> {
+        let is_in_limbo = self.view().limbo().reason.is_some();
+        if !(is_in_limbo && self.store.is_ready()) {
+            self.view().require_serving()?;
+        }
+        backup::start(&mut self.store, to, is_in_limbo)?;
+        backup::next_part(&mut self.store, to.client)
+    }
+
+    /// Replies to the backups and statuses that need wait no longer, or may not.
+    fn serve_whole_reads(&mut self) {
+        let (now, prepared) = (self.outbox.now, self.store.prepared_position());
+        if self.doubt.map(|(entry, _)| entry) != prepared {
+            self.doubt = prepared.map(|entry| (entry, now));
+        }
+        let due = self.whole_reads.take_due(now, self.serves(), prepared);
+        for WholeRead { reply_to, kind, entry, .. } in due {
+            let stuck = (self.entry_in_doubt() == Some(entry)).then(|| self.view().stuck_commit());
+            let reply = match (kind, stuck) {
+                (WholeReadKind::Backup, None) => self.start_backup(reply_to),
+                (WholeReadKind::Backup, Some(why)) => Err(Failure::new(Status::UNAVAILABLE, why)),
+                (WholeReadKind::Status, None) => Ok(report::body(&self.status(reply_to.user))),
+                (WholeReadKind::Status, Some(why)) => {
+                    Ok(report::body(&self.view().report_in_doubt(reply_to.user, why)))
+                }
+            };
+            self.outbox.reply(reply_to, reply);
         }
     }
 
@@ -330,6 +388,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             let Some((round, message)) = self.outbox.loopback.pop_front() else { break };
             self.receive(self.me().node, round, message);
         }
+        self.serve_whole_reads();
         match self.view().outage() {
             None => self.reads.serve(&mut self.outbox, &mut self.store),
             Some(outage) => {
@@ -379,12 +438,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
     fn expire_requests(&mut self, cutoff: Time) {
         if !(self.writes.is_idle() && self.reads.is_idle()) {
             let view = self.view();
-            let why = view.outage().map(|outage| outage.why).unwrap_or_else(|| {
-                format!(
-                    "a commit is stuck: {}; check its disk, or stop it",
-                    view.describe_awaited()
-                )
-            });
+            let why = view.outage().map_or_else(|| view.stuck_commit(), |outage| outage.why);
             self.writes.expire(&mut self.outbox, cutoff, &why);
             self.reads.expire(&mut self.outbox, cutoff, &why);
         }

@@ -53,11 +53,16 @@ impl<F: Files, T: Tables> StatusView<'_, F, T> {
 
     /// Names the nodes that a round or a commit waits for. If the coordinator has named none, it
     /// is the slow one itself.
-    pub fn describe_awaited(&self) -> String {
+    fn describe_awaited(&self) -> String {
         match self.participant.slow_nodes.or(self.outbox.members.first().map(NodeSet::only)) {
             Some(nodes) => format!("{nodes} has yet to answer"),
             None => "this node is not a member yet".into(),
         }
+    }
+
+    /// Why a request has timed out, though the copy serves.
+    pub fn stuck_commit(&self) -> String {
+        format!("a commit is stuck: {}; check its disk, or stop it", self.describe_awaited())
     }
 
     pub fn outage(&self) -> Option<Outage> {
@@ -99,6 +104,12 @@ impl<F: Files, T: Tables> StatusView<'_, F, T> {
         let node = self.outbox.me.node;
         let why = format!("the persistent copy on node {node} does not serve: {why}");
         Some(Outage { state, why, is_stuck })
+    }
+
+    /// The state of a copy whose figures may lack a commit, for the reason `why`.
+    pub fn report_in_doubt(&self, user: User, why: String) -> ReplicaStatus {
+        let (state, trouble) = ("waiting".into(), Some(why));
+        ReplicaStatus { state, serving: false, trouble, ..self.report(user) }
     }
 
     /// The state of the copy, with the databases on which `user` has some right.

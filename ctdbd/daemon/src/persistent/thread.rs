@@ -8,6 +8,7 @@ use std::time::Duration;
 use std::{io, iter, thread};
 
 use ctdb_protocol::{Incarnation, Time};
+use ctdb_replica::format::Position;
 use ctdb_replica::{Event, MirrorReply, Output, Pull, Replica};
 use ltdb::shared::now;
 use mio::Waker;
@@ -18,6 +19,8 @@ use super::disk::{Directory, LmdbTables};
 const MAX_BATCH: usize = 1024;
 /// The most batches of outputs that the event loop may have yet to take. Then the thread waits.
 const MAX_UNREAD: usize = 8;
+/// How long a mirror's request waits for the entry in doubt. The mirror waits 3 s for its answer.
+const MIRROR_WAIT: Duration = Duration::from_secs(1);
 
 /// Outputs, and the incarnation that they belong to.
 pub type Batch = (Incarnation, Vec<Output>);
@@ -64,6 +67,27 @@ pub struct ReplicaThread {
     pub mirror_requests: Option<Sender<MirrorRequest>>,
 }
 
+/// A mirror's request that has yet to be answered. Each connection has at most one.
+struct WaitingPull {
+    pull: Pull,
+    answer: SyncSender<MirrorReply>,
+    /// The entry that was in doubt when the request came.
+    entry: Option<Position>,
+    deadline: Time,
+}
+
+impl WaitingPull {
+    /// Answers unless the request must go on waiting, and returns whether it did.
+    fn try_answer(&self, replica: &mut DiskReplica) -> bool {
+        let is_in_doubt = self.entry.is_some() && self.entry == replica.entry_in_doubt();
+        let is_due = !is_in_doubt || now() >= self.deadline;
+        if is_due {
+            self.answer.try_send(replica.answer_mirror(now(), &self.pull)).ok();
+        }
+        is_due
+    }
+}
+
 type DiskReplica = Replica<Directory, LmdbTables>;
 
 impl ReplicaThread {
@@ -82,10 +106,12 @@ impl ReplicaThread {
     }
 
     fn run(self, mut replica: DiskReplica, outbox: &SyncSender<Batch>) {
+        let mut pulls = Vec::<WaitingPull>::new();
         loop {
             self.gauges.begin_step();
-            let mut first = None;
-            if !replica.work(now()) {
+            let (mut first, worked) = (None, replica.work(now()));
+            pulls.retain(|pull| !pull.try_answer(&mut replica));
+            if !worked {
                 self.flush(&mut replica, outbox);
                 match self.jobs.recv_timeout(replica.poll_timeout() - now()) {
                     Err(RecvTimeoutError::Disconnected) => return,
@@ -99,7 +125,8 @@ impl ReplicaThread {
                         replica.handle(now(), event);
                     }
                     Job::AnswerMirror(pull, answer) => {
-                        drop(answer.try_send(replica.answer_mirror(now(), &pull)))
+                        let (entry, deadline) = (replica.entry_in_doubt(), now() + MIRROR_WAIT);
+                        pulls.push(WaitingPull { pull, answer, entry, deadline });
                     }
                     Job::Wake => {}
                     Job::Stop(_done) => return replica.stop(),

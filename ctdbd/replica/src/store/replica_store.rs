@@ -16,7 +16,7 @@ use super::loader::Loader;
 use super::log::{self, Log};
 use crate::api::Settings;
 use crate::disk::{Fault, Files, Tables};
-use crate::format::{FramedEntry, Origin, Term, Transaction};
+use crate::format::{FramedEntry, Origin, Position, Term, Transaction};
 
 /// How long to wait before reopening files that have failed, or retrying a checkpoint.
 const RETRY_DELAY: Duration = Duration::from_secs(3);
@@ -117,6 +117,15 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
 
     pub fn prepared_transactions(&self) -> impl Iterator<Item = &Transaction> {
         self.prepared.iter().flat_map(|prepared| &prepared.entry.transactions)
+    }
+
+    pub fn prepared_position(&self) -> Option<Position> {
+        self.prepared.as_ref().map(FramedEntry::position)
+    }
+
+    /// Whether the prepared entry may change anything about a database.
+    pub fn may_change(&self, db: DbId) -> bool {
+        self.is_in_doubt(db, None) || self.prepared_transactions().any(|it| it.db == db)
     }
 
     /// Whether the prepared entry may change a record or, with no `key`, a database's rights.

@@ -20,7 +20,7 @@ pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
     ensure!(!path.exists(), "{path:?} exists already; choose another name");
     let directory = std::path::absolute(path)?.parent().map(Path::to_owned).with_context(failed)?;
     let draft = tempfile::NamedTempFile::new_in(&directory).with_context(failed)?;
-    // Like any read, this waits for a commit that another node may have acknowledged already.
+    // An export fails at once while the copy does not serve, but this waits for a recovery to end.
     request(client, DbId::of(name), &PersistentRequest::Locate).ok();
     let mut out = BufWriter::new(draft.as_file());
     for part in 0.. {

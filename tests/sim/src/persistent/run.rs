@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_core::Command;
-use ctdb_protocol::message::{Body, Message, Reply, Status};
-use ctdb_protocol::persistent::{Change, PersistentRequest, Step};
+use ctdb_protocol::message::{Body, Message, Reply, Session, Status};
+use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Step, Wire};
 use ctdb_protocol::{ClientId, DbId, KeyHash};
-use ctdb_replica::format::User;
+use ctdb_replica::format::{Frame, User};
+use ctdb_replica::report::ReplicaStatus;
 use ctdb_replica::{Event, ReplyTo};
 use fastrand::Rng;
 use ltdb::persistent::stored::{StoredRecord, lmdb_key};
@@ -41,6 +42,8 @@ enum Request {
     Write(Option<Result<u64, Status>>),
     /// The newest transaction that any client had seen when the fetch began.
     Fetch(u64),
+    /// The same for the start of a backup, or for a status.
+    WholeRead(u64),
 }
 
 struct Run {
@@ -85,6 +88,21 @@ pub fn run(seed: u64) -> Tally {
     run.converge();
     run.check_copies();
     run.tally
+}
+
+/// The transaction that a backup's first part is of, or the status of a copy that serves.
+pub fn last_transaction(reply: Bytes) -> Option<u64> {
+    match PersistentReply::from_bytes(reply).unwrap() {
+        PersistentReply::Part { mut bytes, .. } => {
+            let header = Frame::split(&mut bytes).and_then(|frame| frame.item()?.into_header());
+            Some(header.unwrap().number)
+        }
+        PersistentReply::Report { json } => {
+            let status: ReplicaStatus = serde_json::from_slice(&json).unwrap();
+            status.serving.then_some(status.transaction)
+        }
+        reply => panic!("{reply:?} is neither a backup nor a status"),
+    }
 }
 
 impl Run {
@@ -146,6 +164,11 @@ impl Run {
             let ask = PersistentRequest::Fetch { key: "a".into(), after: None, wait_ms: 0 };
             return self.send_request(node, Request::Fetch(self.seen), ask);
         }
+        if self.random.u8(..4) == 0 {
+            let asks = [PersistentRequest::Status, PersistentRequest::Export { first: true }];
+            let ask = asks[self.random.usize(..asks.len())].clone();
+            return self.send_request(node, Request::WholeRead(self.seen), ask);
+        }
         let value = Some(Bytes::from(vec![7; pick(&mut self.random, &[0, 20, 400])]));
         let keys = ["a".into(), "b".into(), self.requests.len().to_string()];
         let steps = keys.map(|key| Step::Set { key: key.into(), value: value.clone() }).into();
@@ -202,6 +225,13 @@ impl Run {
             }
             // A fetch may fail only while the copy does not serve.
             (Request::Fetch(_), Body::Reply(Reply::Error(failure)))
+                if failure.status == Status::UNAVAILABLE && !has_served => {}
+            (Request::WholeRead(seen), Body::Session(Session::Persistent(bytes))) => {
+                if let Some(number) = last_transaction(bytes) {
+                    assert!(number >= *seen, "a backup or a status gave {number} after {seen}");
+                }
+            }
+            (Request::WholeRead(_), Body::Reply(Reply::Error(failure)))
                 if failure.status == Status::UNAVAILABLE && !has_served => {}
             (Request::Create, Body::Reply(Reply::Stored(_))) => {}
             (_, body) => panic!("request {reqid} got {body:?}"),

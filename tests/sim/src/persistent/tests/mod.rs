@@ -10,3 +10,4 @@ mod histories;
 mod reads;
 mod rig;
 mod transcript;
+mod whole_reads;
