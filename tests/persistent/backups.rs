@@ -94,3 +94,26 @@ fn a_database_of_version_1_is_opened() {
     cluster.up().unwrap();
     assert_holds_the_fixture(&cluster);
 }
+
+#[test]
+fn a_restore_whose_client_has_gone_leaves_no_records_on_any_disk() {
+    use ctdb_protocol::DbId;
+    use ctdb_protocol::persistent::{Change, Step};
+
+    const SIZE: u64 = 8 << 20;
+    let cluster = cluster!(2);
+    create(&cluster);
+    let (client, draft) = (connect(&cluster, 1), DbId(7));
+    let set = Step::Set { key: "key".into(), value: Some(vec![1; SIZE as usize].into()) };
+    admin::commit(&client, draft, Change::Draft { target: DbId::of(DB) }).unwrap();
+    admin::commit(&client, draft, Change::Write { steps: vec![set] }).unwrap();
+    let used = |node| -> u64 {
+        use std::os::unix::fs::MetadataExt;
+        let files = fs::read_dir(directory(&cluster, node)).unwrap();
+        files.filter_map(|it| Some(it.ok()?.metadata().ok()?.blocks() * 512)).sum()
+    };
+    assert!(used(0) > SIZE);
+    drop(client);
+    eventually(DEADLINE, || used(0) + used(1) < SIZE);
+    assert_sound(&cluster);
+}

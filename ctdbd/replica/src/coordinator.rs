@@ -6,10 +6,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use ctdb_protocol::persistent::{Forced, REQUEST_TIMEOUT, TermNumber, Wire};
+use ctdb_protocol::persistent::{Change, Forced, REQUEST_TIMEOUT, TermNumber, Wire};
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use crate::api::Output;
+use crate::drafts::cleanup_basis;
 use crate::election::{Election, Wait};
 use crate::format::{Entry, FramedEntry, Position, Transaction};
 use crate::message::{Plan, ReplicaMessage, Report};
@@ -56,6 +57,8 @@ struct Pipeline {
     awaited: NodeSet,
     /// The transactions for later entries. Each participant limits how many it submits.
     queue: VecDeque<Transaction>,
+    /// The end of this term's last entry that starts a draft.
+    last_draft: u64,
 }
 
 impl Coordinator {
@@ -91,7 +94,9 @@ impl Coordinator {
                 }
             }
             (ReplicaMessage::Ack, Phase::Leading(pipeline)) => pipeline.awaited.remove(from),
-            (ReplicaMessage::Submit { transaction }, Phase::Leading(pipeline)) => {
+            (ReplicaMessage::Submit { transaction }, Phase::Leading(pipeline))
+                if !pipeline.is_outdated_cleanup(&transaction) =>
+            {
                 pipeline.queue.push_back(transaction);
             }
             (
@@ -224,12 +229,20 @@ impl Coordinator {
             proposed: Some(plan.target),
             awaited: plan.term.nodes(),
             queue: VecDeque::new(),
+            last_draft: 0,
         });
         outbox.broadcast(self.round, ReplicaMessage::Plan { plan });
     }
 }
 
 impl Pipeline {
+    /// Whether this is a cleanup that could hit a newer draft than the one that its node has seen.
+    fn is_outdated_cleanup(&self, transaction: &Transaction) -> bool {
+        cleanup_basis(transaction).is_some_and(|seen| {
+            seen < self.last_draft || self.queue.iter().any(|it| it.change == transaction.change)
+        })
+    }
+
     /// Takes as many transactions from the queue as fit in an entry, and at least one.
     fn next_entry(&mut self) -> Option<FramedEntry> {
         let (previous, mut bytes) = (self.committed?, Vec::new());
@@ -239,6 +252,9 @@ impl Pipeline {
         });
         let count = fitting.count().max(1).min(self.queue.len());
         let transactions: Vec<_> = self.queue.drain(..count).collect();
+        if transactions.iter().any(|it| matches!(it.change, Change::Draft { .. })) {
+            self.last_draft = previous.number + count as u64;
+        }
         (count > 0).then(|| FramedEntry::new(Entry { previous, transactions }))
     }
 }

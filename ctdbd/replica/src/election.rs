@@ -12,7 +12,7 @@
 
 use std::collections::BTreeMap;
 
-use ctdb_protocol::persistent::{Forced, TermNumber};
+use ctdb_protocol::persistent::{Added, Forced, TermNumber};
 use ctdb_protocol::{Generation, NodeId, NodeSet};
 
 use crate::format::{Ledger, Position, Term, VERSION};
@@ -96,7 +96,11 @@ impl Election<'_> {
             members: self.ledgers().map(|(node, _, ledger)| (node, ledger.id)).collect(),
         };
         let version = self.reports.values().map(|report| report.version).fold(VERSION, u32::min);
-        Ok(Plan { term, group, target, source, refusal: None, version })
+        let lists =
+            || self.reports.iter().filter_map(|(&node, it)| Some((node, it.drafts.0.as_ref()?)));
+        let drafts = Added(lists().flat_map(|(_, drafts)| drafts).copied().collect());
+        let drafts_from = Added(lists().map(|(node, _)| node).collect());
+        Ok(Plan { term, group, target, source, refusal: None, version, drafts, drafts_from })
     }
 
     /// The nodes that may know of a term after `newest`, and are not here with the same ledger.

@@ -10,7 +10,7 @@
 //! | Job | Modules |
 //! |---|---|
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
-//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `sweep`, `status`, [`report`] |
+//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `drafts`, `sweep`, `status`, [`report`] |
 //! | Replication | `coordinator`, `election`, `participant`, `mirror`, `message`, `outbox` |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
@@ -18,6 +18,7 @@ mod api;
 mod backup;
 mod coordinator;
 pub mod disk;
+mod drafts;
 mod election;
 pub mod format;
 mod limbo;

@@ -87,6 +87,8 @@ wire_struct! {
         pub rewound: bool,
         /// Whether an operator has run `force` on this node, and still waits for the outcome.
         pub force: Added<bool>,
+        /// The drafts that its clients are filling. Release 0.1.0 does not say.
+        pub drafts: Added<Option<Vec<DbId>>>,
     }
 }
 
@@ -105,6 +107,10 @@ wire_struct! {
         pub refusal: Option<String>,
         /// The newest format that all members can apply. No entry of the term may need a later one.
         pub version: u32,
+        /// The drafts that the members have reported.
+        pub drafts: Added<Vec<DbId>>,
+        /// The members that have said which drafts their clients are filling.
+        pub drafts_from: Added<NodeSet>,
     }
 }
 

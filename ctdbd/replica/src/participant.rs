@@ -7,6 +7,7 @@ use ctdb_protocol::persistent::{Added, Change, Forced, REQUEST_TIMEOUT, TermNumb
 use ctdb_protocol::{NodeId, NodeSet, Time};
 
 use crate::disk::{Fault, Files, Tables};
+use crate::drafts::Drafts;
 use crate::election::Wait;
 use crate::format::{FramedEntry, Origin, VERSION};
 use crate::limbo::Limbo;
@@ -25,6 +26,7 @@ pub struct Participant {
     /// Whether every commit reaches this copy, so that it may be read.
     pub is_current: bool,
     pub limbo: Limbo,
+    pub drafts: Drafts,
     /// The nodes that the coordinator has said it waits for, unless it has gone on since.
     pub slow_nodes: Option<NodeSet>,
     /// What the rest of the replica has yet to act on.
@@ -246,6 +248,7 @@ impl Participant {
             forced: self.forced.clone(),
             rewound: self.rewound,
             force: Added(self.is_forcing(now)),
+            drafts: Added(Some(self.drafts.in_use())),
         }
     }
 
@@ -292,6 +295,7 @@ impl Participant {
                     }
                     store.databases.tables.set_current(Some(outbox.me.incarnation));
                     (self.limbo, self.has_caught_up, self.failed_to_catch_up) = Default::default();
+                    self.drafts.start_term(outbox, store, &plan);
                     let refusal = plan.refusal.clone();
                     self.effects.push(ParticipantEffect::JoinedGroup { refusal });
                     self.phase = Phase::Active(plan);

@@ -130,6 +130,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             Event::Gone(client) => {
                 self.reads.cancel(outbox, client, None);
                 self.whole_reads.cancel(outbox, client, None);
+                self.participant.drafts.handle_gone(client);
                 self.store.databases.drop_snapshot(SnapshotOwner::Backup(client));
             }
             Event::Fed(result) => match (&mut self.mirror, result) {
@@ -342,7 +343,13 @@ impl<F: Files, T: Tables> Replica<F, T> {
         if !to.user.is_admin && self.serves() && !self.store.is_in_doubt(to.db, None) {
             self.store.databases.precheck_rights(to.db, to.user, &change)?;
         }
-        self.writes.add(&self.outbox, to, change)
+        // A draft whose id is in use will be refused, and must not take the other from its client.
+        if !matches!(change, Change::Draft { .. }) || self.store.databases.get(to.db).is_some() {
+            return self.writes.add(&self.outbox, to, change);
+        }
+        self.participant.drafts.check_room()?;
+        let added = self.writes.add(&self.outbox, to, change);
+        added.inspect(|&serial| self.participant.drafts.add(to, serial))
     }
 
     fn start_sweep(&mut self, to: ReplyTo) -> Result<(), Failure> {
@@ -383,7 +390,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
         loop {
             self.apply_effects();
             if self.participant.active_group().is_some() {
-                self.writes.submit(&mut self.outbox, self.participant.round);
+                let (outbox, round) = (&mut self.outbox, self.participant.round);
+                self.writes.submit(outbox, round);
+                self.participant.drafts.clean_up(outbox, &self.store, &self.writes, round);
             }
             let Some((round, message)) = self.outbox.loopback.pop_front() else { break };
             self.receive(self.me().node, round, message);

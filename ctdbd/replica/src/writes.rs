@@ -105,6 +105,11 @@ impl PendingWrites {
         });
     }
 
+    /// Whether the transaction `serial` has yet to be applied or given up.
+    pub fn contains(&self, serial: u64) -> bool {
+        self.writes.contains_key(&serial)
+    }
+
     /// Whether a client still waits for the transaction `serial`.
     pub fn is_awaited(&self, serial: u64) -> bool {
         self.writes.get(&serial).is_some_and(|write| write.reply_to.is_some())

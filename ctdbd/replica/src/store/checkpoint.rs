@@ -21,6 +21,8 @@ pub struct Checkpoints {
     pub installed: CheckpointId,
     /// Whether to write a checkpoint however short the log is, and to keep no log before it.
     is_requested: bool,
+    /// Whether the checkpoint that is being written began after the last request, and so meets it.
+    meets_request: bool,
     /// Writes a snapshot of this node's databases.
     local: Option<CheckpointWriter>,
     /// Writes this checkpoint of another node.
@@ -39,7 +41,7 @@ pub enum Received {
 
 impl Checkpoints {
     pub fn request(&mut self) {
-        self.is_requested = true;
+        (self.is_requested, self.meets_request) = (true, false);
     }
 
     /// Forgets any unfinished checkpoint, without touching the disk.
@@ -70,6 +72,7 @@ impl Checkpoints {
         files.check_room(self.installed.len as usize)?;
         log.start_file(files)?;
         self.local = Some(CheckpointWriter::start(files)?);
+        self.meets_request = self.is_requested;
         databases.start_snapshot(SnapshotOwner::Checkpoint, None);
         Ok(())
     }
@@ -91,8 +94,8 @@ impl Checkpoints {
             let old = std::mem::replace(&mut self.installed, writer.install(files)?);
             // The log since the old checkpoint spares a node that was away for a moment a full
             // copy.
-            let keep_after =
-                if std::mem::take(&mut self.is_requested) { self.installed } else { old };
+            let keep_after = if self.is_requested { self.installed } else { old };
+            self.is_requested &= !self.meets_request;
             log.trim(files, keep_after.position.number)?;
         }
         Ok(true)

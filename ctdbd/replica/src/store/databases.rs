@@ -9,7 +9,7 @@ use bytes::Bytes;
 use ctdb_protocol::message::{Failure, Status};
 use ctdb_protocol::persistent::{Change, Grant, MAX_DATABASES, MAX_GRANTS, Rights, Step};
 use ctdb_protocol::text::Quoted;
-use ctdb_protocol::{ClientId, DbId};
+use ctdb_protocol::{ClientId, DbId, NodeId};
 use ltdb::persistent::stored::{EntryHeader, StoredRecord, lmdb_key};
 use ltdb::persistent::{Changes, MAX_FILE};
 
@@ -65,6 +65,10 @@ pub struct Databases<T> {
     sizes: BTreeMap<DbId, u64>,
     /// The changes that are applied, and not yet written to the tables.
     unflushed: BTreeMap<DbId, Changes>,
+    /// The node that each draft came from. A checkpoint does not record that.
+    draft_creators: BTreeMap<DbId, NodeId>,
+    /// The size of the drafts that were thrown away, since [`Self::take_waste`] last said so.
+    wasted: u64,
 }
 
 /// What a record counts for in its database's size.
@@ -82,7 +86,8 @@ fn readers(database: &Database) -> Vec<u32> {
 impl<T: Tables> Databases<T> {
     pub fn new(tables: T) -> Self {
         let (catalog, snapshots, sizes, unflushed) = Default::default();
-        Self { tables, catalog, applied: Position::default(), snapshots, sizes, unflushed }
+        let (applied, draft_creators, wasted) = Default::default();
+        Self { tables, catalog, applied, snapshots, sizes, unflushed, draft_creators, wasted }
     }
 
     /// Shuts the bypass out, and removes all databases.
@@ -92,6 +97,7 @@ impl<T: Tables> Databases<T> {
         self.tables.release();
         (self.catalog, self.applied, self.snapshots, self.sizes, self.unflushed) =
             Default::default();
+        (self.draft_creators, self.wasted) = Default::default();
     }
 
     /// Shuts the bypass out, and drops the snapshots that clients were waiting for.
@@ -108,6 +114,25 @@ impl<T: Tables> Databases<T> {
     /// All databases, the drafts of restores included.
     pub fn catalog(&self) -> impl Iterator<Item = &Database> {
         self.catalog.values()
+    }
+
+    pub fn get(&self, db: DbId) -> Option<&Database> {
+        self.catalog.get(&db)
+    }
+
+    /// The node whose client has begun a draft, unless the draft was loaded from a checkpoint.
+    pub fn draft_creator(&self, db: DbId) -> Option<NodeId> {
+        self.draft_creators.get(&db).copied()
+    }
+
+    /// Whether so much has been thrown away in drafts that a checkpoint is worth its cost. Once
+    /// this has said so, it counts from zero again.
+    pub fn take_waste(&mut self) -> bool {
+        let is_large = self.wasted > 0 && self.wasted >= self.sizes.values().sum::<u64>() / 4;
+        if is_large {
+            self.wasted = 0;
+        }
+        is_large
     }
 
     /// The databases that are not drafts.
@@ -311,7 +336,9 @@ impl<T: Tables> Databases<T> {
                 if let Some(old) = self.catalog.values().find(|it| it.target == Some(target)) {
                     self.remove(old.id, None)?;
                 }
-                self.create(Database { id: db, target: Some(target), ..Database::default() })
+                self.create(Database { id: db, target: Some(target), ..Database::default() })?;
+                self.draft_creators.insert(db, transaction.origin.node);
+                Ok(())
             }
             Change::Adopt { checksum } => self.adopt(db, user, checksum),
             Change::Verify => Ok(()),
@@ -461,7 +488,11 @@ impl<T: Tables> Databases<T> {
             .retain(|_, it| !it.needs(db) && !replaces.is_some_and(|replaces| it.needs(replaces)));
         self.catalog.remove(&db);
         let size = self.sizes.remove(&db).unwrap_or(0);
-        self.sizes.extend(replaces.map(|replaces| (replaces, size)));
+        self.draft_creators.remove(&db);
+        match replaces {
+            Some(replaces) => drop(self.sizes.insert(replaces, size)),
+            None => self.wasted += size,
+        }
         self.tables.remove(db, replaces);
         Ok(())
     }

@@ -374,6 +374,9 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
     }
 
     fn start_checkpoint_if_due(&mut self) -> Result<bool, Fault> {
+        if self.databases.take_waste() {
+            self.checkpoints.request();
+        }
         if self.prepared.is_some() || !self.checkpoints.is_due(&self.log, self.settings.log_bytes) {
             return Ok(false);
         }

@@ -38,6 +38,8 @@ pub struct Tally {
 
 enum Request {
     Create,
+    /// A step of a restore that is never finished.
+    Restore,
     /// The transaction's number or error, once the reply has come.
     Write(Option<Result<u64, Status>>),
     /// The newest transaction that any client had seen when the fetch began.
@@ -76,6 +78,9 @@ pub fn run(seed: u64) -> Tally {
     );
     run.converge();
     for _ in 0..25 {
+        if run.random.u8(..4) == 0 {
+            run.begin_restore();
+        }
         run.inject_fault();
         let longest = pick(&mut run.random, &[ms(20), ms(400), secs(4)]);
         let end = run.sim.now() + up_to(&mut run.random, longest);
@@ -85,6 +90,11 @@ pub fn run(seed: u64) -> Tally {
             run.pass(pause);
         }
     }
+    run.converge();
+    for process in run.threads.iter_mut().filter_map(|thread| thread.process.as_mut()) {
+        process.inbox.push_back(Event::Gone(ClientId(0)));
+    }
+    run.pass(secs(3));
     run.converge();
     run.check_copies();
     run.tally
@@ -179,11 +189,22 @@ impl Run {
         );
     }
 
+    fn begin_restore(&mut self) {
+        let (node, draft) = (self.random.usize(..self.threads.len()), DbId(self.random.u64(..)));
+        let steps = vec![Step::Set { key: "a".into(), value: Some("restored".into()) }];
+        for change in [Change::Draft { target: self.db }, Change::Write { steps }] {
+            self.send_about(node, draft, Request::Restore, PersistentRequest::Commit { change });
+        }
+    }
+
     fn send_request(&mut self, node: usize, request: Request, ask: PersistentRequest) {
+        self.send_about(node, self.db, request, ask);
+    }
+
+    fn send_about(&mut self, node: usize, db: DbId, request: Request, ask: PersistentRequest) {
         if let Some(process) = &mut self.threads[node].process {
             let reqid = self.requests.len() as u32;
-            let reply_to =
-                ReplyTo { client: ClientId(0), user: ROOT, db: self.db, reqid, ticket: 0 };
+            let reply_to = ReplyTo { client: ClientId(0), user: ROOT, db, reqid, ticket: 0 };
             process.inbox.push_back(Event::Ask(reply_to, ask));
             self.requests.push(request);
         }
@@ -233,7 +254,7 @@ impl Run {
             }
             (Request::WholeRead(_), Body::Reply(Reply::Error(failure)))
                 if failure.status == Status::UNAVAILABLE && !has_served => {}
-            (Request::Create, Body::Reply(Reply::Stored(_))) => {}
+            (Request::Create, Body::Reply(Reply::Stored(_))) | (Request::Restore, _) => {}
             (_, body) => panic!("request {reqid} got {body:?}"),
         }
     }
@@ -286,6 +307,8 @@ impl Run {
     fn check_copies(&self) {
         let tables = |node: usize| self.threads[node].disk.0.borrow().tables.clone();
         assert!((1..self.threads.len()).all(|node| tables(node) == tables(0)), "the copies differ");
+        let is_tidy = tables(0).iter().all(|(&db, table)| db == self.db || table.is_empty());
+        assert!(is_tidy, "an interrupted restore has left records");
         assert!(self.version(0, "a").unwrap_or(0) >= self.seen, "what was read is lost");
         for (reqid, request) in self.requests.iter().enumerate() {
             let expected = match *request {

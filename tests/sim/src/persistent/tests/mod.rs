@@ -5,6 +5,7 @@
 
 mod bad_input;
 mod disks;
+mod drafts;
 mod forces;
 mod histories;
 mod reads;
