@@ -141,6 +141,7 @@ fn receive_entries<F: Files, T: Tables>(
     committed: u64,
     last: u64,
 ) -> Result<Progress, Fault> {
+    store.checkpoints.abandon_incoming(&mut store.files);
     let (mut entries, mut end) = (Vec::new(), store.databases.applied());
     while let Ok(entry) = FramedEntry::split(&mut frames) {
         // An entry that this copy has applied already does not follow on, and is passed over.

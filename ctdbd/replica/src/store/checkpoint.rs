@@ -109,6 +109,14 @@ impl Checkpoints {
         }
     }
 
+    /// Gives up the checkpoint that is being received, if there is one. It would otherwise keep
+    /// this node from writing its own.
+    pub fn abandon_incoming(&mut self, files: &mut impl Files) {
+        if self.incoming.take().is_some() {
+            CheckpointWriter::remove_file(files);
+        }
+    }
+
     /// Writes the `frames` that are at `offset` in another node's checkpoint `id`.
     pub fn receive(
         &mut self,
@@ -126,16 +134,22 @@ impl Checkpoints {
             }
             Some((partial, writer)) if (partial, writer.len) == (id, offset) => writer,
             // The slice does not follow on, so the next pull asks for the first one.
-            _ => return Ok(Received::Part),
+            _ => {
+                CheckpointWriter::remove_file(files);
+                return Ok(Received::Part);
+            }
         };
         while !frames.is_empty() {
             match Frame::split(&mut frames).and_then(|it| writer.add(files, &it, &it.item()?)) {
                 Ok(()) if writer.check.is_complete => return Ok(Received::Whole(writer)),
                 Ok(()) => {}
-                Err(Fault::Files(_)) => return Ok(Received::Damaged),
                 Err(fault) => {
                     CheckpointWriter::remove_file(files);
-                    return Err(fault);
+                    return if let Fault::Files(_) = fault {
+                        Ok(Received::Damaged)
+                    } else {
+                        Err(fault)
+                    };
                 }
             }
         }

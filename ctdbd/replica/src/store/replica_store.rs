@@ -144,6 +144,9 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
         if joins && !self.sync() {
             return false;
         }
+        if joins {
+            self.checkpoints.abandon_incoming(&mut self.files);
+        }
         let floor = self.databases.applied().number;
         let recorded = self.ledger.update(&mut self.files, |ledger| {
             if joins {

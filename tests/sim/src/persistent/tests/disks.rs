@@ -182,3 +182,28 @@ fn a_copy_that_loses_a_file_while_it_catches_up_is_replaced() {
     rig.pass(secs(2));
     assert_eq!(rig.get(1, "key"), "new");
 }
+
+#[test]
+fn a_half_received_checkpoint_goes_when_the_copy_catches_up_from_a_log_instead() {
+    let mut rig = Rig::of(2);
+    rig.nodes.push(Node { peers: vec![0, 1], ..Node::default() });
+    rig.start(2);
+    rig.pass(secs(1));
+    for key in ["a", "b", "c"] {
+        rig.commit(put(key, vec![1; 200_000])).unwrap();
+    }
+    rig.call(0, ROOT, PersistentRequest::Checkpoint).unwrap();
+    let has_part =
+        |rig: &mut Rig| rig.nodes[2].disk.list().unwrap().contains(&"checkpoint.new".into());
+    rig.nodes[2].hangs = true;
+    rig.pass(ms(100));
+    rig.nodes[2].hangs = false;
+    rig.step(2);
+    assert!(has_part(&mut rig));
+
+    rig.nodes[0].replica = None;
+    rig.pass(secs(1));
+    assert!(rig.status(2).transaction == 4 && !has_part(&mut rig));
+    rig.call(2, ROOT, PersistentRequest::Checkpoint).unwrap();
+    assert_eq!(rig.status(2).checkpoint, 4);
+}
