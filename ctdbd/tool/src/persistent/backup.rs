@@ -12,6 +12,7 @@ use ctdb_replica::disk::Fault;
 use ctdb_replica::format::{Database, FRAME_HEAD, Frame, Item, SnapshotCheck};
 use libctdb::Client;
 
+use super::new_file::NewFile;
 use super::requests::{WRONG_ANSWER, commit, request};
 
 /// Writes the database `name`, as of one moment, to a new file that only its owner can read.
@@ -19,10 +20,10 @@ pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
     let failed = || format!("cannot write {path:?}");
     ensure!(!path.exists(), "{path:?} exists already; choose another name");
     let directory = std::path::absolute(path)?.parent().map(Path::to_owned).with_context(failed)?;
-    let draft = tempfile::NamedTempFile::new_in(&directory).with_context(failed)?;
+    let draft = NewFile::create(&directory).with_context(failed)?;
     // An export fails at once while the copy does not serve, but this waits for a recovery to end.
     request(client, DbId::of(name), &PersistentRequest::Locate).ok();
-    let mut out = BufWriter::new(draft.as_file());
+    let mut out = BufWriter::new(&draft.file);
     for part in 0.. {
         let PersistentReply::Part { bytes, last } =
             request(client, DbId::of(name), &PersistentRequest::Export { first: part == 0 })?
@@ -34,10 +35,10 @@ pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
             break;
         }
     }
-    out.flush().and_then(|()| draft.as_file().sync_all()).with_context(failed)?;
+    out.flush().and_then(|()| draft.file.sync_all()).with_context(failed)?;
     drop(out);
-    let database = inspect(draft.path())?;
-    draft.persist_noclobber(path).with_context(failed)?;
+    let database = inspect(&draft.path())?;
+    draft.persist(path).with_context(failed)?;
     File::open(directory).and_then(|directory| directory.sync_all()).with_context(failed)?;
     Ok(database)
 }

@@ -1,6 +1,7 @@
 //! Administers persistent databases, as a client of the daemon.
 
 mod backup;
+mod new_file;
 mod requests;
 
 pub use self::backup::{inspect, restore, save};
