@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use clap::builder::PossibleValuesParser;
 use clap::{Parser, value_parser};
-use ctdb_sim::planted::{BUGS, PlantError, Workspace};
+use ctdb_sim::planted::{PlantError, Workspace, all_bugs};
 use ctdb_sim::{chaos, growth, trace};
 
 /// A run stops after this many seeds have failed.
@@ -43,10 +43,10 @@ enum Command {
         #[arg(default_values_t = [1, 2, 4, 8, 16, 32, 64], value_parser = value_parser!(u8).range(1..=64))]
         nodes: Vec<u8>,
     },
-    /// Plants known bugs in a copy of the core, one at a time, and fails unless each is caught.
+    /// Plants known bugs in a copy of the product, one at a time, and fails unless each is caught.
     Planted {
         /// The bugs to plant [default: all].
-        #[arg(value_parser = PossibleValuesParser::new(BUGS.iter().map(|bug| bug.name)))]
+        #[arg(value_parser = PossibleValuesParser::new(all_bugs().map(|bug| bug.name)))]
         names: Vec<String>,
     },
 }
@@ -122,7 +122,7 @@ fn run(from: u64, count: u64, threads: usize, max_failures: u64) -> bool {
 /// Tries the bugs with these names, or all, and says whether each was caught.
 fn try_bugs(names: &[String]) -> Result<bool, PlantError> {
     let (workspace, mut all_caught) = (Workspace::new()?, true);
-    for bug in BUGS.iter().filter(|bug| names.is_empty() || names.iter().any(|it| it == bug.name)) {
+    for bug in all_bugs().filter(|bug| names.is_empty() || names.iter().any(|it| it == bug.name)) {
         let result = workspace.try_bug(bug);
         all_caught &= matches!(result, Ok(Some(_)));
         match result {

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 pub struct Bug {
     /// The bug's name on the command line.
     pub name: &'static str,
-    /// The file to change, under `ctdbd/core/src`.
-    file: &'static str,
+    /// The file to change, under `ctdbd/core/src` unless it starts with `ctdbd/`.
+    pub(super) file: &'static str,
     /// A piece of source that occurs exactly once in that file.
     pub(super) sound: &'static str,
     /// Its replacement.
@@ -27,7 +27,8 @@ pub enum CaughtBy {
 
 impl Bug {
     pub(super) fn path(&self, workspace: &Path) -> PathBuf {
-        workspace.join("ctdbd/core/src").join(self.file)
+        let base = if self.file.starts_with("ctdbd/") { "" } else { "ctdbd/core/src" };
+        workspace.join(base).join(self.file)
     }
 }
 

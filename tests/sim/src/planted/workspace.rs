@@ -20,7 +20,7 @@ pub enum PlantError {
     #[error("{path}: {1}", path = .0.display())]
     Io(PathBuf, #[source] io::Error),
     /// The core has changed.
-    #[error("its piece of source occurs {0} times; update tests/sim/src/planted/bugs.rs")]
+    #[error("its piece of source occurs {0} times; update it in tests/sim/src/planted")]
     Stale(usize),
     /// The core does not compile with the bug.
     #[error("the build has failed:\n{0}")]
@@ -55,6 +55,10 @@ impl Workspace {
         let (build, run) = match caught_by {
             CaughtBy::Seeds(count) => {
                 ("build --bin ctdb-sim", format!("run --bin ctdb-sim -- run {count} --fail-fast"))
+            }
+            // The replica's scenarios are tests of the library.
+            CaughtBy::Scenario(name) if name.contains("::tests::") => {
+                ("test --lib --no-run", format!("test --lib -- --exact {name}"))
             }
             CaughtBy::Scenario(name) => {
                 ("test --test sim --no-run", format!("test --test sim -- --exact {name}"))
@@ -128,16 +132,18 @@ fn at(path: &Path) -> impl FnOnce(io::Error) -> PlantError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::planted::bugs::BUGS;
+    use crate::planted::all_bugs;
 
     #[test]
     fn each_bug_still_fits_the_core_and_its_scenario_exists() {
-        for bug in BUGS {
+        for bug in all_bugs() {
             let source = fs::read_to_string(bug.path(Path::new(ORIGINAL))).unwrap_or_default();
             plant(bug, &source).unwrap_or_else(|error| panic!("{}: {error}", bug.name));
             if let CaughtBy::Scenario(name) = bug.caught_by {
-                let (file, test) = name.split_once("::").unwrap();
-                let tests = fs::read_to_string(format!("{ORIGINAL}/tests/sim/tests/sim/{file}.rs"));
+                let (file, test) = name.rsplit_once("::").unwrap();
+                let folder = if name.contains("::tests::") { "src" } else { "tests/sim" };
+                let file = file.replace("::", "/");
+                let tests = fs::read_to_string(format!("{ORIGINAL}/tests/sim/{folder}/{file}.rs"));
                 assert!(tests.unwrap().contains(&format!("fn {test}(")), "{name} is gone");
             }
         }
