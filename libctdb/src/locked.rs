@@ -44,7 +44,7 @@ pub(crate) enum OnDrop {
 }
 
 impl LockedRecord {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         session: Guard<Arc<Session>>,
         Key { db, bytes, hash }: Key<'_>,

@@ -245,6 +245,12 @@ impl<S: Store> Core<S> {
         effect
     }
 
+    /// Says whether this node's clients have too many answers left to read. While they have, their
+    /// reads of large records that this node owns are put off.
+    pub fn set_clients_behind(&mut self, are_behind: bool) {
+        self.dispatcher.owner.clients_are_behind = are_behind;
+    }
+
     /// Sends a session message to another member. The message is lost if that member is.
     pub fn send(&mut self, node: NodeId, message: Message) {
         self.outbox.send_to_member(&self.cluster, node, message);

@@ -59,7 +59,7 @@ impl Cluster {
 
     /// Lets `span` pass, and gives one turn to each of a few nodes.
     fn step(&mut self, span: Duration, random: &mut Rng) {
-        self.now = self.now + span;
+        self.now += span;
         for node in (0..NODES).filter(|_| random.u8(..4) > 0) {
             let core = &mut self.cores[node];
             core.handle_timeout(self.now);

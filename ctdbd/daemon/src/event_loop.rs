@@ -306,6 +306,7 @@ impl<'a> EventLoop<'a> {
     fn run_timers(&mut self) -> Flow {
         let now = now();
         if now >= self.core.poll_timeout() {
+            self.core.set_clients_behind(self.native.summary().unread_bytes > native::OUTPUT_FULL);
             self.core.handle_timeout(now);
             self.apply_effects()?;
         }

@@ -1,4 +1,4 @@
-//! Bounds the memory that it takes to answer thousands of watches of one large record at once.
+//! Bounds the memory that it takes to answer many reads of large records at once.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use crate::key::OwnedKey;
 
 /// A record below this size is cheaper to copy than to remember.
 const LARGE: usize = 4 << 10;
-/// While a link has more bytes than this to deliver, no watch is answered over it.
+/// While a link has more bytes than this to deliver, no large record is sent over it to a reader.
 const MAX_BACKLOG: usize = 32 << 20;
 /// How soon to look at such a link again.
 const RETRY: Duration = Duration::from_millis(10);
@@ -40,10 +40,16 @@ impl SharedImage {
     }
 }
 
-/// Until when to put off a watch from `src`, if its link is full. The watch misses nothing, since
-/// it is answered whenever the RSN has passed the one that it knows.
-pub fn delay<S>(cx: &Context<S>, src: Vnn) -> Option<Time> {
+/// Until when to put off a read by `src` of a record with `size` bytes, because earlier answers have
+/// yet to reach that node, or this node's clients. A watch misses nothing by that, since it is
+/// answered whenever the RSN has passed the one that it knows.
+pub fn delay<S>(cx: &Context<S>, src: Vnn, size: usize, clients_are_behind: bool) -> Option<Time> {
+    if size < LARGE {
+        return None;
+    }
     let node = cx.cluster.node_of(src)?;
-    (node != cx.cluster.me.node && cx.outbox.links.backlog(node) > MAX_BACKLOG)
-        .then(|| cx.now + RETRY)
+    let is_local = node == cx.cluster.me.node;
+    let is_behind =
+        if is_local { clients_are_behind } else { cx.outbox.links.backlog(node) > MAX_BACKLOG };
+    is_behind.then(|| cx.now + RETRY)
 }

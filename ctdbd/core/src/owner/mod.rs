@@ -32,6 +32,8 @@ pub struct Owner {
     shared_image: SharedImage,
     /// Whether some record has used up most of this generation's RSNs.
     is_short_of_rsns: bool,
+    /// Whether this node's clients have too many answers left to read.
+    pub clients_are_behind: bool,
 }
 
 impl Owner {
@@ -46,7 +48,8 @@ impl Owner {
     ) {
         // A lock that has just expired goes to the waiters, even if this request got here first.
         let is_due = |queue: &WaitQueue, now| queue.next_deadline().is_some_and(|at| at <= now);
-        if self.queues.get(key).is_some_and(|queue| is_due(queue, cx.now)) {
+        let queue_is_due = self.queues.get(key).map(|queue| is_due(queue, cx.now));
+        if queue_is_due == Some(true) {
             self.wake(cx, key);
         }
         let borrowed = key.borrowed();
@@ -64,12 +67,16 @@ impl Owner {
             return handover::give_up(cx, key, src, reqid);
         }
 
-        let mut queue = self.queues.get_mut(key);
+        let mut queue = queue_is_due.and_then(|_| self.queues.get_mut(key));
         let attempt = if request.competes() && queue.as_ref().is_some_and(|it| is_due(it, cx.now)) {
             // The budget ran out before the older requests were tried, and this one must not pass.
             Attempt::Waits(Wait::of(WaitsFor::Turn, None))
         } else {
-            let scratch = Scratch { image: &mut self.shared_image, pinned: queue.is_some() };
+            let scratch = Scratch {
+                image: &mut self.shared_image,
+                pinned: queue.is_some(),
+                clients_are_behind: self.clients_are_behind,
+            };
             request.attempt(cx, key, scratch, true)
         };
         match attempt {
@@ -100,7 +107,11 @@ impl Owner {
         while !cx.budget.is_spent()
             && let Some((turn, request)) = queue.next_turn(cx.now)
         {
-            let scratch = Scratch { image: &mut self.shared_image, pinned: true };
+            let scratch = Scratch {
+                image: &mut self.shared_image,
+                pinned: true,
+                clients_are_behind: self.clients_are_behind,
+            };
             match request.attempt(cx, key, scratch, false) {
                 Attempt::Answered { freed, .. } => {
                     queue.finish(turn, None);

@@ -71,6 +71,25 @@ pub struct Scratch<'a> {
     pub image: &'a mut SharedImage,
     /// Whether the record has waiters. If it has none, nobody needs to know what was freed.
     pub pinned: bool,
+    /// Whether this node's clients have too many answers left to read.
+    pub clients_are_behind: bool,
+}
+
+/// What a node can run out of.
+#[derive(Clone, Copy)]
+enum Shortage {
+    Room,
+    Rsns,
+}
+
+impl Shortage {
+    fn reply<S: Store>(self, cx: &Context<S>) -> Reply {
+        let why = "the record has used up its RSNs, and no recovery can start; see `ctdb status`";
+        match self {
+            Self::Room => cx.no_room(),
+            Self::Rsns => Reply::Error(Failure::new(Status::UNAVAILABLE, why)),
+        }
+    }
 }
 
 impl Wait {
@@ -159,21 +178,16 @@ impl OwnerRequest {
         first: bool,
     ) -> Attempt {
         cx.budget.charge(0);
-        if !first
-            && matches!(self.body.op, Op::Fetch { .. })
-            && let Some(until) = fanout::delay(cx, self.src)
+        let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
+        let mut op = self.body.op.map(|bytes| &bytes[..]);
+        let mut shortage = (!self.fits(cx, &key)).then_some(Shortage::Room);
+        if let Op::Fetch { after } = op
+            && let Some(record) = cx.store.get(&key).filter(|it| Some(it.header.rsn) != after)
+            && let size = record.image().packed_len()
+            && let Some(until) = fanout::delay(cx, self.src, size, scratch.clients_are_behind)
         {
             return Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)));
         }
-        let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
-        // A store under a lock must release that lock, even if the store itself is refused.
-        let (op, shortage) = match (self.body.op.map(|bytes| &bytes[..]), self.shortage(cx, &key)) {
-            (op, None) => (op, None),
-            (op, shortage) if op.unlocks() => (Op::Unlock, shortage),
-            (_, Some(shortage)) => return self.answer(cx, key.db, shortage),
-        };
-        let in_doubt = route.in_doubt.then_some(route.known);
-        let call = Call { db: key.db, client: route.client, ticket: route.ticket, op, in_doubt };
 
         let stored = cx.store.get(&key);
         let is_stored = stored.is_some();
@@ -183,6 +197,21 @@ impl OwnerRequest {
         let mut record =
             cx.cluster.view.owned(&key, stored).expect("a record with waiters stays here");
         let before = record.header;
+        // The last sixteenth of a generation's RSNs is kept for removes, which must never fail.
+        if cx.cluster.view.has_used(before.rsn, 15) && self.needs_rsn() {
+            shortage = Some(Shortage::Rsns);
+        }
+        match shortage {
+            // A store under a lock must release that lock, even if the store itself is refused.
+            Some(_) if op.unlocks() => op = Op::Unlock,
+            Some(shortage) => {
+                let refusal = shortage.reply(cx);
+                return self.answer(cx, key.db, refusal);
+            }
+            None => {}
+        }
+        let in_doubt = route.in_doubt.then_some(route.known);
+        let call = Call { db: key.db, client: route.client, ticket: route.ticket, op, in_doubt };
         if first {
             self.count_access(&mut record.header, me);
         }
@@ -229,7 +258,7 @@ impl OwnerRequest {
 
         let reply = match outcome {
             Err(wait) => return Attempt::Waits(wait),
-            Ok(Reply::Unlocked) => shortage.unwrap_or(Reply::Unlocked),
+            Ok(Reply::Unlocked) => shortage.map_or(Reply::Unlocked, |it| it.reply(cx)),
             Ok(Reply::Appended(Image { rsn, .. })) if self.src != me => {
                 Reply::Appended(self.grant(cx, &key, rsn))
             }
@@ -245,29 +274,27 @@ impl OwnerRequest {
         Attempt::Answered { changed: false, freed: Freed::NOBODY }
     }
 
-    /// The error for a request that would add what the store has no room for, or the generation no
-    /// RSN.
-    fn shortage<S: Store>(&self, cx: &mut Context<S>, key: &Key) -> Option<Reply> {
+    /// Whether the store has room for what the request would add.
+    fn fits<S: Store>(&self, cx: &mut Context<S>, key: &Key) -> bool {
         let (added, replaces) = match &self.body.op {
             Op::Store { value } | Op::StoreUnlock { value: Some(value) } => (value.len(), true),
             // The piece may be there already, and a refusal would leave it there for good.
-            Op::Append { .. } if self.body.route.in_doubt => return None,
+            Op::Append { .. } if self.body.route.in_doubt => return true,
             Op::Append { data, .. } => (data.len(), false),
             Op::FetchLocked { .. } => (0, true),
-            Op::Delete | Op::StoreUnlock { value: None } => return Self::rsn_shortage(cx, key),
-            _ => return None,
+            _ => return true,
         };
-        let fits = cx.store.has_room(key.bytes.len() + added)
-            || replaces && cx.store.get(key).is_some_and(|old| old.image().packed_len() >= added);
-        if fits { Self::rsn_shortage(cx, key) } else { Some(cx.no_room()) }
+        cx.store.has_room(key.bytes.len() + added)
+            || replaces && cx.store.get(key).is_some_and(|old| old.image().packed_len() >= added)
     }
 
-    /// The last sixteenth of a generation's RSNs is kept for removes, which must never fail.
-    fn rsn_shortage<S: Store>(cx: &mut Context<S>, key: &Key) -> Option<Reply> {
-        let rsn = cx.owned(key)?.header.rsn;
-        let why = "the record has used up its RSNs, and no recovery can start; see `ctdb status`";
-        let refusal = || Reply::Error(Failure::new(Status::UNAVAILABLE, why));
-        cx.cluster.view.has_used(rsn, 15).then(refusal)
+    /// Whether the request would take an RSN, and can be refused without leaving a piece behind.
+    fn needs_rsn(&self) -> bool {
+        match self.body.op {
+            Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete => true,
+            Op::Append { .. } => !self.body.route.in_doubt,
+            _ => false,
+        }
     }
 
     /// The reply to a blocked request whose time is up, or else what the request waits for.

@@ -15,5 +15,6 @@ mod server;
 mod session;
 
 pub use self::answers::data_len;
+pub use self::limits::OUTPUT_FULL;
 pub use self::server::Server;
 pub use self::session::handle_message;
