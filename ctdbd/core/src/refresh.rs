@@ -3,7 +3,7 @@
 //! Nobody tells a node that another has replaced a record, so its shadow copy could keep a large
 //! value that is long dead. The copy cannot simply go, since a rollback must not pass a store that
 //! this node's client saw succeed. So the node asks now and then whether the record has changed,
-//! and keeps the newer value in place of the old one.
+//! and keeps the newer value in place of the old one, unless it is larger.
 
 use std::time::Duration;
 
@@ -16,9 +16,13 @@ use crate::scan::{Resume, Scan};
 
 /// A shadow copy with a value below this size is not worth a request.
 const LARGE: usize = 1024;
-/// The pause after a pass grows with its records and its large values. That bounds its share of the
-/// CPU to about a thousandth, and its traffic to about 30 MB/s even if every value has changed.
+/// What one request counts as in its slice. Any answer may be the largest record, so a slice has
+/// only a few.
+const REQUEST_BYTES: usize = 16 << 10;
+/// The pause after a pass grows with its records, its requests and their answers. That bounds its
+/// share of the CPU to about a thousandth, and its traffic to about 30 MB/s on average.
 const PAUSE_PER_RECORD: Duration = Duration::from_micros(100);
+const PAUSE_PER_REQUEST: Duration = Duration::from_millis(1);
 const PAUSE_PER_KIB: Duration = Duration::from_micros(30);
 
 #[derive(Default)]
@@ -39,15 +43,16 @@ impl Refresh {
         if origin.refreshes() > 0 {
             return Resume::Soon;
         }
+        self.pause += PAUSE_PER_KIB * (std::mem::take(&mut origin.refreshed_bytes) >> 10) as u32;
         let entered = self.scan.step(cx.store, now, cx.settings.slice, |key, record| {
             self.pause += PAUSE_PER_RECORD;
             let (header, size) = (record.header, record.value.map_or(0, <[u8]>::len));
             if size < LARGE || header.dmaster == me || header.flags.has(Flags::READ_COPY) {
                 return 0;
             }
-            self.pause += PAUSE_PER_KIB * (size >> 10) as u32;
+            self.pause += PAUSE_PER_REQUEST;
             origin.refresh(key.into(), header.rsn, now);
-            size
+            REQUEST_BYTES
         });
         if !self.scan.is_over(cx.store) {
             return if entered { Resume::Now } else { Resume::Soon };

@@ -3,12 +3,17 @@
 //! It takes a scan of the store to know that a database has no records. So nothing is freed until
 //! half of the room for names is taken.
 
+use std::time::Duration;
+
 use ctdb_protocol::Time;
 use ltdb::Store;
 
 use super::temporary::TemporaryNames;
 use crate::context::Context;
 use crate::scan::{Resume, Scan};
+
+/// The pause after a pass grows by this much for each record, which bounds its share of the CPU.
+const PAUSE_PER_RECORD: Duration = Duration::from_micros(10);
 
 #[derive(Default)]
 pub struct NameCollector {
@@ -30,13 +35,14 @@ impl NameCollector {
         let scan = self.scan.get_or_insert_default();
         let entered = scan.step(cx.store, cx.now, cx.settings.slice, |key, _| {
             names.keep(key.db);
+            self.next_pass += PAUSE_PER_RECORD;
             0
         });
         if !scan.is_over(cx.store) {
             return if entered { Resume::Now } else { Resume::Soon };
         }
         names.free_unused();
-        *self = Self { scan: None, next_pass: cx.now + cx.settings.collect };
+        self.scan = None;
         Resume::Later
     }
 }

@@ -176,6 +176,12 @@ impl Catalog {
     /// This node has become a member of a new generation, and starts to recover.
     pub(crate) fn handle_generation(&mut self, roster: &Roster, now: Time) {
         self.members = roster.staying();
+        // The recovery moves records, so a search for unused names must start again.
+        self.collector = NameCollector::default();
+        if !self.members.contains(self.me) {
+            // The members that take this node's records may have freed their names.
+            self.send_temporary_names();
+        }
         // These go ahead of the recovery's last message, so no member serves before it has them.
         // They include any name whose marker has failed, which only the running members know.
         let names = self.persistent.all();
@@ -190,9 +196,7 @@ impl Catalog {
     /// A recovery is over, so the newcomers among `members` need the names and the plug-ins.
     pub(crate) fn handle_resumed(&mut self, members: NodeSet) {
         if self.is_open {
-            for name in self.temporary.listed.clone() {
-                self.send(self.members, &CatalogMessage::Attached(name));
-            }
+            self.send_temporary_names();
             self.plugins.retain(members);
             self.send(members, &CatalogMessage::Plugins(Some(self.plugins.ours.clone())));
         }
@@ -281,6 +285,12 @@ impl Catalog {
                 self.broadcast(NameMessage::Release { db });
                 self.finish_creations(db, |name| Err(CreateError::Temporary { name, nodes }));
             }
+        }
+    }
+
+    fn send_temporary_names(&mut self) {
+        for name in self.temporary.listed.clone() {
+            self.send(self.members, &CatalogMessage::Attached(name));
         }
     }
 

@@ -83,6 +83,7 @@ impl TemporaryNames {
 
     /// Adds a name to the listing, and returns whether it was new and was kept.
     pub fn list(&mut self, name: &str) -> bool {
+        self.keep(DbId::of(name));
         let fits = self.listed.len() < MAX_LISTED && name.len() <= MAX_DB_NAME;
         fits && self.listed.insert(name.into())
     }

@@ -36,6 +36,8 @@ pub struct Origin {
     orphans: usize,
     /// How many of the orphans are refreshes.
     refreshes: usize,
+    /// How many bytes the answers to refreshes have had, since this was last taken.
+    pub refreshed_bytes: usize,
     /// The calls that back off, and until when.
     pub(super) backoffs: BTreeSet<(Time, u32)>,
     /// The keys whose first call can be sent, once their shard is entered.
@@ -341,6 +343,10 @@ impl Origin {
                 let mut single = Call::new(call.key.clone(), piece.owner, piece.ticket, op, cx.now);
                 single.begun = true;
                 self.enqueue_orphan(single);
+            }
+            // They go first, or the record could arrive with them in it and fill a later batch.
+            if let Some(queue) = self.queues.get_mut(&call.key) {
+                queue.waiting.rotate_right(Pieces(packed).count());
             }
         }
         let undo = match (call.op, reply) {

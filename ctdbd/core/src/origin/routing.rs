@@ -214,8 +214,8 @@ fn handle_answer<S: Store>(
             }
         }
         (_, Reply::Fetched { image, .. }) if call.is_refresh && is_newer(image.rsn) => {
-            // Each piece of this node's clients is in the shadow copy already, or is on its way.
-            shadow::merge(cx, &borrowed, src, Image { pieces: &[], ..image.borrowed() });
+            origin.refreshed_bytes += image.packed_len();
+            shadow::refresh(cx, &borrowed, src, image.borrowed());
         }
         (_, Reply::Fetched { image, lent: lent @ true }) => {
             shadow::keep_read_copy(cx, &borrowed, src, image.borrowed());

@@ -28,6 +28,20 @@ pub fn merge<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Imag
     cx.store.apply(key, change);
 }
 
+/// Takes the record's present value in place of the shadow copy's, unless it is larger. No client
+/// of this node has asked for it, so it must take no room. Keeping the older value is always safe.
+pub fn refresh<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Image<&[u8]>) {
+    let size = |value: Option<&[u8]>| value.map_or(0, <[u8]>::len);
+    let Some(copy) = cx.store.get(key) else { return };
+    // Each piece of this node's clients is in the shadow copy already, or is on its way.
+    let image = if size(image.value) <= size(copy.value) {
+        Image { pieces: &[][..], ..image }
+    } else {
+        Image { rsn: image.rsn, ..Image::default() }
+    };
+    merge(cx, key, dmaster, image);
+}
+
 /// Keeps the whole record that `dmaster` has lent, for the bypass to read.
 pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Image<&[u8]>) {
     if cx.owned(key).is_some() {

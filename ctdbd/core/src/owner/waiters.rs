@@ -83,8 +83,16 @@ impl WaitQueue {
         }
     }
 
-    /// Takes a request out, and returns whether it was waiting.
+    /// Takes a request out, and returns whether it did.
     pub fn cancel(&mut self, src: Vnn, reqid: u32) -> bool {
+        let waiter = self.by_request.get(&(src, reqid)).and_then(|at| self.waiters.get_mut(at));
+        if let Some(Waiter { request, cause: WaitsFor::Turn, .. }) = waiter
+            && request.body.route.in_doubt
+        {
+            // A lost node may have carried it out, which only a try can tell. It waits no longer.
+            (request.body.timeout_ms, request.body.wait_ms) = (0, 0);
+            return false;
+        }
         self.by_request.remove(&(src, reqid)).and_then(|place| self.remove(place)).is_some()
     }
 
@@ -103,6 +111,8 @@ impl WaitQueue {
         if self.lock_expiry.take_if(|at| *at <= now).is_some() {
             self.wake(WaitsFor::Lock);
         }
+        let late = self.by_deadline.first().filter(|&&(at, _)| at <= now);
+        self.woken.extend(late.map(|&(_, place)| (place, Selection::One)));
         while let Some((from, selection)) = self.woken.pop_first() {
             match self.first_of(selection, from) {
                 Some(place) if place == from => {
@@ -111,9 +121,7 @@ impl WaitQueue {
                 later => self.woken.extend(later.map(|place| (place, selection))),
             }
         }
-        // Whoever could be granted has been by now, so a late waiter cannot pass an older one.
-        let &(_, place) = self.by_deadline.first().filter(|&&(at, _)| at <= now)?;
-        Some((Turn(place, Selection::One), &self.waiters[&place].request))
+        None
     }
 
     /// Ends a turn. The request is answered, or else `waits` says for what and until when.

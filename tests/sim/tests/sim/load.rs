@@ -1,6 +1,6 @@
 //! Worlds with thousands of pieces and waiters, large values, and records that change without end.
 
-use ctdb_core::Cause;
+use ctdb_core::{Cause, Command};
 use ctdb_protocol::Rsn;
 use ctdb_protocol::message::Status;
 use ctdb_sim::history::{Action, Outcome};
@@ -118,6 +118,37 @@ fn a_large_shadow_copy_gives_way_to_the_small_value_that_replaced_it() {
         [(Some(small), vec![piece]), (Some(unseen), vec![])]
     );
     sim.finish();
+}
+
+#[test]
+fn a_refresh_never_makes_a_shadow_copy_larger() {
+    let mut sim = without_migration(2);
+    let (owner, other) = (sim.connect(1), sim.connect(0));
+    sim.must(owner, 0, Request { padding: 10, ..Action::Store.into() });
+    sim.must(other, 0, Request { padding: 2000, ..Action::Store.into() });
+    sim.must(owner, 0, Request { padding: 50_000, ..Action::Store.into() });
+    assert_eq!(sim.dmaster(0), Some(1));
+    sim.run_for(secs(2));
+    assert!((2000..3000).contains(&stored_bytes(&sim, 0)));
+    assert!(sim.core(0).links().stats().bytes_received < 100_000, "it was fetched again and again");
+    sim.finish();
+}
+
+#[test]
+fn names_with_no_clients_and_no_records_are_freed_and_others_are_passed_on() {
+    let mut sim = Sim::serving(2);
+    for number in 0..3000 {
+        sim.attach(1, &format!("job-{number}"));
+    }
+    sim.run_for(secs(3));
+    let names = |sim: &Sim, node| sim.core(node).catalog().names().len();
+    assert_eq!(names(&sim, 1), 3000, "their client is still connected");
+    assert!(names(&sim, 0) <= 2048);
+
+    sim.command(1, Command::Leave);
+    assert!(sim.run_until(secs(1), |sim| names(sim, 0) == 3000));
+    sim.run_for(secs(5));
+    assert_eq!(names(&sim, 0), 0);
 }
 
 #[test]
