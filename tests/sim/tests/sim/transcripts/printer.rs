@@ -281,6 +281,7 @@ impl Printer {
     }
 }
 
+/// An RSN is shown as its generation, a dot, and its number within that generation.
 fn rsn(rsn: Rsn) -> String {
-    format!("RSN {}", rsn.0)
+    format!("RSN {}.{}", rsn.0 >> 32, rsn.0 as u32)
 }
