@@ -235,3 +235,35 @@ fn a_rolling_upgrade_from_the_lowest_node_loses_nothing() {
 fn a_rolling_upgrade_from_the_highest_node_loses_nothing() {
     upgrade([2, 1, 0]);
 }
+
+/// The release cannot remove many pieces with one request, so a new node must remove them one by
+/// one. There are enough here for the record to migrate between two refused batches.
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn the_pieces_of_a_new_nodes_dead_client_go_though_an_old_node_owns_their_record() {
+    let (new, mut cluster) = (install_new(), TestCluster::create(1, program!("ctdbd"), |_| ()));
+    let dir = cluster.dir().join("old");
+    let up =
+        |bin: &Path| _ = run(Command::new(bin.join("ctdb")).args(["cluster", "up"]).arg(&dir)).ok();
+    up(&OLD);
+    *cluster = LocalCluster::open(&dir).unwrap();
+    cluster.stop(1).unwrap();
+    up(new.path());
+
+    let [owner, holder] = [0, 1].map(|node| attach(&cluster, node, TEMPORARY));
+    for _ in 0..14_000 {
+        holder.append(b"file", Condition::ALWAYS, b"piece").unwrap();
+    }
+    let dmaster = || {
+        let located = run_json(program!("ctdb"), cluster.socket(1), "locate temporary file");
+        serde_json::from_str::<serde_json::Value>(&located.ok()).unwrap()["dmaster"].as_u64()
+    };
+    eventually(DEADLINE, || {
+        owner.fetch(b"file").unwrap();
+        dmaster() == Some(0)
+    });
+    drop(holder);
+    // A read by the owner would keep the record from migrating.
+    eventually(DEADLINE, || dmaster() == Some(1));
+    eventually(DEADLINE, || owner.fetch(b"file").unwrap().pieces().next().is_none());
+}
