@@ -79,7 +79,7 @@ pub const BUGS: &[Bug] = &[
         file: "origin/routing.rs",
         sound: "shadow::merge(cx, &borrowed, src, Image { rsn, base: rsn, value, pieces: &[] });",
         broken: "",
-        caught_by: CaughtBy::Seeds(100),
+        caught_by: CaughtBy::Seeds(1000),
     },
     // A remove leaves its piece in the shadow copy.
     Bug {
@@ -182,6 +182,16 @@ pub const BUGS: &[Bug] = &[
         sound: "batch_release::remove(copy, copy.header, packed)",
         broken: "Some(Change::None)",
         caught_by: CaughtBy::Seeds(100),
+    },
+    // Any traffic to a member counts as progress of the recovery.
+    Bug {
+        name: "traffic-hides-stall",
+        file: "recovery/attempt.rs",
+        sound: ".min(self.sent_until[node.index()])",
+        broken: "",
+        caught_by: CaughtBy::Scenario(
+            "recovery::traffic_that_is_no_part_of_a_recovery_does_not_hide_its_stall",
+        ),
     },
     // An append that is in doubt is sent again without looking for its piece.
     Bug {

@@ -3,6 +3,8 @@
 use std::cell::Cell;
 
 use ctdb_core::{Command, State};
+use ctdb_protocol::DbId;
+use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_sim::history::{Action, Outcome};
 use ctdb_sim::world::{ALWAYS, Exit, MUTEX, RecordKey, Request, Sim};
 use ctdb_sim::{ms, secs, us};
@@ -106,6 +108,20 @@ fn a_node_that_answers_heartbeats_but_never_recovers_is_excluded_after_a_few_tri
         assert_eq!(sim.status(stuck).state, State::Starting);
         sim.finish();
     }
+}
+
+#[test]
+fn traffic_that_is_no_part_of_a_recovery_does_not_hide_its_stall() {
+    let mut sim = Sim::serving(3);
+    sim.store(2).client_enter(&RecordKey::of(0).borrowed());
+    sim.command(1, Command::Recover);
+    let (chatter, to) = (Body::Session(Session::AdminReply("{}".into())), sim.peer(1).node);
+    for _ in 0..150 {
+        sim.send_session_message(0, to, Message::local(DbId(0), 0, chatter.clone()));
+        sim.run_for(ms(100));
+    }
+    assert!(sim.is_cluster(&[0, 1]));
+    sim.finish();
 }
 
 #[test]
