@@ -157,7 +157,9 @@ pub const BUGS: &[Bug] = &[
         file: "owner/mod.rs",
         sound: "if request.competes() &&",
         broken: "if false &&",
-        caught_by: CaughtBy::Seeds(1000),
+        caught_by: CaughtBy::Scenario(
+            "load::a_new_request_does_not_pass_a_waiter_whose_turn_is_put_off",
+        ),
     },
     // A recovery takes a lost node's pieces out of a record, and leaves its RSN.
     Bug {

@@ -82,6 +82,24 @@ fn a_change_that_frees_thousands_of_waiters_is_spread_over_many_turns() {
 }
 
 #[test]
+fn a_new_request_does_not_pass_a_waiter_whose_turn_is_put_off() {
+    let mut sim = without_migration(1);
+    let [holder, watcher, waiter, newcomer] = [0; 4].map(|node| sim.connect(node));
+    let held = sim.must(holder, UNWATCHED, Action::Append(MUTEX));
+    let read = sim.begin(watcher, UNWATCHED, Action::Fetch);
+    sim.wait(read);
+    let watch = Request { rsn: Some(sim.rsn(read)), wait_ms: 20_000, ..Action::Fetch.into() };
+    (0..4000).for_each(|_| _ = sim.begin(watcher, UNWATCHED, watch));
+    sim.run_for(ms(10));
+    let older = sim.begin(waiter, UNWATCHED, Request::waiting(MUTEX));
+    sim.run_for(ms(10));
+
+    sim.begin(holder, UNWATCHED, by_socket(Action::Remove(held)));
+    let newer = sim.begin(newcomer, UNWATCHED, by_socket(Action::Append(MUTEX)));
+    assert_eq!(sim.wait(newer), Outcome::Conflict(Some(older)));
+}
+
+#[test]
 fn a_client_with_its_limit_of_waiting_requests_can_release_what_they_wait_for() {
     let mut sim = without_migration(1);
     let client = sim.connect(0);
