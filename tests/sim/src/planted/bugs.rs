@@ -111,7 +111,9 @@ pub const BUGS: &[Bug] = &[
         file: "collector.rs",
         sound: "if origin.is_busy_with(&key) =>",
         broken: "if false =>",
-        caught_by: CaughtBy::Seeds(3000),
+        caught_by: CaughtBy::Scenario(
+            "records::an_answer_that_arrives_after_its_record_was_deleted_leaves_no_copy_behind",
+        ),
     },
     // A new record may start at an RSN below that of a collected one.
     Bug {

@@ -221,3 +221,20 @@ fn a_request_that_rests_follows_its_redirect_though_the_cache_has_forgotten_it()
     }
     sim.finish();
 }
+
+#[test]
+fn an_answer_that_arrives_after_its_record_was_deleted_leaves_no_copy_behind() {
+    let mut sim = cluster(3, crate::SLOW_MIGRATION);
+    let key = sim.key_of(0);
+    let (owner, client) = (owning_client(&mut sim, 2, key), sim.connect(1));
+    sim.must(client, key, Action::Fetch);
+    sim.must(owner, key, Action::Store);
+    sim.paths[2][1].clogged_until = sim.now() + ms(900);
+    let append = sim.begin(client, key, Action::Append(ALWAYS));
+    sim.run_for(ms(1));
+    sim.must(owner, key, Action::Delete);
+    assert_eq!(sim.wait(append), Outcome::Done);
+    sim.run_for(secs(2));
+    assert_eq!(sim.core(1).store().records().count(), 0);
+    sim.finish();
+}
