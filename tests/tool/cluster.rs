@@ -79,6 +79,22 @@ fn up_starts_what_is_missing_and_leaves_the_rest_alone() {
 }
 
 #[test]
+fn the_samba_setting_keeps_records_and_comments_and_passes_to_added_nodes() {
+    let it = Installed::new();
+    let sockets = |options| it.cluster("up", options).json()["samba_sockets"].take();
+    assert_eq!(sockets(&["--nodes", "2", "--json"]), json!([null, null]));
+    assert_eq!(it.shell(0).ask("put db key value"), "ok");
+    let config = it.file(1, "ctdbd.toml");
+    fs::write(&config, fs::read_to_string(&config).unwrap() + "# A note.\n").unwrap();
+
+    let expected = [0, 1, 2].map(|node| it.file(node, "samba.sock"));
+    assert_eq!(sockets(&["--samba", "--json"]), json!(expected[..2]));
+    assert_eq!(sockets(&["--nodes", "3", "--json"]), json!(expected));
+    assert_eq!(it.shell(2).ask("get db key"), "ok value");
+    assert!(fs::read_to_string(&config).unwrap().ends_with("# A note.\n"));
+}
+
+#[test]
 fn a_cluster_that_cannot_start_leaves_no_files() {
     let it = Installed::new();
     it.cluster("up", &["--nodes", "0"]).fails(2, "--nodes");

@@ -68,6 +68,11 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     /// The conditions to load from shared objects.
     pub conditions: Vec<Plugin>,
+    /// Where Samba's processes connect. If unset, the daemon does not serve Samba.
+    pub samba_socket: Option<PathBuf>,
+    /// How long a Samba process may keep a record's chain locked while the daemon needs it, in
+    /// seconds. The daemon then kills that process.
+    pub samba_stall_s: u64,
 }
 
 /// How one field is read from a file and written to one.
@@ -116,6 +121,8 @@ pub(super) const KEYS: &[Key] = keys! {
     log_level: level() => |level: &Level| level.as_str().to_ascii_lowercase(),
     metrics: address(),
     conditions: plugins(),
+    samba_socket: path(),
+    samba_stall_s: number::<u64>(1..=3600),
 };
 
 /// The keys that have no default, each with an example.
@@ -149,6 +156,8 @@ impl Config {
             log_level: Level::INFO,
             metrics: None,
             conditions: Vec::new(),
+            samba_socket: None,
+            samba_stall_s: 30,
         }
     }
 

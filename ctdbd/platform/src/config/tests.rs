@@ -36,6 +36,8 @@ collect_ms = 50
 log_level = "debug"
 metrics = "[::1]:9379"
 conditions = [{ database = "d", id = 7, path = "/c.so", symbol = "f" }]
+samba_socket = "/s/samba"
+samba_stall_s = 3600
 "#;
 
 fn parse(text: impl AsRef<[u8]>) -> Result<Config, String> {
@@ -57,6 +59,7 @@ fn the_example_loads_and_shows_every_key_with_its_default() {
     let mut shown = parse(uncommented).unwrap();
     (shown.group, shown.admin_group, shown.mirror_listen) = Default::default();
     (shown.persistent_dir, shown.mirror_key_file, shown.metrics) = Default::default();
+    shown.samba_socket = None;
     assert_eq!(shown, loaded);
 }
 
@@ -115,6 +118,7 @@ fn a_mistake_is_named_with_its_line_and_cause() {
         ("poll_us = -1", "a whole number from 0 to 100000"),
         ("poll_us = 1.5", "a whole number"),
         ("collect_ms = 99999999999999999999", "a whole number"),
+        ("samba_stall_s = 0", "a whole number from 1 to 3600"),
         ("read_copies = 1", "true or false"),
         ("read_copies = yes", "true or false"),
         ("log_level = 'loud'", "\"debug\" or \"trace\""),

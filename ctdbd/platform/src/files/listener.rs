@@ -1,4 +1,4 @@
-//! The Unix socket at which the daemon accepts its clients.
+//! The Unix sockets at which the daemon accepts its clients.
 
 use std::fs::{self, Permissions};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -12,20 +12,37 @@ use nix::unistd::Gid;
 
 use super::dirs::create_parent;
 
-/// A listening `SOCK_SEQPACKET` socket, whose file is removed when this is dropped.
+/// A socket's type, and the setting that holds its path.
+#[derive(Clone, Copy)]
+struct Kind(SockType, &'static str);
+
+const NATIVE: Kind = Kind(SockType::SeqPacket, "socket");
+const SAMBA: Kind = Kind(SockType::Stream, "samba_socket");
+
+/// A listening socket, whose file is removed when this is dropped.
 pub struct Listener {
     socket: mio::net::UnixListener,
     path: PathBuf,
 }
 
 impl Listener {
-    /// Listens at `path`. Only this user and the members of `group` can connect.
+    /// Listens for `SOCK_SEQPACKET` at `path`. Only this user and the members of `group` can
+    /// connect.
     pub fn bind(path: &Path, group: Option<Gid>) -> Result<Self> {
-        let address = socket_address(path)?;
-        create_parent(path)?;
-        Self::remove_stale(path)?;
-        let failed = || format!("cannot listen at {path:?} (set by `socket`)");
-        let socket = new_socket().with_context(failed)?;
+        Self::listen(NATIVE, path, group)
+    }
+
+    /// Listens for `SOCK_STREAM`, which Samba uses, at `path`. Only this user can connect.
+    pub fn bind_stream(path: &Path) -> Result<Self> {
+        Self::listen(SAMBA, path, None)
+    }
+
+    fn listen(kind @ Kind(_, setting): Kind, path: &Path, group: Option<Gid>) -> Result<Self> {
+        let failed = || format!("cannot listen at {path:?} (set by `{setting}`)");
+        let address = socket_address(path).with_context(failed)?;
+        create_parent(path).with_context(failed)?;
+        Self::remove_if_stale(kind, path)?;
+        let socket = new_socket(kind).with_context(failed)?;
         socket::bind(socket.as_raw_fd(), &address).with_context(failed)?;
         let listener = Self { socket: socket.into(), path: path.to_owned() };
 
@@ -43,17 +60,26 @@ impl Listener {
 
     /// Removes the socket at `path` if nobody listens there, and fails if anything else is there.
     pub fn remove_stale(path: &Path) -> Result<()> {
+        Self::remove_if_stale(NATIVE, path)
+    }
+
+    /// Like [`Self::remove_stale`], for a socket of [`Self::bind_stream`].
+    pub fn remove_stale_stream(path: &Path) -> Result<()> {
+        Self::remove_if_stale(SAMBA, path)
+    }
+
+    fn remove_if_stale(kind @ Kind(_, setting): Kind, path: &Path) -> Result<()> {
         let Ok(found) = fs::symlink_metadata(path) else { return Ok(()) };
         ensure!(
             found.file_type().is_socket(),
-            "{path:?} is not a socket, so it is left alone; correct `socket`"
+            "{path:?} is not a socket, so it is left alone; correct `{setting}`"
         );
         let failed = || format!("cannot replace the socket {path:?}");
-        let probe = new_socket().with_context(failed)?;
+        let probe = new_socket(kind).with_context(failed)?;
         match socket::connect(probe.as_raw_fd(), &socket_address(path)?) {
             Err(Errno::ECONNREFUSED) => fs::remove_file(path).with_context(failed),
             Ok(()) | Err(Errno::EAGAIN | Errno::EPROTOTYPE) => {
-                bail!("another program listens at {path:?}; stop it, or choose another `socket`")
+                bail!("another program listens at {path:?}; stop it, or choose another `{setting}`")
             }
             Err(errno) => Err(errno).with_context(failed),
         }
@@ -87,7 +113,7 @@ pub fn socket_address(path: &Path) -> Result<UnixAddr> {
     })
 }
 
-fn new_socket() -> nix::Result<OwnedFd> {
+fn new_socket(Kind(socket_type, _): Kind) -> nix::Result<OwnedFd> {
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
-    socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)
+    socket::socket(AddressFamily::Unix, socket_type, flags, None)
 }

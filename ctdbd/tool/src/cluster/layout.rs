@@ -18,6 +18,24 @@ pub(super) fn config_path(dir: &Path, node: usize) -> PathBuf {
     dir.join(format!("node{node}/ctdbd.toml"))
 }
 
+/// Where Samba connects to the node that has these settings.
+fn samba_socket_path(config: &Config) -> PathBuf {
+    config.socket.with_file_name("samba.sock")
+}
+
+/// Sets `samba_socket` in the file at `path`, which holds `config`, and keeps the rest of its text.
+pub(super) fn add_samba_socket(path: &Path, config: &Config) -> Result<()> {
+    let socket = samba_socket_path(config);
+    socket_address(&socket)?;
+    let failed = || format!("cannot set `samba_socket` in {path:?}");
+    let old = fs::read_to_string(path).with_context(failed)?;
+    // The line goes first, because at the end it would belong to any `[[conditions]]` section.
+    let socket = serde_json::to_string(&socket).with_context(failed)?;
+    let new = format!("samba_socket = {socket}\n{}", old.trim_start_matches('\u{feff}'));
+    let draft = path.with_extension("toml.new");
+    fs::write(&draft, new).and_then(|()| fs::rename(&draft, path)).with_context(failed)
+}
+
 /// Writes the map, the key and the settings of `count` nodes. `tweak` may change each node's
 /// settings.
 pub(super) fn create(dir: &Path, count: usize, tweak: impl Fn(&mut Config)) -> Result<()> {
@@ -62,7 +80,10 @@ fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
     config.pid_file = config_path(dir, node).with_file_name("ctdbd.pid");
     config.persistent_dir = Some(config_path(dir, node).with_file_name("persistent"));
     config.mirror_listen = None;
-    socket_address(&config.socket)?;
+    config.samba_socket = template.samba_socket.as_ref().map(|_| samba_socket_path(&config));
+    for socket in [&config.socket].into_iter().chain(&config.samba_socket) {
+        socket_address(socket)?;
+    }
     Ok(config)
 }
 

@@ -1,7 +1,7 @@
 //! A cluster of real daemons on this machine, for trials, the demo and tests.
 //!
 //! Its directory holds `vnnmap`, `cluster.key`, and for each node `node<i>/` with `ctdbd.toml`,
-//! `ctdb.sock`, `ctdbd.pid` and `ctdbd.log`.
+//! `ctdb.sock`, `ctdbd.pid` and `ctdbd.log`. A node that serves Samba also has `samba.sock`.
 
 mod layout;
 mod node;
@@ -115,6 +115,34 @@ impl LocalCluster {
     /// Where a node's clients connect.
     pub fn socket(&self, node: usize) -> &Path {
         &self.config(node).socket
+    }
+
+    /// Where Samba connects to a node, if that node serves Samba.
+    pub fn samba_socket(&self, node: usize) -> Option<&Path> {
+        self.config(node).samba_socket.as_deref()
+    }
+
+    /// Gives every node a [socket for Samba](Self::samba_socket), also for later starts.
+    ///
+    /// A running daemon that has none is restarted, and hands its records over first.
+    pub fn enable_samba(&mut self) -> Result<()> {
+        let running = self.running();
+        for node in self.nodes() {
+            if self.samba_socket(node).is_some() {
+                continue;
+            }
+            layout::add_samba_socket(self.config_path(node), self.config(node))?;
+            self.nodes[node].config = Config::load(self.config_path(node))?;
+            if running.contains(&node) {
+                let was_attached = self.nodes[node].is_attached();
+                self.stop(node)?;
+                self.bring_up(&running)?;
+                if !was_attached {
+                    self.nodes[node].detach();
+                }
+            }
+        }
+        Ok(())
     }
 
     /// All that a node's daemons have logged.

@@ -93,6 +93,7 @@ impl Node {
         if LtdbDir::path(&self.config).exists() {
             drop(LtdbDir::acquire(&self.config, None)?);
         }
+        self.config.samba_socket.as_deref().map_or(Ok(()), Listener::remove_stale_stream)?;
         Listener::remove_stale(&self.config.socket)
     }
 

@@ -31,6 +31,10 @@ pub(crate) enum Action {
         /// The daemon to run [default: the ctdbd beside this program]
         #[arg(long, value_name = "PATH")]
         daemon: Option<PathBuf>,
+        /// Give each node a socket for Samba, `DIR/node<i>/samba.sock`, also for later starts.
+        /// A running node that has none is restarted
+        #[arg(long)]
+        samba: bool,
     },
     /// Stop every node. Temporary records go, and persistent ones, settings and logs stay
     Down {
@@ -42,8 +46,8 @@ pub(crate) enum Action {
 impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         match self {
-            Self::Up { dir, nodes, daemon } => {
-                up(context, &dir, nodes.map(usize::from), program(daemon)?)
+            Self::Up { dir, nodes, daemon, samba } => {
+                up(context, &dir, nodes.map(usize::from), program(daemon)?, samba)
             }
             Self::Down { dir } => down(context, &dir),
         }
@@ -58,7 +62,13 @@ fn program(chosen: Option<PathBuf>) -> Result<PathBuf> {
     Ok(program)
 }
 
-fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> Result<Exit> {
+fn up(
+    context: &Context,
+    dir: &Path,
+    count: Option<usize>,
+    program: PathBuf,
+    samba: bool,
+) -> Result<Exit> {
     let mut cluster = if LocalCluster::exists(dir) {
         LocalCluster::open(dir)?.with_program(program)
     } else {
@@ -74,6 +84,9 @@ fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> 
     let why = format!("the cluster in {dir:?} has {has} nodes; `ctdb node remove` takes one out");
     ensure!(count >= has, Failure::Usage(why));
 
+    if samba {
+        cluster.enable_samba()?;
+    }
     cluster.bring_up(&nodes)?;
     while nodes.len() < count {
         nodes.push(cluster.add_node()?);
@@ -81,10 +94,12 @@ fn up(context: &Context, dir: &Path, count: Option<usize>, program: PathBuf) -> 
     let generation = cluster.wait_serving(&nodes)?;
 
     let sockets: Vec<_> = nodes.iter().map(|&node| cluster.socket(node).to_owned()).collect();
+    let samba_sockets: Vec<_> =
+        nodes.iter().map(|&node| cluster.samba_socket(node).map(Path::to_owned)).collect();
     cluster.detach();
     let serve = if count == 1 { "node serves" } else { "nodes serve" };
     context.print(
-        &json!({ "generation": generation, "nodes": nodes, "sockets": sockets }),
+        &json!({ "generation": generation, "nodes": nodes, "sockets": sockets, "samba_sockets": samba_sockets }),
         format_args!(
             "{count} {serve}, in generation {generation}. To use node {}:\n  export CTDB_SOCKET={}",
             nodes[0],
