@@ -9,6 +9,7 @@
 //! | [`condition`] | The built-in conditions of conditional appends |
 //! | [`shared`] | The store that the daemon and its clients map. [`MemoryStore`] is its model |
 //! | [`persistent`] | The node's copies of the persistent databases |
+//! | `tdb` | The files that Samba maps |
 //!
 //! This crate is internal to the project. Programs use `libctdb`.
 
@@ -24,6 +25,8 @@ mod record;
 mod released;
 pub mod shared;
 mod store;
+#[doc(hidden)]
+pub mod tdb;
 
 pub use bypass::{View, bypass};
 pub use memory::MemoryStore;

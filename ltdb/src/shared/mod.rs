@@ -35,6 +35,7 @@ mod sync;
 pub use client::Bypass;
 pub use daemon::SharedStore;
 pub use error::Error;
+pub(crate) use files::allocate;
 pub use limits::{CLIENT_SLOTS, Geometry, LAYOUT, STALL_TIMEOUT};
 pub use report::{Cause, Incident, Usage};
 

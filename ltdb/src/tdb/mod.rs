@@ -1,0 +1,23 @@
+//! Samba's tdb files. `docs/tdb.md` describes the format, and how the daemon shares a file with smbd.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `shared` | [`Tdb`]: a file that the daemon makes, and that smbd maps too |
+//! | `chain`, `free_list` | The lists of records inside such a file |
+//! | `file` | Checked access to its bytes, its growth, and its `fcntl` locks |
+//! | `mutex` | Its mutexes |
+//! | `guarded` | A mapping that outlives the truncation of its file |
+//! | `format`, `hash` | The layout |
+
+mod chain;
+mod error;
+mod file;
+mod format;
+mod free_list;
+mod guarded;
+mod hash;
+mod mutex;
+mod shared;
+
+pub use error::Error;
+pub use shared::{Locked, Options, Place, Tdb};
