@@ -23,6 +23,9 @@ struct Cli {
 enum Command {
     Check(daemon::Check),
     Demo(demo::Demo),
+    /// The daemon's helper process, which fences Samba
+    #[command(hide = true)]
+    Watchdog,
 }
 
 /// The definition of the command line, for man pages and completions.
@@ -35,6 +38,7 @@ pub fn main() -> ExitCode {
     match Cli::parse() {
         Cli { command: Some(Command::Check(check)), .. } => check.run(),
         Cli { command: Some(Command::Demo(demo)), .. } => demo.run(),
+        Cli { command: Some(Command::Watchdog), .. } => daemon::run_watchdog(),
         Cli { daemon, .. } => daemon::run(&daemon),
     }
 }

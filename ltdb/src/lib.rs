@@ -29,6 +29,8 @@ mod store;
 pub mod tdb;
 
 pub use bypass::{View, bypass};
+#[doc(hidden)]
+pub use mapping::Mapping;
 pub use memory::MemoryStore;
 pub use operation::{Blocker, Call, Step, Verdict, execute, find_piece};
 pub use record::{Change, Edit, Flags, Guard, Header, Key, Lock, Record};

@@ -26,6 +26,7 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
+    /// Maps the first `len` bytes of `file`.
     pub fn new(file: &File, len: usize, writable: bool) -> io::Result<Self> {
         let write = if writable { ProtFlags::PROT_WRITE } else { ProtFlags::empty() };
         let size = NonZeroUsize::new(len).ok_or(Errno::EINVAL)?;

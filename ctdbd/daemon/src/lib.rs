@@ -29,6 +29,8 @@ mod resources;
 mod shutdown;
 mod storage;
 mod supervisor;
+#[doc(hidden)]
+pub mod watchdog;
 mod worker;
 
 use std::path::PathBuf;
@@ -41,6 +43,7 @@ pub use self::check::Check;
 use self::event_loop::{End, EventLoop};
 use self::log::Log;
 use self::resources::{DEFAULT_CONFIG, Resources};
+pub use self::watchdog::run_watchdog;
 
 /// The daemon's options.
 #[derive(Debug, clap::Args)]

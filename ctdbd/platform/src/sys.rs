@@ -2,9 +2,10 @@
 
 #![allow(unsafe_code)]
 
+use std::io::IoSliceMut;
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
@@ -15,7 +16,9 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
-use nix::sys::socket::{SockaddrLike, SockaddrStorage, getsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrLike, SockaddrStorage, getsockopt, recvmsg, sockopt,
+};
 use nix::unistd::{Pid, getpid, getppid};
 
 /// The bytes reserved for one packet. A legal packet is shorter, so truncation can be detected.
@@ -107,6 +110,32 @@ pub fn send_batch(
     Ok(Errno::result(sent)? as usize)
 }
 
+/// Receives one packet from a Unix socket. Returns its length, and the descriptors that came with it.
+pub fn receive_with_descriptors(
+    socket: BorrowedFd,
+    packet: &mut [u8],
+) -> nix::Result<(usize, Vec<OwnedFd>)> {
+    const SCM_MAX_FD: usize = 253;
+    let (mut packet, mut room) = ([IoSliceMut::new(packet)], nix::cmsg_space!([RawFd; SCM_MAX_FD]));
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+    let message = recvmsg::<()>(socket.as_raw_fd(), &mut packet, Some(&mut room), flags)?;
+    let mut descriptors = Vec::new();
+    for part in message.cmsgs()? {
+        if let ControlMessageOwned::ScmRights(fds) = part {
+            // SAFETY: the kernel has just made these descriptors, so nothing else owns them.
+            descriptors.extend(fds.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+        }
+    }
+    Ok((message.bytes, descriptors))
+}
+
+/// Gives the calling thread the lowest real-time priority, which is above all ordinary ones.
+pub fn run_before_ordinary_processes() -> nix::Result<()> {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the kernel only reads `priority`.
+    Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).map(drop)
+}
+
 /// The supplementary groups that the other end of a Unix socket had when it connected.
 pub fn peer_groups(socket: impl AsFd) -> nix::Result<Vec<libc::gid_t>> {
     const NGROUPS_MAX: usize = 1 << 16;
@@ -180,12 +209,12 @@ impl PidFd {
         }
     }
 
-    /// Sends a signal to the process.
-    pub fn signal(&self, signal: Signal) -> nix::Result<()> {
+    /// Sends a signal to the process. `None` only checks that this process may.
+    pub fn signal(&self, signal: impl Into<Option<Signal>>) -> nix::Result<()> {
+        let signal = signal.into().map_or(0, |signal| signal as i32);
         let (fd, info) = (self.0.as_raw_fd(), ptr::null::<libc::siginfo_t>());
         // SAFETY: the only pointer is null, which the call allows.
-        let sent =
-            unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal as i32, info, 0) };
+        let sent = unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal, info, 0) };
         Errno::result(sent).map(drop)
     }
 
@@ -203,6 +232,12 @@ impl PidFd {
                 ready => return ready == Ok(1),
             }
         }
+    }
+}
+
+impl From<OwnedFd> for PidFd {
+    fn from(pidfd: OwnedFd) -> Self {
+        Self(pidfd)
     }
 }
 
