@@ -27,6 +27,9 @@ PREFIX=/usr LIBDIR=$libdir DESTDIR=$root BUILD=$target/release libctdb/install.s
 strip --strip-unneeded "$root$libdir/libctdb.so.$version"
 strip --strip-debug --remove-section=.llvmbc --remove-section=.llvmcmd "$root$libdir/libctdb.a"
 install -D -m 644 -t "$root/lib/systemd/system" packaging/ctdbd.service
+for unit in ctdbd smbd; do
+    install -D -m 644 -t "$root/usr/share/ctdbd/$unit.service.d" "packaging/$unit.service.d"/*
+done
 install -d "$root/etc/ctdbd"
 sed -E 's/^#(group|persistent_dir) = /\1 = /' ctdbd.toml.example >"$root/etc/ctdbd/ctdbd.toml"
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use ctdb_tests::{TestCluster, cannot_run, cluster, program};
+use ctdb_tests::{TestCluster, cannot_run, cluster, program, run};
 use ctdbd::config::{Config, Plugin};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
@@ -70,6 +70,45 @@ fn a_persistent_dir_that_others_can_write_is_an_error() {
     fs::set_permissions(&open, fs::Permissions::from_mode(0o777)).unwrap();
     let (passed, findings) = check(&cluster, |config| config.persistent_dir = Some(open));
     assert!(!passed && findings[0].contains("other users can write"), "{findings:?}");
+}
+
+#[test]
+fn samba_needs_a_socket_of_its_own_and_a_persistent_dir() {
+    let cluster = stopped_cluster(1);
+    let (own, native) = (cluster.dir().join("samba.sock"), cluster.socket(0));
+    for (socket, is_persistent, cause) in [
+        (&*own, false, "needs a `persistent_dir`"),
+        (native, true, "give each its own"),
+        (cluster.vnnmap(), true, "correct `samba_socket`"),
+    ] {
+        let (passed, findings) = check(&cluster, |config| {
+            config.samba_socket = Some(socket.into());
+            config.persistent_dir.take_if(|_| !is_persistent);
+        });
+        assert!(!passed && findings[0].contains(cause), "{findings:?}");
+    }
+}
+
+#[test]
+fn a_user_who_cannot_fence_samba_is_told_of_cap_kill() {
+    if !nix::unistd::geteuid().is_root() {
+        return cannot_run("root, to act as another user");
+    }
+    let mut cluster = stopped_cluster(1);
+    cluster.enable_samba().unwrap();
+    let fencing = |capabilities: &str| {
+        // The other user may be unable to reach the program, so it gets it as its standard input.
+        let mut command = Command::new("setpriv");
+        command.args(["--reuid=65534", "--inh-caps", capabilities, "--ambient-caps", capabilities]);
+        command.args(["/proc/self/fd/0", "check", "--config"]).arg(cluster.config_path(0));
+        let result = run(command.stdin(fs::File::open(program!("ctdbd")).unwrap()));
+        let line = result.out.lines().find(|line| line.contains(" fencing "));
+        line.unwrap_or_else(|| panic!("{result:?}")).to_owned()
+    };
+    assert!(fencing("+kill").starts_with("ok "));
+    let without = fencing("-all");
+    let has_drop_in = without.contains("lets the daemon");
+    assert!(has_drop_in || without.starts_with("WARNING") && without.contains("CAP_KILL"));
 }
 
 #[test]

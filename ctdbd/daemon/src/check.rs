@@ -1,13 +1,15 @@
 //! `ctdbd check`: finds what would keep the daemon from starting, without changing anything.
 
+use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{self, ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use ctdb_platform::config::Config;
 use ctdb_platform::storage::read_map;
+use ctdb_platform::sys::PidFd;
 use ctdb_platform::{files, output};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
@@ -15,6 +17,9 @@ use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
 use crate::network::Endpoint;
 use crate::plugins::Plugins;
 use crate::resources::{DEFAULT_CONFIG, find_group};
+
+/// Where an operator adds to the daemon's systemd unit.
+const DROP_INS: &str = "/etc/systemd/system/ctdbd.service.d";
 
 /// Check the configuration, key, map, plug-ins and directories, without starting
 ///
@@ -57,7 +62,7 @@ impl Check {
                 report("key", key.map(|_| Fine(format!("{:?}", config.key_file))));
                 report("groups", groups(&config));
                 report("map", map(&config));
-                report("socket", socket(&config.socket));
+                report("socket", socket(&config.socket, "socket"));
                 report("pid file", runtime_file(&config.pid_file));
                 report("LTDB", ltdb(&config.ltdb_dir));
                 report("persistent", persistent(&config));
@@ -70,6 +75,10 @@ impl Check {
                     plugins.map(|_| Fine(format!("{} loaded", config.conditions.len()))),
                 );
                 report("metrics", config.metrics.map_or(Ok(Fine("off".into())), metrics));
+                report("Samba", samba(&config));
+                if config.samba_socket.is_some() {
+                    report("fencing", fencing());
+                }
             }
         }
         exit
@@ -106,10 +115,10 @@ fn map(Config { vnnmap, node, .. }: &Config) -> Result<Finding> {
     })
 }
 
-fn socket(path: &Path) -> Result<Finding> {
+fn socket(path: &Path, setting: &str) -> Result<Finding> {
     files::socket_address(path)?;
     let is_other = path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket());
-    ensure!(!is_other, "{path:?} is not a socket; correct `socket`");
+    ensure!(!is_other, "{path:?} is not a socket; correct `{setting}`");
     runtime_file(path)
 }
 
@@ -154,6 +163,39 @@ fn persistent(config: &Config) -> Result<Finding> {
         ensure!(found.mode() & 0o022 == 0, "other users can write {dir:?}; run `chmod go-w` on it");
     }
     Ok(Fine(format!("{dir:?}")))
+}
+
+fn samba(config: &Config) -> Result<Finding> {
+    let Some(path) = &config.samba_socket else {
+        return Ok(Fine("off, since `samba_socket` is not set".into()));
+    };
+    ensure!(config.persistent_dir.is_some(), "`samba_socket` needs a `persistent_dir`; set one");
+    ensure!(*path != config.socket, "`samba_socket` and `socket` are one path; give each its own");
+    socket(path, "samba_socket")
+}
+
+/// Checks what the watchdog needs to stop and kill Samba's processes.
+fn fencing() -> Result<Finding> {
+    const CAP_KILL: u64 = 1 << 5;
+    PidFd::open(process::id()).context("the watchdog needs pidfds, and so Linux 5.3 or later")?;
+    let status = fs::read_to_string("/proc/self/status").context("the watchdog needs /proc")?;
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    let effective = effective.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    if geteuid().is_root() || effective.is_some_and(|it| it & CAP_KILL != 0) {
+        return Ok(Fine("this user may stop and kill Samba's processes".into()));
+    }
+    // This command runs outside the unit, and so lacks what only the unit grants.
+    let grants = |line: &str| line.starts_with("AmbientCapabilities=") && line.contains("CAP_KILL");
+    let drop_in = (fs::read_dir(DROP_INS).into_iter().flatten().flatten().map(|it| it.path()))
+        .filter(|path| path.extension().is_some_and(|it| it == "conf"))
+        .find(|path| fs::read_to_string(path).is_ok_and(|text| text.lines().any(grants)));
+    Ok(match drop_in {
+        Some(path) => Fine(format!("{path:?} lets the daemon stop and kill Samba's processes")),
+        None => Warning(format!(
+            "without CAP_KILL the daemon cannot fence an smbd that runs as root, and so refuses it; \
+             under systemd, copy /usr/share/ctdbd/ctdbd.service.d/samba.conf to {DROP_INS}"
+        )),
+    })
 }
 
 /// Checks the address but not the port, since a running daemon may have that.
