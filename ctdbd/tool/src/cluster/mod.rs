@@ -20,6 +20,7 @@ pub use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 
 use self::node::Node;
+pub(crate) use self::node::log_end;
 use crate::admin::staying_members;
 
 /// How long the daemons may take to serve.
@@ -302,7 +303,7 @@ fn stop_all(nodes: Vec<&mut Node>) -> Result<()> {
 }
 
 /// Kills the process unless it has ended by `deadline`.
-fn kill_after(pid: u32, process: &PidFd, deadline: Instant) -> Result<()> {
+pub(crate) fn kill_after(pid: u32, process: &PidFd, deadline: Instant) -> Result<()> {
     if !process.ends_within(deadline.saturating_duration_since(Instant::now())) {
         process.signal(Signal::SIGKILL).with_context(|| format!("cannot end pid {pid}"))?;
     }

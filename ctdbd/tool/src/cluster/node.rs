@@ -53,11 +53,9 @@ impl Node {
     /// The daemon's process, if it runs: this value's child, or else the holder of the pid file.
     pub(super) fn process(&self) -> Option<(u32, PidFd)> {
         let open = |pid| PidFd::open(pid).ok().filter(|it| !it.has_ended()).map(|it| (pid, it));
-        let holder = || PidFile::holder(&self.config.pid_file).ok().flatten();
         let child = self.child.as_ref().filter(|_| !self.reaped);
-        // Reading the holder a second time proves that its pid was not reused before it was opened.
         (child.and_then(|child| open(child.id())))
-            .or_else(|| open(holder()?).filter(|&(pid, _)| holder() == Some(pid)))
+            .or_else(|| PidFile::open_holder(&self.config.pid_file))
     }
 
     pub(super) fn wait_exit(&mut self, timeout: Duration) -> Result<Option<ExitStatus>> {
@@ -107,9 +105,14 @@ impl Node {
 
     /// Makes the error "node N `what`", followed by the end of the node's log.
     pub(super) fn failure(&self, what: impl Display) -> anyhow::Error {
-        let log = self.log();
-        let lines: Vec<_> = log.lines().collect();
-        let end = lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n  ");
-        anyhow!("node {} {what}; {:?} ends:\n  {end}", self.config.node, self.log_path())
+        anyhow!("node {} {what}; {}", self.config.node, log_end(&self.log_path()))
     }
+}
+
+/// Quotes the last lines of the log at `path`, for an error.
+pub(crate) fn log_end(path: &Path) -> String {
+    let log = fs::read(path).unwrap_or_default();
+    let log = String::from_utf8_lossy(&log);
+    let lines: Vec<_> = log.lines().collect();
+    format!("{path:?} ends:\n  {}", lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n  "))
 }

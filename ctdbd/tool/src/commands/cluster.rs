@@ -23,14 +23,8 @@ pub(crate) enum Action {
     /// They run the daemon that is chosen now, so stopping one node and repeating `up` upgrades
     /// that node.
     Up {
-        /// Where the map, and each node's settings, socket and log are kept
-        dir: PathBuf,
-        /// How many nodes [default: as many as there are, or 3]
-        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_NODES as i64))]
-        nodes: Option<u8>,
-        /// The daemon to run [default: the ctdbd beside this program]
-        #[arg(long, value_name = "PATH")]
-        daemon: Option<PathBuf>,
+        #[command(flatten)]
+        args: UpArgs,
         /// Give each node a socket for Samba, `DIR/node<i>/samba.sock`, also for later starts.
         /// A running node that has none is restarted
         #[arg(long)]
@@ -43,12 +37,23 @@ pub(crate) enum Action {
     },
 }
 
+/// The cluster to start.
+#[derive(Debug, clap::Args)]
+pub(crate) struct UpArgs {
+    /// Where the map, and each node's settings, socket and log are kept
+    pub(super) dir: PathBuf,
+    /// How many nodes [default: as many as there are, or 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_NODES as i64))]
+    nodes: Option<u8>,
+    /// The daemon to run [default: the ctdbd beside this program]
+    #[arg(long, value_name = "PATH")]
+    daemon: Option<PathBuf>,
+}
+
 impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         match self {
-            Self::Up { dir, nodes, daemon, samba } => {
-                up(context, &dir, nodes.map(usize::from), program(daemon)?, samba)
-            }
+            Self::Up { args, samba } => up(context, &args, samba),
             Self::Down { dir } => down(context, &dir),
         }
     }
@@ -62,37 +67,43 @@ fn program(chosen: Option<PathBuf>) -> Result<PathBuf> {
     Ok(program)
 }
 
-fn up(
-    context: &Context,
-    dir: &Path,
-    count: Option<usize>,
-    program: PathBuf,
-    samba: bool,
-) -> Result<Exit> {
-    let mut cluster = if LocalCluster::exists(dir) {
-        LocalCluster::open(dir)?.with_program(program)
-    } else {
-        LocalCluster::create(dir, count.unwrap_or(DEFAULT_NODES), program, |_| ())?
-    };
-    // Only the nodes in the map are started. One that was removed from it still has its directory.
-    let map = storage::read_map(cluster.vnnmap())?;
-    let listed = map.edited.unwrap_or(map.map.nodes);
-    let mut nodes = cluster.nodes();
-    nodes.retain(|&node| listed.contains_key(&cluster.config(node).node));
-    let (has, count) = (nodes.len(), count.unwrap_or(nodes.len()));
-    ensure!(has > 0, "{:?} lists none of this cluster's nodes; add one", cluster.vnnmap());
-    let why = format!("the cluster in {dir:?} has {has} nodes; `ctdb node remove` takes one out");
-    ensure!(count >= has, Failure::Usage(why));
+impl UpArgs {
+    /// Returns the cluster, its nodes and their generation, once they serve. Unless the cluster is
+    /// detached, the daemons that this has started end with it.
+    pub(super) fn start(&self, samba: bool) -> Result<(LocalCluster, Vec<usize>, u64)> {
+        let (dir, count) = (&self.dir, self.nodes.map(usize::from));
+        let program = program(self.daemon.clone())?;
+        let mut cluster = if LocalCluster::exists(dir) {
+            LocalCluster::open(dir)?.with_program(program)
+        } else {
+            LocalCluster::create(dir, count.unwrap_or(DEFAULT_NODES), program, |_| ())?
+        };
+        // Only the nodes in the map are started. One that was removed from it still has its directory.
+        let map = storage::read_map(cluster.vnnmap())?;
+        let listed = map.edited.unwrap_or(map.map.nodes);
+        let mut nodes = cluster.nodes();
+        nodes.retain(|&node| listed.contains_key(&cluster.config(node).node));
+        let (has, count) = (nodes.len(), count.unwrap_or(nodes.len()));
+        ensure!(has > 0, "{:?} lists none of this cluster's nodes; add one", cluster.vnnmap());
+        let why =
+            format!("the cluster in {dir:?} has {has} nodes; `ctdb node remove` takes one out");
+        ensure!(count >= has, Failure::Usage(why));
 
-    if samba {
-        cluster.enable_samba()?;
+        if samba {
+            cluster.enable_samba()?;
+        }
+        cluster.bring_up(&nodes)?;
+        while nodes.len() < count {
+            nodes.push(cluster.add_node()?);
+        }
+        let generation = cluster.wait_serving(&nodes)?;
+        Ok((cluster, nodes, generation))
     }
-    cluster.bring_up(&nodes)?;
-    while nodes.len() < count {
-        nodes.push(cluster.add_node()?);
-    }
-    let generation = cluster.wait_serving(&nodes)?;
+}
 
+fn up(context: &Context, args: &UpArgs, samba: bool) -> Result<Exit> {
+    let (cluster, nodes, generation) = args.start(samba)?;
+    let count = nodes.len();
     let sockets: Vec<_> = nodes.iter().map(|&node| cluster.socket(node).to_owned()).collect();
     let samba_sockets: Vec<_> =
         nodes.iter().map(|&node| cluster.samba_socket(node).map(Path::to_owned)).collect();
@@ -108,7 +119,7 @@ fn up(
     )
 }
 
-fn down(context: &Context, dir: &Path) -> Result<Exit> {
+pub(super) fn down(context: &Context, dir: &Path) -> Result<Exit> {
     let mut cluster = LocalCluster::open(dir)?;
     let running = cluster.running();
     cluster.down()?;

@@ -19,6 +19,7 @@ mod piece;
 mod record;
 mod recover;
 mod run;
+mod samba;
 mod shell;
 mod status;
 mod tables;
@@ -88,6 +89,8 @@ enum Command {
     #[command(subcommand)]
     Cluster(cluster::Action),
     #[command(subcommand)]
+    Samba(samba::Action),
+    #[command(subcommand)]
     Db(db::Action),
     #[command(subcommand)]
     Persistent(persistent::Action),
@@ -123,6 +126,7 @@ impl Command {
             Self::Init(args) => args.run(context),
             Self::Node(args) => args.run(context),
             Self::Cluster(action) => action.run(context),
+            Self::Samba(action) => action.run(context),
             Self::Db(action) => action.run(context),
             Self::Persistent(action) => action.run(context),
             Self::Mirror(action) => action.run(context),
