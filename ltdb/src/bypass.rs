@@ -70,6 +70,9 @@ pub fn bypass<'c, 'r>(
         return None;
     }
     let Some(record) = view.owned(key, stored) else { return fetch_from_read_copy(stored?, call) };
+    if record.header.flags.has(Flags::CHECKED_OUT) {
+        return None;
+    }
     if stored.is_none() && matches!(call.op, Op::Delete) {
         return Some(Step { change: Change::None, verdict: Verdict::Done(Rsn(0)) });
     }

@@ -66,6 +66,8 @@ impl Flags {
     pub const FETCHED: Self = Self(16);
     /// The last read copies of the record were used, so new ones are worth lending at once.
     pub const POPULAR: Self = Self(32);
+    /// The record's current value is in a file that Samba maps, and only the daemon can read it.
+    pub const CHECKED_OUT: Self = Self(64);
 
     /// Whether `flag` is set.
     #[inline]

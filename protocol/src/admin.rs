@@ -91,6 +91,39 @@ pub struct Status {
     pub disagreements: Vec<String>,
     /// What is wrong now.
     pub trouble: Option<String>,
+    /// The front end for Samba, if the daemon has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub samba: Option<SambaStatus>,
+}
+
+/// Samba's use of one node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SambaStatus {
+    /// The path of the socket, which is `ctdbd socket` in smb.conf.
+    pub socket: String,
+    /// How many of Samba's processes are connected, and so fenced.
+    pub processes: usize,
+    /// How many connections there are. Most processes have two.
+    pub connections: usize,
+    /// The databases that Samba has attached on this node, by name.
+    pub databases: Vec<SambaDatabase>,
+}
+
+/// A database that Samba has attached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SambaDatabase {
+    /// The database's name.
+    pub name: String,
+    /// Whether the database is persistent.
+    pub persistent: bool,
+    /// The path of the tdb file that Samba's processes map.
+    pub path: String,
+    /// That file's size.
+    pub file_bytes: u64,
 }
 
 /// One node, as another sees it.

@@ -36,6 +36,9 @@ pub struct Heartbeat {
 }
 
 impl Heartbeat {
+    /// The size of a heartbeat, without what later versions add to it.
+    pub const LEN: usize = 54;
+
     /// Appends the heartbeat's bytes to `out`.
     pub fn encode(&self, out: &mut impl BufMut) {
         let Self { stamp, echo, echo_of, generation, nonce, hears, .. } = *self;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use ctdb_link::DEFAULT_DATAGRAM;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::{Nodes, Roster, VnnMap};
@@ -61,6 +62,27 @@ pub enum Command {
 pub enum Effect {
     /// Send this reply to a client.
     Reply(ClientId, Message),
+    /// Send a published message to the clients that have subscribed to its topic.
+    Deliver {
+        /// The subscribers on this node.
+        clients: Vec<ClientId>,
+        /// The message's topic.
+        topic: Bytes,
+        /// What was published.
+        payload: Bytes,
+    },
+    /// The answer to a [`Probe`](crate::Probe).
+    Probed {
+        /// The client that asked.
+        client: ClientId,
+        /// The client's number for the question.
+        reqid: u32,
+        /// Whether the process lives. If not, it can no longer use anything that it held.
+        exists: bool,
+    },
+    /// The node has begun to leave, and the others will not wait for its lease. Before anything
+    /// more is transmitted, kill the processes that use its [files](crate::Files).
+    Leaving,
     /// Read the map from shared storage, and report with `handle_storage`.
     ReadMap,
     /// Publish `next` if `base` is still the newest generation, and report with `handle_storage`.

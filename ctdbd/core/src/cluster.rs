@@ -1,7 +1,7 @@
 //! This node's place in the cluster. Only [`Core`](crate::Core) changes it; the parts read it.
 
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{NodeId, Peer, Time, Vnn};
+use ctdb_protocol::{NodeId, NodeSet, Peer, Time, Vnn};
 use ltdb::{Key, View};
 
 pub struct Cluster {
@@ -12,11 +12,19 @@ pub struct Cluster {
     pub roster: Roster,
     /// Whether a recovery is under way, or the first one is yet to come.
     pub frozen: bool,
+    /// The nodes whose last heartbeat was that of release 0.1.0.
+    pub old_nodes: NodeSet,
 }
 
 impl Cluster {
     pub fn new(me: Peer) -> Self {
-        Self { me, view: View::default(), roster: Roster::default(), frozen: true }
+        Self {
+            me,
+            view: View::default(),
+            roster: Roster::default(),
+            frozen: true,
+            old_nodes: NodeSet::EMPTY,
+        }
     }
 
     /// Whether the node may work on the records that it owns.

@@ -1,19 +1,22 @@
 //! Collects vacant records, which have no value and no pieces, so that space follows the live data.
 //!
-//! A record that stays vacant for a whole pass goes back to its LMASTER, which makes it a fresh
+//! A record that stays vacant for a whole pass is first taken back from any files and nodes that
+//! it is lent to. It then goes back to its LMASTER, which makes it a fresh
 //! tombstone. In step one, *forget*, every node turns its older copy into that tombstone. Only
 //! then, in step two, *purge*, are the tombstones dropped. So whichever nodes survive, at whatever
 //! moment, none has an old value that nothing outranks. The *floor* is the highest RSN of any
 //! tombstone so far, and every new record starts above it.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Entry, Upkeep};
 use ctdb_protocol::{DbId, FastSet, Image, Rsn, Time, Vnn};
-use ltdb::{Change, Flags, Header, Store};
+use ltdb::{Change, Flags, Guard, Header, Store};
 
 use crate::context::Context;
+use crate::dispatcher::Dispatcher;
 use crate::key::OwnedKey;
 use crate::origin::Origin;
 use crate::owner::handover;
@@ -32,6 +35,8 @@ pub struct Collector {
     visited: u32,
     /// For each shard, whether it had a vacant record at the last look.
     revisit: Vec<bool>,
+    /// For each shard, whether a record that is checked out may have been emptied since then.
+    hinted: Vec<bool>,
     /// The highest RSN among the tombstones since [`Self::take_floor`] was last called.
     floor: Option<Rsn>,
     /// This node's batch that is in step one.
@@ -65,7 +70,8 @@ enum Step {
 impl Collector {
     /// A collector that will look at every shard.
     pub fn new(shards: usize, first_pass: Time) -> Self {
-        Self { next_pass: first_pass, revisit: vec![true; shards], ..Self::default() }
+        let (revisit, hinted) = (vec![true; shards], vec![false; shards]);
+        Self { next_pass: first_pass, revisit, hinted, ..Self::default() }
     }
 
     /// Gives up the batches that are under way, when a recovery begins. The pass goes on where it
@@ -74,6 +80,14 @@ impl Collector {
         self.forgetting = None;
         self.inbox.clear();
         self.revisit.fill(true);
+    }
+
+    /// Has the next pass look at one shard, or at all, because of a change that the store has missed.
+    pub fn revisit(&mut self, shard: Option<usize>) {
+        match shard {
+            Some(shard) => self.hinted[shard] = true,
+            None => self.hinted.fill(true),
+        }
     }
 
     /// What the floor must rise to, before the next slice of work and before anything is sent.
@@ -93,9 +107,9 @@ impl Collector {
         }
     }
 
-    pub fn work<S: Store>(&mut self, cx: &mut Context<S>, origin: &Origin) -> Resume {
+    pub fn work<S: Store>(&mut self, cx: &mut Context<S>, dispatcher: &mut Dispatcher) -> Resume {
         if !self.inbox.is_empty() {
-            return self.carry_out(cx, origin);
+            return self.carry_out(cx, &dispatcher.origin);
         }
         if self.forgetting.is_some() || cx.now < self.next_pass {
             return Resume::Later;
@@ -104,41 +118,59 @@ impl Collector {
         if cx.cluster.roster.staying().iter().any(is_full) {
             return Resume::Soon;
         }
-        self.search(cx, origin)
+        // The last slice's recalls may be waiting for the budget.
+        if cx.budget.is_spent() {
+            return Resume::Now;
+        }
+        self.search(cx, dispatcher)
     }
 
     /// Takes the pass one slice further.
-    fn search<S: Store>(&mut self, cx: &mut Context<S>, origin: &Origin) -> Resume {
+    fn search<S: Store>(&mut self, cx: &mut Context<S>, dispatcher: &mut Dispatcher) -> Resume {
         let scan = self.pass.get_or_insert_default();
         while let Some(shard) = scan.next_shard().filter(|_| !scan.is_over(cx.store)) {
-            self.revisit[shard] |= cx.store.take_garbage(shard);
+            self.revisit[shard] |=
+                cx.store.take_garbage(shard) | mem::take(&mut self.hinted[shard]);
             if self.revisit[shard] {
                 break;
             }
             scan.skip_shard();
         }
         if scan.is_over(cx.store) {
-            let rest = REST_PER_RECORD * std::mem::take(&mut self.visited);
+            let rest = REST_PER_RECORD * mem::take(&mut self.visited);
             (self.pass, self.next_pass) = (None, cx.now + rest.max(cx.settings.collect));
             return Resume::Later;
         }
 
         let (view, now, starting) = (cx.cluster.view, cx.now, scan.next_shard());
         let (mut tombstones, mut to_give_back, mut vacant_in) = (Vec::new(), Vec::new(), None);
-        let shards = cx.store.shards();
+        let (shards, origin, mut to_recall) = (cx.store.shards(), &dispatcher.origin, Vec::new());
         let entered = scan.step(cx.store, now, cx.settings.slice, |key, record| {
             self.visited = self.visited.saturating_add(1);
-            if record.header.dmaster != view.vnn || !record.is_vacant() {
+            if record.header.dmaster != view.vnn {
+                return 0;
+            }
+            if record.header.flags.has(Flags::CHECKED_OUT) {
+                // A record whose file is busy counts as empty, so that it is looked at again.
+                let size = cx.files.read(&key, now).ok().flatten().map_or(0, |value| value.len());
+                if size > 0 {
+                    record.header.flags.set(Flags::IDLE, false);
+                    return size / 8;
+                }
+            } else if !record.is_vacant() {
                 return 0;
             }
             vacant_in = Some(key.shard(shards));
             let header = &mut record.header;
-            let unused = header.guard.is_free(now) && !header.flags.has(Flags::PINNED);
+            let is_lent = matches!(header.guard, Guard::Lent(_));
+            let unused = (is_lent || header.guard.is_free(now)) && !header.flags.has(Flags::PINNED);
             let was_idle = header.flags.has(Flags::IDLE);
             header.flags.set(Flags::IDLE, unused);
             let due = (unused && was_idle).then(|| OwnedKey::from(key));
             let Some(due) = due.filter(|due| !origin.is_busy_with(due)) else { return 0 };
-            if view.span.lmaster(key.hash) == view.vnn {
+            if is_lent {
+                to_recall.push(due);
+            } else if view.span.lmaster(key.hash) == view.vnn {
                 header.rsn = header.rsn.next();
                 header.base = header.rsn;
                 tombstones.push(due.entry(header.rsn));
@@ -157,6 +189,7 @@ impl Collector {
             self.revisit[shard] = true;
         }
         to_give_back.iter().for_each(|key| handover::give_back(cx, key));
+        to_recall.into_iter().for_each(|key| dispatcher.recall(cx, key));
         if !tombstones.is_empty() {
             self.raise_floor(&tombstones);
             send_to_others(cx, &Upkeep::Forget(tombstones.clone()));

@@ -8,6 +8,7 @@ use crate::api::{Counters, Effect, Settings};
 use crate::budget::Budget;
 use crate::cluster::Cluster;
 use crate::error::Violation;
+use crate::files::Files;
 use crate::outbox::Outbox;
 use crate::placement::Placement;
 
@@ -17,6 +18,7 @@ pub struct Context<'a, S> {
     pub cluster: &'a Cluster,
     pub settings: &'a Settings,
     pub store: &'a mut S,
+    pub files: &'a mut dyn Files,
     pub placement: &'a mut Placement,
     pub outbox: &'a mut Outbox,
     pub budget: &'a mut Budget,

@@ -4,10 +4,10 @@
 //! shard, the node does not serve or the turn's budget is spent, stays in that shard's backlog, in
 //! order.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use ctdb_protocol::message::{Body, Failure, Message, Reply, Status, Upkeep};
-use ctdb_protocol::{Peer, Time};
+use ctdb_protocol::{Peer, Time, Vnn};
 use ltdb::Store;
 
 use crate::budget::Budget;
@@ -27,6 +27,8 @@ pub struct Dispatcher {
     backlog: BTreeMap<usize, VecDeque<(OwnedKey, Job)>>,
     /// The shard whose backlog goes first. They take turns, so that a busy one starves no other.
     next_shard: usize,
+    /// The read copies that are revoked but still held: when to try again, and for which DMASTER.
+    revocations: BTreeSet<(Time, OwnedKey, Vnn)>,
 }
 
 enum Job {
@@ -36,6 +38,10 @@ enum Job {
     Advance,
     /// Try the requests that wait at the record.
     Wake,
+    /// Try again to give a read copy back to this DMASTER.
+    GiveUp(Vnn),
+    /// Ask for all copies of the record back.
+    Recall,
 }
 
 impl Dispatcher {
@@ -67,6 +73,11 @@ impl Dispatcher {
         while let Some(key) = self.owner.pop_due(cx.now) {
             self.submit(cx, key, Job::Wake);
         }
+        while self.revocations.first().is_some_and(|&(at, ..)| at <= cx.now)
+            && let Some((_, key, dmaster)) = self.revocations.pop_first()
+        {
+            self.submit(cx, key, Job::GiveUp(dmaster));
+        }
         if !cx.serves() {
             return self.origin.pause();
         }
@@ -78,6 +89,12 @@ impl Dispatcher {
     /// Forgets the waiters when the node stops serving, since their own nodes will ask again.
     pub fn freeze(&mut self) {
         self.owner = Owner::default();
+        self.revocations.clear();
+    }
+
+    /// Asks for all copies of a record back, so that it can be collected.
+    pub fn recall<S: Store>(&mut self, cx: &mut Context<S>, key: OwnedKey) {
+        self.submit(cx, key, Job::Recall);
     }
 
     /// Whether every message that has arrived is handled.
@@ -86,14 +103,18 @@ impl Dispatcher {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.origin.is_idle() && self.owner.is_idle() && self.is_drained()
+        self.origin.is_idle()
+            && self.owner.is_idle()
+            && self.is_drained()
+            && self.revocations.is_empty()
     }
 
     pub fn next_deadline(&self, cluster: &Cluster, budget: &Budget, now: Time) -> Option<Time> {
         let retry_at = if budget.is_spent() { now } else { now + SHARD_RETRY };
         let retry = self.backlog.values().any(|jobs| !awaits_service(cluster, now, &jobs[0].1));
         let resend = self.origin.next_deadline().filter(|_| cluster.serves(now));
-        let deadlines = [retry.then_some(retry_at), resend, self.owner.next_deadline()];
+        let revocation = self.revocations.first().map(|&(at, ..)| at);
+        let deadlines = [retry.then_some(retry_at), resend, revocation, self.owner.next_deadline()];
         deadlines.into_iter().flatten().min()
     }
 
@@ -130,6 +151,10 @@ impl Dispatcher {
             Job::Handle(_, message) => self.deliver(cx, key, message),
             Job::Advance => routing::advance(&mut self.origin, cx, key),
             Job::Wake => self.owner.wake(cx, key),
+            // A recovery ends all read copies by itself.
+            Job::GiveUp(_) | Job::Recall if cx.cluster.frozen => {}
+            Job::GiveUp(dmaster) => self.give_up_copy(cx, key, dmaster),
+            Job::Recall => self.owner.recall(cx, key),
         }
         while let Some(message) = cx.outbox.loopback.pop_front() {
             self.deliver(cx, key, message);
@@ -147,9 +172,16 @@ impl Dispatcher {
             Body::RequestDmaster { dmaster, image, .. } => {
                 handover::pass_on(cx, key, src, dmaster, reqid, image);
             }
-            Body::Upkeep(Upkeep::Revoke(_)) => read_copies::give_up(cx, key, src),
+            Body::Upkeep(Upkeep::Revoke(_)) => self.give_up_copy(cx, key, src),
             Body::Upkeep(Upkeep::Revoked { used, .. }) => self.owner.revoked(cx, key, src, used),
             _ => unreachable!("`handle` makes jobs only of the messages above"),
+        }
+    }
+
+    fn give_up_copy<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey, dmaster: Vnn) {
+        cx.budget.charge(0);
+        if let Err(until) = read_copies::give_up(cx, key, dmaster) {
+            self.revocations.insert((until, key.clone(), dmaster));
         }
     }
 
@@ -181,7 +213,7 @@ fn awaits_service(cluster: &Cluster, now: Time, job: &Job) -> bool {
     !cluster.serves(now)
         && match job {
             Job::Handle(_, message) => message.dest == cluster.newest_vnn(),
-            Job::Advance | Job::Wake => !cluster.frozen,
+            Job::Advance | Job::Wake | Job::GiveUp(_) | Job::Recall => !cluster.frozen,
         }
 }
 

@@ -164,3 +164,11 @@ pub enum CreateError {
     #[error(transparent)]
     Storage(#[from] StorageFailure),
 }
+
+/// The most topics that one client may subscribe to.
+pub const MAX_TOPICS: usize = 1024;
+
+/// A client has subscribed to as many topics as it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a client may subscribe to {MAX_TOPICS} topics")]
+pub struct TooManyTopics;

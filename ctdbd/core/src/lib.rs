@@ -7,6 +7,8 @@
 //! | `origin` | Sends the requests of this node's clients to their records, and answers the clients |
 //! | `owner` | Carries requests out on the records that this node owns, and hands records over |
 //! | `dispatcher` | Enters a record's shard, and then calls `origin` or `owner` |
+//! | `files`, `check_in` | Let Samba's processes work on records, and take the records back |
+//! | `messages` | Passes messages between clients, and says whether a client still lives |
 //! | `cleanup` | Releases what dead clients held |
 //! | `collector` | Drops the tombstones of deleted records |
 //! | `refresh` | Replaces large values in shadow copies that are out of date |
@@ -20,14 +22,17 @@ mod api;
 mod batch_release;
 mod budget;
 mod catalog;
+mod check_in;
 mod cleanup;
 mod cluster;
 mod collector;
 mod context;
 mod dispatcher;
 mod error;
+mod files;
 mod key;
 mod membership;
+mod messages;
 mod node;
 mod origin;
 mod outbox;
@@ -44,6 +49,9 @@ pub use self::api::{
 };
 pub use self::catalog::{Catalog, Fingerprint, PersistentNames, PluginDifference};
 pub use self::error::{
-    AttachError, Cause, CreateError, Exclusion, Fatal, StorageFailure, Trouble, Violation,
+    AttachError, Cause, CreateError, Exclusion, Fatal, StorageFailure, TooManyTopics, Trouble,
+    Violation,
 };
+pub use self::files::{Access, Files, NoFiles, Obstacle};
+pub use self::messages::Probe;
 pub use self::node::Core;

@@ -10,7 +10,7 @@ use ctdb_protocol::message::{
 use ctdb_protocol::vnnmap::{Snapshot, VnnMap};
 use ctdb_protocol::wire::LATER_REQUESTS;
 use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Rsn, Time, Vnn};
-use ltdb::{Store, View};
+use ltdb::{Key, Store, View};
 
 use crate::api::{Command, Counters, CreationId, DbKind, Effect, Settings, State, Status};
 use crate::budget::Budget;
@@ -20,9 +20,11 @@ use crate::cluster::Cluster;
 use crate::collector::Collector;
 use crate::context::Context;
 use crate::dispatcher::Dispatcher;
-use crate::error::{AttachError, Cause, CreateError, StorageFailure, Violation};
+use crate::error::{AttachError, Cause, CreateError, StorageFailure, TooManyTopics, Violation};
+use crate::files::{Files, NoFiles};
 use crate::key::OwnedKey;
 use crate::membership::{self, Membership, Progress};
+use crate::messages::{ClientMessage, Messages, Probe};
 use crate::origin::resend;
 use crate::outbox::Outbox;
 use crate::placement::Placement;
@@ -34,6 +36,8 @@ use crate::timers::{Timer, Timers};
 
 const TICK_INTERVAL: Duration = Duration::from_millis(100);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The byte that follows each heartbeat, to say what its sender can do. Release 0.1.0 sends none.
+const FEATURE_LEVEL: u8 = 1;
 
 /// Lends a core's store and outbox. A method would borrow the parts that need them too.
 macro_rules! context {
@@ -43,6 +47,7 @@ macro_rules! context {
             cluster: &$core.cluster,
             settings: &$core.settings,
             store: &mut $core.store,
+            files: &mut $core.files,
             placement: &mut $core.placement,
             outbox: &mut $core.outbox,
             budget: &mut $core.budget,
@@ -61,11 +66,12 @@ type Observer = Box<dyn FnMut(NodeId, &Message) + Send + Sync>;
 ///
 /// `now` never goes back, and is read *after* the event came in. The core checks its lease against
 /// it, so an earlier reading would let a node that was paused in between serve stale records.
-pub struct Core<S> {
+pub struct Core<S, F = NoFiles> {
     now: Time,
     cluster: Cluster,
     settings: Settings,
     store: S,
+    files: F,
     placement: Placement,
     outbox: Outbox,
     budget: Budget,
@@ -81,11 +87,12 @@ pub struct Core<S> {
     stuck_links: StuckLinks,
     recovery: Recovery,
     catalog: Catalog,
+    messages: Messages,
 }
 
 /// Events in, and effects out.
-impl<S: Store> Core<S> {
-    /// A node that has just started, with an empty `store`.
+impl<S: Store, F: Files + Default> Core<S, F> {
+    /// A node that has just started, with an empty `store` and empty files.
     pub fn new(
         me: Peer,
         store: S,
@@ -111,13 +118,17 @@ impl<S: Store> Core<S> {
             stuck_links: StuckLinks::default(),
             recovery: Recovery::default(),
             catalog: Catalog::new(me.node),
+            messages: Messages::default(),
             settings,
             store,
+            files: F::default(),
         };
         core.apply_membership();
         core
     }
+}
 
+impl<S: Store, F: Files> Core<S, F> {
     /// Takes a datagram, and returns its sender if the datagram proves who that is.
     pub fn handle_datagram(
         &mut self,
@@ -133,6 +144,10 @@ impl<S: Store> Core<S> {
                     Err(error) => tracing::error!("node {} sent a bad message: {error}", from.node),
                 },
                 Event::Beat { from, payload } => {
+                    let old = self.cluster.old_nodes.without(from.node);
+                    let is_old = payload.len() <= Heartbeat::LEN;
+                    self.cluster.old_nodes =
+                        old | is_old.then_some(from.node).into_iter().collect();
                     if let Ok(heartbeat) = Heartbeat::decode(payload) {
                         self.membership.handle_heartbeat(from, heartbeat, now);
                         self.review_membership();
@@ -162,6 +177,7 @@ impl<S: Store> Core<S> {
     pub fn handle_disconnect(&mut self, now: Time, client: ClientId) {
         self.now = now;
         self.catalog.disconnect(client);
+        self.messages.disconnect(client);
         let held = self.dispatcher.origin.disconnect(context!(self), client);
         if held + self.store.dismiss(client) > 0 {
             self.cleanup.add(client);
@@ -205,6 +221,7 @@ impl<S: Store> Core<S> {
             self.review_membership();
             self.send_heartbeats();
             self.with_catalog(|catalog| catalog.expire(now));
+            self.messages.resume((&self.cluster, &mut self.outbox), now);
         }
         if self.timers.is_due(Timer::Expiry, now) {
             self.timers.set(Timer::Expiry, now + EXPIRY_INTERVAL);
@@ -262,8 +279,33 @@ impl<S: Store> Core<S> {
     }
 }
 
+/// Messages between clients.
+impl<S: Store, F: Files> Core<S, F> {
+    /// Has the messages to `topic` on this node delivered to `client`, for as long as it is there.
+    pub fn subscribe(&mut self, client: ClientId, topic: Bytes) -> Result<(), TooManyTopics> {
+        self.messages.subscribe(client, topic)
+    }
+
+    /// Undoes [`Self::subscribe`], and returns whether the client had subscribed.
+    pub fn unsubscribe(&mut self, client: ClientId, topic: &[u8]) -> bool {
+        self.messages.unsubscribe(client, topic)
+    }
+
+    /// Sends a message to the subscribers on one member, or on all. Returns false, and sends
+    /// nothing, while the link to one of them is too far behind.
+    #[must_use]
+    pub fn publish(&mut self, to: Option<NodeId>, topic: Bytes, payload: Bytes) -> bool {
+        self.messages.publish((&self.cluster, &mut self.outbox), to, topic, payload)
+    }
+
+    /// Takes a question about a process, which ends in [`Effect::Probed`].
+    pub fn handle_probe(&mut self, now: Time, probe: Probe) {
+        self.messages.probe((&self.cluster, &mut self.outbox), probe, now);
+    }
+}
+
 /// Database names and plug-ins.
-impl<S: Store> Core<S> {
+impl<S: Store, F: Files> Core<S, F> {
     /// Makes this node take part in the agreement on names and plug-ins. Call it before any event.
     /// Without it, that agreement's messages come out as [`Effect::Peer`].
     pub fn open_catalog(&mut self, names: PersistentNames, plugins: Vec<Fingerprint>) {
@@ -319,7 +361,7 @@ impl<S: Store> Core<S> {
 }
 
 /// What the driver can look at.
-impl<S: Store> Core<S> {
+impl<S: Store, F: Files> Core<S, F> {
     /// What this node knows of the cluster.
     pub fn status(&self, now: Time) -> Status {
         let state = match () {
@@ -350,6 +392,11 @@ impl<S: Store> Core<S> {
         (self.cluster.roster.generation(), self.cluster.lease())
     }
 
+    /// The members that run release 0.1.0.
+    pub fn old_members(&self) -> NodeSet {
+        self.cluster.old_nodes & self.cluster.roster.nodes()
+    }
+
     /// The requests that wait at this node for a record, oldest first.
     pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<Request> {
         self.dispatcher.owner.waiters(&OwnedKey::new(db, key)).cloned().collect()
@@ -362,7 +409,10 @@ impl<S: Store> Core<S> {
 
     /// Whether no request, waiter, cleanup or recovery is under way.
     pub fn is_idle(&self) -> bool {
-        self.dispatcher.is_idle() && self.cleanup.is_idle() && !self.recovery.is_running()
+        self.dispatcher.is_idle()
+            && self.cleanup.is_idle()
+            && self.messages.is_idle()
+            && !self.recovery.is_running()
     }
 
     /// Counts of what this incarnation has done.
@@ -380,6 +430,26 @@ impl<S: Store> Core<S> {
         &mut self.store
     }
 
+    /// The files that records are checked out to.
+    pub fn files(&self) -> &F {
+        &self.files
+    }
+
+    /// The files, for their maintenance.
+    pub fn files_mut(&mut self) -> &mut F {
+        &mut self.files
+    }
+
+    /// The store and the files, to look at both together.
+    pub fn store_and_files(&mut self) -> (&mut S, &mut F) {
+        (&mut self.store, &mut self.files)
+    }
+
+    /// Takes the hint that a record which is checked out may now be empty, or that any may be.
+    pub fn handle_emptied(&mut self, key: Option<&Key>) {
+        self.collector.revisit(key.map(|key| key.shard(self.store.shards())));
+    }
+
     /// The links to the other nodes.
     pub fn links(&self) -> &Links {
         &self.outbox.links
@@ -392,7 +462,7 @@ impl<S: Store> Core<S> {
 }
 
 /// The wiring between the parts.
-impl<S: Store> Core<S> {
+impl<S: Store, F: Files> Core<S, F> {
     fn handle_message(&mut self, from: Peer, message: Message) {
         tracing::trace!("from node {}: {message:?}", from.node);
         if let Some(observer) = &mut self.observer {
@@ -407,9 +477,14 @@ impl<S: Store> Core<S> {
         }
         let is_current = message.dest == cluster.newest_vnn();
         match message.body {
-            Body::Session(_) => {
-                self.with_catalog(|catalog| catalog.handle_message(from.node, message, now));
-            }
+            Body::Session(_) => match ClientMessage::from_message(&message) {
+                Some(message) => {
+                    self.messages.handle((cluster, &mut self.outbox), from, message, now)
+                }
+                None => {
+                    self.with_catalog(|catalog| catalog.handle_message(from.node, message, now))
+                }
+            },
             Body::Reply(Reply::Error(ref failure)) if failure.status == Code::VNN_MAP => {
                 // The sender is in a newer generation. The request is sent again after the
                 // recovery.
@@ -473,8 +548,10 @@ impl<S: Store> Core<S> {
         if !self.cluster.serves(self.now) {
             return Resume::Later;
         }
-        let (cx, origin) = (context!(self), &mut self.dispatcher.origin);
-        let resume = self.cleanup.work(cx, origin).min(self.collector.work(cx, origin));
+        let cx = context!(self);
+        let resume = self.collector.work(cx, &mut self.dispatcher);
+        let origin = &mut self.dispatcher.origin;
+        let resume = resume.min(self.cleanup.work(cx, origin));
         let resume = resume.min(self.refresh.work(cx, origin)).min(self.catalog.collect(cx));
         if let Some(floor) = self.collector.take_floor() {
             self.cluster.view.floor = self.cluster.view.floor.max(floor);
@@ -519,6 +596,9 @@ impl<S: Store> Core<S> {
                 self.outbox.links.close(peer);
             }
         }
+        if self.membership.is_leaving() {
+            self.outbox.effects.push_back(Effect::Leaving);
+        }
         self.dispatcher.freeze();
         self.collector.freeze();
         self.recovery.start(context!(self), &old, &map);
@@ -536,6 +616,7 @@ impl<S: Store> Core<S> {
         self.publish_view();
         self.recovery.finish(context!(self), &mut self.dispatcher.origin);
         self.outbox.effects.push_back(Effect::Resumed);
+        self.messages.resume((&self.cluster, &mut self.outbox), self.now);
         let members = self.cluster.roster.nodes();
         self.with_catalog(|catalog| catalog.handle_resumed(members));
     }
@@ -572,6 +653,7 @@ impl<S: Store> Core<S> {
         for (node, heartbeat) in self.membership.heartbeats(self.progress(), self.now) {
             payload.clear();
             heartbeat.encode(&mut payload);
+            payload.push(FEATURE_LEVEL);
             self.outbox.links.send_heartbeat(node, &payload);
         }
     }

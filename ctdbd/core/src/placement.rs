@@ -55,8 +55,12 @@ impl Placement {
 
     /// Whether the record has been here long enough to move on.
     pub fn may_leave(&self, hash: KeyHash, now: Time) -> bool {
+        self.stays_until(hash) <= now
+    }
+
+    pub fn stays_until(&self, hash: KeyHash) -> Time {
         let residence = &self.residences[hash.0 as usize % self.residences.len()];
-        residence.hash != hash.0 || residence.until <= now
+        if residence.hash == hash.0 { residence.until } else { Time::ZERO }
     }
 
     pub fn left(&mut self, hash: KeyHash, to: Vnn, now: Time) {

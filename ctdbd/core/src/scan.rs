@@ -15,7 +15,7 @@ pub const SHARD_RETRY: Duration = Duration::from_micros(50);
 const SLICE_BYTES: usize = 64 << 10;
 
 /// How far a pass over the whole store has come.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Scan {
     shard: usize,
     cursor: Cursor,

@@ -23,7 +23,7 @@ use crate::poller::Source;
 use crate::resources::Resources;
 use crate::shutdown::Shutdown;
 use crate::storage::{self, Purpose};
-use crate::{native, persistent};
+use crate::{native, persistent, samba};
 
 /// The longest time between two rounds of periodic work.
 const TICK: Duration = Duration::from_millis(100);
@@ -90,6 +90,9 @@ impl<'a> EventLoop<'a> {
         let end = loop {
             let flow = self.turn();
             self.native.flush();
+            if let Some(samba) = &mut self.resources.samba {
+                if flow.is_ok() { samba.flush(&self.core) } else { samba.close() }
+            }
             self.resources.network.transmit(&mut self.core);
             if let Err(end) = flow {
                 break end;
@@ -121,6 +124,9 @@ impl<'a> EventLoop<'a> {
                 Source::Connection(index) => self.native.handle_socket_event(index),
                 Source::Process(index) => self.native.handle_process_event(index),
                 Source::Workers => self.workers_ready = true,
+                Source::SambaListener | Source::SambaClient { .. } => {
+                    self.resources.samba.iter_mut().for_each(|samba| samba.handle_event(source));
+                }
                 Source::Signals | Source::Parent => {}
             }
         }
@@ -130,6 +136,7 @@ impl<'a> EventLoop<'a> {
             self.receive_from_workers()?;
         }
         self.receive_from_clients()?;
+        self.receive_from_samba()?;
         self.run_timers()
     }
 
@@ -137,7 +144,9 @@ impl<'a> EventLoop<'a> {
         if self.native.is_busy() || self.resources.network.is_busy() || self.workers_ready {
             return Time::ZERO;
         }
-        self.core.poll_timeout().min(self.maintain_at).min(self.tick_at).min(self.inquiries.due())
+        let samba = self.resources.samba.as_ref().and_then(|samba| samba.deadline(&self.core));
+        let others = [self.core.poll_timeout(), self.maintain_at, self.inquiries.due()];
+        others.into_iter().chain(samba).fold(self.tick_at, Time::min)
     }
 
     fn handle_signals(&mut self) -> Flow {
@@ -265,10 +274,32 @@ impl<'a> EventLoop<'a> {
         Ok(())
     }
 
+    /// Unlike other clients' traffic, Samba's does not make the daemon poll: smbd needs the cores.
+    fn receive_from_samba(&mut self) -> Flow {
+        let Some(samba) = &mut self.resources.samba else { return Ok(()) };
+        let mut time = now();
+        let until = time + CLIENT_SHARE;
+        samba.begin_turn(time, &mut self.core, &mut self.identities);
+        while time < until
+            && let Some(samba) = self.resources.samba.as_mut().filter(|samba| samba.has_input())
+        {
+            let event = samba.poll(&mut self.core);
+            time = now();
+            match event {
+                Some(samba::Event::Request(client, it)) => self.handle_request(time, client, it),
+                Some(samba::Event::Closed(client)) => self.handle_disconnect(time, client),
+                Some(samba::Event::Incident(what)) => self.resources.monitor.record_incident(what),
+                None => {}
+            }
+            self.apply_effects()?;
+        }
+        Ok(())
+    }
+
     /// Routes a request from any front end to the part that serves it.
     #[inline]
     fn handle_request(&mut self, now: Time, client: ClientId, request: Request) {
-        let Resources { monitor, replica, .. } = self.resources;
+        let Resources { monitor, replica, samba, .. } = self.resources;
         let reply = match request {
             Request::Temporary(message) => {
                 monitor.record_request(now, client, &message);
@@ -278,7 +309,7 @@ impl<'a> EventLoop<'a> {
                 replica.handle_request(now, client, user, message, &mut self.core)
             }
             Request::Admin(request) => {
-                let report = Report { monitor, clients: self.native.summary() };
+                let report = Report { monitor, clients: self.native.summary(), samba };
                 self.commands.handle(now, request, &mut self.core, report, &mut self.inquiries)
             }
         };
@@ -296,7 +327,10 @@ impl<'a> EventLoop<'a> {
     /// Routes a reply to the front end that has its client. Every part's replies pass through here.
     #[inline]
     fn send_reply(&mut self, client: ClientId, message: &Message) {
-        self.native.send(client, message);
+        let samba = self.resources.samba.as_mut();
+        if !samba.is_some_and(|samba| samba.handle_reply(&mut self.core, client, message)) {
+            self.native.send(client, message);
+        }
     }
 
     fn send_replies(&mut self, replies: impl IntoIterator<Item = Reply>) {
@@ -310,7 +344,8 @@ impl<'a> EventLoop<'a> {
             self.core.handle_timeout(now);
             self.apply_effects()?;
         }
-        let report = Report { monitor: &self.resources.monitor, clients: self.native.summary() };
+        let Resources { monitor, samba, .. } = &self.resources;
+        let report = Report { monitor, clients: self.native.summary(), samba };
         let reply = self.inquiries.answer_next(now, &mut self.core, report);
         self.send_replies(reply);
         if now >= self.maintain_at.min(self.tick_at) {
@@ -327,15 +362,17 @@ impl<'a> EventLoop<'a> {
 
     fn tick(&mut self, now: Time) -> Flow {
         self.tick_at = now + TICK;
-        let Resources { monitor, replica, supervisor, network, metrics, .. } = self.resources;
+        let Resources { monitor, replica, supervisor, network, metrics, samba, .. } =
+            self.resources;
         self.native.tick();
+        samba.iter_mut().for_each(|samba| samba.tick(now, &mut self.core));
         monitor.tick(now);
         let mut replies = self.inquiries.expire(now, &self.core);
         replies.extend(replica.answer_if_stalled(now));
         supervisor.tick(now);
         network.resolve(now, &mut self.core);
         if let Some(metrics) = metrics {
-            let report = Report { monitor, clients: self.native.summary() };
+            let report = Report { monitor, clients: self.native.summary(), samba };
             metrics.answer_scrapes(|| Sample::take(now, &self.core, report, replica.serves(now)));
         }
         replies.extend(self.commands.expire(now, &self.core));
@@ -347,19 +384,31 @@ impl<'a> EventLoop<'a> {
     fn apply_effects(&mut self) -> Flow {
         self.resources.replica.follow(&self.core);
         while let Some(effect) = self.core.poll_effect() {
-            let Resources { monitor, storage, network, supervisor, replica, .. } = self.resources;
+            let Resources { monitor, storage, network, supervisor, replica, samba, .. } =
+                self.resources;
+            let samba = samba.iter_mut();
             match effect {
                 Effect::Reply(client, message) => {
                     monitor.latency.finish(client, message.reqid);
                     self.send_reply(client, &message);
                 }
+                Effect::Deliver { clients, topic, payload } => {
+                    samba.for_each(|samba| samba.deliver(&clients, &topic, &payload));
+                }
+                Effect::Probed { client, reqid, exists } => {
+                    samba.for_each(|samba| samba.handle_probed(client, reqid, exists));
+                }
+                Effect::Leaving => samba.for_each(samba::FrontEnd::close),
                 Effect::ReadMap => storage.read_map(),
                 Effect::Publish { base, next } => storage.publish(base, next),
                 Effect::Nodes(nodes) => {
                     network.set_nodes(nodes, &mut self.core);
                     network.resolve(now(), &mut self.core);
                 }
-                Effect::Resumed => supervisor.notify_ready(),
+                Effect::Resumed => {
+                    supervisor.notify_ready();
+                    samba.for_each(samba::FrontEnd::open);
+                }
                 Effect::Done(command, result) => {
                     let replies = self.commands.finish(now(), command, result, &self.core);
                     self.send_replies(replies);

@@ -3,8 +3,8 @@
 //! `event_loop` runs one incarnation of the node, and routes events between the other modules, none
 //! of which imports it. `resources` holds those that last as long as the process.
 //!
-//! - `native` is the front end for libctdb, and `metrics` the one for Prometheus. `clients` has
-//!   what any front end with clients needs.
+//! - `native` is the front end for libctdb, `samba` the one for Samba, and `metrics` the one for
+//!   Prometheus. `clients` has what any front end with clients needs.
 //! - `admin` serves administrative commands, `persistent` runs the replica, and `monitor` keeps the
 //!   figures that they report.
 //! - `network` reaches the other nodes, `storage` the shared storage, and `supervisor` systemd.
@@ -26,11 +26,12 @@ mod persistent;
 mod plugins;
 mod poller;
 mod resources;
+mod samba;
 mod shutdown;
 mod storage;
 mod supervisor;
 #[doc(hidden)]
-pub mod watchdog;
+mod watchdog;
 mod worker;
 
 use std::path::PathBuf;

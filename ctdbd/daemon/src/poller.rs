@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use ctdb_protocol::Time;
 use ltdb::shared::now;
+use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 
@@ -34,10 +35,17 @@ pub enum Source {
     Connection(usize),
     /// A client's pidfd, by its index in the table of processes.
     Process(usize),
+    /// The listening socket for Samba.
+    SambaListener,
+    /// A Samba client's socket. An event says whether the client has closed its end.
+    SambaClient {
+        index: usize,
+        has_ended: bool,
+    },
 }
 
 impl Source {
-    const BITS: u32 = 3;
+    const BITS: u32 = 4;
 
     fn token(self) -> Token {
         Token(match self {
@@ -48,10 +56,13 @@ impl Source {
             Self::Workers => 4,
             Self::Connection(index) => 5 | index << Self::BITS,
             Self::Process(index) => 6 | index << Self::BITS,
+            Self::SambaListener => 7,
+            Self::SambaClient { index, .. } => 8 | index << Self::BITS,
         })
     }
 
-    fn from_token(Token(token): Token) -> Self {
+    fn of(event: &Event) -> Self {
+        let Token(token) = event.token();
         match token % (1 << Self::BITS) {
             0 => Self::Network,
             1 => Self::Listener,
@@ -59,7 +70,11 @@ impl Source {
             3 => Self::Parent,
             4 => Self::Workers,
             5 => Self::Connection(token >> Self::BITS),
-            _ => Self::Process(token >> Self::BITS),
+            6 => Self::Process(token >> Self::BITS),
+            7 => Self::SambaListener,
+            _ => {
+                Self::SambaClient { index: token >> Self::BITS, has_ended: event.is_read_closed() }
+            }
         }
     }
 }
@@ -146,7 +161,7 @@ impl Poller {
             }
         }
         ready.clear();
-        ready.extend(self.events.iter().map(|event| Source::from_token(event.token())));
+        ready.extend(self.events.iter().map(Source::of));
         Ok(time)
     }
 }

@@ -23,6 +23,7 @@ use crate::network::{Endpoint, Network};
 use crate::persistent::ReplicaHandle;
 use crate::plugins::Plugins;
 use crate::poller::{Poller, Source};
+use crate::samba;
 use crate::storage::StorageThread;
 use crate::supervisor::Supervisor;
 
@@ -38,7 +39,7 @@ pub struct Resources {
     key: ClusterKey,
     group: Option<Gid>,
     pub admin_group: Option<Gid>,
-    /// How many descriptors clients may take up.
+    /// How many descriptors native clients may take up.
     pub client_descriptors: usize,
     /// The persistent names as of the last incarnation. The next one's core starts from them.
     pub persistent_names: PersistentNames,
@@ -49,6 +50,8 @@ pub struct Resources {
     pub supervisor: Supervisor,
     pub network: Network,
     pub listener: Listener,
+    /// The front end for Samba, if the configuration asks for it.
+    pub samba: Option<samba::FrontEnd>,
     pub replica: ReplicaHandle,
     ltdb_dir: LtdbDir,
     pub storage: StorageThread,
@@ -98,6 +101,14 @@ impl Resources {
         persistent_names.learn(&storage.markers()?.names);
         let listener = Listener::bind(&config.socket, group)?;
         poller.watcher.watch(&listener, Source::Listener)?;
+        // Two front ends get half of the descriptors each.
+        let front_ends = 1 + u64::from(config.samba_socket.is_some());
+        let client_descriptors = usize::try_from(descriptors / front_ends).unwrap_or(usize::MAX);
+        let stall_limit = Duration::from_secs(config.samba_stall_s);
+        let start_samba = |socket| {
+            samba::FrontEnd::start(socket, stall_limit, client_descriptors, &poller.watcher)
+        };
+        let samba = config.samba_socket.as_deref().map(start_samba).transpose()?;
         let nodes = snapshot.map.nodes;
         let network = Network::new(config.node, endpoint, nodes, config.max_datagram, &poller)?;
         let storage = StorageThread::spawn(storage, poller.waker.clone())?;
@@ -116,7 +127,7 @@ impl Resources {
             key,
             group,
             admin_group,
-            client_descriptors: usize::try_from(descriptors).unwrap_or(usize::MAX),
+            client_descriptors,
             persistent_names,
             plugins,
             metrics,
@@ -124,6 +135,7 @@ impl Resources {
             supervisor,
             network,
             listener,
+            samba,
             replica,
             ltdb_dir,
             storage,
@@ -154,6 +166,13 @@ impl Resources {
         };
         let mut core = Core::new(me, store, &self.key, settings, random(), now());
         core.open_catalog(self.persistent_names.clone(), self.plugins.fingerprints().to_vec());
+        if let Some(samba) = &mut self.samba {
+            samba.begin_incarnation(
+                &mut core,
+                me.node,
+                self.ltdb_dir.samba_path(me.incarnation),
+            )?;
+        }
         self.network.begin_incarnation(&mut core);
         self.storage.begin_incarnation();
         self.replica.begin_incarnation(me);

@@ -136,6 +136,15 @@ pub fn run_before_ordinary_processes() -> nix::Result<()> {
     Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).map(drop)
 }
 
+/// Whether the peer of a Unix socket has yet to read some of what it was sent.
+pub fn has_unread_output(socket: impl AsFd) -> bool {
+    let mut unread: libc::c_int = 0;
+    // SAFETY: this request writes one `int` through the pointer, which is valid for that.
+    let result =
+        unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut unread) };
+    result == 0 && unread > 0
+}
+
 /// The supplementary groups that the other end of a Unix socket had when it connected.
 pub fn peer_groups(socket: impl AsFd) -> nix::Result<Vec<libc::gid_t>> {
     const NGROUPS_MAX: usize = 1 << 16;

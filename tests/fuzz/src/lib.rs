@@ -7,6 +7,7 @@
 mod admin;
 mod link;
 mod persistent;
+mod samba;
 mod stored;
 mod text;
 mod wire;
@@ -40,6 +41,7 @@ pub const TARGETS: &[Target] = targets! {
     link::{link_contents, contents_corpus},
     persistent::{persistent_client, client_corpus},
     persistent::{persistent_peer, peer_corpus},
+    samba::{samba_packet, packet_corpus},
     stored::{backup, backup_corpus},
     stored::{log, log_corpus},
     text::{vnnmap, vnnmap_corpus},

@@ -45,7 +45,7 @@ pub struct Call {
 pub enum Stage {
     /// The call waits its turn, or for the node to serve.
     Unsent,
-    /// The call was redirected too often, and pauses before it goes on.
+    /// The call was redirected too often, or found the files busy, and pauses before it goes on.
     BackingOff,
     /// The call is on its way to the given node, or waits there.
     Sent(Peer),

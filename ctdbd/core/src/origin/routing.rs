@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Failure, Op, Reply, Status};
-use ctdb_protocol::{Image, Rsn, Vnn};
+use ctdb_protocol::{Image, Rsn, Time, Vnn};
 use ltdb::{Flags, Store};
 
 use super::call::{Absence, Call, RemoteLock, Stage};
@@ -12,7 +12,9 @@ use super::shadow;
 use crate::batch_release;
 use crate::context::Context;
 use crate::error::Violation;
+use crate::files::{Access, Obstacle};
 use crate::key::OwnedKey;
+use crate::owner::read_copies;
 use crate::placement::CHASE_HOPS;
 
 /// The most redirects of one request. With the backoff between them, they take about 50 seconds.
@@ -42,7 +44,8 @@ pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKe
             return origin.put_off(key);
         }
         match send(call, cx, key, reqid) {
-            Ok(()) => return,
+            Ok(None) => return,
+            Ok(Some(until)) => return back_off(origin, reqid, until),
             Err(reply) => {
                 cx.budget.charge(0);
                 origin.finish(cx, reqid, reply);
@@ -51,13 +54,13 @@ pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKe
     }
 }
 
-/// Sends a call, or returns its answer if this node knows that already.
+/// Sends a call, or returns when to try again. An error is the answer, if this node knows that.
 fn send<S: Store>(
     call: &mut Call,
     cx: &mut Context<S>,
     key: &OwnedKey,
     reqid: u32,
-) -> Result<(), Reply> {
+) -> Result<Option<Time>, Reply> {
     let refuse = |status: Status| Reply::Error(status.into());
     if call.can_be_dropped() {
         return Err(refuse(Status::CANCELLED));
@@ -68,7 +71,7 @@ fn send<S: Store>(
     if cluster.view.owned(&borrowed, stored).is_some() {
         call.stage = Stage::Sent(cluster.me);
         cx.send(me, key.db, reqid, Body::Request(call.request(true, cx.now)));
-        return Ok(());
+        return Ok(None);
     }
 
     let copy = stored.unwrap_or_default();
@@ -90,9 +93,14 @@ fn send<S: Store>(
     }
     // A node that says it is full is neither handed the record, nor lent a copy.
     call.route.full = call.is_refresh || !cx.store.has_room(call.bytes);
-    let grows = matches!(call.op, Op::Store { .. } | Op::Append { .. });
+    let moves = Access::of(&call.op) == Some(Access::Write);
+    let grows = moves || matches!(call.op, Op::Store { .. } | Op::Append { .. });
     if call.route.full && grows && !must_finish {
         return Err(cx.no_room());
+    }
+    // This saves the DMASTER the round trip of a revocation.
+    if moves && let Err(until) = read_copies::drop_copy(cx, &borrowed, Some(call.route.client)) {
+        return Ok(Some(until));
     }
 
     let lmaster = cluster.lmaster(&borrowed);
@@ -104,7 +112,7 @@ fn send<S: Store>(
     call.stage = Stage::Sent(member.peer);
     cx.counters.requests_sent += 1;
     cx.send(dest, key.db, reqid, Body::Request(call.request(false, cx.now)));
-    Ok(())
+    Ok(None)
 }
 
 /// Takes a reply from `src`. While the node is frozen, only final answers count.
@@ -120,9 +128,12 @@ pub fn handle_reply<S: Store>(
     let Some(call) = origin.calls.get_mut(&reqid).filter(is_sent) else { return };
     let queue = origin.queues.get_mut(key).expect("every call is in its key's queue");
     let is_final = !matches!(reply, Reply::Redirect(_) | Reply::Dmaster { .. } | Reply::Parked);
+    let access = Access::of(&call.op);
     match reply {
         Reply::Error(Failure { status: Status::VNN_MAP, .. }) => return,
-        _ if !is_final && cx.cluster.frozen => return,
+        // A read copy does not outlast its generation, so a checkout is made again in the next.
+        _ if (!is_final || access.is_some()) && cx.cluster.frozen => return,
+        Reply::Parked if access.is_some() => return cx.reject(src, Violation::UnexpectedReply),
         // A parked call pins its record, so only a final answer can follow.
         _ if !is_final && queue.waiting.front() != Some(&reqid) => {
             return cx.reject(src, Violation::UnexpectedReply);
@@ -135,13 +146,21 @@ pub fn handle_reply<S: Store>(
         }
         Reply::Dmaster { image, stay_ms } => {
             cx.install(&key.borrowed(), &image, Flags::default());
-            let (stay, damp) =
-                (Duration::from_millis(stay_ms.into()), cx.settings.migrate_after > 0);
+            // A checkout cannot be served remotely, so it would have to sit out any damping.
+            let damp = cx.settings.migrate_after > 0 && access.is_none();
+            let stay = Duration::from_millis(stay_ms.into());
             cx.placement.arrived(key.hash, stay, damp, cx.now);
             queue.arrived = queue.arrived.max(image.rsn);
             call.stage = Stage::Unsent;
         }
         Reply::Redirect(next) => follow_redirect(origin, cx, reqid, next),
+        Reply::Fetched { image, lent } if access.is_some() && src != cx.cluster.vnn() => {
+            cx.placement.set_location(key.hash, src);
+            match keep_in_files(cx, call, image, lent) {
+                Ok(reply) => origin.finish(cx, reqid, reply),
+                Err(until) => back_off(origin, reqid, until),
+            }
+        }
         answer => {
             cx.placement.set_location(key.hash, src);
             handle_answer(origin, cx, key, src, reqid, answer);
@@ -163,9 +182,34 @@ fn follow_redirect<S: Store>(origin: &mut Origin, cx: &mut Context<S>, reqid: u3
         let why = "the record was in transit after 64 redirects: is a link very slow?";
         return origin.finish(cx, reqid, Reply::Error(Failure::new(Status::NOT_DMASTER, why)));
     }
-    call.stage = Stage::BackingOff;
     let backoff = (FIRST_BACKOFF * (1 << excess.min(16))).min(MAX_BACKOFF);
-    origin.backoffs.insert((cx.now + backoff, reqid));
+    back_off(origin, reqid, cx.now + backoff);
+}
+
+fn back_off(origin: &mut Origin, reqid: u32, until: Time) {
+    origin.call(reqid).stage = Stage::BackingOff;
+    origin.backoffs.insert((until, reqid));
+}
+
+/// Puts the read copy that another node has lent for a checkout into the files. Returns the
+/// client's answer, or else when to ask again: a copy that is kept waiting could be revoked.
+fn keep_in_files<S: Store>(
+    cx: &mut Context<S>,
+    call: &Call,
+    image: Image,
+    lent: bool,
+) -> Result<Reply, Time> {
+    if !lent || Access::of(&call.op) == Some(Access::Write) {
+        let why = "the record is on a node that runs release 0.1.0; upgrade all nodes";
+        return Ok(Reply::Error(Failure::new(Status::INVALID, why)));
+    }
+    let (key, value) = (call.key.borrowed(), image.value.as_deref().unwrap_or_default());
+    cx.budget.charge(value.len());
+    match cx.files.put(&key, value, Access::Read, call.route.client, cx.now) {
+        Ok(()) => Ok(Reply::Fetched { image, lent: false }),
+        Err(Obstacle::Busy(until)) => Err(until),
+        Err(Obstacle::Failed(why)) => Ok(Reply::Error(Failure::new(Status::INTERNAL_ERROR, why))),
+    }
 }
 
 /// Keeps what a recovery will need of a final answer, and passes the answer on to the client. A

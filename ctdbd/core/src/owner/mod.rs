@@ -4,6 +4,7 @@
 //! waits for is *pinned*: it does not migrate, and the bypass does not change it, so no waiter
 //! misses a change.
 
+pub mod checkout;
 mod fanout;
 pub mod handover;
 pub mod read_copies;
@@ -13,14 +14,17 @@ mod waiters;
 use std::collections::BTreeSet;
 
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
-use ctdb_protocol::{FastMap, Time, Vnn};
-use ltdb::{Change, Flags, Store};
+use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
+use ltdb::{Change, Flags, Header, Store};
 
+use self::checkout::Outcome;
 use self::fanout::SharedImage;
 use self::handover::Usage;
 use self::request::{Attempt, OwnerRequest, Scratch, Wait, WaitsFor};
 use self::waiters::WaitQueue;
+use crate::check_in;
 use crate::context::Context;
+use crate::files::{Access, Obstacle};
 use crate::key::OwnedKey;
 
 /// The requests that wait at this node's records.
@@ -63,12 +67,15 @@ impl Owner {
         let usage = Usage::of(&record, is_new);
         self.is_short_of_rsns |= cx.cluster.view.is_short_of_rsns(usage.header.rsn.next());
         let request = OwnerRequest::new(src, reqid, request, cx.now);
+        if Access::of(&request.body.op).is_some() {
+            return self.check_out(cx, key, request);
+        }
         if handover::is_due(cx, &borrowed, usage, &request) {
             return handover::give_up(cx, key, src, reqid);
         }
 
         let mut queue = queue_is_due.and_then(|_| self.queues.get_mut(key));
-        let attempt = if request.competes() && queue.as_ref().is_some_and(|it| is_due(it, cx.now)) {
+        let tried = if request.competes() && queue.as_ref().is_some_and(|it| is_due(it, cx.now)) {
             // The budget ran out before the older requests were tried, and this one must not pass.
             Attempt::Waits(Wait::of(WaitsFor::Turn, None))
         } else {
@@ -77,9 +84,9 @@ impl Owner {
                 pinned: queue.is_some(),
                 clients_are_behind: self.clients_are_behind,
             };
-            request.attempt(cx, key, scratch, true)
+            attempt(cx, key, &usage.header, &request, scratch, true)
         };
-        match attempt {
+        match tried {
             Attempt::Answered { changed, freed } => match &mut queue {
                 Some(queue) if changed => wake_freed(queue, freed),
                 None if changed && request.body.op == Op::Delete && src != cx.cluster.vnn() => {
@@ -90,15 +97,54 @@ impl Owner {
             Attempt::Waits(wait) => {
                 cx.reply(src, key.db, reqid, Reply::Parked);
                 cx.counters.waits += 1;
-                let queue = self.queues.entry(key.clone()).or_insert_with(|| {
-                    set_pinned(cx, key, true);
-                    WaitQueue::default()
-                });
+                let queue = self.queue_of(cx, key);
                 prepare_wait(cx, key, queue, &wait);
                 queue.push(request, wait.cause, wait.until);
             }
         }
         self.wake(cx, key);
+    }
+
+    /// Answers a checkout, hands the record over for it, or has it wait.
+    fn check_out<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey, request: OwnerRequest) {
+        let mut revoking = NodeSet::EMPTY;
+        if !self.queues.contains_key(key) {
+            match checkout::attempt(cx, key, &request, &mut revoking) {
+                Outcome::Answered if revoking.is_empty() => return,
+                Outcome::Answered => self.queue_of(cx, key).revoking = revoking,
+                Outcome::Moves => return handover::give_up(cx, key, request.src, request.reqid),
+                Outcome::Waits(until) => {
+                    let queue = self.queue_of(cx, key);
+                    (queue.revoking, queue.retry_at) = (revoking, until);
+                    queue.checkouts.push_back(request);
+                }
+            }
+            cx.counters.waits += 1;
+            return self.file_deadline(cx, key);
+        }
+        cx.counters.waits += 1;
+        self.queue_of(cx, key).push_checkout(request, cx.cluster.vnn());
+        self.wake(cx, key);
+    }
+
+    /// Asks for all copies of a record back, so that it can be collected.
+    pub fn recall<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
+        cx.budget.charge(0);
+        let Some(header) = cx.owned(&key.borrowed()).map(|record| record.header) else { return };
+        // If the files are busy with the record, the collector's next pass finds it again.
+        check_in::take_back(cx, &key.borrowed(), None).ok();
+        let holders = checkout::holders(&header).without(cx.cluster.me.node);
+        if !holders.is_empty() {
+            let queue = self.queue_of(cx, key);
+            read_copies::revoke(cx, key, holders, &mut queue.revoking);
+        }
+    }
+
+    fn queue_of<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) -> &mut WaitQueue {
+        self.queues.entry(key.clone()).or_insert_with(|| {
+            set_pinned(cx, key, true);
+            WaitQueue::default()
+        })
     }
 
     /// Tries the waiters that are woken or out of time, oldest first, as far as the budget goes.
@@ -112,7 +158,8 @@ impl Owner {
                 pinned: true,
                 clients_are_behind: self.clients_are_behind,
             };
-            match request.attempt(cx, key, scratch, false) {
+            let header = cx.store.get(&key.borrowed()).unwrap_or_default().header;
+            match attempt(cx, key, &header, request, scratch, false) {
                 Attempt::Answered { freed, .. } => {
                     queue.finish(turn, None);
                     wake_freed(queue, freed);
@@ -123,6 +170,52 @@ impl Owner {
                 }
             }
         }
+        queue.retry_at = None;
+        while let Some(request) = queue.checkouts.front() {
+            if queue.has_woken() {
+                break;
+            }
+            match checkout::attempt(cx, key, request, &mut queue.revoking) {
+                Outcome::Answered => drop(queue.checkouts.pop_front()),
+                Outcome::Moves => return self.hand_over(cx, key),
+                Outcome::Waits(until) => {
+                    queue.retry_at = until;
+                    break;
+                }
+            }
+        }
+        self.file_deadline(cx, key);
+    }
+
+    /// Hands a record over for the first of its checkouts, and sends the other waiters away. Samba
+    /// can work only on records that its node owns, so it must not wait for those.
+    fn hand_over<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
+        let mut queue = self.queues.remove(key).expect("a checkout waits in the queue");
+        if let Some(old) = queue.filed_deadline {
+            self.deadlines.remove(&(old, key.clone()));
+        }
+        let mut checkouts = std::mem::take(&mut queue.checkouts).into_iter();
+        for request in queue.into_parked() {
+            let scratch =
+                Scratch { image: &mut self.shared_image, pinned: true, clients_are_behind: false };
+            let is_read = matches!(request.body.op, Op::Fetch { .. });
+            if !is_read || matches!(request.attempt(cx, key, scratch, false), Attempt::Waits(_)) {
+                let in_doubt = request.body.route.in_doubt;
+                let status = if in_doubt { Status::OUTCOME_UNKNOWN } else { Status::UNAVAILABLE };
+                let failure = Failure::new(status, "Samba on another node has taken the record");
+                cx.reply(request.src, key.db, request.reqid, Reply::Error(failure));
+            }
+        }
+        let first = checkouts.next().expect("a checkout waits in the queue");
+        handover::give_up(cx, key, first.src, first.reqid);
+        for request in checkouts {
+            cx.reply(request.src, key.db, request.reqid, Reply::Redirect(first.src));
+        }
+    }
+
+    /// Notes when a queue next needs attention, or drops it if nothing waits there any more.
+    fn file_deadline<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
+        let Some(queue) = self.queues.get_mut(key) else { return };
         let is_over = queue.is_empty() && queue.revoking.is_empty();
         // Work that is put off is filed under the present time, behind that of other records.
         let deadline = queue.next_deadline().filter(|_| !is_over).map(|at| at.max(cx.now));
@@ -191,6 +284,35 @@ impl Owner {
     pub fn pop_due(&mut self, now: Time) -> Option<OwnedKey> {
         self.next_deadline().filter(|&at| at <= now)?;
         self.deadlines.pop_first().map(|(_, key)| key)
+    }
+}
+
+/// Tries a request on the record that has `header`, once this node's files allow that. A fetch
+/// leaves the record in the files, so that looking at it costs Samba nothing.
+#[inline]
+fn attempt<S: Store>(
+    cx: &mut Context<S>,
+    key: &OwnedKey,
+    header: &Header,
+    request: &OwnerRequest,
+    scratch: Scratch,
+    first: bool,
+) -> Attempt {
+    let cleared = match request.body.op {
+        _ if !check_in::is_lent_to(header, cx.cluster.me.node) => Ok(()),
+        Op::Fetch { .. } if !header.flags.has(Flags::CHECKED_OUT) => Ok(()),
+        Op::Fetch { .. } => check_in::update(cx, &key.borrowed()),
+        _ => check_in::take_back(cx, &key.borrowed(), None),
+    };
+    match cleared {
+        Ok(()) => request.attempt(cx, key, scratch, first),
+        Err(Obstacle::Busy(until)) => {
+            cx.budget.charge(0);
+            Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)))
+        }
+        Err(Obstacle::Failed(why)) => {
+            request.answer(cx, key.db, Reply::Error(Failure::new(Status::INTERNAL_ERROR, why)))
+        }
     }
 }
 

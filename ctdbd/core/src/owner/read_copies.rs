@@ -6,10 +6,12 @@
 //! and go too often, and their removal must never wait.
 
 use ctdb_protocol::message::{Body, Upkeep};
-use ctdb_protocol::{NodeId, NodeSet, Vnn};
-use ltdb::{Flags, Guard, Key, Record, Store};
+use ctdb_protocol::{ClientId, NodeId, NodeSet, Time, Vnn};
+use ltdb::{Change, Flags, Guard, Header, Key, Record, Store};
 
+use crate::check_in;
 use crate::context::Context;
+use crate::files::Obstacle;
 use crate::key::OwnedKey;
 
 /// Records a fetch by the node `reader`, and returns whether that node gets a read copy.
@@ -26,7 +28,11 @@ pub(super) fn try_lend(record: &mut Record, shared: bool, reader: NodeId) -> boo
         }
         Guard::Free | Guard::Locked(_) => return false,
     };
-    if flags.has(Flags::PINNED) || record.value.is_none() || !record.pieces.is_empty() {
+    if flags.has(Flags::PINNED)
+        || flags.has(Flags::CHECKED_OUT)
+        || record.value.is_none()
+        || !record.pieces.is_empty()
+    {
         return false;
     }
     record.header.flags.set(Flags::POPULAR, false);
@@ -50,21 +56,35 @@ pub(super) fn revoke<S: Store>(
 }
 
 /// The holder's part: stops reading its copy, and tells the DMASTER whether a client used it.
-pub fn give_up<S: Store>(cx: &mut Context<S>, key: &OwnedKey, dmaster: Vnn) {
-    let mut used = false;
-    cx.edit_header(&key.borrowed(), |header| {
-        used = !header.flags.has(Flags::UNREAD);
-        header.flags = Flags::default();
-    });
+/// An error says when to try again.
+pub fn give_up<S: Store>(cx: &mut Context<S>, key: &OwnedKey, dmaster: Vnn) -> Result<(), Time> {
+    let used = drop_copy(cx, &key.borrowed(), None)?;
     cx.send(dmaster, key.db, 0, Body::Upkeep(Upkeep::Revoked { key: key.bytes.clone(), used }));
+    Ok(())
+}
+
+/// Ends any read copy that this node has of another node's record, in the LTDB and in the files.
+/// Returns whether a client used the LTDB's, or else when to try again.
+pub fn drop_copy<S: Store>(
+    cx: &mut Context<S>,
+    key: &Key,
+    by: Option<ClientId>,
+) -> Result<bool, Time> {
+    if let Err(Obstacle::Busy(until)) = cx.files.revoke(key, by, cx.now) {
+        return Err(until);
+    }
+    let Some(header) = cx.store.get(key).map(|copy| copy.header) else { return Ok(false) };
+    if !header.flags.has(Flags::READ_COPY) {
+        return Ok(false);
+    }
+    cx.store.apply(key, Change::Header(Header { flags: Flags::default(), ..header }));
+    Ok(!header.flags.has(Flags::UNREAD))
 }
 
 /// Takes `holder` off the record's set of nodes with a read copy.
 pub(super) fn returned<S: Store>(cx: &mut Context<S>, key: &Key, holder: NodeId, used: bool) {
     cx.edit_header(key, |header| {
-        let Guard::Lent(holders) = header.guard else { return };
-        let rest = holders.without(holder);
-        header.guard = if rest.is_empty() { Guard::Free } else { Guard::Lent(rest) };
+        header.guard = check_in::without(header.guard, holder);
         header.flags.set(Flags::POPULAR, used || header.flags.has(Flags::POPULAR));
     });
 }

@@ -269,7 +269,7 @@ impl OwnerRequest {
     }
 
     /// Answers a request that has changed nothing.
-    fn answer<S: Store>(&self, cx: &mut Context<S>, db: DbId, reply: Reply) -> Attempt {
+    pub fn answer<S: Store>(&self, cx: &mut Context<S>, db: DbId, reply: Reply) -> Attempt {
         cx.reply(self.src, db, self.reqid, reply);
         Attempt::Answered { changed: false, freed: Freed::NOBODY }
     }

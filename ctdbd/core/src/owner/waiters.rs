@@ -3,7 +3,7 @@
 //! A change to the record wakes only the requests that it could unblock. They are tried oldest
 //! first, one at a time, so that the work can stop and go on later at any point.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
 
@@ -23,6 +23,10 @@ pub struct WaitQueue {
     /// The waiters that have been woken and not yet tried. Each entry stands for those of its
     /// selection from its place on, so waking any number of them takes one step.
     woken: BTreeSet<(Place, Selection)>,
+    /// The checkouts that wait, at most one from each node. Only the first is tried.
+    pub checkouts: VecDeque<OwnerRequest>,
+    /// When to try the first checkout again.
+    pub retry_at: Option<Time>,
     /// When the lock expires that some waiter waits for.
     pub lock_expiry: Option<Time>,
     /// The holders of read copies that have been asked to give them up, and have not yet answered.
@@ -50,12 +54,25 @@ pub struct Turn(Place, Selection);
 
 impl WaitQueue {
     pub fn is_empty(&self) -> bool {
-        self.waiters.is_empty()
+        self.waiters.is_empty() && self.checkouts.is_empty()
     }
 
-    /// The waiting requests, oldest first.
+    /// The waiting requests, oldest first, and then the checkouts.
     pub fn requests(&self) -> impl Iterator<Item = &OwnerRequest> {
-        self.waiters.values().map(|waiter| &waiter.request)
+        self.waiters.values().map(|waiter| &waiter.request).chain(&self.checkouts)
+    }
+
+    /// The parked requests of a queue that is given up.
+    pub fn into_parked(self) -> impl Iterator<Item = OwnerRequest> {
+        self.waiters.into_values().map(|waiter| waiter.request)
+    }
+
+    /// Adds a checkout. That of this node goes first, or a record could leave before it was used.
+    /// The others go by how often the record has escaped them, so that none is always last.
+    pub fn push_checkout(&mut self, request: OwnerRequest, me: Vnn) {
+        let rank = |it: &OwnerRequest| (it.src == me, it.body.route.hops);
+        let place = self.checkouts.partition_point(|other| rank(other) >= rank(&request));
+        self.checkouts.insert(place, request);
     }
 
     /// Whether some waiter may be able to go on, and has yet to be tried.
@@ -66,7 +83,7 @@ impl WaitQueue {
     /// When the waiters next need attention.
     pub fn next_deadline(&self) -> Option<Time> {
         let timeout = self.by_deadline.first().map(|&(at, _)| at);
-        [self.has_woken().then_some(Time::ZERO), timeout, self.lock_expiry]
+        [self.has_woken().then_some(Time::ZERO), timeout, self.lock_expiry, self.retry_at]
             .into_iter()
             .flatten()
             .min()

@@ -47,6 +47,8 @@ pub struct Attempt {
 enum Phase {
     /// Waits until every member is frozen, and its last answers are handled.
     Freezing,
+    /// Scans the store of a node that is leaving, for the records that its files have.
+    CheckingIn(Scan),
     /// Scans the store, and reports each record to its LMASTER.
     Offering(Scan),
     AwaitingOffers,
@@ -115,7 +117,7 @@ impl Attempt {
             _ if !self.inbox.is_empty() => NodeSet::EMPTY,
             Phase::Offering(_) => self.full_windows(),
             Phase::AwaitingOffers => self.others - self.offered,
-            Phase::Adopting(_) | Phase::Answering => NodeSet::EMPTY,
+            Phase::CheckingIn(_) | Phase::Adopting(_) | Phase::Answering => NodeSet::EMPTY,
             Phase::AwaitingOthers => self.others - self.recovered,
         };
         Progress { count, awaited, finished: self.recovered }
@@ -136,11 +138,22 @@ impl Attempt {
         match &mut self.phase {
             Phase::Freezing if !self.frozen.covers(self.others) => return Resume::Later,
             Phase::Freezing if !dispatcher.is_drained() => return Resume::Soon,
+            Phase::Freezing if !cx.files.revoke_all(cx.settings.slice, cx.now) => {}
             Phase::Freezing => {
                 resend::requeue(&mut dispatcher.origin, &cx.cluster.roster, leftovers.after_loss);
                 let doubts = resend::doubts(&dispatcher.origin).take(MAX_DOUBTS);
                 self.bases = doubts.map(|key| (key.clone(), Rsn(0))).collect();
+                let stays = cx.cluster.roster.staying().contains(me);
+                self.phase =
+                    if stays { Phase::Offering } else { Phase::CheckingIn }(Scan::default());
+            }
+            Phase::CheckingIn(scan) if scan.is_over(cx.store) => {
                 self.phase = Phase::Offering(Scan::default());
+            }
+            Phase::CheckingIn(scan) => {
+                if !Rebuild::check_in(cx, scan) {
+                    return Resume::Soon;
+                }
             }
             Phase::Offering(scan) if scan.is_over(cx.store) => {
                 *leftovers = Leftovers::default();

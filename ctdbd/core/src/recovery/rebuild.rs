@@ -12,8 +12,10 @@ use ctdb_protocol::vnnmap::{Roster, VnnRange};
 use ctdb_protocol::{Image, NodeId, NodeSet, Piece, Pieces, Rsn, Vnn};
 use ltdb::{Change, Flags, Guard, Header, Key, Record, Store};
 
+use crate::check_in;
 use crate::cluster::Cluster;
 use crate::context::Context;
+use crate::files::Obstacle;
 use crate::key::OwnedKey;
 use crate::scan::Scan;
 
@@ -69,13 +71,19 @@ impl<'a> Rebuild<'a> {
         let owned = self.leftovers.vnns.contains(&old.dmaster) && self.span.contains(self.vnn);
         let holder = if let Guard::Locked(lock) = old.guard { Some(lock.client) } else { None };
         let keeps_lock = owned && holder.is_some_and(|client| self.survives(client.node()));
+        // A record stays checked out, so a recovery need not wait for any process's locks.
+        let keeps_guard = keeps_lock || owned && old.flags.has(Flags::CHECKED_OUT);
         Some(Header {
             dmaster: if owned { self.vnn } else { Vnn::NONE },
             laccessor: self.vnn,
             lacount: 0,
             // A record that stays idle through a recovery is as due for collection as before.
-            flags: Flags(if owned { old.flags.0 & Flags::IDLE.0 } else { 0 }),
-            guard: if keeps_lock { old.guard } else { Guard::Free },
+            flags: Flags(if owned {
+                old.flags.0 & (Flags::IDLE.0 | Flags::CHECKED_OUT.0)
+            } else {
+                0
+            }),
+            guard: if keeps_guard { old.guard } else { Guard::Free },
             ..*old
         })
     }
@@ -99,6 +107,22 @@ impl<'a> Rebuild<'a> {
             header.rsn = header.rsn.next();
         }
         record.retain(header, |piece| self.keeps(&header, piece))
+    }
+
+    /// Checks a slice of a leaving node's records in. Returns false if it must be done again,
+    /// because a client is in the shard or a process has yet to die.
+    pub fn check_in<S: Store>(cx: &mut Context<S>, scan: &mut Scan) -> bool {
+        let (mut next, mut keys) = (scan.clone(), Vec::new());
+        let entered = next.step(cx.store, cx.now, cx.settings.slice, |key, record| {
+            keys.extend(record.header.flags.has(Flags::CHECKED_OUT).then(|| OwnedKey::from(key)));
+            0
+        });
+        let mut results = keys.iter().map(|key| check_in::take_back(cx, &key.borrowed(), None));
+        let is_done = entered && !results.any(|result| matches!(result, Err(Obstacle::Busy(_))));
+        if is_done {
+            *scan = next;
+        }
+        is_done
     }
 
     /// Takes a slice of the store into the generation, and returns the batches for the LMASTERs.

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_core::State;
+use ctdb_core::{Files, State};
 use ctdb_protocol::inquiry::{
     Blob, Contents, Count, Entry, LocateAnswer, Location, MAX_KEYS, Page, Piece, RecordView,
     ScanPosition, Version, Waiter,
@@ -15,7 +15,7 @@ use ctdb_protocol::limits::MAX_KEY;
 use ctdb_protocol::message::{Failure, Op};
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{ClientId, ConditionId, DbId, Generation, NodeId, Time, Vnn};
-use ltdb::{Cursor, Guard, Key, Record, Store, View};
+use ltdb::{Cursor, Flags, Guard, Key, Record, Store, View};
 
 use crate::clients::{invalid, unavailable};
 use crate::core::Core;
@@ -122,8 +122,11 @@ impl<'a> Reader<'a> {
                 Err(NoAnswer::RetryIn(_)) if !entries.is_empty() => break,
                 entered => entered?,
             };
-            let (entry, size) =
-                self.topology.entry(&key, self.core.store_mut().get(&key), contents);
+            let (store, files) = self.core.store_and_files();
+            let stored = store.get(&key);
+            let in_file = stored.and_then(|it| value_in_file(files, &key, &it, self.now));
+            let stored = stored.map(|record| with_value(record, &in_file));
+            let (entry, size) = self.topology.entry(&key, stored, contents);
             entries.push(entry);
             bytes += size;
             if bytes >= SLICE_BYTES {
@@ -136,10 +139,13 @@ impl<'a> Reader<'a> {
     pub fn locate(&mut self, db: DbId, key: &Blob) -> Result<LocateAnswer, NoAnswer> {
         let key = self.enter(db, key)?;
         let waiters = self.core.waiters(db, Bytes::copy_from_slice(key.bytes));
-        let (topology, stored) = (&self.topology, self.core.store_mut().get(&key));
+        let (store, files) = self.core.store_and_files();
+        let (topology, stored) = (&self.topology, store.get(&key));
         let Some(record) = topology.view.owned(&key, stored) else {
             return Ok(LocateAnswer::Elsewhere(topology.next_to_ask(&key, stored)));
         };
+        let in_file = value_in_file(files, &key, &record, self.now);
+        let record = with_value(record, &in_file);
         let (mut locked_by, mut read_copies) = (None, Vec::new());
         match record.header.guard {
             Guard::Locked(lock) if lock.deadline > self.now => locked_by = Some(lock.client.into()),
@@ -184,7 +190,8 @@ impl<'a> Reader<'a> {
         mut visit: impl FnMut(&Topology, Key, Record, &mut Vec<T>) -> usize,
     ) -> Result<Page<T>, NoAnswer> {
         let (mut shard, mut cursor) = (from.shard, Cursor::from(from.cursor.0.clone()));
-        let (store, mut items, mut records, mut bytes) = (self.core.store_mut(), Vec::new(), 0, 0);
+        let (store, files) = self.core.store_and_files();
+        let (mut items, mut records, mut bytes) = (Vec::new(), 0, 0);
         while shard < store.shards() {
             if !store.try_enter(shard, self.now) {
                 if shard == from.shard {
@@ -194,7 +201,9 @@ impl<'a> Reader<'a> {
             }
             let finished = store.scan(&mut cursor, |key, record| {
                 records += 1;
-                bytes += visit(&self.topology, key, *record, &mut items);
+                let in_file = value_in_file(files, &key, record, self.now);
+                bytes += in_file.as_ref().map_or(0, Vec::len) / 8;
+                bytes += visit(&self.topology, key, with_value(*record, &in_file), &mut items);
                 let full = records >= SLICE_RECORDS || bytes >= SLICE_BYTES;
                 if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
@@ -233,6 +242,8 @@ impl Topology {
         let sighting = match self.view.owned(key, stored) {
             None => RecordView::Elsewhere(self.next_to_ask(key, stored)),
             Some(record) if record.is_vacant() => RecordView::Missing,
+            // A fetch gives the value in Samba's file an RSN, which it lacks until then.
+            Some(record) if record.header.flags.has(Flags::CHECKED_OUT) => RecordView::Withheld,
             Some(record) if contents && record.image().packed_len() <= SLICE_BYTES => {
                 size += record.image().packed_len();
                 let pieces = record.pieces().map(|it| piece(it.owner, it.condition, it.data));
@@ -243,6 +254,19 @@ impl Topology {
         };
         (Entry { key: key.bytes.into(), sighting }, size)
     }
+}
+
+/// The value that a record has in Samba's file, if it is checked out for writing. While a process
+/// has the record locked its value is unknown, and a stand-in keeps it from counting as missing.
+fn value_in_file(files: &mut impl Files, key: &Key, record: &Record, now: Time) -> Option<Vec<u8>> {
+    let last_known = || Some(record.value.unwrap_or(&[0]).into());
+    let is_checked_out = record.header.flags.has(Flags::CHECKED_OUT);
+    is_checked_out.then(|| files.read(key, now).unwrap_or_else(|_| last_known()))?
+}
+
+fn with_value<'a>(record: Record<'a>, in_file: &'a Option<Vec<u8>>) -> Record<'a> {
+    let Some(value) = in_file.as_deref() else { return record };
+    Record { value: (!value.is_empty()).then_some(value), ..record }
 }
 
 fn piece(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piece {

@@ -15,17 +15,19 @@ use serde_json::json;
 use crate::clients::Summary;
 use crate::core::Core;
 use crate::monitor::Monitor;
+use crate::samba;
 
 /// The sources of a report, beside the core.
 #[derive(Clone, Copy)]
 pub struct Report<'a> {
     pub monitor: &'a Monitor,
     pub clients: Summary<'a>,
+    pub samba: &'a Option<samba::FrontEnd>,
 }
 
 impl Report<'_> {
     pub fn status(self, now: Time, core: &Core) -> Status {
-        let (Self { monitor, clients }, cluster) = (self, core.status(now));
+        let (Self { monitor, clients, samba }, cluster) = (self, core.status(now));
         let state = match cluster.state {
             State::Starting => "starting",
             State::Recovering => "recovering",
@@ -64,8 +66,9 @@ impl Report<'_> {
         status.incidents = incidents.collect();
         status.disagreements =
             core.catalog().plugin_differences().map(|it| it.to_string()).collect();
-        status.trouble =
-            cluster.trouble.map(|it| it.to_string()).or(clients.trouble.map(Into::into));
+        let of_clients = clients.trouble.or(samba.as_ref().and_then(samba::FrontEnd::trouble));
+        status.trouble = cluster.trouble.map(|it| it.to_string()).or(of_clients.map(Into::into));
+        status.samba = samba.as_ref().map(|samba| samba.status(core));
         status
     }
 

@@ -56,7 +56,7 @@ impl Sample {
         let node = self.status.node.to_string();
         let labels = vec![("node", node), ("version", self.status.version.clone())];
         registry.register("daemon", "This node's number and version", Info::new(labels));
-        for (name, value, help) in self.gauges() {
+        for (name, value, help) in self.gauges().into_iter().chain(self.samba_gauges()) {
             registry.register(name, help, ConstGauge::new(value));
         }
         if let Some(last) = &self.status.last_recovery {
@@ -95,6 +95,18 @@ impl Sample {
             ("ltdb_records", store.records, "Stored records, copies and tombstones included"),
             ("ltdb_bytes", store.bytes, "Room that the LTDB takes on the ramdisk"),
             ("condition_disagreements", status.disagreements.len() as u64, "Plug-ins that differ"),
+        ]
+    }
+
+    #[rustfmt::skip]
+    fn samba_gauges(&self) -> Vec<Metric> {
+        let Some(samba) = &self.status.samba else { return Vec::new() };
+        let file_bytes = samba.databases.iter().map(|database| database.file_bytes).sum();
+        vec![
+            ("samba_processes", samba.processes as u64, "Samba's processes that are connected"),
+            ("samba_connections", samba.connections as u64, "Connections to the socket for Samba"),
+            ("samba_databases", samba.databases.len() as u64, "Databases that Samba has attached"),
+            ("samba_file_bytes", file_bytes, "The size of the tdb files that Samba maps"),
         ]
     }
 

@@ -69,6 +69,11 @@ impl LtdbDir {
         self.path.join(format!("{:016x}", incarnation.0))
     }
 
+    /// The path of the directory in which an incarnation makes Samba's files.
+    pub fn samba_path(&self, incarnation: Incarnation) -> PathBuf {
+        self.path.join(format!("{:016x}-samba", incarnation.0))
+    }
+
     /// The path of the control page, which tells clients which persistent records they may read by
     /// the bypass.
     pub fn board_path(&self) -> PathBuf {

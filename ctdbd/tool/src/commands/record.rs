@@ -147,8 +147,10 @@ fn describe(location: &Location) -> String {
     if let Some(who) = location.locked_by {
         facts.add("Locked by", piece::describe_owner(who));
     }
-    for node in &location.read_copies {
-        facts.add("Read copy", format!("on node {node}"));
+    for &node in &location.read_copies {
+        // A DMASTER lends a record to itself only for Samba.
+        let kind = if node == location.dmaster { "In Samba's file" } else { "Read copy" };
+        facts.add(kind, format!("on node {node}"));
     }
     for it in &location.pieces {
         facts.add("Held", piece::describe_held(it));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ctdb_platform::output::format_duration;
-use ctdb_protocol::admin::{NodeStatus, Recovery, Request, Status};
+use ctdb_protocol::admin::{NodeStatus, Recovery, Request, SambaStatus, Status};
 
 use super::context::Context;
 use super::exit::Exit;
@@ -31,6 +31,10 @@ fn describe(status: &Status) -> String {
     facts.add("Daemon", format!("pid {pid}, version {version}, up {up}, clients {others}"));
     facts.add("Map", &status.vnnmap);
     facts.add("LTDB", format!("{ltdb}{}", if status.ramdisk { "" } else { " (not on a ramdisk)" }));
+    if let Some(SambaStatus { socket, processes, databases, .. }) = &status.samba {
+        let databases = databases.len();
+        facts.add("Samba", format!("processes {processes}, databases {databases}, at {socket}"));
+    }
     for incident in &status.incidents {
         facts.add("Incident", format!("{} ago: {}", age(incident.ago_s), incident.message));
     }

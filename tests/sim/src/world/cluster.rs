@@ -590,7 +590,8 @@ impl Cluster {
                 self.daemon_mut(id).commands.retain(|&other| other != command);
                 self.command_results.push((command, result));
             }
-            Effect::Nodes(_) => {}
+            Effect::Nodes(_) | Effect::Leaving => {}
+            Effect::Deliver { .. } | Effect::Probed { .. } => panic!("no client uses messages"),
             Effect::Peer(from, message) => {
                 self.daemon_mut(id).session_messages.push((from, message));
             }

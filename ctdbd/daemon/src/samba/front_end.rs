@@ -1,0 +1,414 @@
+//! Turns Samba's packets into requests, and the answers to those into packets.
+
+use std::collections::VecDeque;
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use ctdb_platform::files::Listener;
+use ctdb_protocol::admin::{self, SambaDatabase, SambaStatus};
+use ctdb_protocol::message::{Body, Failure, Message, Reply, Session as Talk, Status};
+use ctdb_protocol::{ClientId, FastSet, NodeId, Time};
+use ctdb_samba::header;
+use ctdb_samba::wire::{Control, Destination, Function, Packet, reply};
+use ltdb::shared::now;
+
+use super::connections::{Connections, Turn};
+use super::controls::{Answer, Controls, GONE};
+use super::session::{Pending, Unsent};
+use super::traversal::Step;
+use super::{stalls, topics};
+use crate::clients::{AdminRequest, Identities, ReplyTo, Request};
+use crate::core::Core;
+use crate::log::Throttle;
+use crate::poller::{Source, Watcher};
+use crate::watchdog::Watchdog;
+
+/// The most connections that one turn of the loop accepts.
+const MAX_ACCEPTS: usize = 16;
+/// The descriptors that are kept for the databases' files.
+const FILE_DESCRIPTORS: usize = 256;
+/// The most refusals that are remembered, so that each is logged once.
+const MAX_REFUSALS: usize = 256;
+
+/// What the event loop is to do for this front end.
+pub enum Event {
+    Request(ClientId, Request),
+    /// The client is gone.
+    Closed(ClientId),
+    Incident(String),
+}
+
+/// The socket for Samba, and its clients. Dropping it kills their processes.
+pub struct FrontEnd {
+    watchdog: Watchdog,
+    connections: Connections,
+    listener: Listener,
+    socket: PathBuf,
+    /// How long a process may keep a lock that the daemon needs.
+    stall_limit: Duration,
+    /// When this incarnation began.
+    started: SystemTime,
+    /// Whether clients are accepted. A process that met a node which has not joined would exit.
+    is_open: bool,
+    events: VecDeque<Event>,
+    /// The clients that get another turn at the next tick.
+    put_off: FastSet<ClientId>,
+    refusals: FastSet<String>,
+    further_refusals: Throttle,
+}
+
+impl FrontEnd {
+    /// Listens at `socket`, for as many clients as `descriptors` allow.
+    pub fn start(
+        socket: &Path,
+        stall_limit: Duration,
+        descriptors: usize,
+        watcher: &Watcher,
+    ) -> Result<Self> {
+        let watchdog = Watchdog::start(watcher)?;
+        let listener = Listener::bind_stream(socket)?;
+        watcher.watch(&listener, Source::SambaListener)?;
+        // A connection takes a descriptor, and may take another for its process.
+        let limit = (descriptors - FILE_DESCRIPTORS.min(descriptors / 2)) / 2;
+        Ok(Self {
+            watchdog,
+            connections: Connections::new(watcher.clone(), limit),
+            listener,
+            socket: socket.into(),
+            stall_limit,
+            started: SystemTime::now(),
+            is_open: false,
+            events: VecDeque::new(),
+            put_off: FastSet::default(),
+            refusals: FastSet::default(),
+            further_refusals: Throttle::default(),
+        })
+    }
+
+    /// Gives a new core the directory `dir` for its files.
+    pub fn begin_incarnation(&mut self, core: &mut Core, node: NodeId, dir: PathBuf) -> Result<()> {
+        // smbd makes some files readable by all, so the directory must protect them.
+        (DirBuilder::new().mode(0o700).create(&dir))
+            .with_context(|| format!("cannot make the directory {dir:?} for Samba's files"))?;
+        core.files_mut().set_home(dir, node);
+        self.started = SystemTime::now();
+        self.events.clear();
+        Ok(())
+    }
+
+    /// Starts to accept clients, now that the node serves.
+    pub fn open(&mut self) {
+        self.is_open = true;
+    }
+
+    /// Kills Samba's processes and accepts no more, because the others are about to take their locks.
+    pub fn close(&mut self) {
+        self.is_open = false;
+        self.kill_all();
+    }
+
+    fn kill_all(&mut self) {
+        self.watchdog.kill_all();
+        self.events.extend(self.connections.close_all().into_iter().map(Event::Closed));
+    }
+
+    pub fn handle_event(&mut self, source: Source) {
+        match source {
+            Source::SambaClient { index, has_ended } => {
+                self.connections.handle_event(index, has_ended)
+            }
+            _ => self.connections.is_acceptable = true,
+        }
+    }
+
+    /// Whether [`Self::poll`] has work.
+    pub fn has_input(&self) -> bool {
+        self.connections.has_input() || !self.events.is_empty()
+    }
+
+    /// When there is work that no event will announce.
+    pub fn deadline(&self, core: &Core) -> Option<Time> {
+        let can_accept = self.is_open && self.connections.is_acceptable;
+        let is_busy = can_accept || self.has_input() || self.connections.has_output();
+        if is_busy { Some(Time::ZERO) } else { core.files().next_deadline() }
+    }
+
+    /// Does the files' upkeep, and accepts some connections.
+    pub fn begin_turn(&mut self, now: Time, core: &mut Core, identities: &mut Identities) {
+        core.files_mut().maintain(now);
+        for _ in 0..MAX_ACCEPTS {
+            if self.is_open
+                && self.connections.is_acceptable
+                && let Some(client) = self.connections.accept(&self.listener, identities)
+            {
+                core.files_mut().holds.connect(client, self.connections.socket(client).clone());
+                core.subscribe(client, topics::CONNECTED).expect("a new client has no topics");
+            }
+        }
+    }
+
+    /// Does one client's next piece of work. The core may have effects afterwards.
+    pub fn poll(&mut self, core: &mut Core) -> Option<Event> {
+        if self.events.is_empty() {
+            match self.connections.poll()? {
+                (client, Turn::Packet(packet)) => self.handle_packet(core, client, packet),
+                (client, Turn::Idle) => self.resume(core, client),
+                (client, Turn::Closed) => self.events.push_back(Event::Closed(client)),
+            }
+        }
+        let event = self.events.pop_front();
+        if let Some(Event::Closed(client)) = event {
+            self.watchdog.remove(client);
+            core.files_mut().holds.disconnect(client);
+            // A process that is killed sends no hint for the last records that it has emptied.
+            core.handle_emptied(None);
+        }
+        event
+    }
+
+    fn handle_packet(&mut self, core: &mut Core, client: ClientId, packet: Packet) {
+        let now = now();
+        core.files_mut().holds.heard(client, now);
+        let session = self.connections.session(client).expect("the client has just sent a packet");
+        let is_traversing = session.traversal.is_some();
+        match packet {
+            Packet::Call { reqid, db, function, key } => match core.files_mut().by_number(db) {
+                Some((db, _)) => {
+                    let request = session.call(reqid, db, function, key);
+                    self.events.push_back(Event::Request(client, request));
+                }
+                None => {
+                    let why = format!("no temporary database with the number {db:#x} is attached");
+                    self.connections.expel(client, why);
+                }
+            },
+            Packet::Message { dest, srvid, payload } => {
+                let to = match dest {
+                    Destination::All => None,
+                    Destination::Here => Some(client.node()),
+                    Destination::Node(number) if NodeId::new(number).is_none() => return,
+                    Destination::Node(number) => NodeId::new(number),
+                };
+                session.unsent = Some(Unsent { to, topic: topics::of_srvid(srvid), payload });
+                return self.resume(core, client);
+            }
+            Packet::Control { reqid, dest, control } => {
+                self.handle_control(core, now, (client, reqid), dest, control);
+            }
+        }
+        if is_traversing {
+            self.resume(core, client);
+        }
+    }
+
+    fn handle_control(
+        &mut self,
+        core: &mut Core,
+        now: Time,
+        (client, reqid): (ClientId, Option<u32>),
+        dest: Destination,
+        control: Control,
+    ) {
+        let Self { connections, watchdog, started, .. } = self;
+        let mut controls =
+            Controls { now, client, reqid, started: *started, core, connections, watchdog };
+        let packet = match controls.execute(dest, control) {
+            Ok(Answer::Status(status)) => reqid.map(|reqid| reply::control(reqid, status, &[])),
+            Ok(Answer::Data(data)) => reqid.map(|reqid| reply::control(reqid, 0, &data)),
+            Ok(Answer::Later) => None,
+            Err(error) => {
+                let why = format!("{error:#}");
+                self.log_refusal(now, client, &why);
+                reqid.map(|reqid| reply::refusal(reqid, &why))
+            }
+        };
+        if let Some(packet) = packet {
+            self.connections.send(client, packet);
+        }
+    }
+
+    /// Samba does not show the text of a refusal, so the log must. A repeated one is left out.
+    fn log_refusal(&mut self, now: Time, client: ClientId, why: &str) {
+        let message = format!("refused a control from Samba's {client}: {why}");
+        if self.refusals.len() == MAX_REFUSALS {
+            self.further_refusals.warn(now, message);
+        } else if self.refusals.insert(why.chars().take(MAX_REFUSALS).collect()) {
+            tracing::warn!("{message}");
+        }
+    }
+
+    /// Goes on with what a client has waited for: its unsent message, and its traversal.
+    fn resume(&mut self, core: &mut Core, client: ClientId) {
+        let is_behind = self.connections.is_behind(client);
+        let session = self.connections.session(client).expect("the client has its turn");
+        if let Some(Unsent { to, topic, payload }) = &session.unsent {
+            if !core.publish(*to, topic.clone(), payload.clone()) {
+                self.put_off.insert(client);
+                return;
+            }
+            session.unsent = None;
+            if self.put_off.remove(&client) {
+                return self.connections.wake(client);
+            }
+        }
+        while !is_behind && let Some(traversal) = &mut session.traversal {
+            let (db, reqid, srvid) = (traversal.db, traversal.reqid, traversal.srvid);
+            let request = match traversal.next_step() {
+                Step::Roster => {
+                    traversal.start(&core.status(now()).roster);
+                    continue;
+                }
+                Step::Ask(node, question) => {
+                    let ask = admin::Request::Ask { node: Some(node.get()), question };
+                    let json = serde_json::to_vec(&ask).expect("a question is plain data").into();
+                    let reply_to = ReplyTo { client, db, reqid: session.begin(Pending::Page) };
+                    Request::Admin(AdminRequest { reply_to, user: session.user, json })
+                }
+                Step::Fetch(key) => session.fetch(db, key),
+                Step::Wait => return,
+                Step::Done => {
+                    session.traversal = None;
+                    return publish_here(core, client, srvid, reply::traversed(reqid, None));
+                }
+            };
+            self.events.push_back(Event::Request(client, request));
+        }
+    }
+
+    /// Takes the reply to a request, and returns whether the client is one of this front end's.
+    pub fn handle_reply(&mut self, core: &mut Core, client: ClientId, message: &Message) -> bool {
+        let Some(session) = self.connections.session(client) else { return false };
+        let was_stopped = session.is_full() || session.traversal.is_some();
+        let answer = match &message.body {
+            Body::Reply(Reply::Fetched { image, .. }) => {
+                Ok(image.value.clone().unwrap_or_default())
+            }
+            Body::Session(Talk::AdminReply(json)) => Ok(json.clone()),
+            Body::Reply(Reply::Error(failure)) => Err(failure),
+            _ => return true,
+        };
+        match (session.finish(message.reqid), &mut session.traversal, answer) {
+            (Some(Pending::Call { reqid, function, .. }), _, Ok(value)) => {
+                let header = header::owned(client.node());
+                let header = if function == Function::FetchWithHeader { &header[..] } else { &[] };
+                self.connections.send(client, reply::call(reqid, [header, &value]));
+            }
+            (Some(Pending::Call { reqid, db, function, key }), _, Err(why)) if may_pass(why) => {
+                let request = session.call(reqid, db, function, key);
+                self.events.push_back(Event::Request(client, request));
+            }
+            (Some(Pending::Page), Some(traversal), answer) => {
+                let page = answer.ok().and_then(|json| serde_json::from_slice(&json).ok());
+                let has_failed = page.is_none();
+                traversal.handle_page(page);
+                if has_failed {
+                    self.put_off.insert(client);
+                    return true;
+                }
+            }
+            (Some(Pending::Value(key)), Some(traversal), Ok(value)) => {
+                traversal.handle_fetch(None);
+                if !value.is_empty() {
+                    let record = (&key[..], &header::owned(client.node()), &value[..]);
+                    let result = reply::traversed(traversal.reqid, Some(record));
+                    publish_here(core, client, traversal.srvid, result);
+                }
+            }
+            (Some(Pending::Value(key)), Some(traversal), Err(why)) if may_pass(why) => {
+                traversal.handle_fetch(Some(key));
+            }
+            // Samba would take an error for a missing record, and so for a file without locks.
+            (Some(_), _, Err(Failure { status, message, .. })) => {
+                let why = format!("its request has failed with status {}: {message}", status.0);
+                self.connections.expel(client, why);
+            }
+            _ => {}
+        }
+        if was_stopped {
+            self.connections.wake(client);
+        }
+        true
+    }
+
+    pub fn handle_probed(&mut self, client: ClientId, ticket: u32, exists: bool) {
+        let Some(session) = self.connections.session(client) else { return };
+        let was_full = session.is_full();
+        if let Some(Pending::Probe { reqid }) = session.finish(ticket) {
+            let status = if exists { 0 } else { GONE };
+            self.connections.send(client, reply::control(reqid, status, &[]));
+        }
+        if was_full {
+            self.connections.wake(client);
+        }
+    }
+
+    /// Sends a published message to those of `clients` that are this front end's.
+    pub fn deliver(&mut self, clients: &[ClientId], topic: &[u8], payload: &[u8]) {
+        let Some(srvid) = topics::srvid_of(topic) else { return };
+        let packet = reply::message(srvid, payload);
+        clients.iter().for_each(|&client| self.connections.send(client, packet.clone()));
+    }
+
+    /// Ends a turn: passes the lease on to the watchdog, and sends what is queued.
+    pub fn flush(&mut self, core: &Core) {
+        if self.is_open {
+            self.watchdog.set_lease(core.view().lease);
+        }
+        self.connections.flush();
+    }
+
+    pub fn tick(&mut self, now: Time, core: &mut Core) {
+        self.watchdog.tick(now);
+        self.connections.is_acceptable |= self.connections.trouble().is_some();
+        for client in Vec::from_iter(self.put_off.iter().copied()) {
+            if self.connections.session(client).is_none_or(|session| session.unsent.is_none()) {
+                self.put_off.remove(&client);
+            }
+            self.connections.wake(client);
+        }
+        if core.files().has_damage() {
+            self.kill_all();
+            let incident = |why| format!("{why}; so Samba's processes on this node were killed");
+            let incidents = core.files_mut().discard_damaged().into_iter().map(incident);
+            self.events.extend(incidents.map(Event::Incident));
+        }
+        let incidents =
+            stalls::review(now, self.stall_limit, core, &self.connections, &mut self.watchdog);
+        self.events.extend(incidents.into_iter().map(Event::Incident));
+    }
+
+    /// What keeps Samba's processes from connecting, or from being fenced.
+    pub fn trouble(&self) -> Option<&str> {
+        self.connections.trouble().or(self.watchdog.trouble())
+    }
+
+    pub fn status(&self, core: &Core) -> SambaStatus {
+        let mut status = SambaStatus::default();
+        status.socket = self.socket.to_string_lossy().into();
+        status.connections = self.connections.len();
+        status.processes = self.connections.sessions().filter(|(_, it)| it.is_process).count();
+        for file in core.files().databases() {
+            let mut database = SambaDatabase::default();
+            (database.name, database.file_bytes) = (file.name().into(), file.size());
+            database.path = file.path().to_string_lossy().into();
+            status.databases.push(database);
+        }
+        status.databases.sort_by(|a, b| a.name.cmp(&b.name));
+        status
+    }
+}
+
+/// Whether a failure may be over at the next try. Samba waits for as long as the cluster takes.
+fn may_pass(failure: &Failure) -> bool {
+    [Status::UNAVAILABLE, Status::NOT_DMASTER].contains(&failure.status)
+}
+
+/// Publishes on the node of `client`, which needs no link and so always succeeds.
+fn publish_here(core: &mut Core, client: ClientId, srvid: u64, payload: Bytes) {
+    let is_sent = core.publish(Some(client.node()), topics::of_srvid(srvid), payload);
+    debug_assert!(is_sent);
+}

@@ -1,0 +1,66 @@
+//! Deals with a process that keeps a record locked in its file while the cluster needs the record.
+//!
+//! Such a process has usually been stopped. Its change cannot be undone, so only its end frees the
+//! record. It is first reported, and killed much later.
+
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ctdb_protocol::text::Quoted;
+use ctdb_protocol::{FastSet, Time};
+use ctdb_samba::files::number_of;
+
+use super::connections::Connections;
+use crate::core::Core;
+use crate::watchdog::Watchdog;
+
+/// After this long, or half the limit if that is less, a stall is reported.
+const WARNING: Duration = Duration::from_secs(5);
+
+/// Kills the processes that have stalled for `limit`, and returns the incidents to report.
+pub fn review(
+    now: Time,
+    limit: Duration,
+    core: &mut Core,
+    connections: &Connections,
+    watchdog: &mut Watchdog,
+) -> Vec<String> {
+    let waiting = LazyCell::new(|| {
+        let waiting = connections.sessions().filter(|(_, session)| session.is_waiting());
+        waiting.map(|(client, _)| client.pid()).collect::<FastSet<_>>()
+    });
+    let mut culprits = BTreeMap::new();
+    for stall in core.files_mut().tick(now) {
+        let age = now - stall.since;
+        if age < WARNING.min(limit / 2) {
+            continue;
+        }
+        if waiting.contains(&stall.holder) {
+            // This process is itself held up, by another one or by a recovery.
+            stall.since = now;
+        } else if age >= limit {
+            culprits.insert(stall.holder, (stall.db, true));
+            stall.since = now;
+        } else if !std::mem::replace(&mut stall.is_reported, true) {
+            culprits.entry(stall.holder).or_insert((stall.db, false));
+        }
+    }
+
+    let incident = |(pid, (db, is_overdue))| {
+        let process =
+            connections.sessions().find(|(client, it)| it.is_process && client.pid() == pid);
+        let outcome = match process {
+            Some((client, _)) if is_overdue => {
+                watchdog.kill(client);
+                "so it was killed".into()
+            }
+            Some(_) => format!("and will be killed after {limit:?} (`samba_stall_s`)"),
+            None => "and is not one of Samba's; end it".into(),
+        };
+        let database = core.files_mut().by_number(number_of(db));
+        let name = Quoted(database.as_ref().map_or("", |(_, database)| database.name()));
+        format!("process {pid} keeps a needed record of {name} locked, {outcome}")
+    };
+    culprits.into_iter().map(incident).collect()
+}
