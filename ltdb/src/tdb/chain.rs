@@ -51,7 +51,8 @@ impl<'a> Chain<'a> {
             }
             link = record.offset;
         }
-        Ok(None)
+        // In the page where a file was cut, lost links read as 0 and raise no fault.
+        self.file.check_whole().map(|()| None)
     }
 
     fn has_key(&self, record: &Record) -> Result<bool, Error> {

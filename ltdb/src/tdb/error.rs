@@ -1,10 +1,10 @@
-//! Why an operation on a shared tdb file failed.
+//! Why an operation on a tdb file failed.
 
 use std::io;
 
 use nix::libc::{EDQUOT, EFBIG, ENOMEM, ENOSPC};
 
-/// Why an operation on a shared tdb file failed. The caller adds the file's name.
+/// Why an operation on a tdb file failed. The caller adds the file's name.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// Somebody holds a lock that the operation needs. Nothing has changed.
@@ -22,6 +22,12 @@ pub enum Error {
     /// A system call failed, or an argument is out of range.
     #[error("{0}")]
     Io(io::Error),
+}
+
+impl Error {
+    pub(super) fn invalid(reason: &'static str) -> Self {
+        Self::Io(io::Error::new(io::ErrorKind::InvalidInput, reason))
+    }
 }
 
 impl From<io::Error> for Error {

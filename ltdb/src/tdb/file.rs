@@ -32,7 +32,7 @@ pub fn mode_word(mode: c_int) -> u32 {
     u32::from_ne_bytes([first, second, 0, 0])
 }
 
-fn byte_lock(mode: c_int, offset: u32) -> flock {
+pub fn byte_lock(mode: c_int, offset: u32) -> flock {
     flock { l_type: mode as _, l_whence: SEEK_SET as _, l_start: offset as _, l_len: 1, l_pid: 0 }
 }
 

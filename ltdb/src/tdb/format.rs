@@ -11,6 +11,8 @@ pub mod header {
     pub const VERSION: u32 = 32;
     pub const CHAINS: u32 = 36;
     pub const VARIANT: u32 = 40;
+    /// Where a transaction saves what it overwrites, or 0.
+    pub const UNDO_AREA: u32 = 44;
     pub const SEQUENCE: u32 = 48;
     /// Two hashes of known keys, which tell the file's hash function.
     pub const HASH_SAMPLES: u32 = 52;
@@ -35,6 +37,8 @@ pub const fn chain_link(chain: u32) -> u32 {
 pub const LIVE: u32 = 0x2601_1999;
 pub const DEAD: u32 = 0xfee1_dead;
 pub const FREE: u32 = !LIVE;
+/// The state of the undo area while a transaction is being written.
+pub const UNFINISHED: u32 = 0xf53b_c0e7;
 
 /// The start of a record. The key, the data and spare room follow. A record's last word, its
 /// tail, repeats its size, so that the record after it can find it.
@@ -54,6 +58,7 @@ pub struct Record {
 impl Record {
     pub const HEAD: u32 = 24;
     pub const TAIL: u32 = 4;
+    pub const ROOM_FIELD: u32 = 4;
     pub const DATA_LEN_FIELD: u32 = 12;
     pub const STATE_FIELD: u32 = 20;
 

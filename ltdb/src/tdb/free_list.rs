@@ -36,8 +36,8 @@ impl<'a> FreeList<'a> {
             }
         }
         let (offset, size) = self.file.grow(Record::HEAD + room)?;
-        self.release(Record { offset, room: size - Record::HEAD, ..Record::default() })?;
-        self.search(room)?.ok_or(Error::Damaged("free space is missing from the free list"))
+        // Merged into a free record that a killed client left out of the list, this would be lost.
+        self.cut(Record { offset, room: size - Record::HEAD, ..Record::default() }, room)
     }
 
     /// Takes back a record that is in no list.
@@ -79,7 +79,7 @@ impl<'a> FreeList<'a> {
         }
     }
 
-    /// Cuts a record from a free one that has left the list. The remainder goes to the list's
+    /// Cuts a record from a free one that is in no list. The remainder goes to the list's
     /// front, so that the next search need not pass the same small records again.
     fn cut(&self, free: Record, room: u32) -> Result<Record, Error> {
         let mut taken =
@@ -107,6 +107,8 @@ impl<'a> FreeList<'a> {
     fn absorb(&self, left: Record, right: &Record) -> Result<(), Error> {
         // A damaged list that still leads to the old head must not find a record there.
         self.file.store(right.offset + Record::STATE_FIELD, 0)?;
-        self.file.write_record(&Record { room: left.room + right.size(), ..left })
+        // The link may have changed since `left` was read, so it is left alone.
+        self.file.store(left.offset + Record::ROOM_FIELD, left.room + right.size())?;
+        self.file.store(right.end() - Record::TAIL, left.size() + right.size())
     }
 }

@@ -25,3 +25,10 @@ pub fn jenkins(key: &[u8]) -> u32 {
     }
     state[2]
 }
+
+/// The format's first hash function, which Samba's persistent databases still have.
+pub fn original(key: &[u8]) -> u32 {
+    let terms = key.iter().zip((0..24).cycle().step_by(5)).map(|(&it, bits)| u32::from(it) << bits);
+    let sum = terms.fold(0x238f_13af_u32.wrapping_mul(key.len() as u32), u32::wrapping_add);
+    sum.wrapping_mul(1_103_515_243).wrapping_add(12_345)
+}

@@ -1,4 +1,4 @@
-//! Samba's tdb files. `docs/tdb.md` describes the format, and how the daemon shares a file with smbd.
+//! Samba's tdb files. `docs/ltdb.md` describes the format, and how the daemon shares a file with smbd.
 //!
 //! | File | Holds |
 //! |---|---|
@@ -7,6 +7,7 @@
 //! | `file` | Checked access to its bytes, its growth, and its `fcntl` locks |
 //! | `mutex` | Its mutexes |
 //! | `guarded` | A mapping that outlives the truncation of its file |
+//! | [`plain`] | Whole files without mutexes, in which Samba keeps persistent databases |
 //! | `format`, `hash` | The layout |
 
 mod chain;
@@ -17,6 +18,7 @@ mod free_list;
 mod guarded;
 mod hash;
 mod mutex;
+pub mod plain;
 mod shared;
 
 pub use error::Error;

@@ -1,7 +1,6 @@
 //! A tdb file that the daemon makes, and that smbd maps too.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -37,10 +36,6 @@ pub struct Tdb {
     is_traversed: bool,
 }
 
-fn invalid(reason: &'static str) -> Error {
-    Error::Io(io::Error::new(io::ErrorKind::InvalidInput, reason))
-}
-
 impl Tdb {
     /// The flags that clients give to `tdb_open`: clear if first, no sync, no nesting, Jenkins's
     /// hash, and mutexes.
@@ -51,7 +46,7 @@ impl Tdb {
     /// Makes an empty file with mode 0600, in place of any that has this name.
     pub fn create(path: &Path, options: Options) -> Result<Self, Error> {
         if !(1..=1 << 20).contains(&options.chains) {
-            return Err(invalid("a tdb file has from 1 to 1,048,576 chains"));
+            return Err(Error::invalid("a tdb file has from 1 to 1,048,576 chains"));
         }
         Ok(Self { file: File::create(path, options.chains)?, is_traversed: options.is_traversed })
     }
@@ -180,7 +175,7 @@ impl Locked<'_> {
         let Some(found) = self.chain.find()? else { return Ok(None) };
         let mut data = vec![0; found.record.data_len as usize];
         self.tdb.file.read(found.record.data_offset(), &mut data)?;
-        Ok(Some(data))
+        self.tdb.file.check_whole().map(|()| Some(data))
     }
 
     /// Makes the concatenation of `parts` the record's data. Only a record that is new or has
@@ -202,8 +197,8 @@ impl Locked<'_> {
     /// Replaces the first bytes of the record's data. It is an `Io` error if there are fewer.
     pub fn overwrite(&mut self, prefix: &[u8]) -> Result<(), Error> {
         let found = self.chain.find()?.filter(|it| it.record.data_len as usize >= prefix.len());
-        let found =
-            found.ok_or_else(|| invalid("the record to overwrite is missing or too short"))?;
+        let found = found
+            .ok_or_else(|| Error::invalid("the record to overwrite is missing or too short"))?;
         self.tdb.file.write(found.record.data_offset(), prefix)
     }
 

@@ -8,3 +8,4 @@ mod model;
 mod prerequisite;
 mod sharing;
 mod space;
+mod tdb;
