@@ -79,10 +79,9 @@ fn fill_and_empty_node_0(cluster: &TestCluster) {
             db.delete(&key.to_be_bytes()).unwrap();
         }
 
-        // The room may come back only after a compaction.
         let again = refused..refused + (refused - first) / 2;
         for key in again.clone() {
-            eventually(DEADLINE, || db.store(&key.to_be_bytes(), &value(key)).is_ok());
+            db.store(&key.to_be_bytes(), &value(key)).unwrap();
         }
         again.clone().for_each(|key| db.delete(&key.to_be_bytes()).unwrap());
         eventually(DEADLINE, || cluster.stats(0).store["records"] == 0);

@@ -348,7 +348,7 @@ impl<'a> EventLoop<'a> {
         let report = Report { monitor, clients: self.native.summary(), samba };
         let reply = self.inquiries.answer_next(now, &mut self.core, report);
         self.send_replies(reply);
-        if now >= self.maintain_at.min(self.tick_at) {
+        if now >= self.maintain_at.min(self.tick_at) || self.core.store().owes_room() {
             self.maintain_at = self.core.store_mut().maintain(now).unwrap_or(Time(u64::MAX));
             while let Some(incident) = self.core.store_mut().poll_incident() {
                 self.resources.monitor.record_incident(incident.to_string());

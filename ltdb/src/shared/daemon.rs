@@ -17,6 +17,11 @@ use crate::bypass::View;
 use crate::record::{Change, Key, Record};
 use crate::store::{Cursor, Store};
 
+/// The most that is taken on the heap in advance of the room that compacting will make.
+const MAX_ADVANCE: usize = 64 << 20;
+/// How much of that room is left for a new epoch's control file, and for a shard's reserve.
+const ADVANCE_MARGIN: usize = 512 << 10;
+
 /// A [`Store`] in shared memory. Dropping it shuts all clients out, and removes its files.
 pub struct SharedStore {
     shards: Vec<Shard>,
@@ -25,6 +30,8 @@ pub struct SharedStore {
     free_slots: VecDeque<u32>,
     config: ShardConfig,
     incidents: Incidents,
+    /// Whether data has been accepted in advance of its room, since the last maintenance.
+    owes_room: bool,
 }
 
 impl SharedStore {
@@ -48,6 +55,7 @@ impl SharedStore {
             free_slots: (0..CLIENT_SLOTS as u32).collect(),
             config,
             incidents: Incidents::default(),
+            owes_room: false,
         })
     }
 
@@ -75,6 +83,7 @@ impl SharedStore {
     /// when it next wants to run. Call it at least every 100 ms besides.
     pub fn maintain(&mut self, now: Time) -> Option<Time> {
         self.leave();
+        self.owes_room = false;
         let scarce = self.shards.iter().any(Shard::lacks_room);
         let mut next = None;
         for shard in &mut self.shards {
@@ -87,6 +96,11 @@ impl SharedStore {
             }
         }
         next
+    }
+
+    /// Whether [`Self::maintain`] should run at once, since accepted data waits for room.
+    pub fn owes_room(&self) -> bool {
+        self.owes_room
     }
 
     /// The oldest incident that has not been polled yet.
@@ -104,6 +118,23 @@ impl SharedStore {
     /// Whether the files are on tmpfs. Elsewhere they work, but the kernel writes them to disk.
     pub fn is_ramdisk(&self) -> bool {
         self.config.directory.is_ramdisk()
+    }
+
+    /// Whether the current shard can take `bytes` more once deleted records' memory is given back.
+    /// Until then they wait on the heap, so that no request is refused for dead data.
+    #[cold]
+    fn will_have_room(&mut self, bytes: usize) -> bool {
+        let spilled: usize = self.shards.iter().map(|shard| shard.records.spilled_bytes()).sum();
+        let advance = bytes.saturating_add(spilled);
+        let reclaimable = || self.shards.iter().map(Shard::reclaimable).sum::<usize>();
+        let fits_ramdisk = advance <= MAX_ADVANCE
+            && advance + ADVANCE_MARGIN
+                <= self.config.directory.free_bytes().saturating_add(reclaimable());
+        let fits = fits_ramdisk
+            && self.current().size_when_compact() + bytes + ADVANCE_MARGIN
+                <= self.config.shard_bytes;
+        self.owes_room |= fits;
+        fits
     }
 
     fn current(&mut self) -> &mut Shard {
@@ -148,7 +179,7 @@ impl Store for SharedStore {
     }
 
     fn has_room(&mut self, bytes: usize) -> bool {
-        self.current().has_room(bytes)
+        self.current().has_room(bytes) || self.will_have_room(bytes)
     }
 
     fn scan(

@@ -18,7 +18,7 @@ use super::error::Error;
 use super::files::{self, Directory, Mapped, Shareable};
 use super::offset_index::OffsetIndex;
 use super::sync::latch;
-use super::sync::shard_lock::{READER_SLOTS, ShardLock};
+use super::sync::shard_lock::{READER_SLOTS, ReaderSlot, ShardLock};
 use super::sync::undo::UndoLog;
 use crate::clock::now;
 use crate::record::Key;
@@ -187,6 +187,22 @@ impl Epoch {
         let EnvStats { end, tree_bytes, .. } = self.env.stats();
         end > 4 * live + NEGLIGIBLE
             || scarce && (live < peak - peak / 16 || end > tree_bytes + end / 8 + NEGLIGIBLE)
+    }
+
+    /// A low estimate of the memory that compacting gives back while room is scarce.
+    pub fn waste(&self) -> usize {
+        if !self.is_wasteful(true) {
+            return 0;
+        }
+        let ShardControl { live, peak, .. } = &*self.control;
+        let deleted = peak.load(Relaxed).saturating_sub(live.load(Relaxed)) as usize;
+        let EnvStats { end, tree_bytes, .. } = self.env.stats();
+        deleted.max(end.saturating_sub(tree_bytes)) / 4 * 3
+    }
+
+    /// Whether no client is inside.
+    pub fn is_deserted(&self) -> bool {
+        self.control.lock.slots.iter().all(ReaderSlot::is_empty)
     }
 
     /// Undoes what a dead client had not finished, and frees what it held. Returns whether it was

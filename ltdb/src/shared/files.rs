@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::posix_fallocate;
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW};
-use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use nix::sys::statfs::{Statfs, TMPFS_MAGIC, statfs};
 
 use super::error::Error;
 use crate::mapping::Mapping;
@@ -42,6 +42,13 @@ impl Directory {
 
     pub fn is_ramdisk(&self) -> bool {
         statfs(&self.path).is_ok_and(|found| found.filesystem_type() == TMPFS_MAGIC)
+    }
+
+    /// How many bytes the filesystem has left.
+    pub fn free_bytes(&self) -> usize {
+        let free =
+            |it: Statfs| (it.blocks_available() as usize).saturating_mul(it.block_size() as _);
+        statfs(&self.path).map_or(0, free)
     }
 
     /// Makes a file that did not exist, so a planted link is never followed.

@@ -10,7 +10,6 @@ use super::entry::LATCH_LEN;
 use super::env::{ReadTxn, Region};
 use super::epoch::Epoch;
 use super::shard_records::ShardRecords;
-use super::sync::shard_lock::ReaderSlot;
 use super::sync::undo::roll_back_copy;
 use crate::lmdb_page::META_PAGES;
 use crate::mapping::punch_hole;
@@ -84,7 +83,7 @@ impl RetiredEpoch {
 
     /// Gives some memory back. Returns false, and does nothing, while a client is inside.
     pub fn free_slice(&mut self) -> bool {
-        if !self.epoch.control.lock.slots.iter().all(ReaderSlot::is_empty) {
+        if !self.epoch.is_deserted() {
             return false;
         }
         punch_hole(self.epoch.env.file(), self.freed, FREE_SLICE);

@@ -154,6 +154,20 @@ impl Shard {
         self.refused || !self.records.is_shareable()
     }
 
+    /// A high estimate of the file's size once it is compacted and has taken in the spill.
+    pub fn size_when_compact(&self) -> usize {
+        let file = self.epoch().map_or(0, |epoch| epoch.allocated().saturating_sub(epoch.waste()));
+        file + self.records.spilled_bytes()
+    }
+
+    /// A low estimate of the memory that [`Self::maintain`] gives back while room is scarce.
+    pub fn reclaimable(&self) -> usize {
+        let copying = self.retirement.iter().map(|old| &old.epoch).filter(|it| it.is_deserted());
+        let retired = self.retired.iter().filter(|old| old.epoch.is_deserted());
+        let waste = self.epoch().into_iter().chain(copying).map(Epoch::waste);
+        waste.chain(retired.map(RetiredEpoch::bytes)).sum()
+    }
+
     pub fn clean_up_after(&mut self, client: ClientId, incidents: &mut Incidents) {
         if self.epoch().is_some_and(|epoch| epoch.clean_up_after(client)) {
             incidents.record(client, self.index, Cause::Killed);

@@ -21,12 +21,18 @@ pub struct ShardRecords {
     pub file: Option<ShardFile>,
     /// The spilled entries, by LMDB key. `None` stands for an entry that is removed.
     spill: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    spilled_bytes: usize,
 }
 
 impl ShardRecords {
     /// Whether the file has everything, so that clients may use it.
     pub fn is_shareable(&self) -> bool {
         self.file.is_some() && self.spill.is_empty()
+    }
+
+    /// About how much of the file the spilled entries will take.
+    pub fn spilled_bytes(&self) -> usize {
+        self.spilled_bytes
     }
 
     /// Commits the open transaction, if there is one.
@@ -90,10 +96,20 @@ impl ShardRecords {
         let old = self.file.as_mut().and_then(|file| file.find(key)).map(|entry| entry.len);
         let stored = old.is_none() && entry.is_none()
             || self.file.as_mut().is_some_and(|file| file.store(&lmdb_key, old, entry.as_deref()));
-        if stored {
-            self.spill.remove(&*lmdb_key);
-        } else {
-            self.spill.insert(lmdb_key.to_vec(), entry);
+        self.unspill(&lmdb_key);
+        if !stored {
+            self.add_to_spill(&lmdb_key, entry);
+        }
+    }
+
+    fn add_to_spill(&mut self, lmdb_key: &[u8], entry: Option<Vec<u8>>) {
+        self.spilled_bytes += size_in_file(lmdb_key, entry.as_deref());
+        self.spill.insert(lmdb_key.to_vec(), entry);
+    }
+
+    fn unspill(&mut self, lmdb_key: &[u8]) {
+        if let Some(entry) = self.spill.remove(lmdb_key) {
+            self.spilled_bytes -= size_in_file(lmdb_key, entry.as_deref());
         }
     }
 
@@ -102,9 +118,9 @@ impl ShardRecords {
     pub fn copy_in(&mut self, lmdb_key: &[u8], entry: &[u8]) {
         match self.spill.get(lmdb_key) {
             Some(Some(_)) => {}
-            Some(None) => drop(self.spill.remove(lmdb_key)),
+            Some(None) => self.unspill(lmdb_key),
             None if self.file.as_mut().is_some_and(|file| file.append(lmdb_key, entry)) => {}
-            None => drop(self.spill.insert(lmdb_key.to_vec(), Some(entry.to_vec()))),
+            None => self.add_to_spill(lmdb_key, Some(entry.to_vec())),
         }
     }
 
@@ -117,6 +133,7 @@ impl ShardRecords {
             if !file.store(next.key(), old, next.get().as_deref()) {
                 return false;
             }
+            self.spilled_bytes -= size_in_file(next.key(), next.get().as_deref());
             if next.remove().is_some_and(|entry| entry.len() > BATCH_BYTES) {
                 break;
             }
@@ -182,4 +199,12 @@ impl ShardRecords {
             None => ControlFlow::Continue(()),
         })
     }
+}
+
+/// About how much of a file an entry takes. A small one may lie in a leaf that is half empty.
+fn size_in_file(lmdb_key: &[u8], entry: Option<&[u8]>) -> usize {
+    entry.map_or(0, |entry| {
+        let size = lmdb_key.len() + entry.len();
+        size + size.min(4096)
+    })
 }

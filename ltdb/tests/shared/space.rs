@@ -38,6 +38,35 @@ fn overfill_and_recover(ltdb: &mut Ltdb, value: &[u8]) {
     assert!(client.put(&name(all.end), value));
 }
 
+/// Fills the store, empties it, and fills it again before it has had any maintenance.
+fn refill_at_once(ltdb: &mut Ltdb, value: &[u8]) {
+    let fill = |ltdb: &mut Ltdb, first: u32| {
+        let mut next = first;
+        while ltdb.has_room(&name(next), value.len()) {
+            ltdb.put(&name(next), value);
+            next += 1;
+        }
+        first..next
+    };
+    let old = fill(ltdb, 0);
+    old.clone().for_each(|n| ltdb.apply(&name(n), Change::Remove));
+    let mut new = fill(ltdb, old.end);
+    assert!((old.len() / 3..=old.len()).contains(&new.len()), "{old:?}, and then {new:?}");
+    assert!(ltdb.store.owes_room());
+
+    // The bypass works only once all that was accepted has found room in the files.
+    ltdb.finish_maintenance();
+    let client = ltdb.client();
+    assert!(new.all(|n| client.get(&name(n)).as_deref() == Some(value)));
+}
+
+#[test]
+fn the_room_of_deleted_records_can_be_used_before_it_is_given_back() {
+    for len in [100, 50_000] {
+        refill_at_once(&mut Ltdb::new(Geometry { shards: 1, shard_bytes: 4 << 20 }), &vec![5; len]);
+    }
+}
+
 #[test]
 fn a_full_shard_refuses_clients_but_not_the_daemon_and_deleting_frees_room() {
     for len in [100, 50_000] {
@@ -69,6 +98,8 @@ fn a_full_ramdisk_raises_no_signal_and_loses_nothing() {
     let geometry = Geometry { shards: 2, ..ONE_SHARD };
     for len in [100, 50_000] {
         overfill_and_recover(&mut Ltdb::under(ramdisk.as_ref(), geometry), &vec![5; len]);
+        let many_shards = Geometry { shards: 8, ..geometry };
+        refill_at_once(&mut Ltdb::under(ramdisk.as_ref(), many_shards), &vec![5; len]);
     }
 
     // A client is expelled while there is no room even for an empty copy.
