@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::thread::{self, ThreadId};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use ctdb_protocol::DbId;
@@ -16,6 +16,7 @@ use crate::registry::Registry;
 use crate::session::{Reconnect, Session};
 use crate::settings::Settings;
 use crate::sync::{CowMap, cow_insert, lock};
+use crate::sys::{Instant, sleep};
 use crate::transport::{Established, Handshake, Recipient};
 
 /// The time between attempts to connect to a daemon that has gone.
@@ -116,7 +117,7 @@ impl ClientState {
                 Err(Transient(_))
                     if !patience.is_over(Instant::now(), patience::Progress::default()) =>
                 {
-                    thread::sleep(next_try - Instant::now());
+                    sleep(next_try - Instant::now());
                 }
                 Err(Transient(error) | Final(error)) => return Err(error),
             }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::Guard;
 use ctdb_protocol::limits::MAX_DB_NAME;
@@ -22,6 +22,7 @@ use crate::per_thread;
 use crate::record::Record;
 use crate::session::{Miss, Session};
 use crate::smb::{ByteRange, ShareMode};
+use crate::sys::Instant;
 use crate::task::Task;
 use crate::transaction::Transaction;
 

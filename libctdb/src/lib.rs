@@ -51,6 +51,7 @@
 //   one connection   session, persistent_readers, transport
 //   decisions        task, undo, registry, patience
 //   plain data       args, transaction, settings, error, record, condition, smb
+//   the machine      sys
 //   utilities        fork, per_thread, sync, duration
 mod args;
 mod client;
@@ -71,6 +72,8 @@ mod session;
 mod settings;
 mod smb;
 mod sync;
+#[cfg_attr(feature = "simulated", path = "../../tests/sim/library/sys.rs")]
+mod sys;
 mod task;
 mod transaction;
 mod transport;
@@ -84,6 +87,8 @@ pub use locked::LockedRecord;
 pub use queue::{Event, Operation, Outcome, Queue};
 pub use record::{Piece, Record};
 pub use smb::{ByteRange, ShareMode};
+#[cfg(feature = "simulated")]
+pub use sys::Process;
 pub use transaction::Transaction;
 
 /// The longest key, in bytes.

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arc_swap::Guard;
 use ctdb_protocol::message::Op;
@@ -14,6 +13,7 @@ use crate::args::CallArgs;
 use crate::error::{Error, Result};
 use crate::record::Record;
 use crate::session::{Miss, Session};
+use crate::sys::Instant;
 use crate::task::Task;
 use crate::transport::Recipient;
 

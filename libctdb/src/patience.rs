@@ -5,7 +5,9 @@
 //! the timeout is cut into slices, and each ends in a look at the socket. A slice counts if nothing
 //! has moved, and counts once however late the look is.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::sys::Instant;
 
 /// How many silent slices make up a timeout.
 const SLICES: u32 = 10;

@@ -4,9 +4,14 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+// A seed replays only if its tickets do not depend on what other threads have drawn.
+#[cfg(feature = "simulated")]
+pub use crate::sys::ticket;
+
 /// Draws a *ticket*: a number that identifies a request, a lock or a piece within this process.
 ///
 /// A ticket is never zero, and repeats only after 2^32. Each thread reserves a block at a time.
+#[cfg(not(feature = "simulated"))]
 #[inline]
 pub fn ticket() -> u32 {
     const BLOCK: u32 = 1024;

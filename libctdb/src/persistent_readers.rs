@@ -1,7 +1,7 @@
 //! The bypass to persistent databases: reads this node's copy of each one from its file.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_protocol::persistent::{PersistentReply, PersistentRequest, Wire};
@@ -12,6 +12,7 @@ use crate::patience::Patience;
 use crate::per_thread;
 use crate::record::Record;
 use crate::sync::{CowMap, cow_insert};
+use crate::sys::Instant;
 use crate::transport::{Connection, Recipient};
 
 /// How long to wait for the daemon to say where a database's file is.

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ctdb_protocol::{ConditionId, DbId, Image};
 use ltdb::condition::{Conditions, Judgement};
@@ -10,6 +10,7 @@ use ltdb::condition::{Conditions, Judgement};
 use crate::condition::Decision;
 use crate::record::Record;
 use crate::sync::{CowMap, cow_insert};
+use crate::sys::Instant;
 
 /// How long to assume that the daemon still lacks a condition. It may load a plug-in later.
 const LACKING_TTL: Duration = Duration::from_secs(60);

@@ -8,11 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use ctdb_protocol::message::{Body, Op, Status};
 use ctdb_protocol::{ClientId, DbId};
-use ltdb::shared::{Bypass, LAYOUT};
+use ltdb::shared::LAYOUT;
 use ltdb::{Blocker, Call, Verdict};
 
 use crate::args::CallArgs;
@@ -23,6 +22,7 @@ use crate::persistent_readers::PersistentReaders;
 use crate::record::{Piece, Record};
 use crate::registry::{Registry, SessionConditions};
 use crate::settings::Settings;
+use crate::sys::{Bypass, Instant};
 use crate::task::Task;
 use crate::transport::{Connection, Established, Recipient};
 

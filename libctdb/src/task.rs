@@ -12,7 +12,7 @@
 //! out, for blocking calls and queues alike, and gives it the results and the time.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
@@ -26,6 +26,7 @@ use crate::error::{Conflict, Error, NoAnswer, Result};
 use crate::per_thread;
 use crate::record::Record;
 use crate::registry::SessionConditions;
+use crate::sys::Instant;
 use crate::undo::{Awaits, Undo};
 
 /// When the lock expires that is taken on a record while its condition runs in this process.

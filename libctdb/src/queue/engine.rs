@@ -1,14 +1,13 @@
 //! Drives a queue's operations from submission to completion, and never blocks.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::Guard;
 use ctdb_protocol::FastMap;
 use ctdb_protocol::message::{Body, Op};
 
 use super::event::{Event, Outcome};
-use super::poller::Poller;
 use super::unread::Unread;
 use crate::args::CallArgs;
 use crate::client_state::ReconnectError::{Final, Transient};
@@ -18,6 +17,7 @@ use crate::locked::{LockedRecord, OnDrop};
 use crate::patience::{Patience, Progress};
 use crate::record::Record;
 use crate::session::Session;
+use crate::sys::{Instant, Poller};
 use crate::task::Task;
 use crate::transport::{Mailbox, Recipient};
 
@@ -51,9 +51,9 @@ impl Engine {
     pub fn new(client: Arc<ClientState>) -> Result<Self> {
         let failed = |cause| Error::system("create a queue's descriptors", cause);
         let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
-        let mut poller = Poller::new(&*mailbox).map_err(failed)?;
+        let mut poller = Poller::new(mailbox.wakeup()).map_err(failed)?;
         let session = Guard::into_inner(client.ready_session()?);
-        poller.watch(&session.connection).map_err(failed)?;
+        poller.watch(session.connection.socket()).map_err(failed)?;
         Ok(Self {
             client,
             poller,
@@ -115,7 +115,7 @@ impl Engine {
             self.reconnect(Instant::now());
         }
         if let Some(session) = &self.session {
-            self.poller.watch_writable(&session.connection, !session.connection.flush());
+            self.poller.watch_writable(session.connection.socket(), !session.connection.flush());
         }
     }
 
@@ -147,7 +147,7 @@ impl Engine {
         self.answers = answers;
         if !open {
             self.session = None;
-            self.poller.unwatch(&session.connection);
+            self.poller.unwatch(session.connection.socket());
             self.poller.wake_by(Instant::now());
             self.events.push_back(Event::Lost);
             for (reqid, Job { tag, task, .. }) in std::mem::take(&mut self.in_flight) {
@@ -223,7 +223,7 @@ impl Engine {
 
     /// Starts to use a new session, and submits the operations that waited for one.
     fn switch_to(&mut self, session: Arc<Session>) -> Result<()> {
-        let watched = self.poller.watch(&session.connection);
+        let watched = self.poller.watch(session.connection.socket());
         watched.map_err(|cause| Error::system("watch the daemon's socket", cause))?;
         self.session = Some(session);
         for Job { tag, task, .. } in std::mem::take(&mut self.awaiting_session) {

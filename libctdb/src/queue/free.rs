@@ -1,12 +1,10 @@
 //! Frees a queue: withdraws its operations, and takes back what its user was never told of.
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ctdb_protocol::message::Op;
 use ltdb::Key;
-use nix::poll::{PollFd, PollFlags};
 
 use super::engine::{Engine, Job};
 use super::event::{Event, Outcome};
@@ -15,7 +13,8 @@ use crate::locked::OnDrop;
 use crate::patience::Patience;
 use crate::record::Record;
 use crate::session::Session;
-use crate::transport::{Recipient, wait_ready};
+use crate::sys::Instant;
+use crate::transport::Recipient;
 use crate::undo::Undo;
 
 /// How long to wait for the daemon to confirm.
@@ -80,7 +79,7 @@ fn wait(engine: &mut Engine, session: &Session, mut releases: Vec<u32>) {
         engine.poller.take_expired(Instant::now());
         engine.mailbox.take(&mut Vec::new());
         let is_open = connection.receive();
-        engine.poller.watch_writable(connection, !connection.flush());
+        engine.poller.watch_writable(connection.socket(), !connection.flush());
         while releases.pop_if(|reqid| connection.progress(*reqid).is_sent).is_some() {}
         let (now, confirm_by) = (Instant::now(), start + CONFIRM_TIMEOUT);
         let wake_at = match releases.last() {
@@ -93,6 +92,6 @@ fn wait(engine: &mut Engine, session: &Session, mut releases: Vec<u32>) {
             None if now < confirm_by && engine.mailbox.expects_answers() => confirm_by,
             None => return,
         };
-        wait_ready(&mut [PollFd::new(engine.poller.as_fd(), PollFlags::POLLIN)], wake_at - now);
+        engine.poller.wait(wake_at - now);
     }
 }

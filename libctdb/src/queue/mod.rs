@@ -3,19 +3,17 @@
 mod engine;
 mod event;
 mod free;
-mod poller;
 mod unread;
 
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::Op;
 use engine::Engine;
 pub use event::{Event, Operation, Outcome};
-use nix::poll::{PollFd, PollFlags};
 
 use crate::client::Client;
 use crate::database::Database;
@@ -23,7 +21,7 @@ use crate::duration::bounded;
 use crate::error::{Error, Result};
 use crate::fork::ProcessTag;
 use crate::locked::{LockedRecord, OnDrop};
-use crate::transport::wait_ready;
+use crate::sys::Instant;
 
 /// After this many events the socket is serviced, even if more are ready, so that it never starves.
 const EVENTS_PER_DRIVE: u32 = 256;
@@ -180,7 +178,7 @@ impl Queue {
             } else if waited < self.engine.client.settings.poll {
                 std::thread::yield_now();
             } else {
-                wait_ready(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], timeout - waited);
+                self.engine.poller.wait(timeout - waited);
             }
             if let Some(event) = self.poll() {
                 return Some(event);

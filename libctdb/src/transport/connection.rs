@@ -5,27 +5,22 @@
 //! are *followers*, and sleep on condition variables. A follower is woken by the thread that reads
 //! its answer, or to take over when the leader is done.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ctdb_protocol::FastMap;
 use ctdb_protocol::limits::{MAX_IN_FLIGHT, MAX_PACKET};
 use ctdb_protocol::message::{Body, Message};
-use nix::poll::{PollFd, PollFlags};
-use nix::sys::eventfd::{EfdFlags, EventFd};
-use nix::sys::socket::{Shutdown, shutdown};
-use nix::unistd;
 
 use super::mailbox::Mailbox;
 use super::releases::{self, Releases};
-use super::socket::{Disconnected, Inbox, Outbox, wait_ready};
+use super::stream::{Disconnected, Inbox, Outbox};
 use crate::error::{Error, NoAnswer, Result};
-use crate::fork::CloseOnFork;
 use crate::patience::{Patience, Progress};
 use crate::per_thread;
 use crate::sync::lock;
+use crate::sys::{Instant, Socket, Wakeup};
 use crate::undo::Undo;
 
 /// With more unsent bytes than this, a queue's requests are refused. A blocking call needs no such
@@ -47,9 +42,9 @@ pub enum Recipient {
 }
 
 pub struct Connection {
-    socket: CloseOnFork,
-    /// An eventfd that wakes the leader.
-    wakeup: CloseOnFork,
+    socket: Socket,
+    /// Wakes the leader.
+    wakeup: Wakeup,
     open: AtomicBool,
     state: Mutex<State>,
 }
@@ -79,15 +74,13 @@ struct Leader {
     reqid: u32,
     /// Whether the leader also wakes when the socket becomes writable.
     writing: bool,
-    /// Whether the eventfd has been written to, and must be drained.
+    /// Whether the wake-up has been raised, and must be cleared.
     woken: bool,
 }
 
 impl Connection {
-    pub(super) fn new(socket: CloseOnFork, inbox: Inbox) -> Result<Self> {
-        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
-        let wakeup = CloseOnFork::new(|| EventFd::from_flags(flags).map(Into::into))
-            .map_err(|cause| Error::system("create an eventfd", cause))?;
+    pub(super) fn new(socket: Socket, inbox: Inbox) -> Result<Self> {
+        let wakeup = Wakeup::new().map_err(|cause| Error::system("create an eventfd", cause))?;
         let state = State {
             outbox: Outbox::default(),
             inbox,
@@ -98,6 +91,10 @@ impl Connection {
             followers: FastMap::default(),
         };
         Ok(Self { socket, wakeup, open: AtomicBool::new(true), state: Mutex::new(state) })
+    }
+
+    pub fn socket(&self) -> &Socket {
+        &self.socket
     }
 
     /// False once the connection is known to have ended, and in the child of a fork.
@@ -273,12 +270,10 @@ impl Connection {
         let writing = state.outbox.backlog() > 0;
         state.leader = Some(Leader { reqid, writing, woken: false });
         drop(state);
-        let writable = if writing { PollFlags::POLLOUT } else { PollFlags::empty() };
-        let socket = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN | writable);
-        wait_ready(&mut [socket, PollFd::new(self.wakeup.as_fd(), PollFlags::POLLIN)], timeout);
+        self.socket.wait(writing, Some(&self.wakeup), timeout);
         state = lock(&self.state);
         if state.leader.take().is_some_and(|leader| leader.woken) {
-            let _ = unistd::read(&self.wakeup, &mut [0; 8]);
+            self.wakeup.clear();
         }
         state
     }
@@ -286,12 +281,12 @@ impl Connection {
     fn wake_leader_if(&self, state: &mut State, needed: impl FnOnce(&Leader) -> bool) {
         if let Some(leader) = state.leader.as_mut().filter(|leader| !leader.woken && needed(leader))
         {
-            leader.woken = unistd::write(&self.wakeup, &1u64.to_ne_bytes()).is_ok();
+            leader.woken = self.wakeup.raise();
         }
     }
 
     fn write(&self, state: &mut State) {
-        match state.outbox.send(self.socket.as_fd()) {
+        match state.outbox.send(&self.socket) {
             Ok(()) if state.outbox.backlog() == 0 => {}
             Ok(()) => self.wake_leader_if(state, |leader| !leader.writing),
             Err(Disconnected) => {
@@ -305,7 +300,7 @@ impl Connection {
     /// Reads one packet and delivers its answers. Returns whether there was a packet.
     fn read(&self, state: &mut State) -> bool {
         let mut attempt = || {
-            let received = state.inbox.receive(self.socket.as_fd())?;
+            let received = state.inbox.receive(&self.socket)?;
             let backlog = state.outbox.backlog();
             while let Some(Message { reqid, body, .. }) = state.inbox.pop()? {
                 if !matches!(body, Body::Unknown(_))
@@ -318,7 +313,7 @@ impl Connection {
             state.let_releases_through();
             if state.outbox.backlog() > backlog {
                 // If the daemon has hung up, a later read shows that.
-                let _ = state.outbox.send(self.socket.as_fd());
+                let _ = state.outbox.send(&self.socket);
                 self.wake_leader_if(state, |leader| !leader.writing);
             }
             Ok(received)
@@ -353,7 +348,7 @@ impl Connection {
     fn shut_down(&self, state: &mut State) {
         self.open.store(false, Ordering::Release);
         // The shutdown also wakes the leader, and every queue.
-        let _ = shutdown(self.socket.as_fd().as_raw_fd(), Shutdown::Both);
+        self.socket.shut_down();
         state.outbox.discard();
         state.followers.values().for_each(|follower| follower.notify_one());
     }
@@ -405,11 +400,5 @@ impl State {
             Some(request) if !self.outbox.has_sent(request.end) => NoAnswer::Unsent,
             _ => NoAnswer::Disconnected,
         }
-    }
-}
-
-impl AsFd for Connection {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
     }
 }

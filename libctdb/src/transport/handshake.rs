@@ -1,23 +1,21 @@
 //! Opens a connection: connects to the daemon's socket, sends HELLO, and waits for WELCOME.
 
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Message, Reply, Session, Welcome};
 use ctdb_protocol::{DbId, Time, wire};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags};
 
 use super::connection::Connection;
-use super::socket::{self, Disconnected, Inbox, Outbox, wait_ready};
+use super::stream::{Disconnected, Inbox, Outbox};
 use crate::error::{Error, Result};
-use crate::fork::CloseOnFork;
 use crate::per_thread;
+use crate::sys::{Socket, shared_clock};
 
 /// A connection that waits for the daemon's welcome.
 pub struct Handshake {
-    socket: CloseOnFork,
+    socket: Socket,
     inbox: Inbox,
     started: Time,
 }
@@ -33,20 +31,20 @@ pub struct Established {
 
 impl Handshake {
     pub fn start(path: &Path) -> Result<Self> {
-        let socket = socket::connect(path).map_err(|cause| cannot_connect(path, cause))?;
-        let started = ltdb::shared::now();
+        let socket = Socket::connect(path).map_err(|cause| cannot_connect(path, cause))?;
+        let started = shared_clock();
         let hello = Body::Session(Session::Hello { version: wire::VERSION });
         let mut outbox = Outbox::default();
         outbox.push(&Message::local(DbId(0), per_thread::ticket(), hello));
         // If the daemon has hung up already, the next read shows that, and perhaps its reason.
-        let _ = outbox.send(socket.as_fd());
+        let _ = outbox.send(&socket);
         Ok(Self { socket, inbox: Inbox::default(), started })
     }
 
     /// Waits up to `timeout` for the welcome. `None` means that it has yet to come.
     pub fn wait_for_welcome(&mut self, path: &Path, timeout: Duration) -> Result<Option<Welcome>> {
-        wait_ready(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], timeout);
-        let received = self.inbox.receive(self.socket.as_fd()).and_then(|_| self.inbox.pop());
+        self.socket.wait(false, None, timeout);
+        let received = self.inbox.receive(&self.socket).and_then(|_| self.inbox.pop());
         match received.map(|message| message.map(|message| message.body)) {
             Ok(None) => Ok(None),
             Ok(Some(Body::Session(Session::Welcome(welcome)))) => Ok(Some(welcome)),
@@ -60,7 +58,7 @@ impl Handshake {
 
     pub fn finish(self, welcome: Welcome) -> Result<Established> {
         // On the same clock, the daemon's time lies between the handshake's start and its end.
-        let same_clock = (self.started..=ltdb::shared::now()).contains(&welcome.now);
+        let same_clock = (self.started..=shared_clock()).contains(&welcome.now);
         Ok(Established {
             connection: Connection::new(self.socket, self.inbox)?,
             welcome,

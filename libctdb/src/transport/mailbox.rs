@@ -1,17 +1,16 @@
 //! Holds a queue's answers until the queue takes them. Any thread that reads the socket adds them.
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 
 use ctdb_protocol::message::Body;
-use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::sync::lock;
+use crate::sys::Wakeup;
 
 pub struct Mailbox {
     state: Mutex<State>,
     /// Readable while the queue has something to take.
-    eventfd: EventFd,
+    wakeup: Wakeup,
 }
 
 #[derive(Default)]
@@ -20,14 +19,17 @@ struct State {
     answers: Vec<(u32, Body)>,
     /// Whether the queue is about to take the answers, so that waking it would waste a system call.
     suppressed: bool,
-    /// Whether the eventfd is readable.
+    /// Whether the wake-up is raised.
     woken: bool,
 }
 
 impl Mailbox {
     pub fn new() -> nix::Result<Self> {
-        let eventfd = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { state: Mutex::default(), eventfd })
+        Ok(Self { state: Mutex::default(), wakeup: Wakeup::new()? })
+    }
+
+    pub fn wakeup(&self) -> &Wakeup {
+        &self.wakeup
     }
 
     pub(super) fn put(&self, reqid: u32, answer: Body) {
@@ -57,19 +59,13 @@ impl Mailbox {
         into.append(&mut state.answers);
         state.suppressed = false;
         if std::mem::take(&mut state.woken) {
-            let _ = self.eventfd.read();
+            self.wakeup.clear();
         }
     }
 
     fn wake_unless_suppressed(&self, state: &mut State) {
         if !state.suppressed && !state.woken {
-            state.woken = self.eventfd.write(1).is_ok();
+            state.woken = self.wakeup.raise();
         }
-    }
-}
-
-impl AsFd for Mailbox {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.eventfd.as_fd()
     }
 }

@@ -4,9 +4,8 @@ mod connection;
 mod handshake;
 mod mailbox;
 mod releases;
-mod socket;
+mod stream;
 
 pub use connection::{Connection, Recipient};
 pub use handshake::{Established, Handshake};
 pub use mailbox::Mailbox;
-pub use socket::wait_ready;

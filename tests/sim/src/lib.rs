@@ -1,6 +1,6 @@
 //! A seeded simulator of a CTDB cluster. `docs/testing.md` describes the method.
 //!
-//! - [`world`] runs real cores and the real bypass on virtual time. Scenario tests drive it step by step.
+//! - [`world`] runs real cores and the real library on virtual time. Scenario tests drive it step by step.
 //! - [`chaos`] drives a world with the cluster, workload and faults that a seed draws.
 //! - [`persistent`] adds persistent databases, on disks that lose what was not synced.
 //! - [`history`] checks what clients saw. It depends on no other module, so real clients can feed it.

@@ -3,17 +3,12 @@
 use std::time::Duration;
 
 use ctdb_protocol::Rsn;
-use ctdb_protocol::message::Status;
 use fastrand::Rng;
 
 use crate::history::{Action, Outcome, Rule};
 use crate::random::{pick, up_to};
 use crate::time::ms;
 use crate::world::{ALWAYS, Agenda, Client, MUTEX, PAIR, PLUG_IN, PRIVATE, Request, Sim};
-
-/// The LCKTIMEOUT of a lock that is taken to run a condition. No other lock has it, so it tells
-/// the workload what the lock was for.
-const CONDITION_LOCK_MS: u32 = 5000;
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -50,9 +45,10 @@ struct Process {
 enum Step {
     Burst,
     Act(usize),
-    /// A client's follow_up-up to an operation, such as the release of a lock.
+    /// A client's follow-up to an operation, such as the release of a lock.
     FollowUp(Client, usize, Request),
     Cancel(u64),
+    FreeQueue(Client),
     Die(Client),
 }
 
@@ -65,9 +61,9 @@ pub struct Workload {
     rules: Vec<Rule>,
     /// About how long an operation on another node takes.
     round_trip: Duration,
-    /// Three numbers `n`: one operation in `n` goes by socket, stalls in the bypass, or is its
-    /// client's last.
-    odds: [u32; 3],
+    /// Five numbers `n`: one operation in `n` goes by socket, stalls in the bypass, is its client's
+    /// last, is followed by the freeing of its queue, or finds its client too busy to poll.
+    odds: [u32; 5],
 }
 
 impl Workload {
@@ -86,9 +82,10 @@ impl Workload {
         let processes = (0..count).map(process).collect();
         let mut kinds: Vec<_> = (0..random.u8(2..12)).map(|_| pick(&mut random, KINDS)).collect();
         kinds.push(Kind::Fetch);
-        let rules = [ALWAYS, MUTEX, MUTEX, PAIR, PLUG_IN, PRIVATE];
+        let rules = [ALWAYS, MUTEX, MUTEX, PAIR, PLUG_IN, PRIVATE, PRIVATE];
         let rules = (0..random.u8(1..4)).map(|_| pick(&mut random, &rules)).collect();
-        let odds = [[2, 20, 1000], [10, 100, 1000], [15, 60, 1000]].map(|o| pick(&mut random, &o));
+        let odds = [[2, 20, 1000], [10, 100, 1000], [15, 60, 1000], [8, 40, 1000], [15, 100, 1000]];
+        let odds = odds.map(|o| pick(&mut random, &o));
         tracing::debug!("{count} clients do {kinds:?} on {keys} keys");
         Self { random, processes, agenda: Agenda::default(), keys, kinds, rules, round_trip, odds }
     }
@@ -115,6 +112,7 @@ impl Workload {
                 self.issue(sim, client, key, request);
             }
             Some(Step::Cancel(id)) => sim.cancel(id),
+            Some(Step::FreeQueue(client)) => sim.free_queue(client),
             Some(Step::Die(client)) => sim.disconnect(client),
             Some(Step::FollowUp(..)) | None => {}
         }
@@ -129,7 +127,11 @@ impl Workload {
         let (process, operation) = (&mut self.processes[place], sim.operation(id));
         let key = operation.key as usize;
         let follow_up = match (operation.action, &operation.outcome) {
-            (Action::Lock(_), Outcome::Read { pieces, .. }) => Some(self.release(sim, id, pieces)),
+            (Action::Lock(_), Outcome::Read { .. }) => {
+                use Action::{Delete, Store, Unlock};
+                let action = pick(&mut self.random, &[Store, Store, Store, Delete, Unlock]);
+                Some(Request::under(id, action))
+            }
             (Action::Fetch, Outcome::Read { .. }) => {
                 process.rsn = sim.rsn(id);
                 None
@@ -137,9 +139,6 @@ impl Workload {
             (Action::Append(_), Outcome::Done) => {
                 process.pieces.push((key, id));
                 None
-            }
-            _ if sim.error(id) == Some(Status::UNKNOWN_CONDITION) => {
-                Some(Action::Lock(CONDITION_LOCK_MS).into())
             }
             _ => None,
         };
@@ -170,7 +169,10 @@ impl Workload {
     fn begin(&mut self, sim: &mut Sim, place: usize) {
         let (process, random) = (&mut self.processes[place], &mut self.random);
         if !process.client.is_some_and(|client| sim.is_connected(client)) {
-            let client = sim.is_up(process.node).then(|| sim.connect(process.node));
+            let silence_timeout = pick(random, &[ms(500), ms(35_000), ms(35_000)]);
+            let connect =
+                |node| sim.is_up(node).then(|| sim.connect_impatient(node, silence_timeout));
+            let client = Some(process.node).and_then(connect);
             (process.client, process.in_flight, process.pieces) = (client, 0, Vec::new());
         }
         let Some(client) = process
@@ -194,10 +196,7 @@ impl Workload {
                 Action::Remove(piece).into()
             }
             Kind::Fetch | Kind::Remove => Action::Fetch.into(),
-            Kind::Watch => {
-                let action = pick(random, &[Action::Fetch, Action::Fetch, Action::Lock(500)]);
-                Request { rsn: Some(process.rsn), wait_ms, ..action.into() }
-            }
+            Kind::Watch => Request { rsn: Some(process.rsn), wait_ms, ..Action::Fetch.into() },
             Kind::Update => Action::Lock(pick(random, &[1, 20, 500, 60_000])).into(),
             Kind::Store => Action::Store.into(),
             Kind::Delete => Action::Delete.into(),
@@ -208,33 +207,27 @@ impl Workload {
         self.plan_within(sim, self.round_trip, Step::Act(place));
     }
 
-    /// Chooses the request that releases `lock`, which found `pieces` in the record.
-    fn release(&mut self, sim: &Sim, lock: u64, pieces: &[u64]) -> Request {
-        if sim.operation(lock).action != Action::Lock(CONDITION_LOCK_MS) {
-            let actions =
-                [Action::Store, Action::Store, Action::Store, Action::Delete, Action::Unlock];
-            return Request::under(lock, pick(&mut self.random, &actions));
-        }
-        if pieces.iter().any(|&piece| sim.operation(piece).action == Action::Append(PRIVATE)) {
-            return Request::under(lock, Action::Unlock);
-        }
-        Request { rsn: Some(sim.rsn(lock)), ..Request::under(lock, Action::Append(PRIVATE)) }
-    }
-
     /// Begins an operation, and draws the mishaps that it meets.
     fn issue(&mut self, sim: &mut Sim, client: Client, key: usize, mut request: Request) {
         let random = &mut self.random;
-        let [by_socket, stalls, dies] = self.odds.map(|odds| random.u32(..odds) == 0);
+        let [by_socket, stalls, dies, frees, is_busy] =
+            self.odds.map(|odds| random.u32(..odds) == 0);
         request.by_socket = by_socket;
         request.padding = if random.u8(..20) == 0 { random.usize(..5000) } else { 0 };
         if stalls {
             let longest = pick(random, &[self.round_trip, self.round_trip * 8, ms(400)]);
             request.stall = up_to(random, longest);
         }
+        if is_busy {
+            let longest = pick(random, &[self.round_trip * 4, self.round_trip * 4, ms(1500)]);
+            sim.keep_busy(client, up_to(random, longest));
+        }
         let id = sim.begin(client, key, request);
-        let soon = pick(random, &[self.round_trip * 2, ms(100)]);
+        let soon = pick(random, &[self.round_trip * 2, self.round_trip * 2, ms(100)]);
         if dies {
             self.plan_within(sim, soon, Step::Die(client));
+        } else if frees {
+            self.plan_within(sim, soon, Step::FreeQueue(client));
         } else if random.u8(..10) == 0 {
             self.plan_within(sim, soon, Step::Cancel(id));
         }

@@ -78,8 +78,6 @@ impl<'h> Facts<'h> {
                 !self.departure(operation.client).is_some_and(is_fenced)
             }
             (Outcome::Unknown, _) => self.losses_during(operation).next().is_some(),
-            // An append also gets this outcome when a piece went while the client ran its condition.
-            (Outcome::NotLocked, Action::Append(_)) => true,
             (Outcome::NotLocked, _) => {
                 operation.under.is_some_and(|lock| self.may_be_gone(lock, operation.end))
             }

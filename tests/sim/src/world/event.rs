@@ -42,9 +42,11 @@ pub enum Input {
 }
 
 pub enum ClientEvent {
-    /// The clients that wait for a reply from this daemon find its socket closed.
+    /// This daemon's sockets are closed. Only the clients that use theirs find out.
     Hangup(DaemonId),
     Reply(Client, Message),
+    /// The client's timer expires, or it is no longer busy.
+    Poll(Client),
     /// The stall of this operation inside the bypass is over, or its client is expelled.
     StallEnds(u64),
     /// The expelled client of this operation runs again, and sends the request to its daemon.

@@ -1,4 +1,4 @@
-//! Real cores with their real links, on virtual time, among a modelled network, storage and clients.
+//! Real cores, links and client libraries on virtual time, among a modelled network and storage.
 //!
 //! The parts form three layers. [`Cluster`] is the machines and their daemons. `Clients` use the
 //! cluster, and keep the history. [`Sim`] joins the two, and has the steps that scenarios take.
@@ -13,10 +13,13 @@ mod event;
 mod invariants;
 mod machine;
 mod network;
+mod program;
 mod request;
 mod setup;
 mod sim;
 mod storage;
+
+pub use ctdb_sim_library::Error;
 
 pub(crate) use self::agenda::Agenda;
 pub use self::catalog::Creation;

@@ -1,14 +1,16 @@
-//! What a simulated client asks for, and its translation to and from the protocol.
+//! What a simulated client asks for.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Op, Reply, Status};
-use ctdb_protocol::{ConditionId, DbId, Image, KeyHash, Pieces, Rsn};
+use ctdb_protocol::{ConditionId, DbId, Image, KeyHash, Rsn};
 use ltdb::Key;
 use ltdb::condition::{Conditions, Judgement};
 
-use crate::history::{Action, Outcome, Rule};
+use crate::history::{Action, Rule};
+
+/// The names of the databases that hold the records.
+pub(super) const DATABASES: [&str; 2] = ["even", "odd"];
 
 /// A rule that admits every piece.
 pub const ALWAYS: Rule = rule_of(ConditionId::ALWAYS);
@@ -30,13 +32,13 @@ pub(super) const fn rule_of(id: ConditionId) -> Rule {
     Rule { class: id.0, limit }
 }
 
-/// The custom conditions whose ids are at most this rule's. Each is a mutex.
-pub(super) struct CustomConditions(pub Rule);
+/// The daemons' one custom condition, [`PLUG_IN`].
+pub(super) struct PlugIn;
 
-impl Conditions for CustomConditions {
+impl Conditions for PlugIn {
     fn judge(&self, _: DbId, id: ConditionId, record: Image<&[u8]>, _: &[u8]) -> Judgement {
         match record.pieces().position(|piece| piece.condition == id) {
-            _ if id.0 > self.0.class => Judgement::Unknown,
+            _ if id.0 != PLUG_IN.class => Judgement::Unknown,
             None => Judgement::Admit,
             obstacle => Judgement::Refuse(obstacle),
         }
@@ -46,6 +48,8 @@ impl Conditions for CustomConditions {
 /// The database and the key that a scenario's key number stands for.
 #[derive(Clone)]
 pub struct RecordKey {
+    /// The place of its database in [`DATABASES`].
+    pub(super) database: usize,
     pub(super) db: DbId,
     pub(super) bytes: Bytes,
     hash: KeyHash,
@@ -54,8 +58,9 @@ pub struct RecordKey {
 impl RecordKey {
     /// The key with this number. An even number and the next are the same bytes in two databases.
     pub fn of(key: usize) -> Self {
-        let (db, bytes) = (DbId(1 + key as u64 % 2), Bytes::from(format!("key{}", key / 2)));
-        Self { db, hash: KeyHash::of(db, &bytes), bytes }
+        let (database, bytes) = (key % 2, Bytes::from(format!("key{}", key / 2)));
+        let db = DbId::of(DATABASES[database]);
+        Self { database, db, hash: KeyHash::of(db, &bytes), bytes }
     }
 
     /// The key in the form that a store takes.
@@ -71,8 +76,7 @@ pub struct Request {
     pub action: Action,
     /// The lock that the request needs and releases.
     pub under: Option<u64>,
-    /// For a read: wait until the RSN is no longer this. For an append under a lock: the RSN at
-    /// which the client found that its condition held.
+    /// For a fetch: wait until the RSN is no longer this.
     pub rsn: Option<Rsn>,
     /// REQTIMEOUT.
     pub timeout_ms: u32,
@@ -104,72 +108,17 @@ impl Request {
     pub fn waiting(rule: Rule) -> Self {
         Self { wait_ms: 20_000, ..Action::Append(rule).into() }
     }
-
-    /// The REQID of the operation `id`. The release of a lock has the REQID of that lock.
-    pub(super) fn reqid(&self, id: u64) -> u32 {
-        self.under.unwrap_or(id) as u32
-    }
-
-    /// The protocol's form of the operation `id`. A remove looks its append up with `earlier`.
-    pub(super) fn op(&self, id: u64, earlier: impl Fn(u64) -> Self) -> Op {
-        let data = || payload(id, self.padding);
-        match (self.action, self.under) {
-            (Action::Fetch, _) => Op::Fetch { after: self.rsn },
-            (Action::Lock(lock_ms), _) => Op::FetchLocked { lock_ms, after: self.rsn },
-            (Action::Unlock, _) => Op::Unlock,
-            (Action::Store, None) => Op::Store { value: data() },
-            (Action::Store, Some(_)) => Op::StoreUnlock { value: Some(data()) },
-            (Action::Delete, None) => Op::Delete,
-            (Action::Delete, Some(_)) => Op::StoreUnlock { value: None },
-            (Action::Append(rule), _) => Op::Append {
-                condition: ConditionId(rule.class),
-                data: data(),
-                checked_at: self.rsn,
-            },
-            (Action::Remove(piece), _) => {
-                let Self { action: Action::Append(rule), padding, .. } = earlier(piece) else {
-                    panic!("operation {piece} is no append");
-                };
-                let (condition, data) = (ConditionId(rule.class), payload(piece, padding));
-                Op::Remove { condition, data, piece: None }
-            }
-        }
-    }
 }
 
 /// The value or piece that the operation `id` writes.
-fn payload(id: u64, padding: usize) -> Bytes {
+pub(super) fn payload(id: u64, padding: usize) -> Vec<u8> {
     let mut bytes = format!("#{id};").into_bytes();
     bytes.resize(bytes.len() + padding, b'.');
-    bytes.into()
+    bytes
 }
 
 /// The operation that wrote a value or piece.
 pub fn writer_of(payload: &[u8]) -> u64 {
     let digits = payload[1..].iter().take_while(|byte| byte.is_ascii_digit());
     digits.fold(0, |id, digit| id * 10 + u64::from(digit - b'0'))
-}
-
-/// What a reply means for the history.
-pub(super) fn outcome_of(reply: &Reply) -> Outcome {
-    match reply {
-        Reply::Fetched { image, .. } | Reply::Locked(image) => Outcome::Read {
-            value: image.value.as_deref().map(writer_of),
-            pieces: image.pieces().map(|piece| writer_of(piece.data)).collect(),
-        },
-        Reply::Stored(_) | Reply::Deleted(_) | Reply::Unlocked => Outcome::Done,
-        Reply::Appended(_) | Reply::Removed => Outcome::Done,
-        Reply::Error(failure) => match failure.status {
-            Status::CONFLICT => Outcome::Conflict(
-                Pieces(&failure.obstacle).next().map(|piece| writer_of(piece.data)),
-            ),
-            Status::NOT_HELD => Outcome::NotHeld,
-            Status::NOT_LOCKED => Outcome::NotLocked,
-            Status::OUTCOME_UNKNOWN => Outcome::Unknown,
-            Status::TIMEOUT | Status::CANCELLED | Status::NO_MEMORY => Outcome::Refused,
-            Status::UNKNOWN_CONDITION | Status::UNAVAILABLE => Outcome::Refused,
-            _ => panic!("a client got {failure:?}"),
-        },
-        _ => panic!("a client got {reply:?}"),
-    }
 }

@@ -6,7 +6,7 @@ use ctdb_core::Settings;
 use ctdb_protocol::NodeId;
 use ltdb::MemoryStore;
 
-use super::request::{CustomConditions, PLUG_IN};
+use super::request::PlugIn;
 
 /// The daemon's real core, on a store in plain memory.
 pub type Core = ctdb_core::Core<MemoryStore>;
@@ -27,7 +27,7 @@ pub struct Setup {
 impl Setup {
     /// A cluster of `nodes` nodes, with the default settings but for a smaller cache of locations.
     pub fn of(nodes: usize) -> Self {
-        let conditions = Arc::new(CustomConditions(PLUG_IN));
+        let conditions = Arc::new(PlugIn);
         let settings = Settings { conditions, locations: 1 << 12, ..Settings::default() };
         Self { nodes, shards: 4, settings, seed: 0 }
     }

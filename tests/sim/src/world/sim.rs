@@ -4,7 +4,8 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use ctdb_core::{Command, State, Status};
-use ctdb_protocol::{Rsn, Time, message};
+use ctdb_protocol::{Rsn, Time};
+use ctdb_sim_library::Error;
 use ltdb::Guard;
 
 use super::clients::Clients;
@@ -113,7 +114,12 @@ impl Sim {
 impl Sim {
     /// Connects a new client to the daemon on `node`, which must be up.
     pub fn connect(&mut self, node: usize) -> Client {
-        self.clients.connect(&self.cluster, node)
+        self.connect_impatient(node, secs(35))
+    }
+
+    /// Connects a client whose library gives up on a daemon that is silent for this long.
+    pub fn connect_impatient(&mut self, node: usize, silence_timeout: Duration) -> Client {
+        self.clients.connect(&self.cluster, node, silence_timeout)
     }
 
     /// Whether the client is alive, and has not found its daemon gone.
@@ -134,6 +140,16 @@ impl Sim {
     /// Asks the daemon to withdraw an operation that waits there.
     pub fn cancel(&mut self, id: u64) {
         self.clients.cancel(&mut self.cluster, id);
+    }
+
+    /// Has a client free its queue, with whatever is pending in it, and go on with a new one.
+    pub fn free_queue(&mut self, client: Client) {
+        self.clients.free_queue(&mut self.cluster, client);
+    }
+
+    /// Keeps a client from polling its queue for a time. What it begins meanwhile is not sent.
+    pub fn keep_busy(&mut self, client: Client, span: Duration) {
+        self.clients.keep_busy(&mut self.cluster, client, span);
     }
 
     /// Runs until an operation ends.
@@ -180,8 +196,8 @@ impl Sim {
     }
 
     /// The error that an operation ended in.
-    pub fn error(&self, id: u64) -> Option<message::Status> {
-        self.clients.details[id as usize].error
+    pub fn error(&self, id: u64) -> Option<&Error> {
+        self.clients.details[id as usize].error.as_ref()
     }
 
     /// The RSN that an operation read.
@@ -191,7 +207,7 @@ impl Sim {
 
     /// How many operations the bypass has served.
     pub fn bypassed(&self) -> u64 {
-        self.clients.bypassed
+        self.clients.bypassed()
     }
 }
 
@@ -237,6 +253,7 @@ impl Sim {
         self.expect("the members report how their plug-ins differ", |sim| {
             sim.plugins_are_reported()
         });
+        self.expect("the locks and pieces that nobody knows of go", |sim| !sim.has_stray_grant());
         let (all, operations) = (self.all(), self.clients.history.operations.iter());
         let mut keys: Vec<_> = operations.map(|operation| operation.key as usize).collect();
         keys.sort_unstable();
@@ -280,6 +297,14 @@ impl Sim {
         self.generation() == generation
             && self.is_cluster(&all)
             && all.iter().all(|&node| is_settled(self.status(node)))
+    }
+
+    /// Whether some store has a piece or a lock that its client will never release.
+    fn has_stray_grant(&self) -> bool {
+        self.all().into_iter().filter(|&node| self.is_up(node)).any(|node| {
+            let (mut records, now) = (self.core(node).store().records(), self.time(node));
+            records.any(|(key, record)| self.clients.has_stray_grant(&key, &record, now))
+        })
     }
 
     /// Whether the store on `node` is in service, and has no piece and no lock.

@@ -2,9 +2,8 @@
 
 use ctdb_core::{Cause, Command};
 use ctdb_protocol::Rsn;
-use ctdb_protocol::message::Status;
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{ALWAYS, MUTEX, RecordKey, Request, Setup, Sim, StorageMode};
+use ctdb_sim::world::{ALWAYS, Error, MUTEX, RecordKey, Request, Setup, Sim, StorageMode};
 use ctdb_sim::{ms, secs};
 use ltdb::{Change, Header};
 
@@ -107,6 +106,7 @@ fn a_client_with_its_limit_of_waiting_requests_can_release_what_they_wait_for() 
     let waiters: Vec<_> =
         (0..4096).map(|_| sim.begin(client, UNWATCHED, Request::waiting(MUTEX))).collect();
     sim.run_for(ms(10));
+    assert!(matches!(sim.error(waiters[4095]), Some(Error::Overloaded(_))));
     sim.must(client, UNWATCHED, by_socket(Action::Remove(held)));
     assert_eq!(sim.wait(waiters[0]), Outcome::Done);
     assert_eq!(sim.outcome(waiters[1]), None);
@@ -211,7 +211,7 @@ fn a_record_with_no_rsns_left_takes_only_removes_until_a_generation_can_start() 
     set_rsn(&mut sim, 0, 0, Rsn::first_of(first).0 + (15 << 28));
     let store = sim.begin(client, 0, Action::Store);
     sim.wait(store);
-    assert_eq!(sim.error(store), Some(Status::UNAVAILABLE));
+    assert!(matches!(sim.error(store), Some(Error::Unavailable(_))));
     sim.must(client, 0, Action::Remove(piece));
 
     sim.restore();

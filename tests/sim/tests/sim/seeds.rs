@@ -21,6 +21,19 @@ fn the_next_500_seeds_keep_every_promise() {
 }
 
 #[test]
+fn the_seeds_reach_each_kind_of_request_that_the_library_makes_by_itself() {
+    let undo = format!("Remove {{ condition: {:?}", ctdb_protocol::ConditionId::UNDO);
+    let mut missing = vec![&undo[..], "Cancel {", "checked_at: Some", "lock_ms: 5000, after: Some"];
+    let seed = (0..300).find(|&seed| {
+        let (_, trace) = trace::record(|| chaos::run(seed));
+        let sent = || trace.lines().filter(|line| line.contains(" sends "));
+        missing.retain(|text| !sent().any(|line| line.contains(text)));
+        missing.is_empty()
+    });
+    assert!(seed.is_some(), "no client sent {missing:?}");
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let replay = |seed| trace::record(|| chaos::run(seed));
     let runs: Vec<_> = (0..10).map(replay).collect();

@@ -3,6 +3,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
@@ -49,6 +50,12 @@ impl Poller {
             let _ = self.timer.set(Expiration::OneShot(delay.into()), TimerSetTimeFlags::empty());
             self.due = Some(when);
         }
+    }
+
+    /// Sleeps until the descriptor is readable, a signal arrives or `timeout` is over.
+    pub fn wait(&self, timeout: Duration) {
+        let _ =
+            ppoll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None);
     }
 
     /// Whether the timer had expired by `now`. If so, this stops it, which clears its readiness.

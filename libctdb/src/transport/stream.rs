@@ -1,35 +1,15 @@
-//! Sends and receives messages over a `SOCK_SEQPACKET` socket. Only [`wait_ready`] blocks.
-
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::path::Path;
-use std::time::Duration;
+//! Turns messages into the packets of a socket, and back. Nothing here blocks.
 
 use bytes::{Buf, BytesMut};
 use ctdb_protocol::limits::MAX_PACKET;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::wire::Frames;
 use nix::errno::Errno;
-use nix::poll::{PollFd, ppoll};
-use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
 
-use crate::fork::CloseOnFork;
+use crate::sys::Socket;
 
 /// The daemon has hung up, or has sent something that is not a message.
 pub struct Disconnected;
-
-pub fn connect(path: &Path) -> nix::Result<CloseOnFork> {
-    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    let fd =
-        CloseOnFork::new(|| socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None))?;
-    socket::connect(fd.as_fd().as_raw_fd(), &UnixAddr::new(path)?)?;
-    Ok(fd)
-}
-
-/// Sleeps until a descriptor is ready, a signal arrives or `timeout` is over. The caller must
-/// check which of these it was.
-pub fn wait_ready(fds: &mut [PollFd<'_>], timeout: Duration) {
-    let _ = ppoll(fds, Some(timeout.into()), None);
-}
 
 /// The messages that are yet to be sent.
 #[derive(Default)]
@@ -69,10 +49,10 @@ impl Outbox {
     }
 
     /// Sends as much as the socket takes.
-    pub fn send(&mut self, fd: BorrowedFd<'_>) -> Result<(), Disconnected> {
+    pub fn send(&mut self, socket: &Socket) -> Result<(), Disconnected> {
         while !self.unsent.is_empty() {
             let packet = &self.unsent[..self.unsent.len().min(MAX_PACKET)];
-            match socket::send(fd.as_raw_fd(), packet, MsgFlags::MSG_NOSIGNAL) {
+            match socket.send(packet) {
                 Ok(len) => {
                     self.unsent.advance(len);
                     self.sent += len as u64;
@@ -105,9 +85,9 @@ impl Default for Inbox {
 
 impl Inbox {
     /// Reads one packet, and returns whether there was one.
-    pub fn receive(&mut self, fd: BorrowedFd<'_>) -> Result<bool, Disconnected> {
+    pub fn receive(&mut self, socket: &Socket) -> Result<bool, Disconnected> {
         loop {
-            match socket::recv(fd.as_raw_fd(), &mut self.packet, MsgFlags::empty()) {
+            match socket.receive(&mut self.packet) {
                 // The kernel reports a reset once, ahead of the packets that the daemon sent before
                 // it hung up. Those can still be read.
                 Err(Errno::EINTR | Errno::ECONNRESET) => {}
