@@ -21,6 +21,7 @@ use crate::core::{Core, random};
 use crate::metrics::Sample;
 use crate::poller::Source;
 use crate::resources::Resources;
+use crate::samba::persistent::{Context, Persistent};
 use crate::shutdown::Shutdown;
 use crate::storage::{self, Purpose};
 use crate::{native, persistent, samba};
@@ -51,6 +52,7 @@ pub struct EventLoop<'a> {
     core: Core,
     commands: Commands,
     inquiries: Inquiries,
+    samba_persistent: Persistent,
     shutdown: Shutdown,
     /// The sources that have events in this turn. It is a field so that its buffer is reused.
     ready: Vec<Source>,
@@ -69,7 +71,9 @@ impl<'a> EventLoop<'a> {
         let me = Peer { node: resources.config.node, incarnation: Incarnation(random()) };
         let (core, ltdb) = resources.begin_incarnation(me)?;
         let watcher = resources.poller.watcher.clone();
+        let stall = Duration::from_secs(resources.config.samba_stall_s);
         Ok(Self {
+            samba_persistent: Persistent::new(me.node, stall, resources.poller.waker.clone()),
             native: native::Server::new(watcher, resources.client_descriptors, &ltdb),
             identities: Identities::new(me.node, resources.admin_group),
             resources,
@@ -137,7 +141,8 @@ impl<'a> EventLoop<'a> {
         }
         self.receive_from_clients()?;
         self.receive_from_samba()?;
-        self.run_timers()
+        self.run_timers()?;
+        self.serve_samba_persistent()
     }
 
     fn deadline(&self) -> Time {
@@ -283,13 +288,25 @@ impl<'a> EventLoop<'a> {
         while time < until
             && let Some(samba) = self.resources.samba.as_mut().filter(|samba| samba.has_input())
         {
-            let event = samba.poll(&mut self.core);
+            let event = samba.poll(&mut self.core, &mut self.samba_persistent);
             time = now();
             match event {
                 Some(samba::Event::Request(client, it)) => self.handle_request(time, client, it),
                 Some(samba::Event::Closed(client)) => self.handle_disconnect(time, client),
                 Some(samba::Event::Incident(what)) => self.resources.monitor.record_incident(what),
                 None => {}
+            }
+            self.apply_effects()?;
+        }
+        Ok(())
+    }
+
+    fn serve_samba_persistent(&mut self) -> Flow {
+        while self.samba_persistent.has_work() {
+            let Resources { replica, samba, .. } = self.resources;
+            let cx = &mut Context { now: now(), core: &mut self.core, replica };
+            if let Some((effect, samba)) = self.samba_persistent.work(cx).zip(samba.as_mut()) {
+                samba.handle_persistent(effect);
             }
             self.apply_effects()?;
         }
@@ -327,6 +344,9 @@ impl<'a> EventLoop<'a> {
     /// Routes a reply to the front end that has its client. Every part's replies pass through here.
     #[inline]
     fn send_reply(&mut self, client: ClientId, message: &Message) {
+        if self.samba_persistent.handle_reply(client, message) {
+            return;
+        }
         let samba = self.resources.samba.as_mut();
         if !samba.is_some_and(|samba| samba.handle_reply(&mut self.core, client, message)) {
             self.native.send(client, message);
@@ -366,6 +386,7 @@ impl<'a> EventLoop<'a> {
             self.resources;
         self.native.tick();
         samba.iter_mut().for_each(|samba| samba.tick(now, &mut self.core));
+        self.samba_persistent.tick(&mut Context { now, core: &mut self.core, replica });
         monitor.tick(now);
         let mut replies = self.inquiries.expire(now, &self.core);
         replies.extend(replica.answer_if_stalled(now));
@@ -444,7 +465,10 @@ impl<'a> EventLoop<'a> {
     fn handle_peer_message(&mut self, node: NodeId, message: Message) {
         match message.body {
             Body::Session(Session::Persistent(bytes)) => {
-                self.resources.replica.handle_peer_message(node, bytes, &self.core);
+                let replica = &mut self.resources.replica;
+                if !self.samba_persistent.handle_peer_message(now(), replica, node, &bytes) {
+                    replica.handle_peer_message(node, bytes, &self.core);
+                }
             }
             Body::Session(Session::Admin(question)) => {
                 let core = &mut self.core;

@@ -10,7 +10,7 @@
 //! | Job | Modules |
 //! |---|---|
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
-//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `drafts`, `sweep`, `status`, [`report`] |
+//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `following`, `drafts`, `sweep`, `status`, [`report`] |
 //! | Replication | `coordinator`, `election`, `participant`, `mirror`, `message`, `outbox` |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
@@ -20,6 +20,7 @@ mod coordinator;
 pub mod disk;
 mod drafts;
 mod election;
+mod following;
 pub mod format;
 mod limbo;
 mod message;
@@ -38,7 +39,8 @@ mod whole_reads;
 mod writes;
 
 pub use self::api::{Event, Output, ReplyTo, Settings};
+pub use self::following::{Follow, Update};
 pub use self::message::{MirrorReply, PeerMessage, Pull, ReplicaMessage};
 pub use self::replica::Replica;
 pub use self::request::check_request;
-pub use self::store::read_ledger;
+pub use self::store::{Delta, read_ledger};

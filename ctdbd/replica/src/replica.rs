@@ -10,6 +10,7 @@ use crate::api::{Event, Output, ReplyTo, Settings};
 use crate::backup;
 use crate::coordinator::Coordinator;
 use crate::disk::{Fault, Files, Tables};
+use crate::following::{Follow, Following, Update};
 use crate::format::{Origin, Position, User};
 use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
 use crate::mirror::Mirror;
@@ -45,6 +46,7 @@ pub struct Replica<F, T> {
     writes: PendingWrites,
     reads: PendingReads,
     whole_reads: WholeReads,
+    following: Following,
     /// The entry in doubt at the last look, and since when it has been so.
     doubt: Option<(Position, Time)>,
     sweeps: PendingSweeps,
@@ -69,6 +71,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             writes: PendingWrites::default(),
             reads: PendingReads::default(),
             whole_reads: WholeReads::default(),
+            following: Following::default(),
             doubt: None,
             sweeps: PendingSweeps::default(),
             copy_check: None,
@@ -96,6 +99,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.mirror.iter_mut().for_each(Mirror::start_incarnation);
                 (self.writes, self.reads, self.whole_reads, self.sweeps) = Default::default();
                 (self.coordinator, self.copy_check) = (None, None);
+                self.follow(Follow::Nothing);
             }
             Event::Generation { .. } | Event::Note { .. } if self.mirror.is_some() => {}
             Event::Generation { generation, members, listed } => {
@@ -165,6 +169,18 @@ impl<F: Files, T: Tables> Replica<F, T> {
             age_ms: lag.map_or(u32::MAX.into(), |lag| lag.as_millis() as u64),
             is_member: self.mirror.is_none() && self.serves(),
         }
+    }
+
+    /// Takes a request from this node's follower.
+    pub fn follow(&mut self, request: Follow) {
+        self.following.handle(&mut self.store.databases.journal, request);
+    }
+
+    /// The next update for the follower. Call it only when the follower has room for one.
+    pub fn poll_update(&mut self, now: Time) -> Option<Update> {
+        self.outbox.now = now;
+        let serves = self.serves();
+        self.following.poll(&mut self.store, serves)
     }
 
     /// Does one step, which may wait for the disk. Returns false if there was none to do.

@@ -29,6 +29,23 @@ impl<'a> Chain<'a> {
         self.hash % self.file.chains
     }
 
+    /// The keys of the live records in all chains.
+    pub fn all_keys(file: &File) -> Result<Vec<Vec<u8>>, Error> {
+        let (any, mut keys) = (Chain::of(file, &[]), Vec::new());
+        for index in 0..file.chains {
+            let (mut link, mut circle) = (chain_link(index), CircleCheck::default());
+            while let Some(record) = any.follow(link, &mut circle)? {
+                if record.state == LIVE {
+                    let mut key = vec![0; record.key_len as usize];
+                    file.read(record.key_offset(), &mut key)?;
+                    keys.push(key);
+                }
+                link = record.offset;
+            }
+        }
+        Ok(keys)
+    }
+
     /// Follows a link of the chain.
     fn follow(&self, link: u32, circle: &mut CircleCheck) -> Result<Option<Record>, Error> {
         let offset = self.file.load(link)?;

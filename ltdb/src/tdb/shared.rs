@@ -98,11 +98,26 @@ impl Tdb {
     /// A traversal that is under way holds nothing up. It meets each lasting key once, with the
     /// value that the key has at that moment.
     pub fn try_write_all(&mut self, changes: &[(&[u8], Option<&[u8]>)]) -> Result<(), Error> {
+        self.write_all(changes, false)
+    }
+
+    /// Like [`Self::try_write_all`], but also deletes every key that `changes` does not name.
+    pub fn try_replace_all(&mut self, changes: &[(&[u8], Option<&[u8]>)]) -> Result<(), Error> {
+        self.write_all(changes, true)
+    }
+
+    fn write_all(
+        &mut self,
+        changes: &[(&[u8], Option<&[u8]>)],
+        deletes_others: bool,
+    ) -> Result<(), Error> {
         self.file.check_whole()?;
-        let changes: BTreeMap<_, _> = changes.iter().copied().collect();
         let all_records = AllRecords::try_lock(&self.file)?;
         all_records.shut_out_clients()?;
         let free_list = FreeList::try_lock(&self.file)?;
+        let others = if deletes_others { Chain::all_keys(&self.file)? } else { Vec::new() };
+        let deletions = others.iter().map(|key| (&key[..], None));
+        let changes: BTreeMap<_, _> = deletions.chain(changes.iter().copied()).collect();
 
         // All space is found before anything changes.
         let mut steps = Vec::with_capacity(changes.len());

@@ -20,13 +20,14 @@ use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Pe
 use ctdb_replica::format::{Ledger, User};
 use ctdb_replica::report::{self, ReplicaStatus};
 use ctdb_replica::{
-    Event, Output, PeerMessage, Replica, ReplyTo, Settings, check_request, read_ledger,
+    Event, Follow, Output, PeerMessage, Replica, ReplyTo, Settings, check_request, read_ledger,
 };
 use ltdb::persistent::ControlFile;
 use ltdb::shared::now;
 use mio::Waker;
 
 use super::disk::{Directory, LmdbTables};
+use super::follower::Updates;
 use super::mirroring;
 use super::pending::{Kind, Pending};
 use super::thread::{Batch, Gauges, Job, ReplicaThread};
@@ -126,12 +127,22 @@ impl ReplicaHandle {
         self.pending.clear();
         self.creations.clear();
         self.clients.clear();
+        self.submit(Job::SetFollower(None));
         self.send(Event::Life(me));
     }
 
     /// Whether this node's copy answers reads.
     pub fn serves(&self, now: Time) -> bool {
         now < self.control.readable_until()
+    }
+
+    /// Starts the node's one follower, which gets what [`Self::ask_for_follower`] asks for.
+    pub fn start_follower(&self) -> Updates {
+        Updates::start(self.jobs.clone())
+    }
+
+    pub fn ask_for_follower(&self, request: Follow) {
+        self.submit(Job::Follow(request));
     }
 
     /// Tells the replica and the bypass of any change to the core's generation or lease.
@@ -191,9 +202,24 @@ impl ReplicaHandle {
                 return None;
             }
         };
+        let reply_to = clients::ReplyTo { client, db, reqid };
+        let taken = request.and_then(|request| self.ask(now, reply_to, user, request, size, core));
+        taken.err().map(|failure| reply_to.refuse(failure))
+    }
+
+    /// Takes a request that holds about `size` bytes. Unless this fails, its reply comes later.
+    pub fn ask(
+        &mut self,
+        now: Time,
+        clients::ReplyTo { client, db, reqid }: clients::ReplyTo,
+        user: User,
+        request: PersistentRequest,
+        size: usize,
+        core: &mut Core,
+    ) -> Result<(), Failure> {
         self.clients.insert(client);
         let reply_to = ReplyTo { client, user, db, reqid, ticket: self.pending.next_ticket() };
-        let taken = request.and_then(|request| match &request {
+        match &request {
             PersistentRequest::Commit { change: Change::Create { name } }
                 if !self.settings.is_mirror =>
             {
@@ -203,8 +229,7 @@ impl ReplicaHandle {
                 Ok(())
             }
             _ => self.enqueue(now, reply_to, request, size),
-        });
-        taken.err().map(|failure| address(reply_to).refuse(failure))
+        }
     }
 
     fn reserve_name(&self, now: Time, name: &str, core: &mut Core) -> Result<CreationId, Failure> {

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender, TrySendError};
 use std::time::Duration;
 use std::{io, iter, thread};
 
 use ctdb_protocol::{Incarnation, Time};
 use ctdb_replica::format::Position;
-use ctdb_replica::{Event, MirrorReply, Output, Pull, Replica};
+use ctdb_replica::{Event, Follow, MirrorReply, Output, Pull, Replica, Update};
 use ltdb::shared::now;
 use mio::Waker;
 
@@ -33,7 +33,10 @@ pub enum Job {
     Event(Event, usize),
     /// A request from a mirror, and the channel for the reply.
     AnswerMirror(Pull, SyncSender<MirrorReply>),
-    /// The node has got its lease, so work that waited for the lease can go on.
+    /// Ends the last follower's updates, and sends them to this channel from now on.
+    SetFollower(Option<SyncSender<Update>>),
+    Follow(Follow),
+    /// Work can go on that waited for the node's lease, or for the follower to take an update.
     Wake,
     /// The daemon stops. It waits a moment for the thread to drop this sender.
     Stop(Sender<()>),
@@ -88,6 +91,25 @@ impl WaitingPull {
     }
 }
 
+struct Follower {
+    updates: SyncSender<Update>,
+    /// An update that the channel had no room for.
+    unsent: Option<Update>,
+}
+
+impl Follower {
+    /// Sends an update if there is one, and never waits. Returns false if the follower is gone.
+    fn feed(&mut self, replica: &mut DiskReplica) -> bool {
+        let update = self.unsent.take().or_else(|| replica.poll_update(now()));
+        match update.map(|update| self.updates.try_send(update)) {
+            Some(Err(TrySendError::Full(update))) => self.unsent = Some(update),
+            Some(Err(TrySendError::Disconnected(_))) => return false,
+            Some(Ok(())) | None => {}
+        }
+        true
+    }
+}
+
 type DiskReplica = Replica<Directory, LmdbTables>;
 
 impl ReplicaThread {
@@ -107,10 +129,14 @@ impl ReplicaThread {
 
     fn run(self, mut replica: DiskReplica, outbox: &SyncSender<Batch>) {
         let mut pulls = Vec::<WaitingPull>::new();
+        let mut follower = None::<Follower>;
         loop {
             self.gauges.begin_step();
             let (mut first, worked) = (None, replica.work(now()));
             pulls.retain(|pull| !pull.try_answer(&mut replica));
+            if follower.take_if(|follower| !follower.feed(&mut replica)).is_some() {
+                replica.follow(Follow::Nothing);
+            }
             if !worked {
                 self.flush(&mut replica, outbox);
                 match self.jobs.recv_timeout(replica.poll_timeout() - now()) {
@@ -128,6 +154,11 @@ impl ReplicaThread {
                         let (entry, deadline) = (replica.entry_in_doubt(), now() + MIRROR_WAIT);
                         pulls.push(WaitingPull { pull, answer, entry, deadline });
                     }
+                    Job::SetFollower(updates) => {
+                        replica.follow(Follow::Nothing);
+                        follower = updates.map(|updates| Follower { updates, unsent: None });
+                    }
+                    Job::Follow(request) => replica.follow(request),
                     Job::Wake => {}
                     Job::Stop(_done) => return replica.stop(),
                 }

@@ -2,20 +2,23 @@
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ctdb_core::{DbKind, Probe};
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{ClientId, DbId, NodeId, Time};
-use ctdb_samba::files::Database;
+use ctdb_samba::files::{AttachError, Database, number_of};
 use ctdb_samba::wire::{Control, Destination, reply};
 use ltdb::Key;
+use ltdb::tdb::Tdb;
 
 use super::connections::Connections;
+use super::persistent::{Caller, Persistent};
 use super::session::{Pending, Session};
+use super::topics;
 use super::traversal::Traversal;
-use super::{persistent, topics};
 use crate::core::Core;
 use crate::watchdog::Watchdog;
 
@@ -44,6 +47,7 @@ pub struct Controls<'a> {
     pub core: &'a mut Core,
     pub connections: &'a mut Connections,
     pub watchdog: &'a mut Watchdog,
+    pub persistent: &'a mut Persistent,
 }
 
 impl Controls<'_> {
@@ -77,20 +81,31 @@ impl Controls<'_> {
                 ensure!(was_registered, "the srvid {srvid:#x} is not registered");
                 DONE
             }
-            Control::Attach { is_persistent: true, .. } | Control::Commit { .. } => {
-                bail!(persistent::UNSUPPORTED)
-            }
-            Control::Attach { name, is_persistent: false } => {
+            Control::Attach { name, is_persistent } => {
                 let name = str::from_utf8(&name).context("a database's name must be UTF-8")?;
                 let failed = || format!("cannot attach the database {}", Quoted(name));
-                Answer::Data(self.attach(name).with_context(failed)?.to_ne_bytes().into())
+                self.attach(name, is_persistent).with_context(failed)?
+            }
+            Control::Commit { db, changes } => {
+                let caller = self.begin_persistent();
+                self.persistent.commit(caller, db, changes);
+                Answer::Later
             }
             Control::GetPath { db } => {
-                Answer::Data([self.database(db)?.1.path().as_os_str().as_bytes(), &[0]].concat())
+                let data = |path: &Path| Answer::Data([path.as_os_str().as_bytes(), &[0]].concat());
+                match self.persistent.by_number(db) {
+                    Some((_, path)) => data(path),
+                    None => data(self.database(db)?.1.path()),
+                }
+            }
+            Control::GetOpenFlags { db } if self.persistent.by_number(db).is_some() => {
+                Answer::Data((Tdb::OPEN_FLAGS | Tdb::SEQUENCE_FLAG).to_ne_bytes().into())
             }
             Control::GetOpenFlags { db } => {
                 Answer::Data(self.database(db)?.1.open_flags().to_ne_bytes().into())
             }
+            // A cache counts all its changes anyway.
+            Control::EnableSequence { db } if self.persistent.by_number(db).is_some() => DONE,
             Control::EnableSequence { db } => {
                 self.database(db)?.1.enable_sequence();
                 DONE
@@ -123,13 +138,29 @@ impl Controls<'_> {
             .ok_or_else(|| anyhow!("no temporary database with the number {number:#x} is attached"))
     }
 
-    fn attach(&mut self, name: &str) -> Result<u32> {
+    fn begin_persistent(&mut self) -> Caller {
+        let pending = Pending::Persistent { reqid: self.reqid };
+        Caller { client: self.client, ticket: self.session().begin(pending) }
+    }
+
+    fn attach(&mut self, name: &str, is_persistent: bool) -> Result<Answer> {
+        let number = number_of(DbId::of(name));
+        let file = self.core.files_mut().by_number(number).map(|(_, file)| file.name());
+        let known = file.or(self.persistent.by_number(number).map(|(name, _)| name));
+        if let Some(other) = known.filter(|&known| known != name) {
+            return Err(AttachError::SameNumber(other.into()).into());
+        }
+        if is_persistent {
+            let caller = self.begin_persistent();
+            self.persistent.attach(self.now, caller, name.into());
+            return Ok(Answer::Later);
+        }
         if let Some(old) = self.core.old_members().first() {
             bail!("node {old} runs release 0.1.0, which cannot serve Samba; upgrade all nodes");
         }
         let kind = self.core.handle_attach(self.now, self.client, name.into())?;
         ensure!(kind == DbKind::Temporary, "it is persistent, and Samba wants a temporary one");
-        Ok(self.core.files_mut().attach(name)?)
+        Ok(Answer::Data(self.core.files_mut().attach(name)?.to_ne_bytes().into()))
     }
 
     /// Samba takes any answer but 0 to mean that the process is gone, so this must never fail.

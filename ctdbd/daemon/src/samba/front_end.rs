@@ -11,6 +11,7 @@ use bytes::Bytes;
 use ctdb_platform::files::Listener;
 use ctdb_protocol::admin::{self, SambaDatabase, SambaStatus};
 use ctdb_protocol::message::{Body, Failure, Message, Reply, Session as Talk, Status};
+use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{ClientId, FastSet, NodeId, Time};
 use ctdb_samba::header;
 use ctdb_samba::wire::{Control, Destination, Function, Packet, reply};
@@ -18,6 +19,7 @@ use ltdb::shared::now;
 
 use super::connections::{Connections, Turn};
 use super::controls::{Answer, Controls, GONE};
+use super::persistent::{Caller, Effect, Persistent};
 use super::session::{Pending, Unsent};
 use super::traversal::Step;
 use super::{stalls, topics};
@@ -152,10 +154,12 @@ impl FrontEnd {
     }
 
     /// Does one client's next piece of work. The core may have effects afterwards.
-    pub fn poll(&mut self, core: &mut Core) -> Option<Event> {
+    pub fn poll(&mut self, core: &mut Core, persistent: &mut Persistent) -> Option<Event> {
         if self.events.is_empty() {
             match self.connections.poll()? {
-                (client, Turn::Packet(packet)) => self.handle_packet(core, client, packet),
+                (client, Turn::Packet(packet)) => {
+                    self.handle_packet(core, persistent, client, packet)
+                }
                 (client, Turn::Idle) => self.resume(core, client),
                 (client, Turn::Closed) => self.events.push_back(Event::Closed(client)),
             }
@@ -170,7 +174,13 @@ impl FrontEnd {
         event
     }
 
-    fn handle_packet(&mut self, core: &mut Core, client: ClientId, packet: Packet) {
+    fn handle_packet(
+        &mut self,
+        core: &mut Core,
+        persistent: &mut Persistent,
+        client: ClientId,
+        packet: Packet,
+    ) {
         let now = now();
         core.files_mut().holds.heard(client, now);
         let session = self.connections.session(client).expect("the client has just sent a packet");
@@ -197,7 +207,7 @@ impl FrontEnd {
                 return self.resume(core, client);
             }
             Packet::Control { reqid, dest, control } => {
-                self.handle_control(core, now, (client, reqid), dest, control);
+                self.handle_control(core, persistent, now, (client, reqid), dest, control);
             }
         }
         if is_traversing {
@@ -208,14 +218,23 @@ impl FrontEnd {
     fn handle_control(
         &mut self,
         core: &mut Core,
+        persistent: &mut Persistent,
         now: Time,
         (client, reqid): (ClientId, Option<u32>),
         dest: Destination,
         control: Control,
     ) {
         let Self { connections, watchdog, started, .. } = self;
-        let mut controls =
-            Controls { now, client, reqid, started: *started, core, connections, watchdog };
+        let mut controls = Controls {
+            now,
+            client,
+            reqid,
+            started: *started,
+            core,
+            connections,
+            watchdog,
+            persistent,
+        };
         let packet = match controls.execute(dest, control) {
             Ok(Answer::Status(status)) => reqid.map(|reqid| reply::control(reqid, status, &[])),
             Ok(Answer::Data(data)) => reqid.map(|reqid| reply::control(reqid, 0, &data)),
@@ -344,6 +363,39 @@ impl FrontEnd {
         if was_full {
             self.connections.wake(client);
         }
+    }
+
+    /// Does what the persistent databases call for.
+    pub fn handle_persistent(&mut self, effect: Effect) {
+        match effect {
+            Effect::Attached(caller, number) => {
+                self.answer(caller, |reqid| reply::control(reqid, 0, &number.to_ne_bytes()));
+            }
+            Effect::Refused(caller, why) => {
+                self.log_refusal(now(), caller.client, &why);
+                self.answer(caller, |reqid| reply::refusal(reqid, &why));
+            }
+            Effect::Committed(caller) => self.answer(caller, |reqid| reply::control(reqid, 0, &[])),
+            Effect::Failed(caller, why) => self.connections.expel(caller.client, why),
+            Effect::Stalled { holder, name } => {
+                let outcome = stalls::kill(holder, &self.connections, &mut self.watchdog);
+                let what = format!("process {holder} keeps the cache of {} locked", Quoted(&name));
+                self.events.push_back(Event::Incident(format!("{what}, {outcome}")));
+            }
+            Effect::Outdated(why) => {
+                self.kill_all();
+                let incident = format!("{why}; so Samba's processes on this node were killed");
+                self.events.push_back(Event::Incident(incident));
+            }
+        }
+    }
+
+    fn answer(&mut self, Caller { client, ticket }: Caller, packet: impl FnOnce(u32) -> Bytes) {
+        let Some(session) = self.connections.session(client) else { return };
+        if let Some(Pending::Persistent { reqid: Some(reqid) }) = session.finish(ticket) {
+            self.connections.send(client, packet(reqid));
+        }
+        self.connections.wake(client);
     }
 
     /// Sends a published message to those of `clients` that are this front end's.

@@ -8,7 +8,7 @@
 mod connections;
 mod controls;
 mod front_end;
-mod persistent;
+pub mod persistent;
 mod session;
 mod stalls;
 mod stream;

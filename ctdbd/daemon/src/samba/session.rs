@@ -24,6 +24,10 @@ pub enum Pending {
     Probe {
         reqid: u32,
     },
+    /// An attach of a persistent database, or a commit to one. `None` if it wants no reply.
+    Persistent {
+        reqid: Option<u32>,
+    },
     /// The traversal's next page of keys.
     Page,
     /// The value of one of the traversal's keys.

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ctdb_protocol::text::Quoted;
-use ctdb_protocol::{FastSet, Time};
+use ctdb_protocol::{ClientId, DbId, FastSet, Time};
 use ctdb_samba::files::number_of;
 
 use super::connections::Connections;
@@ -47,20 +47,30 @@ pub fn review(
         }
     }
 
-    let incident = |(pid, (db, is_overdue))| {
-        let process =
-            connections.sessions().find(|(client, it)| it.is_process && client.pid() == pid);
-        let outcome = match process {
-            Some((client, _)) if is_overdue => {
-                watchdog.kill(client);
-                "so it was killed".into()
+    let incident = |(pid, (db, is_overdue)): (u32, (DbId, bool))| {
+        let outcome = match find_process(pid, connections) {
+            Some(_) if !is_overdue => {
+                format!("and will be killed after {limit:?} (`samba_stall_s`)")
             }
-            Some(_) => format!("and will be killed after {limit:?} (`samba_stall_s`)"),
-            None => "and is not one of Samba's; end it".into(),
+            _ => kill(pid, connections, watchdog).into(),
         };
         let database = core.files_mut().by_number(number_of(db));
         let name = Quoted(database.as_ref().map_or("", |(_, database)| database.name()));
         format!("process {pid} keeps a needed record of {name} locked, {outcome}")
     };
     culprits.into_iter().map(incident).collect()
+}
+
+/// Kills a process if it is one of Samba's, and says what has become of it.
+pub fn kill(pid: u32, connections: &Connections, watchdog: &mut Watchdog) -> &'static str {
+    let Some(client) = find_process(pid, connections) else {
+        return "and is not one of Samba's; end it";
+    };
+    watchdog.kill(client);
+    "so it was killed"
+}
+
+fn find_process(pid: u32, connections: &Connections) -> Option<ClientId> {
+    let mut processes = connections.sessions().filter(|(_, session)| session.is_process);
+    processes.find(|(client, _)| client.pid() == pid).map(|(client, _)| client)
 }

@@ -13,6 +13,7 @@ use ctdb_protocol::{ClientId, DbId, NodeId};
 use ltdb::persistent::stored::{EntryHeader, StoredRecord, lmdb_key};
 use ltdb::persistent::{Changes, MAX_FILE};
 
+use super::journal::{Delta, Journal};
 use super::snapshot::Snapshot;
 use crate::disk::{Fault, Tables};
 use crate::format::{Database, FramedEntry, Item, Origin, Position, Transaction, User};
@@ -57,6 +58,7 @@ fn refuse<T>(status: Status, why: String) -> Result<T, Abort> {
 
 pub struct Databases<T> {
     pub tables: T,
+    pub journal: Journal,
     catalog: BTreeMap<DbId, Database>,
     /// The last entry that is applied.
     applied: Position,
@@ -86,8 +88,18 @@ fn readers(database: &Database) -> Vec<u32> {
 impl<T: Tables> Databases<T> {
     pub fn new(tables: T) -> Self {
         let (catalog, snapshots, sizes, unflushed) = Default::default();
-        let (applied, draft_creators, wasted) = Default::default();
-        Self { tables, catalog, applied, snapshots, sizes, unflushed, draft_creators, wasted }
+        let (journal, applied, draft_creators, wasted) = Default::default();
+        Self {
+            tables,
+            journal,
+            catalog,
+            applied,
+            snapshots,
+            sizes,
+            unflushed,
+            draft_creators,
+            wasted,
+        }
     }
 
     /// Shuts the bypass out, and removes all databases.
@@ -95,6 +107,7 @@ impl<T: Tables> Databases<T> {
         self.tables.set_current(None);
         self.tables.clear();
         self.tables.release();
+        self.journal.start_all_over();
         (self.catalog, self.applied, self.snapshots, self.sizes, self.unflushed) =
             Default::default();
         (self.draft_creators, self.wasted) = Default::default();
@@ -314,6 +327,11 @@ impl<T: Tables> Databases<T> {
         item.map(Some)
     }
 
+    /// What the journal has for the follower.
+    pub fn take_deltas(&mut self) -> Result<Vec<(DbId, Delta)>, Fault> {
+        self.journal.take(&self.tables, |db| self.catalog.contains_key(&db))
+    }
+
     fn execute(&mut self, transaction: &Transaction, number: u64) -> Result<(), Abort> {
         let &Transaction { user, db, ref change, .. } = transaction;
         match *change {
@@ -406,6 +424,11 @@ impl<T: Tables> Databases<T> {
                 )?;
             }
         }
+        let changes = steps.iter().filter_map(|step| match step {
+            Step::Set { key, value } => Some((&key[..], value.as_deref())),
+            _ => None,
+        });
+        self.journal.record(db, changes);
         Ok(())
     }
 
@@ -494,6 +517,7 @@ impl<T: Tables> Databases<T> {
             None => self.wasted += size,
         }
         self.tables.remove(db, replaces);
+        self.journal.start_over(replaces.unwrap_or(db));
         Ok(())
     }
 }

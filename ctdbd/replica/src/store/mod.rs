@@ -3,12 +3,13 @@
 //! Three kinds of file survive a crash: the `checkpoint`, the `log` of the entries since then, and
 //! the `ledger`, which records the terms that the copy has taken part in. At each start, the
 //! `loader` rebuilds the `databases` from them. `replica_store` keeps all these in step, and
-//! `catch_up` and `scrub` work on top of it.
+//! `catch_up` and `scrub` work on top of it. The `journal` collects changes for a follower.
 
 pub mod catch_up;
 mod checkpoint;
 mod databases;
 mod frames;
+mod journal;
 mod ledger;
 mod loader;
 mod log;
@@ -17,6 +18,7 @@ mod scrub;
 mod snapshot;
 
 pub use self::databases::{Outcome, SnapshotOwner};
+pub use self::journal::{Delta, Journal};
 pub use self::ledger::read_ledger;
 pub use self::replica_store::{Availability, ReplicaStore};
 pub use self::scrub::Scrub;

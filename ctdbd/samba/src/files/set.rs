@@ -1,7 +1,7 @@
 //! All files of one incarnation, as the core's [`Files`].
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ctdb_core::{Access, Files, Obstacle};
@@ -49,6 +49,15 @@ impl TdbFiles {
     /// Has files made in `dir`, an empty directory that only Samba's processes can enter.
     pub fn set_home(&mut self, dir: PathBuf, node: NodeId) {
         self.home = Some((dir, node));
+    }
+
+    /// The directory that [`Self::set_home`] was given.
+    ///
+    /// # Panics
+    ///
+    /// If that has not been called.
+    pub fn directory(&self) -> &Path {
+        &self.home.as_ref().expect("a daemon that serves Samba has a directory").0
     }
 
     /// Makes a database's file, unless it has one, and returns the database's number.

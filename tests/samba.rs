@@ -1,0 +1,5 @@
+//! Samba on the cluster.
+
+mod samba {
+    mod persistent;
+}
