@@ -71,7 +71,7 @@ impl FrontEnd {
         descriptors: usize,
         watcher: &Watcher,
     ) -> Result<Self> {
-        let watchdog = Watchdog::start(watcher)?;
+        let watchdog = Watchdog::start()?;
         let listener = Listener::bind_stream(socket)?;
         watcher.watch(&listener, Source::SambaListener)?;
         // A connection takes a descriptor, and may take another for its process.

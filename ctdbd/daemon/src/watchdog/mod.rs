@@ -32,7 +32,6 @@ use self::child::Child;
 use self::order::{MAX_CLIENTS, MAX_PROCESSES, Order};
 use self::page::Page;
 pub use self::program::run_watchdog;
-use crate::poller::Watcher;
 
 /// How long the first watchdog may take to start.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -64,7 +63,7 @@ pub struct Watchdog {
 
 impl Watchdog {
     /// Starts the watchdog, and waits until it works.
-    pub fn start(_watcher: &Watcher) -> Result<Self> {
+    pub fn start() -> Result<Self> {
         let failed =
             "cannot start the watchdog that `samba_socket` needs (it takes /proc, and Linux 5.3)";
         let page = Page::create().context(failed)?;

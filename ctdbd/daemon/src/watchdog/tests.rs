@@ -15,7 +15,6 @@ use nix::sys::signal::Signal;
 use nix::sys::socket::{Shutdown, shutdown};
 
 use super::{Watchdog, run_watchdog};
-use crate::poller::Poller;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -79,7 +78,7 @@ impl Drop for Client {
 }
 
 fn start(lease: Duration) -> Watchdog {
-    let watchdog = Watchdog::start(&Poller::new(Duration::ZERO).unwrap().watcher).unwrap();
+    let watchdog = Watchdog::start().unwrap();
     watchdog.set_lease(now() + lease);
     watchdog
 }
