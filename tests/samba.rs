@@ -2,4 +2,5 @@
 
 mod samba {
     mod persistent;
+    mod smbd;
 }
