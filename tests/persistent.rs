@@ -14,6 +14,8 @@ mod mirrors;
 mod records;
 #[path = "persistent/rights.rs"]
 mod rights;
+#[path = "persistent/samba_files.rs"]
+mod samba_files;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use ctdb_protocol::DbId;
 use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights};
 use ctdb_protocol::text::Quoted;
@@ -89,10 +89,8 @@ impl Action {
                 context.print(&json!({ "name": name, "persistent": true }), text)
             }
             Self::List => {
-                let status = persistent::settled_status(&client()?)?;
-                let why = status.trouble.unwrap_or_default();
-                ensure!(status.serving, libctdb::Error::Unavailable(why));
-                context.print(&json!({ "databases": status.databases }), list(&status.databases))
+                let databases = persistent::databases(&client()?)?;
+                context.print(&json!({ "databases": databases }), list(&databases))
             }
             Self::Commit { name, steps } => {
                 let words: Vec<_> = steps.into_iter().map(OsString::into_vec).collect();

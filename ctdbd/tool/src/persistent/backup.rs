@@ -7,10 +7,11 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use ctdb_protocol::DbId;
-use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Step};
+use ctdb_protocol::persistent::{Change, Grant, PersistentReply, PersistentRequest, Step};
 use ctdb_replica::disk::Fault;
 use ctdb_replica::format::{Database, FRAME_HEAD, Frame, Item, SnapshotCheck};
 use libctdb::Client;
+use ltdb::tdb::plain::Records;
 
 use super::new_file::NewFile;
 use super::requests::{WRONG_ANSWER, commit, request};
@@ -21,26 +22,46 @@ pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
     ensure!(!path.exists(), "{path:?} exists already; choose another name");
     let directory = std::path::absolute(path)?.parent().map(Path::to_owned).with_context(failed)?;
     let draft = NewFile::create(&directory).with_context(failed)?;
-    // An export fails at once while the copy does not serve, but this waits for a recovery to end.
-    request(client, DbId::of(name), &PersistentRequest::Locate).ok();
     let mut out = BufWriter::new(&draft.file);
-    for part in 0.. {
-        let PersistentReply::Part { bytes, last } =
-            request(client, DbId::of(name), &PersistentRequest::Export { first: part == 0 })?
-        else {
-            bail!(WRONG_ANSWER);
-        };
-        out.write_all(&bytes).with_context(failed)?;
-        if last {
-            break;
-        }
-    }
+    export(client, name, |frame| out.write_all(&frame).with_context(failed))?;
     out.flush().and_then(|()| draft.file.sync_all()).with_context(failed)?;
     drop(out);
     let database = inspect(&draft.path())?;
     draft.persist(path).with_context(failed)?;
     File::open(directory).and_then(|directory| directory.sync_all()).with_context(failed)?;
     Ok(database)
+}
+
+/// Passes each frame of a backup of the database `name` to `take`.
+fn export(client: &Client, name: &str, mut take: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+    // An export fails at once while the copy does not serve, but this waits for a recovery to end.
+    request(client, DbId::of(name), &PersistentRequest::Locate).ok();
+    for part in 0.. {
+        let PersistentReply::Part { bytes, last } =
+            request(client, DbId::of(name), &PersistentRequest::Export { first: part == 0 })?
+        else {
+            bail!(WRONG_ANSWER);
+        };
+        take(bytes)?;
+        if last {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Returns the records of the database `name`, as of one moment.
+pub(super) fn records(client: &Client, name: &str) -> Result<Records> {
+    let (mut check, mut all) = (SnapshotCheck::default(), Records::new());
+    export(client, name, |mut bytes| {
+        let item = Frame::split(&mut bytes).and_then(|frame| frame.item())?;
+        check.take(&item)?;
+        if let Item::Records { records } = item {
+            all.extend(records.into_iter().map(|it| (it.key.into(), it.value.into())));
+        }
+        Ok(())
+    })?;
+    Ok(all)
 }
 
 /// Checks a whole backup, and returns the description of the database in it.
@@ -51,23 +72,29 @@ pub fn inspect(path: &Path) -> Result<Database> {
 /// Replaces the records of the database `name` with a backup's, in one step, once all of the
 /// backup has passed its checks. A database that does not exist is created, with the backup's rights.
 pub fn restore(client: &Client, name: &str, path: &Path) -> Result<Database> {
-    let (saved, target) = (inspect(path)?, DbId::of(name));
-    let draft = DbId(fastrand::u64(..));
-    // The records are loaded into a draft database, which then takes the target's place.
+    let saved = inspect(path)?;
+    let draft = start_draft(client, name, &saved.grants)?;
+    read(path, |steps| commit(client, draft, Change::Write { steps }))?;
+    commit(client, draft, Change::Adopt { checksum: saved.checksum })?;
+    Ok(saved)
+}
+
+/// Starts a draft, whose records can later take the place of those of the database `name`. If that
+/// does not exist, it is created with `grants`.
+pub(super) fn start_draft(client: &Client, name: &str, grants: &[Grant]) -> Result<DbId> {
+    let (draft, target) = (DbId(fastrand::u64(..)), DbId::of(name));
     match commit(client, draft, Change::Draft { target }) {
         // The target does not exist yet.
         Err(error) if matches!(error.downcast_ref(), Some(libctdb::Error::Invalid(_))) => {
             commit(client, target, Change::Create { name: name.into() })?;
-            for &grant in &saved.grants {
+            for &grant in grants {
                 commit(client, target, Change::Grant { grant })?;
             }
             commit(client, draft, Change::Draft { target })?;
         }
         started => started?,
     }
-    read(path, |steps| commit(client, draft, Change::Write { steps }))?;
-    commit(client, draft, Change::Adopt { checksum: saved.checksum })?;
-    Ok(saved)
+    Ok(draft)
 }
 
 /// Checks a backup frame by frame, and passes each batch of its records to `take`.

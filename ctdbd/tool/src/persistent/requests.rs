@@ -3,11 +3,11 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use ctdb_protocol::DbId;
 use ctdb_protocol::message::{Body, Session};
 use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Wire};
-use ctdb_replica::report::{ReplicaStatus, STALLED, SweepReport};
+use ctdb_replica::report::{Database, ReplicaStatus, STALLED, SweepReport};
 use libctdb::Client;
 use serde::de::DeserializeOwned;
 
@@ -82,6 +82,13 @@ pub fn wait_for(client: &Client, wanted: impl Fn(&ReplicaStatus) -> bool) -> Res
 /// Waits until the node's copy serves or needs an operator, and returns its status.
 pub fn settled_status(client: &Client) -> Result<ReplicaStatus> {
     wait_for(client, |status| status.serving || status.stuck)
+}
+
+/// Returns the databases on which the user has some right, or fails if the copy does not serve.
+pub(crate) fn databases(client: &Client) -> Result<Vec<Database>> {
+    let status = settled_status(client)?;
+    ensure!(status.serving, libctdb::Error::Unavailable(status.trouble.unwrap_or_default()));
+    Ok(status.databases)
 }
 
 /// Has every node check its copy, and starts the repair of any that is damaged.

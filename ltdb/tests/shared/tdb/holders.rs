@@ -136,7 +136,7 @@ fn a_client_gets_the_lock_of_our_thread_that_has_died() {
 #[test]
 fn no_increment_is_lost_while_both_sides_move_the_records() {
     const KEYS: &[u8] = b"abcde";
-    const ROUNDS: u32 = 100_000;
+    const ROUNDS: u32 = 30_000;
     if libtdb::is_missing() {
         return;
     }

@@ -1,6 +1,7 @@
 //! `ctdb samba`: the commands for those who run Samba on the cluster.
 
 mod local;
+mod transfer;
 
 use std::path::PathBuf;
 
@@ -24,6 +25,8 @@ pub(crate) enum Action {
         /// The directory that `up` was given
         dir: PathBuf,
     },
+    Import(transfer::ImportArgs),
+    Export(transfer::ExportArgs),
 }
 
 impl Action {
@@ -31,6 +34,8 @@ impl Action {
         match self {
             Self::Up(args) => local::up(context, &args),
             Self::Down { dir } => local::down(context, &dir),
+            Self::Import(args) => args.run(context),
+            Self::Export(args) => args.run(context),
         }
     }
 }
