@@ -7,7 +7,7 @@ use ltdb::tdb::{Error, Options, Tdb};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::fixture::{Change, Shared, apply, cases, change};
+use super::fixture::{Change, Shared, apply, borrowed, cases, change};
 use super::libtdb::{self, Call, assert_tdbtool_accepts};
 
 #[derive(Clone, Debug)]
@@ -15,6 +15,7 @@ enum Step {
     Ours(Change),
     Theirs(Change),
     Batch(Vec<Change>),
+    ReplaceAll(Vec<Change>),
 }
 
 #[test]
@@ -23,9 +24,10 @@ fn each_side_reads_what_the_other_writes() {
         return;
     }
     let step = prop_oneof![
-        5 => change().prop_map(Step::Ours),
-        5 => change().prop_map(Step::Theirs),
-        1 => vec(change(), 0..12).prop_map(Step::Batch),
+        25 => change().prop_map(Step::Ours),
+        25 => change().prop_map(Step::Theirs),
+        5 => vec(change(), 0..12).prop_map(Step::Batch),
+        1 => vec(change(), 0..30).prop_map(Step::ReplaceAll),
     ];
     let chains = prop_oneof![1..8_u32, 90..110_u32];
     proptest!(cases(48), |(chains in chains, steps in vec(step, 0..200))| {
@@ -35,6 +37,11 @@ fn each_side_reads_what_the_other_writes() {
             let changes = match step {
                 Step::Ours((key, data)) => ours.set(&key, data.as_deref()).map(|()| vec![(key, data)]),
                 Step::Batch(changes) => ours.write_all(&changes).map(|()| changes),
+                Step::ReplaceAll(changes) => {
+                    let deletions = model.keys().map(|key| (key.clone(), None));
+                    let replaced = ours.tdb.try_replace_all(&borrowed(&changes));
+                    replaced.map(|()| deletions.chain(changes).collect())
+                }
                 Step::Theirs((key, data)) => {
                     theirs.set(&key, data.as_deref());
                     Ok(vec![(key, data)])

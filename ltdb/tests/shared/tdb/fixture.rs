@@ -56,8 +56,7 @@ impl Shared {
     }
 
     pub fn write_all(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let changes: Vec<_> = changes.iter().map(|(key, it)| (&key[..], it.as_deref())).collect();
-        self.tdb.try_write_all(&changes)
+        self.tdb.try_write_all(&borrowed(changes))
     }
 
     pub fn word(&self, offset: u32) -> u32 {
@@ -73,6 +72,10 @@ impl Shared {
 
 /// A key, and its new data or its deletion.
 pub type Change = (Vec<u8>, Option<Vec<u8>>);
+
+pub fn borrowed(changes: &[Change]) -> Vec<(&[u8], Option<&[u8]>)> {
+    changes.iter().map(|(key, data)| (&key[..], data.as_deref())).collect()
+}
 
 pub fn apply(model: &mut Records, (key, data): Change) {
     match data {
