@@ -4,7 +4,7 @@
 //! So whatever waits for read copies waits for the files too. If the files have it for writing, it
 //! also has the flag `CHECKED_OUT`, and its value in the LTDB may be out of date.
 
-use ctdb_protocol::{ClientId, Image, NodeId};
+use ctdb_protocol::{ClientId, Image, NodeId, Rsn};
 use ltdb::{Change, Flags, Guard, Header, Key, Store};
 
 use crate::context::Context;
@@ -14,6 +14,20 @@ use crate::files::Obstacle;
 #[inline]
 pub fn is_lent_to(header: &Header, node: NodeId) -> bool {
     matches!(header.guard, Guard::Lent(holders) if holders.contains(node))
+}
+
+/// The facts about a record that a checkout or a check-in can change.
+#[derive(PartialEq, Eq)]
+pub struct State {
+    base: Rsn,
+    is_in_files: bool,
+    pub is_checked_out: bool,
+}
+
+pub fn state<S: Store>(cx: &mut Context<S>, key: &Key) -> State {
+    let header = cx.store.get(key).unwrap_or_default().header;
+    let is_in_files = is_lent_to(&header, cx.cluster.me.node);
+    State { base: header.base, is_in_files, is_checked_out: header.flags.has(Flags::CHECKED_OUT) }
 }
 
 /// Takes a record out of this node's files, if it is there. A hold for `by` does not count.

@@ -22,6 +22,8 @@ const MAX_HOPS: u8 = 64;
 /// The first backoff of a request whose record is in transit. Each further one is twice as long.
 const FIRST_BACKOFF: Duration = Duration::from_micros(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// The backoff of a checkout whose record is locked.
+const LOCKED_BACKOFF: Duration = Duration::from_millis(5);
 
 /// Sends whatever is ready to go for `key`.
 pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKey) {
@@ -152,6 +154,12 @@ pub fn handle_reply<S: Store>(
             cx.placement.arrived(key.hash, stay, damp, cx.now);
             queue.arrived = queue.arrived.max(image.rsn);
             call.stage = Stage::Unsent;
+        }
+        // The record is locked, so the calls behind this checkout go first. One may be the unlock.
+        Reply::Redirect(next) if next == src && access.is_some() => {
+            call.redirect = Some(next);
+            queue.waiting.rotate_left(1);
+            back_off(origin, reqid, cx.now + LOCKED_BACKOFF);
         }
         Reply::Redirect(next) => follow_redirect(origin, cx, reqid, next),
         Reply::Fetched { image, lent } if access.is_some() && src != cx.cluster.vnn() => {

@@ -39,7 +39,12 @@ pub fn attempt<S: Store>(
     }
     let header = header_of(cx, &borrowed);
     let outcome = match (header.guard, Access::of(&request.body.op)) {
-        (Guard::Locked(lock), _) if cx.now < lock.deadline => Err(Obstacle::Busy(lock.deadline)),
+        // The lock's release may stand behind this request in its node's queue. So the request goes
+        // back there, as a redirect to this very node.
+        (Guard::Locked(lock), _) if cx.now < lock.deadline => {
+            cx.reply(request.src, key.db, request.reqid, Reply::Redirect(cx.cluster.vnn()));
+            Ok(Outcome::Answered)
+        }
         (_, Some(Access::Write)) => for_writing(cx, key, header, request, revoking),
         // A writer waits for these copies, and new ones could keep it waiting for ever.
         _ if !revoking.is_empty() => Ok(Outcome::Waits(None)),
@@ -95,8 +100,9 @@ fn for_writing<S: Store>(
     if asker != me && !cx.placement.may_leave(key.hash, cx.now) {
         return Err(Obstacle::Busy(cx.placement.stays_until(key.hash)));
     }
-    // A node gives its own read copy up before it asks for the record.
-    if asker != me && holders(&header).contains(asker) {
+    // A node gives its own read copy up before it asks for the record. If it has been asked to,
+    // its answer is still awaited, since that wakes the requests that wait for the copies.
+    if asker != me && (holders(&header) - *revoking).contains(asker) {
         read_copies::returned(cx, &key, asker, false);
     }
     read_copies::revoke(cx, owned_key, holders(&header).without(me).without(asker), revoking);

@@ -12,6 +12,7 @@ mod request;
 mod waiters;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
 use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
@@ -26,6 +27,9 @@ use crate::check_in;
 use crate::context::Context;
 use crate::files::{Access, Obstacle};
 use crate::key::OwnedKey;
+
+/// Samba does not say when it changes a record, so a watch looks into the file this often.
+const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The requests that wait at this node's records.
 #[derive(Default)]
@@ -131,7 +135,10 @@ impl Owner {
     pub fn recall<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
         cx.budget.charge(0);
         let Some(header) = cx.owned(&key.borrowed()).map(|record| record.header) else { return };
-        // If the files are busy with the record, the collector's next pass finds it again.
+        // If the record is in use again, or its file is busy, the collector's next pass finds it.
+        if self.queues.contains_key(key) {
+            return;
+        }
         check_in::take_back(cx, &key.borrowed(), None).ok();
         let holders = checkout::holders(&header).without(cx.cluster.me.node);
         if !holders.is_empty() {
@@ -171,12 +178,16 @@ impl Owner {
             }
         }
         queue.retry_at = None;
-        while let Some(request) = queue.checkouts.front() {
-            if queue.has_woken() {
-                break;
+        while let Some(request) = queue.checkouts.front().filter(|_| !queue.has_woken()) {
+            let before = check_in::state(cx, &key.borrowed());
+            let outcome = checkout::attempt(cx, key, request, &mut queue.revoking);
+            if check_in::state(cx, &key.borrowed()) != before {
+                queue.wake_all();
             }
-            match checkout::attempt(cx, key, request, &mut queue.revoking) {
+            match outcome {
                 Outcome::Answered => drop(queue.checkouts.pop_front()),
+                // The requests that waited for the files have their turn before the record goes.
+                Outcome::Moves if queue.has_woken() => {}
                 Outcome::Moves => return self.hand_over(cx, key),
                 Outcome::Waits(until) => {
                     queue.retry_at = until;
@@ -196,15 +207,9 @@ impl Owner {
         }
         let mut checkouts = std::mem::take(&mut queue.checkouts).into_iter();
         for request in queue.into_parked() {
-            let scratch =
-                Scratch { image: &mut self.shared_image, pinned: true, clients_are_behind: false };
-            let is_read = matches!(request.body.op, Op::Fetch { .. });
-            if !is_read || matches!(request.attempt(cx, key, scratch, false), Attempt::Waits(_)) {
-                let in_doubt = request.body.route.in_doubt;
-                let status = if in_doubt { Status::OUTCOME_UNKNOWN } else { Status::UNAVAILABLE };
-                let failure = Failure::new(status, "Samba on another node has taken the record");
-                cx.reply(request.src, key.db, request.reqid, Reply::Error(failure));
-            }
+            let why = "Samba on another node has taken the record";
+            let refusal = Reply::Error(Failure::new(Status::UNAVAILABLE, why));
+            cx.reply(request.src, key.db, request.reqid, refusal);
         }
         let first = checkouts.next().expect("a checkout waits in the queue");
         handover::give_up(cx, key, first.src, first.reqid);
@@ -298,22 +303,37 @@ fn attempt<S: Store>(
     scratch: Scratch,
     first: bool,
 ) -> Attempt {
-    let cleared = match request.body.op {
-        _ if !check_in::is_lent_to(header, cx.cluster.me.node) => Ok(()),
-        Op::Fetch { .. } if !header.flags.has(Flags::CHECKED_OUT) => Ok(()),
-        Op::Fetch { .. } => check_in::update(cx, &key.borrowed()),
-        _ => check_in::take_back(cx, &key.borrowed(), None),
-    };
-    match cleared {
-        Ok(()) => request.attempt(cx, key, scratch, first),
-        Err(Obstacle::Busy(until)) => {
-            cx.budget.charge(0);
-            Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)))
-        }
-        Err(Obstacle::Failed(why)) => {
-            request.answer(cx, key.db, Reply::Error(Failure::new(Status::INTERNAL_ERROR, why)))
-        }
+    if !check_in::is_lent_to(header, cx.cluster.me.node) {
+        return request.attempt(cx, key, scratch, first);
     }
+    let (borrowed, op) = (key.borrowed(), &request.body.op);
+    let before = check_in::state(cx, &borrowed);
+    let cleared = match op {
+        _ if request.competes() => check_in::take_back(cx, &borrowed, None),
+        Op::Fetch { .. } if before.is_checked_out => check_in::update(cx, &borrowed),
+        // A release must never wait. So a remove succeeds even if a write in the file has replaced
+        // its piece.
+        _ => Ok(()),
+    };
+    let wait = match cleared {
+        // Older requests may have waited for this, and must not be passed over.
+        Ok(()) if scratch.pinned && check_in::state(cx, &borrowed) != before => {
+            Wait { wakes_all: true, ..Wait::of(WaitsFor::Turn, None) }
+        }
+        Ok(()) => match request.attempt(cx, key, scratch, first) {
+            Attempt::Waits(wait) if before.is_checked_out && !request.competes() => {
+                Wait { until: wait.until.min(Some(cx.now + WATCH_INTERVAL)), ..wait }
+            }
+            tried => return tried,
+        },
+        Err(Obstacle::Busy(until)) => Wait::of(WaitsFor::Files, Some(until)),
+        Err(Obstacle::Failed(why)) => {
+            let refusal = Reply::Error(Failure::new(Status::INTERNAL_ERROR, why));
+            return request.answer(cx, key.db, refusal);
+        }
+    };
+    cx.budget.charge(0);
+    Attempt::Waits(wait)
 }
 
 /// Wakes the requests that a change may have unblocked.
@@ -328,6 +348,9 @@ fn wake_freed(queue: &mut WaitQueue, freed: request::Freed) {
 fn prepare_wait<S: Store>(cx: &mut Context<S>, key: &OwnedKey, queue: &mut WaitQueue, wait: &Wait) {
     read_copies::revoke(cx, key, wait.revoke, &mut queue.revoking);
     queue.lock_expiry = wait.lock_expiry.or(queue.lock_expiry);
+    if wait.wakes_all {
+        queue.wake_all();
+    }
 }
 
 /// Pins or unpins a record. Pinning one that is not stored creates it, vacant.

@@ -39,6 +39,8 @@ pub struct Wait {
     pub lock_expiry: Option<Time>,
     /// The read copies that are in the request's way.
     pub revoke: NodeSet,
+    /// Whether the attempt has taken something back from the files, which may free any waiter.
+    pub wakes_all: bool,
 }
 
 /// What must happen before a waiting request is worth another try.
@@ -48,6 +50,8 @@ pub enum WaitsFor {
     Turn,
     /// Its deadline has come.
     Deadline,
+    /// This node's files let go of the record. The request has not been tried yet.
+    Files,
     /// The record's lock is released.
     Lock,
     /// All read copies are back.
@@ -94,7 +98,7 @@ impl Shortage {
 
 impl Wait {
     pub fn of(cause: WaitsFor, until: Option<Time>) -> Self {
-        Self { cause, until, lock_expiry: None, revoke: NodeSet::EMPTY }
+        Self { cause, until, lock_expiry: None, revoke: NodeSet::EMPTY, wakes_all: false }
     }
 }
 

@@ -103,7 +103,7 @@ impl WaitQueue {
     /// Takes a request out, and returns whether it did.
     pub fn cancel(&mut self, src: Vnn, reqid: u32) -> bool {
         let waiter = self.by_request.get(&(src, reqid)).and_then(|at| self.waiters.get_mut(at));
-        if let Some(Waiter { request, cause: WaitsFor::Turn, .. }) = waiter
+        if let Some(Waiter { request, cause: WaitsFor::Turn | WaitsFor::Files, .. }) = waiter
             && request.body.route.in_doubt
         {
             // A lost node may have carried it out, which only a try can tell. It waits no longer.
