@@ -7,6 +7,7 @@
 mod faults;
 mod names;
 mod run;
+mod samba;
 mod workload;
 
 pub use self::run::{BrokenPromise, run};

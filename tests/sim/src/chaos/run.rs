@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::faults::{Faults, Severity};
 use super::names::NameWorkload;
+use super::samba::SambaWorkload;
 use super::workload::Workload;
 use crate::history::History;
 use crate::random::{pick, up_to};
@@ -46,6 +47,7 @@ fn simulate(seed: u64) -> History {
     let mut faults = Faults::new(random.fork(), &mut sim, round_trip);
     // The names have a generator of their own, so that they do not change what else a seed draws.
     let mut names = NameWorkload::new(Rng::with_seed(!seed), &mut sim, round_trip);
+    let mut samba = SambaWorkload::new(random.fork(), sim.setup.nodes, workload.keys, round_trip);
     sim.observe(false);
 
     let end = ms(random.u64(500..faults.severity.longest_run_ms()));
@@ -53,15 +55,18 @@ fn simulate(seed: u64) -> History {
         let at = up_to(&mut random, end);
         workload.plan_burst(at);
         names.plan_burst(at);
+        samba.plan_burst(at);
         faults.plan_fault(at + up_to(&mut random, 8 * round_trip), None);
     }
     // Further bursts and faults are aimed at moments of interest, as those come up.
     let mut aimed_bursts = 12;
     while sim.now() < end {
-        if !sim.step(workload.due().min(faults.due()).min(names.due()).min(end)) {
+        let dues = [workload.due(), faults.due(), names.due(), samba.due()];
+        if !sim.step(dues.into_iter().fold(end, Duration::min)) {
             workload.act(&mut sim);
             faults.act(&mut sim);
             names.act(&mut sim);
+            samba.act(&mut sim);
         }
         while let Some(observation) = sim.next_observation() {
             let (node, odds) = match observation {
@@ -79,6 +84,7 @@ fn simulate(seed: u64) -> History {
                 aimed_bursts -= 1;
                 workload.plan_burst(sim.now());
                 names.plan_burst(sim.now());
+                samba.plan_burst(sim.now());
                 if random.bool() {
                     let at = sim.now() + up_to(&mut random, 4 * round_trip + ms(1));
                     faults.plan_fault(at, random.bool().then_some(node));

@@ -56,7 +56,7 @@ pub struct Workload {
     random: Rng,
     processes: Vec<Process>,
     agenda: Agenda<Step>,
-    keys: usize,
+    pub keys: usize,
     kinds: Vec<Kind>,
     rules: Vec<Rule>,
     /// About how long an operation on another node takes.

@@ -84,6 +84,8 @@ pub enum Outcome {
         /// The appends that the pieces are from.
         pieces: Vec<u64>,
     },
+    /// A fetch or a lock of a process that sees no pieces succeeded, and found this store's value.
+    Value(Option<u64>),
     /// An operation other than a fetch or a lock succeeded.
     Done,
     /// The rule refused the piece, and perhaps named one that was in the way.
@@ -104,7 +106,7 @@ pub enum Outcome {
 impl Outcome {
     /// Whether the operation succeeded.
     pub fn is_success(&self) -> bool {
-        matches!(self, Self::Read { .. } | Self::Done)
+        matches!(self, Self::Read { .. } | Self::Value(_) | Self::Done)
     }
 }
 

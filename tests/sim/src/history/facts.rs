@@ -16,6 +16,9 @@ pub struct Facts<'h> {
     seen: FastMap<u64, u64>,
     /// When the last loss of a node was over.
     pub last_loss: u64,
+    /// Whether a remove may succeed though its piece was replaced. It does not wait to learn of a
+    /// write in Samba's files.
+    pub removes_are_blind: bool,
 }
 
 impl<'h> Facts<'h> {
@@ -31,12 +34,13 @@ impl<'h> Facts<'h> {
             may_lapse_from: FastMap::default(),
             seen: FastMap::default(),
             last_loss: losses.map(|loss| loss.until).max().unwrap_or(0),
+            removes_are_blind: operations.iter().any(|it| matches!(it.outcome, Outcome::Value(_))),
         };
         for operation in operations {
             facts.record_lapse(operation, exits.get(&operation.client).copied().unwrap_or(NEVER));
             let (one, more) = match &operation.outcome {
                 Outcome::Read { value, pieces } => (*value, &pieces[..]),
-                Outcome::Conflict(obstacle) => (*obstacle, &[][..]),
+                Outcome::Value(id) | Outcome::Conflict(id) => (*id, &[][..]),
                 _ => continue,
             };
             for &id in one.iter().chain(more) {

@@ -83,6 +83,7 @@ impl Record {
             (Outcome::Read { value, pieces }, _) => {
                 next.extend(self.read(op, *value, pieces, facts));
             }
+            (Outcome::Value(value), _) => next.extend(self.read(op, *value, pieces, facts)),
             (Outcome::Done, _) => self.clone().change(op, op.end, facts, next),
             (Outcome::Unknown | Outcome::Unanswered, _) => {
                 next.push(self.clone());
@@ -121,7 +122,7 @@ impl Record {
     /// Carries out `op`, no later than `by`.
     fn change(mut self, op: &Operation, by: u64, facts: &Facts, next: &mut Vec<Self>) {
         if let Action::Remove(piece) = op.action {
-            let is_held = self.contents.pieces.contains(&piece);
+            let is_held = self.contents.pieces.contains(&piece) || facts.removes_are_blind;
             return next.extend(is_held.then(|| self.without(|other| other == piece)));
         }
         if !self.lock_allows(op, by, facts) {

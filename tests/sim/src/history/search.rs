@@ -151,8 +151,10 @@ impl<'h> Search<'h> {
             makers.insert(op.id, place);
             let (one, more) = match (&op.outcome, op.action) {
                 (Outcome::Read { value, pieces }, _) => (*value, &pieces[..]),
-                (Outcome::Conflict(obstacle), _) => (*obstacle, &[][..]),
-                (Outcome::Done, Action::Remove(piece)) => (Some(piece), &[][..]),
+                (Outcome::Value(id) | Outcome::Conflict(id), _) => (*id, &[][..]),
+                (Outcome::Done, Action::Remove(piece)) if !facts.removes_are_blind => {
+                    (Some(piece), &[][..])
+                }
                 (Outcome::Done, _) => (op.under, &[][..]),
                 _ => continue,
             };

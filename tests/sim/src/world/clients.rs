@@ -175,6 +175,18 @@ impl Clients {
         id
     }
 
+    /// Has every client release the locks that it holds.
+    pub fn unlock_all(&mut self, cluster: &mut Cluster) {
+        for client in self.all() {
+            while let Some(program) = &self.connections[client.0].program
+                && let Some(&lock) = program.locks.keys().next()
+            {
+                let key = self.history.operations[lock as usize].key as usize;
+                self.begin(cluster, client, key, Request::under(lock, Action::Unlock));
+            }
+        }
+    }
+
     pub fn cancel(&mut self, cluster: &mut Cluster, id: u64) {
         if self.outcome(id).is_none() {
             self.details[id as usize].is_cancelled = true;
@@ -241,6 +253,7 @@ impl Clients {
             ClientEvent::Poll(client) => self.poll(cluster, client),
             ClientEvent::StallEnds(id) => self.end_stall(cluster, id),
             ClientEvent::Submit(id) => self.submit(cluster, id, None),
+            ClientEvent::Leaving(_) | ClientEvent::Smbd(..) => {}
         }
     }
 }

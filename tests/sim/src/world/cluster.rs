@@ -11,7 +11,7 @@ use ctdb_core::{
 use ctdb_link::ClusterKey;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{DbId, Generation, Incarnation, NodeId, Peer, Time};
+use ctdb_protocol::{ClientId, DbId, Generation, Incarnation, NodeId, Peer, Time};
 use fastrand::Rng;
 use ltdb::MemoryStore;
 
@@ -19,8 +19,11 @@ use super::agenda::Agenda;
 use super::catalog::{CatalogChecker, Creation, Reservation, reports_plugins};
 use super::daemon::{Daemon, Exit};
 use super::departures::DepartureTracker;
-use super::event::{Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY};
-use super::invariants::{MAX_WATCHED, RecordState};
+use super::event::{
+    Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY, Smbd, SmbdEvent,
+};
+use super::files::TdbFiles;
+use super::invariants::{MAX_WATCHED, RecordState, check_files};
 use super::machine::Machine;
 use super::network::{Network, Path};
 use super::request::RecordKey;
@@ -118,8 +121,7 @@ impl Cluster {
     /// Attaches a database on `node`, which must be responsive.
     pub fn attach(&mut self, node: usize, name: &str) -> DbKind {
         let (id, now) = self.begin_call(node);
-        let kind =
-            self.daemon_mut(id).core.handle_attach(now, ctdb_protocol::ClientId(0), name.into());
+        let kind = self.daemon_mut(id).core.handle_attach(now, ClientId(0), name.into());
         tracing::debug!("attaches {name:?}: {kind:?}");
         if kind == Ok(DbKind::Temporary) {
             self.catalog.attached_as_temporary(self.peer(node), name);
@@ -191,6 +193,11 @@ impl Cluster {
     /// The store of the daemon on `node`.
     pub fn store(&mut self, node: usize) -> &mut MemoryStore {
         self.daemon_mut(self.daemon_on(node)).core.store_mut()
+    }
+
+    /// The files of the daemon on `node`.
+    pub fn files(&mut self, node: usize) -> &mut TdbFiles {
+        self.daemon_mut(self.daemon_on(node)).core.store_and_files().1
     }
 }
 
@@ -388,6 +395,12 @@ impl Cluster {
         self.machines[self.daemon(id).node].daemon == Some(id)
     }
 
+    /// Whether this daemon's watchdog lets Samba's processes run. It outlives the daemon.
+    pub(super) fn lets_smbds_run(&self, id: DaemonId) -> bool {
+        let daemon = self.daemon(id);
+        Some(self.time(daemon.node)) < daemon.smbd_lease
+    }
+
     /// Whether the map file has an edit that no generation has taken on yet.
     pub(super) fn needs_reload(&self) -> bool {
         self.storages[0].map.nodes != self.storages[0].edited
@@ -445,6 +458,7 @@ impl Cluster {
                 state.check_follows(self.served.insert((mount, key), state), key);
             }
         }
+        self.check_files(id);
         self.check_names(id);
         if changes.collecting {
             self.record(Observation::Collecting(node));
@@ -489,6 +503,21 @@ impl Cluster {
         self.time(daemon.node) < daemon.summary.view.lease
     }
 
+    /// Checks the files that are in use against this daemon's store and files, and the other way.
+    fn check_files(&self, id: DaemonId) {
+        let all = || (0..self.daemons.len()).map(DaemonId);
+        let has_records = |&it: &DaemonId| self.daemon(it).core.files().records().next().is_some();
+        for user in all().filter(has_records).filter(|&it| self.lets_smbds_run(it)) {
+            for other in all().filter(|&other| user == id || other == id) {
+                let (serves, runs) = (self.has_lease(other), self.lets_smbds_run(other));
+                let (theirs, ours) = (&self.daemon(other).core, self.daemon(user));
+                let files = (runs && other != user).then(|| theirs.files());
+                let store = serves.then(|| theirs.store());
+                check_files(ours.core.files(), ours.peer.node, files, store, &self.watched);
+            }
+        }
+    }
+
     fn check_names(&self, id: DaemonId) {
         let daemon = self.daemon(id);
         if let Some(roster) = daemon.served_in.as_ref().filter(|_| self.has_lease(id)) {
@@ -530,6 +559,16 @@ impl Cluster {
             }
             Input::Map(Err(failure)) => core.handle_storage(now, Err(failure)),
             Input::NameMarker(db, result) => core.handle_name_marker(db, result),
+            Input::Subscribe(client, topic) => {
+                core.subscribe(client, topic).expect("a process has two topics");
+            }
+            Input::Publish(to, topic, payload) => {
+                assert!(core.publish(to, topic, payload), "a link has no room for a message");
+            }
+            Input::Probe(probe) => core.handle_probe(now, probe),
+            Input::Emptied(key) => {
+                core.handle_emptied(key.as_ref().map(RecordKey::borrowed).as_ref())
+            }
             Input::Command(command) => {
                 tracing::debug!("is told to {command:?}");
                 core.handle_command(now, command);
@@ -544,6 +583,8 @@ impl Cluster {
         while let Some(effect) = self.daemon_mut(id).core.poll_effect() {
             exit = self.carry_out(id, effect).or(exit);
         }
+        let Daemon { core, smbd_lease, .. } = self.daemon_mut(id);
+        *smbd_lease = smbd_lease.map(|lease| lease.max(core.view().lease));
         let mut datagram = Vec::new();
         while let Some(to) = self.daemon_mut(id).core.poll_transmit(now, &mut datagram) {
             let path = &mut self.paths[node][to.index()];
@@ -571,6 +612,21 @@ impl Cluster {
     fn carry_out(&mut self, id: DaemonId, effect: Effect) -> Option<Exit> {
         let node = self.daemon(id).node;
         match effect {
+            Effect::Reply(client, message) if Smbd::of(client).is_some() => {
+                self.tell_smbd(client, SmbdEvent::Reply(message));
+            }
+            Effect::Probed { client, exists, .. } => {
+                self.tell_smbd(client, SmbdEvent::Probed(exists))
+            }
+            Effect::Deliver { clients, payload, .. } => {
+                for client in clients {
+                    self.tell_smbd(client, SmbdEvent::Message(payload.clone()));
+                }
+            }
+            Effect::Leaving => {
+                self.daemon_mut(id).smbd_lease = None;
+                self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Leaving(id)));
+            }
             Effect::Reply(client, message) => {
                 let client = Client(client.pid() as usize);
                 self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Reply(client, message)));
@@ -583,6 +639,7 @@ impl Cluster {
                 let roster = self.status(node).roster;
                 self.departures.resumed(&roster, self.nanos());
                 self.daemon_mut(id).served_in = Some(roster);
+                self.daemon_mut(id).smbd_lease.get_or_insert(Time::ZERO);
                 self.record(Observation::Resumed(node));
             }
             Effect::Done(command, result) => {
@@ -590,8 +647,7 @@ impl Cluster {
                 self.daemon_mut(id).commands.retain(|&other| other != command);
                 self.command_results.push((command, result));
             }
-            Effect::Nodes(_) | Effect::Leaving => {}
-            Effect::Deliver { .. } | Effect::Probed { .. } => panic!("no client uses messages"),
+            Effect::Nodes(_) => {}
             Effect::Peer(from, message) => {
                 self.daemon_mut(id).session_messages.push((from, message));
             }
@@ -616,6 +672,11 @@ impl Cluster {
             Effect::Fatal(why) => return Some(Exit::Fatal(why)),
         }
         None
+    }
+
+    fn tell_smbd(&mut self, client: ClientId, event: SmbdEvent) {
+        let smbd = Smbd::of(client).expect("the library's clients neither subscribe nor probe");
+        self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Smbd(smbd, event)));
     }
 
     /// Takes the answer to a creation. A success binds every member from this moment on.

@@ -3,7 +3,7 @@
 use ctdb_core::{Command, Exclusion, Fatal};
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{NodeId, Peer};
+use ctdb_protocol::{NodeId, Peer, Time};
 
 use super::invariants::StoreSummary;
 use super::setup::Core;
@@ -16,6 +16,9 @@ pub struct Daemon {
     pub summary: StoreSummary,
     /// The last generation that the incarnation has served in.
     pub served_in: Option<Roster>,
+    /// Until when the watchdog lets Samba's processes run. It is `None` before the incarnation has
+    /// served, and once it has begun to leave.
+    pub smbd_lease: Option<Time>,
     /// The administrator's commands that the core has yet to answer.
     pub commands: Vec<Command>,
     /// The session messages from other nodes that no driver has taken yet.
@@ -26,7 +29,16 @@ impl Daemon {
     pub fn new(peer: Peer, core: Core) -> Self {
         let (summary, commands, session_messages) = Default::default();
         let node = peer.node.index();
-        Self { node, peer, core, summary, served_in: None, commands, session_messages }
+        Self {
+            node,
+            peer,
+            core,
+            summary,
+            served_in: None,
+            smbd_lease: None,
+            commands,
+            session_messages,
+        }
     }
 }
 

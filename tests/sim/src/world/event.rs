@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use ctdb_core::{Command, CreateError, StorageFailure};
+use bytes::Bytes;
+use ctdb_core::{Command, CreateError, Probe, StorageFailure};
 use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Snapshot;
 use ctdb_protocol::{ClientId, DbId, NodeId};
 
+use super::request::RecordKey;
 use super::storage::StorageRequest;
 use crate::time::us;
 
@@ -20,6 +22,23 @@ pub struct DaemonId(pub usize);
 /// A connection to one incarnation of a daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Client(pub(super) usize);
+
+/// A process that works in its node's files, as Samba's smbd does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Smbd(pub(super) usize);
+
+impl Smbd {
+    /// The pids of the library's clients are below this.
+    const FIRST_PID: u32 = 1 << 20;
+
+    pub(super) fn client(self, node: NodeId) -> ClientId {
+        ClientId::new(node, Self::FIRST_PID + self.0 as u32, 0)
+    }
+
+    pub(super) fn of(client: ClientId) -> Option<Self> {
+        client.pid().checked_sub(Self::FIRST_PID).map(|place| Self(place as usize))
+    }
+}
 
 pub enum Event {
     /// A datagram reaches a node, and goes to whichever incarnation runs there.
@@ -39,6 +58,12 @@ pub enum Input {
     Map(Result<(Snapshot, Vec<DbId>), StorageFailure>),
     NameMarker(DbId, Result<(), StorageFailure>),
     Command(Command),
+    Subscribe(ClientId, Bytes),
+    /// A message for one node or for all, with its topic and payload.
+    Publish(Option<NodeId>, Bytes, Bytes),
+    Probe(Probe),
+    /// The hint that a process has emptied this record, or may have emptied any.
+    Emptied(Option<RecordKey>),
 }
 
 pub enum ClientEvent {
@@ -51,6 +76,18 @@ pub enum ClientEvent {
     StallEnds(u64),
     /// The expelled client of this operation runs again, and sends the request to its daemon.
     Submit(u64),
+    /// This daemon has begun to leave, and has killed Samba's processes.
+    Leaving(DaemonId),
+    Smbd(Smbd, SmbdEvent),
+}
+
+pub enum SmbdEvent {
+    /// The process may be able to go on.
+    Run,
+    Kill,
+    Reply(Message),
+    Probed(bool),
+    Message(Bytes),
 }
 
 /// Something that has happened, and that a driver may want to print or react to.

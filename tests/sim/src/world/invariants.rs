@@ -6,10 +6,12 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
+use ctdb_core::Access;
 use ctdb_protocol::message::Op;
-use ctdb_protocol::{ClientId, Rsn, Time};
-use ltdb::{Flags, Guard, Key, Record, View};
+use ctdb_protocol::{ClientId, NodeId, Rsn, Time};
+use ltdb::{Flags, Guard, Key, MemoryStore, Record, View};
 
+use super::files::TdbFiles;
 use super::request::{RecordKey, rule_of, writer_of};
 use super::setup::Core;
 
@@ -55,6 +57,34 @@ fn digest(record: &Record) -> u64 {
     record.value.map(writer_of).hash(&mut hasher);
     record.pieces().for_each(|piece| writer_of(piece.data).hash(&mut hasher));
     hasher.finish()
+}
+
+/// Checks the files of `node` against another node's files, and against any node's store.
+pub fn check_files(
+    ours: &TdbFiles,
+    node: NodeId,
+    files: Option<&TdbFiles>,
+    store: Option<&MemoryStore>,
+    keys: &[RecordKey],
+) {
+    for (place, key) in keys.iter().enumerate().filter(|_| files.is_some() || store.is_some()) {
+        let key = key.borrowed();
+        let Some(ours) = ours.get(&key) else { continue };
+        let is_writable = ours.access == Access::Write;
+        if let Some(theirs) = files.and_then(|files| files.get(&key)) {
+            assert!(!is_writable, "key {place} is writable in one file, and in another too");
+            assert!(theirs.value == ours.value, "the files' read copies of key {place} differ");
+        }
+        let Some((view, stored)) = store.map(|it| (it.view, it.client_get(&key))) else { continue };
+        let has_copy = stored.is_some_and(|record| record.header.flags.has(Flags::READ_COPY));
+        assert!(!(is_writable && has_copy), "key {place} is writable, and has a read copy");
+        let Some(Record { header, value, .. }) = view.owned(&key, stored) else { continue };
+        let is_known = matches!(header.guard, Guard::Lent(holders) if holders.contains(node))
+            && header.flags.has(Flags::CHECKED_OUT) == is_writable;
+        assert!(is_known, "the DMASTER of key {place} does not know what a file has of it");
+        let is_current = is_writable || value.unwrap_or_default() == ours.value;
+        assert!(is_current, "a file's read copy of key {place} is stale");
+    }
 }
 
 /// A waiting request: its client and ticket, and its operation.
@@ -148,6 +178,8 @@ impl StoreSummary {
 impl Queue {
     fn of(core: &Core, key: &Key, record: &Record) -> Self {
         let waiters = core.waiters(key.db, Bytes::copy_from_slice(key.bytes)).into_iter();
+        // A checkout is not parked, and waits for the files rather than for a trigger.
+        let waiters = waiters.filter(|it| Access::of(&it.op).is_none());
         let waiters = waiters.map(|it| ((it.route.client, it.route.ticket), it.op)).collect();
         let has_woken = core.has_woken_waiters(key.db, Bytes::copy_from_slice(key.bytes));
         Self { waiters, rsn: record.header.rsn, guard: record.header.guard, has_woken }

@@ -6,10 +6,11 @@ use ctdb_core::Settings;
 use ctdb_protocol::NodeId;
 use ltdb::MemoryStore;
 
+use super::files::TdbFiles;
 use super::request::PlugIn;
 
-/// The daemon's real core, on a store in plain memory.
-pub type Core = ctdb_core::Core<MemoryStore>;
+/// The daemon's real core, on a store and files in plain memory.
+pub type Core = ctdb_core::Core<MemoryStore, TdbFiles>;
 
 /// The cluster to simulate.
 #[derive(Clone)]

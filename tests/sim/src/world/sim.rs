@@ -3,17 +3,18 @@
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use ctdb_core::{Command, State, Status};
+use ctdb_core::{Access, Command, State, Status};
 use ctdb_protocol::{Rsn, Time};
 use ctdb_sim_library::Error;
 use ltdb::Guard;
 
 use super::clients::Clients;
 use super::cluster::Cluster;
-use super::event::Client;
+use super::event::{Client, ClientEvent, Smbd};
 use super::network::Network;
 use super::request::Request;
 use super::setup::Setup;
+use super::smbd::{Act, Process, Smbds};
 use super::storage::StorageMode;
 use crate::history::{Action, History, Operation, Outcome};
 use crate::time::{ms, secs};
@@ -27,6 +28,7 @@ const PROGRESS_TIMEOUT: Duration = secs(25);
 pub struct Sim {
     cluster: Cluster,
     clients: Clients,
+    smbds: Smbds,
 }
 
 impl Deref for Sim {
@@ -47,7 +49,7 @@ impl DerefMut for Sim {
 impl Sim {
     /// Machines and a new map. No daemon runs yet.
     pub fn new(setup: Setup) -> Self {
-        Self { cluster: Cluster::new(setup), clients: Clients::default() }
+        Self { cluster: Cluster::new(setup), clients: Clients::default(), smbds: Smbds::default() }
     }
 
     /// A cluster of `nodes` nodes, all serving.
@@ -68,8 +70,17 @@ impl Sim {
             self.cluster.advance(limit, None);
             return false;
         }
-        if let Some(event) = self.cluster.step() {
-            self.clients.handle(&mut self.cluster, event);
+        let Self { cluster, clients, smbds } = self;
+        match cluster.step() {
+            Some(ClientEvent::Smbd(smbd, event)) => smbds.handle(cluster, smbd, event),
+            Some(ClientEvent::Leaving(daemon)) => smbds.kill_all(cluster, daemon),
+            Some(event) => {
+                if let ClientEvent::Hangup(daemon) = event {
+                    smbds.hang_up(cluster, daemon);
+                }
+                clients.handle(cluster, event);
+            }
+            None => {}
         }
         true
     }
@@ -211,6 +222,42 @@ impl Sim {
     }
 }
 
+/// What Samba's processes do.
+impl Sim {
+    /// Starts a process on `node`, which must be up.
+    pub fn start_smbd(&mut self, node: usize) -> Smbd {
+        self.smbds.start(&mut self.cluster, node)
+    }
+
+    /// What is known of a process.
+    pub fn smbd(&self, smbd: Smbd) -> &Process {
+        self.smbds.get(smbd)
+    }
+
+    /// Adds steps to a process's script, and lets it start on them.
+    pub fn give(&mut self, smbd: Smbd, script: &[Act]) {
+        self.smbds.give(&mut self.cluster, smbd, script);
+    }
+
+    /// Runs until a process has taken these steps too, and returns the last value that it has read.
+    #[track_caller]
+    pub fn perform(&mut self, smbd: Smbd, script: &[Act]) -> Option<u64> {
+        self.give(smbd, script);
+        self.expect("a process ends its script", |sim| sim.smbd(smbd).is_idle());
+        self.smbd(smbd).value
+    }
+
+    /// Stops a process for a time, with the chains that it has locked.
+    pub fn stop_smbd(&mut self, smbd: Smbd, span: Duration) {
+        self.smbds.stop(&mut self.cluster, smbd, span);
+    }
+
+    /// Kills a process, between any two of its steps.
+    pub fn kill_smbd(&mut self, smbd: Smbd) {
+        self.smbds.kill(&mut self.cluster, smbd);
+    }
+}
+
 /// Ending a run.
 impl Sim {
     /// Ends every fault, and waits until all nodes serve and every request is answered.
@@ -231,6 +278,7 @@ impl Sim {
             for &node in &all {
                 self.start(node);
                 self.store(node).full = false;
+                self.files(node).full = false;
             }
             if self.needs_reload() {
                 all.iter().for_each(|&node| self.command(node, Command::Reload));
@@ -248,13 +296,22 @@ impl Sim {
     /// and that the history is linearizable.
     pub fn finish(mut self) -> History {
         self.restore();
+        // A checkout has no timeout, and so would wait for as long as a lock is kept.
+        let have_ended = |sim: &Self| sim.smbds.all().all(|it| sim.smbd(it).is_idle());
+        if !have_ended(&self) {
+            self.clients.unlock_all(&mut self.cluster);
+        }
+        self.expect("every script ends", |sim| have_ended(sim) && sim.clients.is_idle());
         self.expect("every creation is answered", |sim| sim.creations_are_answered());
         self.expect("all members have the same names", |sim| sim.names_agree());
         self.expect("the members report how their plug-ins differ", |sim| {
             sim.plugins_are_reported()
         });
         self.expect("the locks and pieces that nobody knows of go", |sim| !sim.has_stray_grant());
-        let (all, operations) = (self.all(), self.clients.history.operations.iter());
+        self.expect("the messages between survivors arrive", |sim| sim.smbds.have_their_mail(sim));
+        self.expect("emptied records leave the files", |sim| !sim.has_emptied_record());
+        let histories = [&self.clients.history, &self.smbds.history];
+        let (all, operations) = (self.all(), histories.into_iter().flat_map(|it| &it.operations));
         let mut keys: Vec<_> = operations.map(|operation| operation.key as usize).collect();
         keys.sort_unstable();
         keys.dedup();
@@ -263,17 +320,15 @@ impl Sim {
         }
 
         self.clients.all().for_each(|client| self.disconnect(client));
+        self.smbds.all().for_each(|smbd| self.kill_smbd(smbd));
         self.expect("dead clients' locks and pieces go", |sim| {
             all.iter().all(|&node| sim.core(node).is_idle() && sim.holds_nothing(node))
         });
-        let clients: Vec<_> = all.iter().map(|&node| self.connect(node)).collect();
-        for &key in &keys {
-            self.must(clients[(key + 1) % all.len()], key, Action::Fetch);
-            self.must(clients[(key + 2) % all.len()], key, Action::Delete);
-        }
+        keys.iter().for_each(|&key| self.delete(key));
         self.expect("deleted records are collected", |sim| {
             all.iter().map(|&node| sim.core(node)).all(|core| {
-                core.is_idle() && core.links().is_idle() && core.store().records().next().is_none()
+                let records = core.store().records().count() + core.files().records().count();
+                core.is_idle() && core.links().is_idle() && records == 0
             })
         });
         self.check()
@@ -281,11 +336,31 @@ impl Sim {
 
     /// Checks the history so far, and returns it.
     pub fn check(self) -> History {
-        let history = History { departures: self.departures().to_vec(), ..self.clients.history };
+        let mut history =
+            History { departures: self.departures().to_vec(), ..self.clients.history };
+        history.operations.extend(self.smbds.history.operations);
+        history.exits.extend(self.smbds.history.exits);
         if let Err(violation) = history.check() {
             panic!("{violation}\n{:?}", history.departures);
         }
         history
+    }
+
+    /// Reads a record on one node, and deletes it on the next. Samba does that if the run has it.
+    fn delete(&mut self, key: usize) {
+        let nodes = [1, 2].map(|offset| (key + offset) % self.setup.nodes);
+        if self.smbds.history.operations.is_empty() {
+            let [reader, deleter] = nodes.map(|node| self.connect(node));
+            self.must(reader, key, Action::Fetch);
+            self.must(deleter, key, Action::Delete);
+        } else {
+            let [reader, deleter] = nodes.map(|node| self.start_smbd(node));
+            self.perform(reader, &[Act::Read(key)]);
+            self.perform(deleter, &[Act::Lock(key), Act::Release(Action::Delete)]);
+            if key.is_multiple_of(3) {
+                self.perform(reader, &[Act::Read(key)]);
+            }
+        }
     }
 
     /// Whether, one heartbeat later, the same generation serves and all nodes are in contact.
@@ -304,6 +379,16 @@ impl Sim {
         self.all().into_iter().filter(|&node| self.is_up(node)).any(|node| {
             let (mut records, now) = (self.core(node).store().records(), self.time(node));
             records.any(|(key, record)| self.clients.has_stray_grant(&key, &record, now))
+        })
+    }
+
+    /// Whether some file has a record for writing that has neither a value nor pieces.
+    fn has_emptied_record(&self) -> bool {
+        self.all().into_iter().map(|node| self.core(node)).any(|core| {
+            core.store().records().any(|(key, record)| {
+                let file = core.files().get(&key).filter(|_| record.pieces.is_empty());
+                file.is_some_and(|it| it.access == Access::Write && it.value.is_empty())
+            })
         })
     }
 

@@ -8,6 +8,7 @@ mod membership;
 mod persistent;
 mod records;
 mod recovery;
+mod samba;
 mod seeds;
 mod transcripts;
 
