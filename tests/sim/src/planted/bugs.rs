@@ -127,23 +127,23 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "unread-copy-survives",
         file: "owner/read_copies.rs",
-        sound: "header.flags = Flags::default();",
-        broken: "if used { header.flags = Flags::default() }",
+        sound: "!header.flags.has(Flags::READ_COPY)",
+        broken: "!header.flags.has(Flags::READ_COPY) || header.flags.has(Flags::UNREAD)",
         caught_by: CaughtBy::Seeds(100),
     },
     // The first read copy that comes back ends the loan of all.
     Bug {
         name: "first-return-counts-for-all",
-        file: "owner/read_copies.rs",
-        sound: "if rest.is_empty() {",
-        broken: "if true {",
+        file: "check_in.rs",
+        sound: "holders.without(holder).is_empty()",
+        broken: "true",
         caught_by: CaughtBy::Seeds(100),
     },
     Bug {
         name: "read-copy-survives-recovery",
         file: "recovery/rebuild.rs",
-        sound: "Flags::IDLE.0 } else { 0 }",
-        broken: "Flags::IDLE.0 } else { old.flags.0 & Flags::READ_COPY.0 }",
+        sound: "} else {\n                0\n",
+        broken: "} else { old.flags.0 & Flags::READ_COPY.0",
         caught_by: CaughtBy::Seeds(100),
     },
     Bug {
