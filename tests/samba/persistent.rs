@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 
+use ctdb_protocol::admin::{Request, Status};
 use ctdb_tests::{Child, DEADLINE, TestCluster, as_child, eventually, program, run};
 use ctdb_tool::persistent as admin;
 use ctdbd::cluster::Signal;
@@ -49,8 +52,10 @@ impl Connection {
     /// A reply's status and data, unless the daemon closes the connection.
     fn receive(&mut self) -> Option<(u32, Vec<u8>)> {
         let mut packet = vec![0; 4];
-        (self.0.read(&mut packet[..1]).unwrap() == 1).then_some(())?;
-        self.0.read_exact(&mut packet[1..]).unwrap();
+        if let Err(error) = self.0.read_exact(&mut packet) {
+            assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
+            return None;
+        }
         packet.resize(word(&packet, 0) as usize, 0);
         self.0.read_exact(&mut packet[4..]).unwrap();
         Some((word(&packet, 32), packet[44..][..word(&packet, 36) as usize].into()))
@@ -156,7 +161,7 @@ fn is_stored(db: &Database, key: &str) -> bool {
 #[test]
 fn a_commit_is_in_every_cache_when_it_is_answered_and_needs_no_samba_on_other_members() {
     let cluster = start(3, 2, 30);
-    let mut clients = std::thread::scope(|scope| {
+    let mut clients = thread::scope(|scope| {
         let cluster = &cluster;
         let racing = [0, 1].map(|node| scope.spawn(move || Attached::new(cluster, node)));
         racing.map(|thread| thread.join().unwrap())
@@ -188,7 +193,10 @@ fn a_commit_that_conflicts_or_is_refused_closes_only_its_connection_and_changes_
 
     assert!(!Attached::new(&cluster, 1).commit(1, &[("key", "loser")]));
     cluster.wait_log(1, "it builds on sequence number 0, and that is now 1");
-    assert!(!Attached::new(&cluster, 0).commit(2, &[("key", "loser"), (&"k".repeat(5000), "v")]));
+    let keys = Vec::from_iter((0..65_535).map(|n| n.to_string()));
+    let too_many = Vec::from_iter(keys.iter().map(|key| (&key[..], "loser")));
+    assert!(!Attached::new(&cluster, 0).commit(2, &too_many));
+    cluster.wait_log(0, "a transaction has up to 65536 steps");
     let mut unnumbered = Attached::new(&cluster, 0);
     unnumbered.connection.send(COMMIT, 0, &words(&[unnumbered.number, 0]));
     assert!(!unnumbered.is_committed());
@@ -214,6 +222,11 @@ fn a_name_is_attached_as_one_kind_only() {
     assert!(connection.control(ATTACH_PERSISTENT, b"two\nlines\0").is_none());
     let odd = Attached::to(&cluster, 0, "../a/b");
     assert_eq!(odd.path.parent(), Attached::new(&cluster, 0).path.parent());
+
+    let samba = cluster.admin::<Status>(0, &Request::Status).unwrap().samba.unwrap();
+    let kinds = Vec::from_iter(samba.databases.iter().map(|it| (&*it.name, it.persistent)));
+    assert_eq!(kinds, [("../a/b", true), ("locking.tdb", false), (DB, true)]);
+    assert_eq!(samba.databases[0].file_bytes, odd.path.metadata().unwrap().len());
 }
 
 #[test]
@@ -226,7 +239,25 @@ fn a_cache_is_whole_when_attached_and_follows_other_commits_and_restores() {
     let mut transaction = Transaction::new();
     saved.iter().for_each(|(key, value)| _ = transaction.store(key.as_bytes(), value.as_bytes()));
     db.commit(&transaction).unwrap();
-    let client = Attached::new(&cluster, 1);
+    // One record keeps moving, to keys before and after the slice that is being read.
+    let is_done = AtomicBool::new(false);
+    let client = thread::scope(|scope| {
+        db.store(b"0moved", b"1").unwrap();
+        scope.spawn(|| {
+            let mut old = "0moved".to_owned();
+            for n in (1..).take_while(|_| !is_done.load(Relaxed)) {
+                let new = format!("{}moved{n}", ["0", "z"][n % 2]);
+                db.commit(Transaction::new().delete(old.as_bytes()).store(new.as_bytes(), b"1"))
+                    .unwrap();
+                old = new;
+            }
+            db.delete(old.as_bytes()).unwrap();
+        });
+        let client = Attached::new(&cluster, 1);
+        is_done.store(true, Relaxed);
+        client
+    });
+    Attached::new(&cluster, 1);
     assert_eq!(client.records(), saved);
     let backup = cluster.dir().join("backup");
     admin::save(&connect(&cluster, 0), DB, &backup).unwrap();
@@ -289,12 +320,23 @@ fn a_process_that_keeps_a_cache_locked_is_killed() {
 }
 
 #[test]
-fn a_damaged_cache_ends_its_nodes_clients_before_the_commit_succeeds_and_is_made_anew() {
+fn a_cache_that_stays_locked_ends_only_its_nodes_clients() {
+    let cluster = start(2, 2, 1);
+    let (mut writer, mut reader) = (Attached::new(&cluster, 0), Attached::new(&cluster, 1));
+    // This process has not registered its pid, so the daemon does not kill it.
+    reader.set_holder(std::process::id());
+    assert!(writer.commit(1, &[("key", "value")]));
+    assert!(reader.connection.receive().is_none());
+    cluster.wait_log(1, "is not one of Samba's");
+    assert!(writer.commit(2, &[]));
+}
+
+#[test]
+fn a_damaged_cache_ends_only_its_nodes_clients_and_is_made_anew() {
     let cluster = start(2, 2, 30);
     let (mut writer, mut reader) = (Attached::new(&cluster, 0), Attached::new(&cluster, 1));
     File::create(&reader.path).unwrap();
     assert!(writer.commit(1, &[("key", "value")]));
-    reader.connection.0.set_nonblocking(true).unwrap();
     assert!(reader.connection.receive().is_none());
     cluster.wait_log(1, "cannot be written: the file is damaged");
     assert_eq!(Attached::new(&cluster, 1).text(), "key=value");

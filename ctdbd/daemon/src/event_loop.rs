@@ -52,7 +52,8 @@ pub struct EventLoop<'a> {
     core: Core,
     commands: Commands,
     inquiries: Inquiries,
-    samba_persistent: Persistent,
+    /// Samba's persistent databases.
+    caches: Persistent,
     shutdown: Shutdown,
     /// The sources that have events in this turn. It is a field so that its buffer is reused.
     ready: Vec<Source>,
@@ -73,7 +74,7 @@ impl<'a> EventLoop<'a> {
         let watcher = resources.poller.watcher.clone();
         let stall = Duration::from_secs(resources.config.samba_stall_s);
         Ok(Self {
-            samba_persistent: Persistent::new(me.node, stall, resources.poller.waker.clone()),
+            caches: Persistent::new(me.node, stall, resources.poller.waker.clone()),
             native: native::Server::new(watcher, resources.client_descriptors, &ltdb),
             identities: Identities::new(me.node, resources.admin_group),
             resources,
@@ -142,7 +143,7 @@ impl<'a> EventLoop<'a> {
         self.receive_from_clients()?;
         self.receive_from_samba()?;
         self.run_timers()?;
-        self.serve_samba_persistent()
+        self.serve_caches()
     }
 
     fn deadline(&self) -> Time {
@@ -288,7 +289,7 @@ impl<'a> EventLoop<'a> {
         while time < until
             && let Some(samba) = self.resources.samba.as_mut().filter(|samba| samba.has_input())
         {
-            let event = samba.poll(&mut self.core, &mut self.samba_persistent);
+            let event = samba.poll(&mut self.core, &mut self.caches);
             time = now();
             match event {
                 Some(samba::Event::Request(client, it)) => self.handle_request(time, client, it),
@@ -301,11 +302,11 @@ impl<'a> EventLoop<'a> {
         Ok(())
     }
 
-    fn serve_samba_persistent(&mut self) -> Flow {
-        while self.samba_persistent.has_work() {
+    fn serve_caches(&mut self) -> Flow {
+        while self.caches.has_work() {
             let Resources { replica, samba, .. } = self.resources;
             let cx = &mut Context { now: now(), core: &mut self.core, replica };
-            if let Some((effect, samba)) = self.samba_persistent.work(cx).zip(samba.as_mut()) {
+            if let Some((effect, samba)) = self.caches.work(cx).zip(samba.as_mut()) {
                 samba.handle_persistent(effect);
             }
             self.apply_effects()?;
@@ -326,7 +327,8 @@ impl<'a> EventLoop<'a> {
                 replica.handle_request(now, client, user, message, &mut self.core)
             }
             Request::Admin(request) => {
-                let report = Report { monitor, clients: self.native.summary(), samba };
+                let report =
+                    Report { monitor, clients: self.native.summary(), samba, caches: &self.caches };
                 self.commands.handle(now, request, &mut self.core, report, &mut self.inquiries)
             }
         };
@@ -344,7 +346,7 @@ impl<'a> EventLoop<'a> {
     /// Routes a reply to the front end that has its client. Every part's replies pass through here.
     #[inline]
     fn send_reply(&mut self, client: ClientId, message: &Message) {
-        if self.samba_persistent.handle_reply(client, message) {
+        if self.caches.handle_reply(client, message) {
             return;
         }
         let samba = self.resources.samba.as_mut();
@@ -365,7 +367,8 @@ impl<'a> EventLoop<'a> {
             self.apply_effects()?;
         }
         let Resources { monitor, samba, .. } = &self.resources;
-        let report = Report { monitor, clients: self.native.summary(), samba };
+        let report =
+            Report { monitor, clients: self.native.summary(), samba, caches: &self.caches };
         let reply = self.inquiries.answer_next(now, &mut self.core, report);
         self.send_replies(reply);
         if now >= self.maintain_at.min(self.tick_at) || self.core.store().owes_room() {
@@ -386,14 +389,15 @@ impl<'a> EventLoop<'a> {
             self.resources;
         self.native.tick();
         samba.iter_mut().for_each(|samba| samba.tick(now, &mut self.core));
-        self.samba_persistent.tick(&mut Context { now, core: &mut self.core, replica });
+        self.caches.tick(&mut Context { now, core: &mut self.core, replica });
         monitor.tick(now);
         let mut replies = self.inquiries.expire(now, &self.core);
         replies.extend(replica.answer_if_stalled(now));
         supervisor.tick(now);
         network.resolve(now, &mut self.core);
         if let Some(metrics) = metrics {
-            let report = Report { monitor, clients: self.native.summary(), samba };
+            let report =
+                Report { monitor, clients: self.native.summary(), samba, caches: &self.caches };
             metrics.answer_scrapes(|| Sample::take(now, &self.core, report, replica.serves(now)));
         }
         replies.extend(self.commands.expire(now, &self.core));
@@ -466,7 +470,7 @@ impl<'a> EventLoop<'a> {
         match message.body {
             Body::Session(Session::Persistent(bytes)) => {
                 let replica = &mut self.resources.replica;
-                if !self.samba_persistent.handle_peer_message(now(), replica, node, &bytes) {
+                if !self.caches.handle_peer_message(now(), replica, node, &bytes) {
                     replica.handle_peer_message(node, bytes, &self.core);
                 }
             }

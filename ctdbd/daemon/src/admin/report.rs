@@ -23,11 +23,12 @@ pub struct Report<'a> {
     pub monitor: &'a Monitor,
     pub clients: Summary<'a>,
     pub samba: &'a Option<samba::FrontEnd>,
+    pub caches: &'a samba::persistent::Persistent,
 }
 
 impl Report<'_> {
     pub fn status(self, now: Time, core: &Core) -> Status {
-        let (Self { monitor, clients, samba }, cluster) = (self, core.status(now));
+        let (Self { monitor, clients, samba, caches }, cluster) = (self, core.status(now));
         let state = match cluster.state {
             State::Starting => "starting",
             State::Recovering => "recovering",
@@ -68,7 +69,7 @@ impl Report<'_> {
             core.catalog().plugin_differences().map(|it| it.to_string()).collect();
         let of_clients = clients.trouble.or(samba.as_ref().and_then(samba::FrontEnd::trouble));
         status.trouble = cluster.trouble.map(|it| it.to_string()).or(of_clients.map(Into::into));
-        status.samba = samba.as_ref().map(|samba| samba.status(core));
+        status.samba = samba.as_ref().map(|samba| samba.status(core, caches));
         status
     }
 

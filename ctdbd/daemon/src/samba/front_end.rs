@@ -438,7 +438,7 @@ impl FrontEnd {
         self.connections.trouble().or(self.watchdog.trouble())
     }
 
-    pub fn status(&self, core: &Core) -> SambaStatus {
+    pub fn status(&self, core: &Core, persistent: &Persistent) -> SambaStatus {
         let mut status = SambaStatus::default();
         status.socket = self.socket.to_string_lossy().into();
         status.connections = self.connections.len();
@@ -447,6 +447,13 @@ impl FrontEnd {
             let mut database = SambaDatabase::default();
             (database.name, database.file_bytes) = (file.name().into(), file.size());
             database.path = file.path().to_string_lossy().into();
+            status.databases.push(database);
+        }
+        for (name, path) in persistent.attached() {
+            let mut database = SambaDatabase::default();
+            (database.name, database.persistent) = (name.into(), true);
+            database.path = path.to_string_lossy().into();
+            database.file_bytes = path.metadata().map_or(0, |found| found.len());
             status.databases.push(database);
         }
         status.databases.sort_by(|a, b| a.name.cmp(&b.name));

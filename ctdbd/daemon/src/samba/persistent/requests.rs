@@ -143,9 +143,14 @@ impl Persistent {
         }
     }
 
+    /// The names and files of the databases that are attached on this node.
+    pub fn attached(&self) -> impl Iterator<Item = (&str, &Path)> {
+        self.caches.in_use()
+    }
+
     /// The name and the file of the attached database that Samba knows by this number.
     pub fn by_number(&self, number: u32) -> Option<(&str, &Path)> {
-        self.caches.in_use().find(|&(name, _)| number_of(DbId::of(name)) == number)
+        self.attached().find(|&(name, _)| number_of(DbId::of(name)) == number)
     }
 
     /// Takes a DB_ATTACH_PERSISTENT, which creates the database if need be.
@@ -252,7 +257,7 @@ impl Persistent {
 
     fn start(&mut self, cx: &mut Context, request: Request) {
         self.last_id = self.last_id.wrapping_add(1);
-        let exists = self.caches.in_use().any(|(name, _)| name == request.name);
+        let exists = self.attached().any(|(name, _)| name == request.name);
         if exists && matches!(request.step, Step::Find { .. }) {
             self.await_cache(cx, self.last_id, request);
         } else {
