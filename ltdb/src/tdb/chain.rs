@@ -1,5 +1,7 @@
 //! One key's record in its chain. The caller has shut everybody else out of that chain.
 
+use std::cmp::Ordering;
+
 use super::error::Error;
 use super::file::File;
 use super::format::{CircleCheck, DEAD, FREE, LIVE, Record, chain_link};
@@ -27,6 +29,11 @@ impl<'a> Chain<'a> {
 
     pub fn index(&self) -> u32 {
         self.hash % self.file.chains
+    }
+
+    /// Orders keys by their chains.
+    pub fn order(&self, other: &Self) -> Ordering {
+        self.index().cmp(&other.index()).then_with(|| self.key.cmp(other.key))
     }
 
     /// The keys of the live records in all chains.

@@ -1,6 +1,5 @@
 //! A tdb file that the daemon makes, and that smbd maps too.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -117,35 +116,42 @@ impl Tdb {
         let free_list = FreeList::try_lock(&self.file)?;
         let others = if deletes_others { Chain::all_keys(&self.file)? } else { Vec::new() };
         let deletions = others.iter().map(|key| (&key[..], None));
-        let changes: BTreeMap<_, _> = deletions.chain(changes.iter().copied()).collect();
+        let last_first = deletions.chain(changes.iter().copied()).rev();
+        let mut changes =
+            Vec::from_iter(last_first.map(|(key, value)| (Chain::of(&self.file, key), value)));
+        // A chain's records are scattered over the file, so it pays to finish one before the next.
+        changes.sort_by(|(a, _), (b, _)| a.order(b));
+        changes.dedup_by(|(a, _), (b, _)| a.order(b).is_eq());
 
         // All space is found before anything changes.
         let mut steps = Vec::with_capacity(changes.len());
-        let planned = changes.into_iter().try_for_each(|(key, value)| {
-            let chain = Chain::of(&self.file, key);
+        let planned = changes.into_iter().try_for_each(|(chain, value)| {
             let old = chain.find()?;
             let needs_space = |value: &&[u8]| !old.is_some_and(|old| old.record.fits(value.len()));
             let space =
-                value.filter(needs_space).map(|it| free_list.allocate(key.len() + it.len()));
-            steps.push((chain, value, space.transpose()?));
+                value.filter(needs_space).map(|it| free_list.allocate(chain.key.len() + it.len()));
+            steps.push((chain, value, space.transpose()?, old.map(|old| old.record)));
             Ok(())
         });
         if planned.is_err() {
-            let mut spaces = steps.into_iter().rev().filter_map(|(_, _, space)| space);
+            let mut spaces = steps.into_iter().rev().filter_map(|(_, _, space, _)| space);
             return spaces.try_for_each(|space| free_list.release(space)).and(planned);
         }
-        for (chain, value, space) in steps {
-            // An earlier step may have changed the link that leads to the record.
-            match (value, space, chain.find()?) {
-                (Some(value), Some(space), old) => drop(chain.insert(space, old, &[value])?),
-                (Some(value), None, Some(old)) if old.record.fits(value.len()) => {
-                    chain.fill(&old.record, &[value])?;
+        for (chain, value, space, old) in steps {
+            match (value, space, old) {
+                (Some(value), Some(space), None) => drop(chain.insert(space, None, &[value])?),
+                (Some(value), None, Some(old)) => chain.fill(&old, &[value])?,
+                (Some(value), Some(space), Some(_)) => {
+                    // An earlier step may have changed the link that leads to the record.
+                    chain.insert(space, chain.find()?, &[value])?;
+                    chain.sweep(&free_list, self.is_traversed)?;
                 }
-                (Some(_), None, _) => return Err(Error::Damaged("a locked record has changed")),
-                (None, _, Some(old)) => chain.mark_dead(&old.record)?,
-                (None, _, None) => {}
+                (None, _, Some(old)) => {
+                    chain.mark_dead(&old)?;
+                    chain.sweep(&free_list, self.is_traversed)?;
+                }
+                (_, _, None) => {}
             }
-            chain.sweep(&free_list, self.is_traversed)?;
         }
         self.bump_sequence();
         Ok(())
