@@ -17,6 +17,9 @@ use crate::watchdog::Watchdog;
 
 /// After this long, or half the limit if that is less, a stall is reported.
 const WARNING: Duration = Duration::from_secs(5);
+/// A process that waits for the daemon gets this many times the limit. Whoever holds it up is killed
+/// first, unless it waits for its own lock, or several processes wait for each other.
+const PATIENCE: u32 = 3;
 
 /// Kills the processes that have stalled for `limit`, and returns the incidents to report.
 pub fn review(
@@ -32,17 +35,15 @@ pub fn review(
     });
     let mut culprits = BTreeMap::new();
     for stall in core.files_mut().tick(now) {
-        let age = now - stall.since;
-        if age < WARNING.min(limit / 2) {
-            continue;
+        let warning = WARNING.min(limit / 2);
+        if now - stall.unexcused_since >= warning && waiting.contains(&stall.holder) {
+            stall.unexcused_since = now;
         }
-        if waiting.contains(&stall.holder) {
-            // This process is itself held up, by another one or by a recovery.
-            stall.since = now;
-        } else if age >= limit {
+        let age = now - stall.unexcused_since;
+        if age >= limit || now - stall.since >= limit * PATIENCE {
             culprits.insert(stall.holder, (stall.db, true));
-            stall.since = now;
-        } else if !std::mem::replace(&mut stall.is_reported, true) {
+            (stall.since, stall.unexcused_since) = (now, now);
+        } else if age >= warning && !std::mem::replace(&mut stall.is_reported, true) {
             culprits.entry(stall.holder).or_insert((stall.db, false));
         }
     }

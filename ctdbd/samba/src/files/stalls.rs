@@ -21,6 +21,8 @@ pub struct Stall {
     pub holder: u32,
     /// When the first of those tries was.
     pub since: Time,
+    /// Since when the holder has not been seen to wait for the daemon itself.
+    pub unexcused_since: Time,
     /// Whether the operator has been told.
     pub is_reported: bool,
     last_try: Time,
@@ -32,7 +34,14 @@ pub struct Stalls(FastMap<KeyHash, Stall>);
 impl Stalls {
     /// Records a try that `holder` was in the way of, and returns when to try again.
     pub fn failed(&mut self, key: &Key, holder: u32, now: Time) -> Time {
-        let new = || Stall { db: key.db, holder, since: now, is_reported: false, last_try: now };
+        let new = || Stall {
+            db: key.db,
+            holder,
+            since: now,
+            unexcused_since: now,
+            is_reported: false,
+            last_try: now,
+        };
         let stall = self.0.entry(key.hash).or_insert_with(new);
         if stall.holder != holder || now - stall.last_try > GAP {
             *stall = new();
