@@ -60,7 +60,7 @@ impl Report<'_> {
             recovery.ago_s = (now - last.ended).as_secs();
             recovery
         });
-        status.clients = clients.connected;
+        status.clients = self.connections();
         status.vnnmap = monitor.vnnmap.to_string_lossy().into();
         status.ltdb = monitor.ltdb.to_string_lossy().into();
         status.ramdisk = core.store().is_ramdisk();
@@ -71,6 +71,10 @@ impl Report<'_> {
         status.trouble = cluster.trouble.map(|it| it.to_string()).or(of_clients.map(Into::into));
         status.samba = samba.as_ref().map(|samba| samba.status(core, caches));
         status
+    }
+
+    fn connections(self) -> usize {
+        self.clients.connected + self.samba.as_ref().map_or(0, samba::FrontEnd::connections)
     }
 
     pub fn pong(self) -> Pong {
@@ -91,7 +95,7 @@ impl Report<'_> {
             "bypass_writes": usage.bypass_writes,
         }));
         stats.daemon = figures(json!({
-            "clients": self.clients.connected,
+            "clients": self.connections(),
             "databases": core.catalog().attached(),
             "log_lines_dropped": self.monitor.log.dropped(),
             "unread_bytes": self.clients.unread_bytes,

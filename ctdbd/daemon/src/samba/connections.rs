@@ -69,6 +69,8 @@ pub struct Connections {
     trouble: Option<String>,
     full_warnings: Throttle,
     expulsion_warnings: Throttle,
+    /// The expulsions that are yet to be reported.
+    pub incidents: Vec<String>,
 }
 
 impl Connections {
@@ -86,12 +88,14 @@ impl Connections {
             trouble: None,
             full_warnings: Throttle::default(),
             expulsion_warnings: Throttle::default(),
+            incidents: Vec::new(),
         }
     }
 
     /// Closes all connections at once, and returns their clients.
     pub fn close_all(&mut self) -> Vec<ClientId> {
         let old = mem::replace(self, Self::new(self.watcher.clone(), self.limit));
+        self.incidents = old.incidents;
         old.indexes.into_keys().collect()
     }
 
@@ -268,7 +272,7 @@ impl Connections {
             stream.flush();
             stream.shut();
             let message = format!("the daemon has disconnected Samba's {client}: {why}");
-            self.expulsion_warnings.warn(now(), message);
+            self.incidents.extend(self.expulsion_warnings.filter(now(), message));
             self.give_turn(index);
         }
     }

@@ -415,6 +415,7 @@ impl FrontEnd {
 
     pub fn tick(&mut self, now: Time, core: &mut Core) {
         self.watchdog.tick(now);
+        self.events.extend(self.connections.incidents.drain(..).map(Event::Incident));
         self.connections.is_acceptable |= self.connections.trouble().is_some();
         for client in Vec::from_iter(self.put_off.iter().copied()) {
             if self.connections.session(client).is_none_or(|session| session.unsent.is_none()) {
@@ -431,6 +432,10 @@ impl FrontEnd {
         let incidents =
             stalls::review(now, self.stall_limit, core, &self.connections, &mut self.watchdog);
         self.events.extend(incidents.into_iter().map(Event::Incident));
+    }
+
+    pub fn connections(&self) -> usize {
+        self.connections.len()
     }
 
     /// What keeps Samba's processes from connecting, or from being fenced.

@@ -29,7 +29,7 @@ pub enum AttachError {
     #[error("its number is that of the database {}; choose another name", Quoted(.0))]
     SameNumber(String),
     #[error("its file cannot be made under `ltdb_dir`: {0}")]
-    File(#[from] Error),
+    File(Error),
 }
 
 /// The files, by their databases' numbers. Dropping this removes them.
@@ -72,7 +72,10 @@ impl TdbFiles {
             Some((_, known)) if known.name() == name => {}
             Some((_, known)) => return Err(AttachError::SameNumber(known.name().into())),
             None if self.databases.len() == MAX_DATABASES => return Err(AttachError::TooMany),
-            None => drop(self.databases.insert(number, (id, Database::create(dir, name, *node)?))),
+            None => {
+                let database = Database::create(dir, name, *node).map_err(AttachError::File)?;
+                self.databases.insert(number, (id, database));
+            }
         }
         Ok(number)
     }
