@@ -54,7 +54,7 @@ pub fn node_map(nodes: &Nodes, roster: &Roster) -> Vec<u8> {
     let mut data = Vec::from((nodes.len() as u32).to_ne_bytes());
     for (&node, address) in nodes {
         data.put_u32_ne(node.get().into());
-        data.put_u32_ne(if roster.member(node).is_some() { 0 } else { DISCONNECTED });
+        data.put_u32_ne(if roster.staying().contains(node) { 0 } else { DISCONNECTED });
         let (end, port) = (data.len() + ADDRESS_LEN, address.port.to_be_bytes());
         data.extend(match address.host.parse() {
             Ok(IpAddr::V4(ip)) => [&IPV4.to_ne_bytes()[..], &port, &ip.octets()].concat(),
