@@ -1,4 +1,4 @@
-//! Turns Samba's packets into requests, and the answers to those into packets.
+//! What the event loop calls: the socket's life, and each packet's way to the part that serves it.
 
 use std::collections::VecDeque;
 use std::fs::DirBuilder;
@@ -9,23 +9,22 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use ctdb_platform::files::Listener;
-use ctdb_protocol::admin::{self, SambaDatabase, SambaStatus};
-use ctdb_protocol::message::{Body, Failure, Message, Reply, Session as Talk, Status};
+use ctdb_protocol::admin::{SambaDatabase, SambaStatus};
+use ctdb_protocol::message::Message;
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{ClientId, FastSet, NodeId, Time};
-use ctdb_samba::header;
-use ctdb_samba::wire::{Control, Destination, Function, Packet, reply};
+use ctdb_samba::wire::{Control, Destination, Packet, reply};
 use ltdb::shared::now;
 
 use super::connections::{Connections, Turn};
 use super::controls::{Answer, Controls, GONE};
 use super::persistent::{Caller, Effect, Persistent};
+use super::refusals::Refusals;
+use super::requests::{Event, Requests};
 use super::session::{Pending, Unsent};
-use super::traversal::Step;
 use super::{stalls, topics};
-use crate::clients::{AdminRequest, Identities, ReplyTo, Request};
+use crate::clients::Identities;
 use crate::core::Core;
-use crate::log::Throttle;
 use crate::poller::{Source, Watcher};
 use crate::watchdog::Watchdog;
 
@@ -33,16 +32,6 @@ use crate::watchdog::Watchdog;
 const MAX_ACCEPTS: usize = 16;
 /// The descriptors that are kept for the databases' files.
 const FILE_DESCRIPTORS: usize = 256;
-/// The most refusals that are remembered, so that each is logged once.
-const MAX_REFUSALS: usize = 256;
-
-/// What the event loop is to do for this front end.
-pub enum Event {
-    Request(ClientId, Request),
-    /// The client is gone.
-    Closed(ClientId),
-    Incident(String),
-}
 
 /// The socket for Samba, and its clients. Dropping it kills their processes.
 pub struct FrontEnd {
@@ -59,8 +48,7 @@ pub struct FrontEnd {
     events: VecDeque<Event>,
     /// The clients that get another turn at the next tick.
     put_off: FastSet<ClientId>,
-    refusals: FastSet<String>,
-    further_refusals: Throttle,
+    refusals: Refusals,
 }
 
 impl FrontEnd {
@@ -86,8 +74,7 @@ impl FrontEnd {
             is_open: false,
             events: VecDeque::new(),
             put_off: FastSet::default(),
-            refusals: FastSet::default(),
-            further_refusals: Throttle::default(),
+            refusals: Refusals::default(),
         })
     }
 
@@ -160,7 +147,7 @@ impl FrontEnd {
                 (client, Turn::Packet(packet)) => {
                     self.handle_packet(core, persistent, client, packet)
                 }
-                (client, Turn::Idle) => self.resume(core, client),
+                (client, Turn::Idle) => self.requests(core).resume(client),
                 (client, Turn::Closed) => self.events.push_back(Event::Closed(client)),
             }
         }
@@ -204,14 +191,14 @@ impl FrontEnd {
                     Destination::Node(number) => NodeId::new(number),
                 };
                 session.unsent = Some(Unsent { to, topic: topics::of_srvid(srvid), payload });
-                return self.resume(core, client);
+                return self.requests(core).resume(client);
             }
             Packet::Control { reqid, dest, control } => {
                 self.handle_control(core, persistent, now, (client, reqid), dest, control);
             }
         }
         if is_traversing {
-            self.resume(core, client);
+            self.requests(core).resume(client);
         }
     }
 
@@ -241,7 +228,7 @@ impl FrontEnd {
             Ok(Answer::Later) => None,
             Err(error) => {
                 let why = format!("{error:#}");
-                self.log_refusal(now, client, &why);
+                self.refusals.log(now, client, &why);
                 reqid.map(|reqid| reply::refusal(reqid, &why))
             }
         };
@@ -250,107 +237,14 @@ impl FrontEnd {
         }
     }
 
-    /// Samba does not show the text of a refusal, so the log must. A repeated one is left out.
-    fn log_refusal(&mut self, now: Time, client: ClientId, why: &str) {
-        let message = format!("refused a control from Samba's {client}: {why}");
-        if self.refusals.len() == MAX_REFUSALS {
-            self.further_refusals.warn(now, message);
-        } else if self.refusals.insert(why.chars().take(MAX_REFUSALS).collect()) {
-            tracing::warn!("{message}");
-        }
-    }
-
-    /// Goes on with what a client has waited for: its unsent message, and its traversal.
-    fn resume(&mut self, core: &mut Core, client: ClientId) {
-        let is_behind = self.connections.is_behind(client);
-        let session = self.connections.session(client).expect("the client has its turn");
-        if let Some(Unsent { to, topic, payload }) = &session.unsent {
-            if !core.publish(*to, topic.clone(), payload.clone()) {
-                self.put_off.insert(client);
-                return;
-            }
-            session.unsent = None;
-            if self.put_off.remove(&client) {
-                return self.connections.wake(client);
-            }
-        }
-        while !is_behind && let Some(traversal) = &mut session.traversal {
-            let (db, reqid, srvid) = (traversal.db, traversal.reqid, traversal.srvid);
-            let request = match traversal.next_step() {
-                Step::Roster => {
-                    traversal.start(&core.status(now()).roster);
-                    continue;
-                }
-                Step::Ask(node, question) => {
-                    let ask = admin::Request::Ask { node: Some(node.get()), question };
-                    let json = serde_json::to_vec(&ask).expect("a question is plain data").into();
-                    let reply_to = ReplyTo { client, db, reqid: session.begin(Pending::Page) };
-                    Request::Admin(AdminRequest { reply_to, user: session.user, json })
-                }
-                Step::Fetch(key) => session.fetch(db, key),
-                Step::Wait => return,
-                Step::Done => {
-                    session.traversal = None;
-                    return publish_here(core, client, srvid, reply::traversed(reqid, None));
-                }
-            };
-            self.events.push_back(Event::Request(client, request));
-        }
+    fn requests<'a>(&'a mut self, core: &'a mut Core) -> Requests<'a> {
+        let Self { connections, events, put_off, .. } = self;
+        Requests { core, connections, events, put_off }
     }
 
     /// Takes the reply to a request, and returns whether the client is one of this front end's.
     pub fn handle_reply(&mut self, core: &mut Core, client: ClientId, message: &Message) -> bool {
-        let Some(session) = self.connections.session(client) else { return false };
-        let was_stopped = session.is_full() || session.traversal.is_some();
-        let answer = match &message.body {
-            Body::Reply(Reply::Fetched { image, .. }) => {
-                Ok(image.value.clone().unwrap_or_default())
-            }
-            Body::Session(Talk::AdminReply(json)) => Ok(json.clone()),
-            Body::Reply(Reply::Error(failure)) => Err(failure),
-            _ => return true,
-        };
-        match (session.finish(message.reqid), &mut session.traversal, answer) {
-            (Some(Pending::Call { reqid, function, .. }), _, Ok(value)) => {
-                let header = header::owned(client.node());
-                let header = if function == Function::FetchWithHeader { &header[..] } else { &[] };
-                self.connections.send(client, reply::call(reqid, [header, &value]));
-            }
-            (Some(Pending::Call { reqid, db, function, key }), _, Err(why)) if may_pass(why) => {
-                let request = session.call(reqid, db, function, key);
-                self.events.push_back(Event::Request(client, request));
-            }
-            (Some(Pending::Page), Some(traversal), answer) => {
-                let page = answer.ok().and_then(|json| serde_json::from_slice(&json).ok());
-                let has_failed = page.is_none();
-                traversal.handle_page(page);
-                if has_failed {
-                    self.put_off.insert(client);
-                    return true;
-                }
-            }
-            (Some(Pending::Value(key)), Some(traversal), Ok(value)) => {
-                traversal.handle_fetch(None);
-                if !value.is_empty() {
-                    let record = (&key[..], &header::owned(client.node()), &value[..]);
-                    let result = reply::traversed(traversal.reqid, Some(record));
-                    publish_here(core, client, traversal.srvid, result);
-                }
-            }
-            (Some(Pending::Value(key)), Some(traversal), Err(why)) if may_pass(why) => {
-                traversal.handle_fetch(Some(key));
-            }
-            // Samba would take an error for a missing record, and so for a file without locks.
-            (Some(_), _, Err(Failure { status, message, .. })) => {
-                let why = format!("its request has failed with status {}: {message}", status.0);
-                self.connections.expel(client, why);
-            }
-            _ => {}
-        }
-        if was_stopped {
-            self.connections.wake(client);
-        }
-        true
+        self.requests(core).handle_reply(client, message)
     }
 
     pub fn handle_probed(&mut self, client: ClientId, ticket: u32, exists: bool) {
@@ -372,7 +266,7 @@ impl FrontEnd {
                 self.answer(caller, |reqid| reply::control(reqid, 0, &number.to_ne_bytes()));
             }
             Effect::Refused(caller, why) => {
-                self.log_refusal(now(), caller.client, &why);
+                self.refusals.log(now(), caller.client, &why);
                 self.answer(caller, |reqid| reply::refusal(reqid, &why));
             }
             Effect::Committed(caller) => self.answer(caller, |reqid| reply::control(reqid, 0, &[])),
@@ -464,15 +358,4 @@ impl FrontEnd {
         status.databases.sort_by(|a, b| a.name.cmp(&b.name));
         status
     }
-}
-
-/// Whether a failure may be over at the next try. Samba waits for as long as the cluster takes.
-fn may_pass(failure: &Failure) -> bool {
-    [Status::UNAVAILABLE, Status::NOT_DMASTER].contains(&failure.status)
-}
-
-/// Publishes on the node of `client`, which needs no link and so always succeeds.
-fn publish_here(core: &mut Core, client: ClientId, srvid: u64, payload: Bytes) {
-    let is_sent = core.publish(Some(client.node()), topics::of_srvid(srvid), payload);
-    debug_assert!(is_sent);
 }
