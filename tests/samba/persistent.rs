@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,57 +14,11 @@ use ctdb_tool::persistent as admin;
 use ctdbd::cluster::Signal;
 use libctdb::{Client, Database, Transaction};
 
+use super::client::control::{ATTACH, ATTACH_PERSISTENT, COMMIT, GET_PATH, REGISTER};
+use super::client::{Connection, word, words};
+
 const DB: &str = "secrets.tdb";
 const SEQUENCE: &[u8] = b"__db_sequence_number__\0";
-
-const GET_PATH: u32 = 4;
-const ATTACH: u32 = 18;
-const REGISTER: u32 = 23;
-const ATTACH_PERSISTENT: u32 = 61;
-const COMMIT: u32 = 119;
-
-fn words(numbers: &[u32]) -> Vec<u8> {
-    numbers.iter().flat_map(|number| number.to_ne_bytes()).collect()
-}
-
-fn word(bytes: &[u8], offset: usize) -> u32 {
-    u32::from_ne_bytes(bytes[offset..][..4].try_into().unwrap())
-}
-
-struct Connection(UnixStream);
-
-impl Connection {
-    fn new(socket: &Path) -> Self {
-        let stream = UnixStream::connect(socket).unwrap();
-        stream.set_read_timeout(Some(2 * DEADLINE)).unwrap();
-        Self(stream)
-    }
-
-    fn send(&mut self, opcode: u32, srvid: u64, data: &[u8]) {
-        let len = data.len() as u32;
-        let head = words(&[60 + len, 0x4354_4442, 1, 0, 7, 0xf000_0001, 0, 1, opcode, 0]);
-        let packet = [&head, &srvid.to_ne_bytes()[..], &words(&[0, 0, len]), data].concat();
-        self.0.write_all(&packet).unwrap();
-    }
-
-    /// A reply's status and data, unless the daemon closes the connection.
-    fn receive(&mut self) -> Option<(u32, Vec<u8>)> {
-        let mut packet = vec![0; 4];
-        if let Err(error) = self.0.read_exact(&mut packet) {
-            assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
-            return None;
-        }
-        packet.resize(word(&packet, 0) as usize, 0);
-        self.0.read_exact(&mut packet[4..]).unwrap();
-        Some((word(&packet, 32), packet[44..][..word(&packet, 36) as usize].into()))
-    }
-
-    fn control(&mut self, opcode: u32, data: &[u8]) -> Option<Vec<u8>> {
-        self.send(opcode, 0, data);
-        let (status, data) = self.receive().expect("the connection is open");
-        (status == 0).then_some(data)
-    }
-}
 
 /// A client that has attached a database.
 struct Attached {
@@ -82,9 +34,8 @@ impl Attached {
 
     fn to(cluster: &TestCluster, node: usize, name: &str) -> Self {
         let mut connection = Connection::new(cluster.samba_socket(node).unwrap());
-        let number = connection.control(ATTACH_PERSISTENT, format!("{name}\0").as_bytes()).unwrap();
-        let path = String::from_utf8(connection.control(GET_PATH, &number).unwrap()).unwrap();
-        Self { connection, number: word(&number, 0), path: path.trim_end_matches('\0').into() }
+        let (number, path) = connection.attach(ATTACH_PERSISTENT, name);
+        Self { connection, number, path }
     }
 
     fn send_commit(&mut self, sequence: u64, records: &[(&str, &str)]) {
@@ -337,6 +288,7 @@ fn a_damaged_cache_ends_only_its_nodes_clients_and_is_made_anew() {
     let (mut writer, mut reader) = (Attached::new(&cluster, 0), Attached::new(&cluster, 1));
     File::create(&reader.path).unwrap();
     assert!(writer.commit(1, &[("key", "value")]));
+    reader.connection.stream.set_nonblocking(true).unwrap();
     assert!(reader.connection.receive().is_none());
     cluster.wait_log(1, "cannot be written: the file is damaged");
     assert_eq!(Attached::new(&cluster, 1).text(), "key=value");

@@ -8,8 +8,11 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
 /* These declarations spare the tests libtdb's development package. The soname fixes them. */
 typedef struct { void *start; size_t len; } Data;
@@ -51,6 +54,16 @@ static int increment(Tdb *tdb, Data key) {
     return tdb_store(tdb, key, (Data){record, 4 + rand() % 1000}, 0) | tdb_chainunlock(tdb, key);
 }
 
+/* Sends bytes on a new connection to a Unix socket. It stays open for as long as this process lives. */
+static int tell(Data path, Data bytes) {
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    if (path.len >= sizeof address.sun_path) return -1;
+    memcpy(address.sun_path, path.start, path.len);
+    int connection = socket(AF_UNIX, SOCK_STREAM, 0);
+    if (connect(connection, (struct sockaddr *)&address, sizeof address)) return -1;
+    return send(connection, bytes.start, bytes.len, 0) != (ssize_t)bytes.len;
+}
+
 int main(int count, char **arguments) {
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     if (count != 3 || !tdb_runtime_check_for_robust_mutexes()) return 1;
@@ -74,6 +87,7 @@ int main(int count, char **arguments) {
         case 'P': status = tdb_transaction_prepare_commit(tdb); break;
         case 'C': status = tdb_transaction_commit(tdb); break;
         case 'F': status = stop_in_free_list(tdb, key); break;
+        case 'T': status = tell(key, data); break;
         case 'i':
             for (uint32_t n = 0; n < *(uint32_t *)data.start; n++)
                 status |= increment(tdb, (Data){(char *)key.start + n % key.len, 1});

@@ -1,10 +1,14 @@
 //! The oracle: a process that has a file open with Samba's libtdb.
+//!
+//! `tests/samba.rs` includes this file too.
+
+#![allow(dead_code, reason = "each of the two test programs uses a part")]
 
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{self, Child, Command};
+use std::process::{self, Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::time::Duration;
 use std::{fs, iter};
@@ -37,15 +41,19 @@ pub enum Call {
     StopInFreeList = b'F',
     /// Increments in turn the records that the key's bytes name, as often as the data says.
     Increment = b'i',
+    /// Connects to the socket whose path is the key, sends the data, and stays connected.
+    Tell = b'T',
 }
 
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/shared/tdb/client.c");
     let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("libtdb-client");
     // Another run of these tests may be executing the program.
     let draft = program.with_extension(process::id().to_string());
-    let arguments = [source, "-Wall", "-l:libtdb.so.1", "-o"];
-    assert!(Command::new("cc").args(arguments).arg(&draft).status().unwrap().success());
+    let mut cc = Command::new("cc");
+    cc.args(["-x", "c", "-", "-Wall", "-l:libtdb.so.1", "-o"]).arg(&draft);
+    let mut cc = cc.stdin(Stdio::piped()).spawn().unwrap();
+    cc.stdin.take().unwrap().write_all(include_bytes!("client.c")).unwrap();
+    assert!(cc.wait().unwrap().success());
     fs::rename(draft, &program).unwrap();
     program
 });
@@ -144,6 +152,10 @@ impl Libtdb {
 
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.process.try_wait().unwrap().is_some()
     }
 
     pub fn wait_until_stopped(&self) {
