@@ -250,7 +250,7 @@ impl Session {
 fn blocked(blocker: Blocker<'_>, timeout_ms: u32, wait_ms: u32) -> Result<Error, Miss> {
     match blocker {
         Blocker::Lock(_) if timeout_ms > 0 => Err(Miss::Locked),
-        Blocker::Lock(lock) => {
+        Blocker::Lock(lock) if wait_ms == 0 => {
             Ok(Error::Timeout(format!("the record is locked by {}", lock.client)))
         }
         Blocker::Conflict(obstacle) if wait_ms == 0 => {

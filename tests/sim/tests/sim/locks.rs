@@ -123,3 +123,12 @@ fn a_lock_that_expires_while_the_daemon_is_kept_out_goes_to_its_first_waiter() {
     assert_eq!(sim.outcome(later), None);
     sim.finish();
 }
+
+#[test]
+fn a_waiting_append_with_no_timeout_for_locks_still_waits_out_a_lock_that_the_bypass_meets() {
+    let mut sim = Sim::serving(1);
+    let (holder, waiter) = (sim.connect(0), sim.connect(0));
+    sim.must(holder, 0, Action::Lock(100));
+    sim.must(waiter, 0, Request { timeout_ms: 0, ..Request::waiting(MUTEX) });
+    sim.finish();
+}
