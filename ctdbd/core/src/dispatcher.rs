@@ -148,7 +148,13 @@ impl Dispatcher {
             Job::Handle(from, message) if cx.cluster.frozen || message.dest != cx.cluster.vnn() => {
                 self.deliver_stale(cx, key, from, message);
             }
-            Job::Handle(_, message) => self.deliver(cx, key, message),
+            Job::Handle(_, message) => {
+                // A request is paid for where it is tried. Thousands of replies can come at once too.
+                if matches!(message.body, Body::Reply(_)) {
+                    cx.budget.charge(0);
+                }
+                self.deliver(cx, key, message);
+            }
             Job::Advance => routing::advance(&mut self.origin, cx, key),
             Job::Wake => self.owner.wake(cx, key),
             // A recovery ends all read copies by itself.

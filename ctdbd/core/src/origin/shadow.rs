@@ -49,6 +49,7 @@ pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, im
     }
     let flags = Flags(Flags::READ_COPY.0 | Flags::UNREAD.0);
     let header = Header { rsn: image.rsn, base: image.base, dmaster, flags, ..Header::default() };
+    cx.budget.charge_bytes(image.packed_len());
     cx.store.apply(key, Change::replace(header, image));
 }
 

@@ -188,7 +188,13 @@ impl Owner {
                 Outcome::Answered => drop(queue.checkouts.pop_front()),
                 // The requests that waited for the files have their turn before the record goes.
                 Outcome::Moves if queue.has_woken() => {}
-                Outcome::Moves => return self.hand_over(cx, key),
+                Outcome::Moves if send_waiters_away(cx, key, queue) => {
+                    return self.hand_over(cx, key);
+                }
+                Outcome::Moves => {
+                    queue.retry_at = Some(cx.now);
+                    break;
+                }
                 Outcome::Waits(until) => {
                     queue.retry_at = until;
                     break;
@@ -198,19 +204,13 @@ impl Owner {
         self.file_deadline(cx, key);
     }
 
-    /// Hands a record over for the first of its checkouts, and sends the other waiters away. Samba
-    /// can work only on records that its node owns, so it must not wait for those.
+    /// Hands a record over for the first of its checkouts, which are all that waits for it.
     fn hand_over<S: Store>(&mut self, cx: &mut Context<S>, key: &OwnedKey) {
-        let mut queue = self.queues.remove(key).expect("a checkout waits in the queue");
+        let queue = self.queues.remove(key).expect("a checkout waits in the queue");
         if let Some(old) = queue.filed_deadline {
             self.deadlines.remove(&(old, key.clone()));
         }
-        let mut checkouts = std::mem::take(&mut queue.checkouts).into_iter();
-        for request in queue.into_parked() {
-            let why = "Samba on another node has taken the record";
-            let refusal = Reply::Error(Failure::new(Status::UNAVAILABLE, why));
-            cx.reply(request.src, key.db, request.reqid, refusal);
-        }
+        let mut checkouts = queue.checkouts.into_iter();
         let first = checkouts.next().expect("a checkout waits in the queue");
         handover::give_up(cx, key, first.src, first.reqid);
         for request in checkouts {
@@ -326,6 +326,10 @@ fn attempt<S: Store>(
             }
             tried => return tried,
         },
+        Err(Obstacle::Busy(_)) if request.has_waited_out_files(cx.now) => {
+            let why = "a process of Samba has locked the record; see `ctdb status`";
+            return request.answer(cx, key.db, Reply::Error(Failure::new(Status::TIMEOUT, why)));
+        }
         Err(Obstacle::Busy(until)) => Wait::of(WaitsFor::Files, Some(until)),
         Err(Obstacle::Failed(why)) => {
             let refusal = Reply::Error(Failure::new(Status::INTERNAL_ERROR, why));
@@ -334,6 +338,20 @@ fn attempt<S: Store>(
     };
     cx.budget.charge(0);
     Attempt::Waits(wait)
+}
+
+/// Refuses the parked requests as far as the budget goes, and returns whether none is left. Samba
+/// can work only on records that its node owns, so a checkout must not wait for those.
+fn send_waiters_away<S: Store>(cx: &mut Context<S>, key: &OwnedKey, queue: &mut WaitQueue) -> bool {
+    while let Some(request) = queue.pop_parked() {
+        let why = "Samba on another node has taken the record";
+        request.answer(cx, key.db, Reply::Error(Failure::new(Status::UNAVAILABLE, why)));
+        cx.budget.charge(0);
+        if cx.budget.is_spent() {
+            return false;
+        }
+    }
+    true
 }
 
 /// Wakes the requests that a change may have unblocked.

@@ -13,6 +13,10 @@ use crate::batch_release;
 use crate::context::Context;
 use crate::key::OwnedKey;
 
+/// However short its timeouts, a request waits this long for a process that has the record in a
+/// file. Such a process is usually through within microseconds.
+const MIN_FILES_WAIT_MS: u32 = 1000;
+
 /// A request that has reached its record's DMASTER, from this node or another.
 pub struct OwnerRequest {
     pub src: Vnn,
@@ -162,6 +166,13 @@ impl OwnerRequest {
     /// cannot, and neither can the holder of the record's lock.
     pub fn competes(&self) -> bool {
         !(self.body.op.unlocks() || matches!(self.body.op, Op::Fetch { .. } | Op::Remove { .. }))
+    }
+
+    /// Whether the request has waited for the files as long as it would for a lock. One that is in
+    /// doubt waits on, since only a try can tell what a lost node has carried out.
+    pub fn has_waited_out_files(&self, now: Time) -> bool {
+        let longest = self.body.timeout_ms.max(self.body.wait_ms).max(MIN_FILES_WAIT_MS);
+        !self.body.route.in_doubt && now >= self.arrived + Duration::from_millis(longest.into())
     }
 
     /// Counts this request in LACCESSOR and LACOUNT. A lock and its release count as one.

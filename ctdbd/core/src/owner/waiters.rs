@@ -62,9 +62,11 @@ impl WaitQueue {
         self.waiters.values().map(|waiter| &waiter.request).chain(&self.checkouts)
     }
 
-    /// The parked requests of a queue that is given up.
-    pub fn into_parked(self) -> impl Iterator<Item = OwnerRequest> {
-        self.waiters.into_values().map(|waiter| waiter.request)
+    /// Takes the newest parked request out, which nobody waits behind.
+    pub fn pop_parked(&mut self) -> Option<OwnerRequest> {
+        let request = self.remove(*self.waiters.last_key_value()?.0)?.request;
+        self.by_request.remove(&(request.src, request.reqid));
+        Some(request)
     }
 
     /// Adds a checkout. That of this node goes first, or a record could leave before it was used.

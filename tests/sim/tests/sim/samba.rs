@@ -40,6 +40,18 @@ fn requests_that_wait_for_a_chain_keep_their_order() {
 }
 
 #[test]
+fn a_request_times_out_at_a_chain_that_stays_locked() {
+    let mut sim = Sim::serving(1);
+    let (smbd, client) = (sim.start_smbd(0), sim.connect(0));
+    sim.perform(smbd, &[Lock(0)]);
+    let store = sim.begin(client, 0, Request { timeout_ms: 2000, ..Action::Store.into() });
+    sim.run_for(ms(2100));
+    assert!(matches!(sim.error(store), Some(Error::Timeout(_))));
+    sim.perform(smbd, &[Release(Action::Store)]);
+    sim.finish();
+}
+
+#[test]
 fn a_remove_waits_for_no_chain() {
     let mut sim = cluster(2, u16::MAX);
     let (smbd, client) = (sim.start_smbd(0), sim.connect(1));
