@@ -9,6 +9,7 @@ mod common;
 mod departures;
 mod faults;
 mod journal;
+mod load;
 mod network;
 mod rig;
 mod saturate;
@@ -30,6 +31,8 @@ enum Command {
     Faults(faults::Args),
     /// Keep every core busy, and fail if that causes a recovery
     Saturate(saturate::Args),
+    /// Bring a crowd of clients with many locks, waiters and watchers, and fail if anybody suffers
+    Load(load::Args),
     #[command(hide = true)]
     Client(client::Args),
 }
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Faults(args) => soak(|rig| args.run(rig)),
         Command::Saturate(args) => soak(|rig| args.run(rig)),
+        Command::Load(args) => soak(|rig| args.run(rig)),
         Command::Client(args) => args.run(),
     };
     result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {

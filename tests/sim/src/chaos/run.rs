@@ -6,6 +6,7 @@ use std::time::Duration;
 use ctdb_core::Exclusion;
 use fastrand::Rng;
 
+use super::crowd;
 use super::faults::{Faults, Severity};
 use super::names::NameWorkload;
 use super::samba::SambaWorkload;
@@ -14,6 +15,9 @@ use crate::history::History;
 use crate::random::{pick, up_to};
 use crate::time::{ms, us};
 use crate::world::{Exit, Network, Observation, Setup, Sim};
+
+/// The last of each so many seeds is a large one, with a crowd of requests in place of faults.
+const SEEDS_PER_CROWD: u64 = 500;
 
 /// The message of the check that failed in a run.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,6 +40,9 @@ pub fn run(seed: u64) -> Result<History, BrokenPromise> {
 }
 
 fn simulate(seed: u64) -> History {
+    if seed % SEEDS_PER_CROWD == SEEDS_PER_CROWD - 1 {
+        return crowd::simulate(seed);
+    }
     let mut random = Rng::with_seed(seed);
     let mut sim = Sim::new(draw_setup(&mut random));
     let latency = pick(&mut random, &[us(20), us(50), us(200), ms(1), ms(5)]);

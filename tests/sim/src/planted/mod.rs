@@ -1,6 +1,7 @@
 //! Tests the simulator itself: plants known bugs in a copy of the product, and requires a failure.
 
 mod bugs;
+mod load_bugs;
 mod replica_bugs;
 mod samba_bugs;
 mod workspace;
@@ -8,7 +9,9 @@ mod workspace;
 pub use self::bugs::{BUGS, Bug, CaughtBy};
 pub use self::workspace::{PlantError, Workspace};
 
-/// The bugs in the core, and then those in the replica.
+/// The bugs in the core and the library, and then those in the replica.
 pub fn all_bugs() -> impl Iterator<Item = &'static Bug> {
-    BUGS.iter().chain(samba_bugs::SAMBA_BUGS).chain(replica_bugs::REPLICA_BUGS)
+    [BUGS, samba_bugs::SAMBA_BUGS, load_bugs::LOAD_BUGS, replica_bugs::REPLICA_BUGS]
+        .into_iter()
+        .flatten()
 }

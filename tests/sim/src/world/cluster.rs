@@ -23,8 +23,9 @@ use super::event::{
     Client, ClientEvent, DaemonId, Event, Input, Observation, SOCKET_LATENCY, Smbd, SmbdEvent,
 };
 use super::files::TdbFiles;
-use super::invariants::{MAX_WATCHED, RecordState, check_files};
+use super::invariants::{MAX_WATCHED, RecordState, check_bounds, check_files};
 use super::machine::Machine;
+use super::meter::MeteredStore;
 use super::network::{Network, Path};
 use super::request::RecordKey;
 use super::setup::{Core, Setup, node_id};
@@ -33,6 +34,8 @@ use crate::history::Departure;
 use crate::trace;
 
 const CLUSTER_KEY: ClusterKey = ClusterKey::from_bytes([7; 32]);
+/// The time that one access to a record, or one answer, takes where work is charged for.
+const WORK_UNIT: Duration = Duration::from_nanos(250);
 
 /// Machines, a network and shared storage. The invariants are checked whenever a core has run.
 pub struct Cluster {
@@ -340,6 +343,11 @@ impl Cluster {
         if alarm < due {
             self.advance(alarm, Some(node));
             let (id, now) = (self.daemon_on(node), self.time(node));
+            for input in std::mem::take(&mut self.machines[node].inbox) {
+                self.feed(id, input);
+            }
+            self.count_work(id);
+            self.daemon_mut(id).turn = 0;
             self.daemon_mut(id).core.handle_timeout(now);
             self.flush(id);
             return None;
@@ -475,7 +483,7 @@ impl Cluster {
         let incarnation = Incarnation(self.random.u64(1..1000) * 1000 + id.0 as u64);
         tracing::debug!("starts as {incarnation:?}");
         let peer = Peer { node: node_id(node), incarnation };
-        let (store, settings) = (MemoryStore::new(self.setup.shards), self.setup.settings.clone());
+        let (store, settings) = (MeteredStore::new(self.setup.shards), self.setup.settings.clone());
         let (seed, now) = (self.random.u64(..), self.time(node));
         let mut core = Core::new(peer, store, &CLUSTER_KEY, settings, seed, now);
         core.open_catalog(names, self.machines[node].loaded_plugins.clone());
@@ -512,7 +520,7 @@ impl Cluster {
                 let (serves, runs) = (self.has_lease(other), self.lets_smbds_run(other));
                 let (theirs, ours) = (&self.daemon(other).core, self.daemon(user));
                 let files = (runs && other != user).then(|| theirs.files());
-                let store = serves.then(|| theirs.store());
+                let store = serves.then(|| &**theirs.store());
                 check_files(ours.core.files(), ours.peer.node, files, store, &self.watched);
             }
         }
@@ -542,8 +550,24 @@ impl Cluster {
         if machine.is_paused {
             return machine.buffer(input);
         }
+        if self.now < machine.busy_until || !machine.inbox.is_empty() {
+            machine.alarm = Some(machine.busy_until);
+            return machine.buffer(input);
+        }
         self.feed(id, input);
         self.flush(id);
+    }
+
+    /// Adds what the core has just done to its turn, and checks the turn and the queues.
+    fn count_work(&mut self, id: DaemonId) {
+        let Daemon { core, turn, node, .. } = &mut self.daemons[id.0];
+        let work = std::mem::take(&mut core.store_mut().accesses);
+        *turn += work;
+        check_bounds(core, *turn, &self.setup);
+        if self.setup.charges_work {
+            let busy_until = &mut self.machines[*node].busy_until;
+            *busy_until = self.now.max(*busy_until) + WORK_UNIT * work as u32;
+        }
     }
 
     fn feed(&mut self, id: DaemonId, input: Input) {
@@ -581,8 +605,11 @@ impl Cluster {
         let node = self.daemon(id).node;
         let (now, mut exit) = (self.time(node), None);
         while let Some(effect) = self.daemon_mut(id).core.poll_effect() {
+            let is_answer = matches!(effect, Effect::Reply(..));
+            self.daemon_mut(id).core.store_mut().accesses += usize::from(is_answer);
             exit = self.carry_out(id, effect).or(exit);
         }
+        self.count_work(id);
         let Daemon { core, smbd_lease, .. } = self.daemon_mut(id);
         *smbd_lease = smbd_lease.map(|lease| lease.max(core.view().lease));
         let mut datagram = Vec::new();

@@ -19,6 +19,8 @@ pub struct Daemon {
     /// Until when the watchdog lets Samba's processes run. It is `None` before the incarnation has
     /// served, and once it has begun to leave.
     pub smbd_lease: Option<Time>,
+    /// The work that the core has done since its last timeout, in accesses to records and answers.
+    pub turn: usize,
     /// The administrator's commands that the core has yet to answer.
     pub commands: Vec<Command>,
     /// The session messages from other nodes that no driver has taken yet.
@@ -36,6 +38,7 @@ impl Daemon {
             summary,
             served_in: None,
             smbd_lease: None,
+            turn: 0,
             commands,
             session_messages,
         }

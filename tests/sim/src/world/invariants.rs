@@ -13,10 +13,27 @@ use ltdb::{Flags, Guard, Key, MemoryStore, Record, View};
 
 use super::files::TdbFiles;
 use super::request::{RecordKey, rule_of, writer_of};
-use super::setup::Core;
+use super::setup::{Core, Setup, node_id};
 
 /// Only this many keys are watched, so that a test with very many stays quick.
 pub const MAX_WATCHED: usize = 32;
+/// A turn may do this much work for each unit of its budget. One request accesses its record several
+/// times, and a slice of a scan comes on top.
+const WORK_PER_UNIT: usize = 12;
+/// A turn may go over its budget by this much, since a request is never split.
+const WORK_OVER: usize = 128;
+/// The most that a link may have yet to deliver: the core's limit, and one value of a large seed.
+const MAX_BACKLOG: usize = 34 << 20;
+
+/// Checks that a turn's `work` is within its budget, and the links' queues within their bound.
+pub fn check_bounds(core: &Core, work: usize, setup: &Setup) {
+    let most = WORK_PER_UNIT * setup.settings.slice + WORK_OVER;
+    assert!(work <= most, "one turn did {work} units of work, and its budget allows {most}");
+    for node in 0..setup.nodes {
+        let backlog = core.links().backlog(node_id(node));
+        assert!(backlog <= MAX_BACKLOG, "the link to node {node} has {backlog} bytes to deliver");
+    }
+}
 
 /// The watched records of one incarnation's store, as they were after its last step.
 #[derive(Default)]

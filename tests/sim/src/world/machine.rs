@@ -28,8 +28,10 @@ pub struct Machine {
     /// The plug-ins that the process loaded when it started.
     pub loaded_plugins: Vec<Fingerprint>,
     pub is_paused: bool,
-    /// What has arrived while the daemon was paused.
+    /// What has arrived while the daemon was paused or busy.
     pub inbox: VecDeque<Input>,
+    /// When the daemon is through with the work that it has been charged for.
+    pub busy_until: Duration,
     /// When the core's next timeout is due.
     pub alarm: Option<Duration>,
     /// How many short timeouts the core has asked for since its last input.
@@ -65,10 +67,10 @@ impl Machine {
         self.spins = if wait <= us(50) && !wait.is_zero() { self.spins + 1 } else { 0 };
         let wait = if self.spins > 8 { ms(10) } else { wait };
         let nanos = wait.as_nanos() as u64 * 1_000_000 / (1_000_000 + self.clock_drift);
-        self.alarm = Some(now + Duration::from_nanos(nanos) + us(1));
+        self.alarm = Some(self.busy_until.max(now + Duration::from_nanos(nanos) + us(1)));
     }
 
-    /// Keeps an input for the paused daemon, unless it is a datagram and the socket is full.
+    /// Keeps an input for later, unless it is a datagram and the socket is full.
     pub fn buffer(&mut self, input: Input) {
         if self.inbox.len() < SOCKET_BUFFER || !matches!(input, Input::Datagram(_)) {
             self.inbox.push_back(input);

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use ctdb_core::Settings;
 use ctdb_protocol::NodeId;
-use ltdb::MemoryStore;
 
 use super::files::TdbFiles;
+use super::meter::MeteredStore;
 use super::request::PlugIn;
 
 /// The daemon's real core, on a store and files in plain memory.
-pub type Core = ctdb_core::Core<MemoryStore, TdbFiles>;
+pub type Core = ctdb_core::Core<MeteredStore, TdbFiles>;
 
 /// The cluster to simulate.
 #[derive(Clone)]
@@ -23,6 +23,8 @@ pub struct Setup {
     pub settings: Settings,
     /// The seed of every random choice that the cluster makes.
     pub seed: u64,
+    /// Whether a daemon's work takes time, in which it notices nothing new.
+    pub charges_work: bool,
 }
 
 impl Setup {
@@ -30,7 +32,7 @@ impl Setup {
     pub fn of(nodes: usize) -> Self {
         let conditions = Arc::new(PlugIn);
         let settings = Settings { conditions, locations: 1 << 12, ..Settings::default() };
-        Self { nodes, shards: 4, settings, seed: 0 }
+        Self { nodes, shards: 4, settings, seed: 0, charges_work: false }
     }
 }
 

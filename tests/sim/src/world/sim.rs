@@ -289,19 +289,26 @@ impl Sim {
             }
             assert!(self.now() < deadline, "no progress: all nodes serve\n{}", self.describe());
         }
+        // A checkout has no timeout, and so would wait for as long as a lock is kept.
+        let have_ended = |sim: &Self| sim.smbds.all().all(|it| sim.smbd(it).is_idle());
+        let deadline = self.now() + PROGRESS_TIMEOUT;
+        while !self.run_until(ms(500), have_ended) {
+            assert!(self.now() < deadline, "no progress: every script ends\n{}", self.describe());
+            self.clients.unlock_all(&mut self.cluster);
+        }
         self.expect("every request is answered", |sim| sim.clients.is_idle());
     }
 
     /// Restores the cluster, and checks that the members agree on the catalog, that nothing leaks,
     /// and that the history is linearizable.
     pub fn finish(mut self) -> History {
+        self.clean_up();
+        self.check()
+    }
+
+    /// Does all that [`Self::finish`] does, except to check the history.
+    pub fn clean_up(&mut self) {
         self.restore();
-        // A checkout has no timeout, and so would wait for as long as a lock is kept.
-        let have_ended = |sim: &Self| sim.smbds.all().all(|it| sim.smbd(it).is_idle());
-        if !have_ended(&self) {
-            self.clients.unlock_all(&mut self.cluster);
-        }
-        self.expect("every script ends", |sim| have_ended(sim) && sim.clients.is_idle());
         self.expect("every creation is answered", |sim| sim.creations_are_answered());
         self.expect("all members have the same names", |sim| sim.names_agree());
         self.expect("the members report how their plug-ins differ", |sim| {
@@ -331,15 +338,20 @@ impl Sim {
                 core.is_idle() && core.links().is_idle() && records == 0
             })
         });
-        self.check()
     }
 
-    /// Checks the history so far, and returns it.
-    pub fn check(self) -> History {
+    /// The history so far.
+    pub fn history(self) -> History {
         let mut history =
             History { departures: self.departures().to_vec(), ..self.clients.history };
         history.operations.extend(self.smbds.history.operations);
         history.exits.extend(self.smbds.history.exits);
+        history
+    }
+
+    /// Checks the history so far, and returns it.
+    pub fn check(self) -> History {
+        let history = self.history();
         if let Err(violation) = history.check() {
             panic!("{violation}\n{:?}", history.departures);
         }
