@@ -79,6 +79,23 @@ fn a_process_that_stops_while_it_allocates_is_killed_and_the_file_goes_on() {
 }
 
 #[test]
+fn a_holder_that_outlives_its_nodes_stop_costs_only_the_change_to_its_record() {
+    let Some(mut cluster) = start(2, |_| ()) else { return };
+    // The daemon cannot kill a process that is not fenced, any more than one that hangs in the kernel.
+    let [mut staying, mut holder] = [0, 1].map(|node| Process::new(&cluster, node));
+    for key in [b"held", b"free"] {
+        staying.write(key, b"old");
+        holder.write(key, b"new");
+    }
+    holder.try_lock(b"held").unwrap();
+    let generation = cluster.wait_serving(&[0, 1]).unwrap();
+    cluster.stop(1).unwrap();
+    assert_eq!(cluster.wait_serving(&[0]).unwrap(), generation + 1);
+    assert_eq!([staying.read(b"held"), staying.read(b"free")], [b"old", b"new"]);
+    cluster.wait_log(1, "1 of Samba's records");
+}
+
+#[test]
 fn a_damaged_file_ends_its_nodes_processes_and_its_records_fall_back() {
     let Some(cluster) = start(2, |_| ()) else { return };
     let mut other = Process::new(&cluster, 1);

@@ -44,7 +44,7 @@ fn a_change_takes_the_record_from_every_other_file_and_bumps_its_sequence_number
 }
 
 #[test]
-fn pipelined_fetches_are_all_answered() {
+fn pipelined_fetches_are_all_answered_even_if_more_wait_than_may_be_under_way() {
     let Some(cluster) = start(2, |_| ()) else { return };
     let (mut process, native) = (Process::new(&cluster, 0), cluster.client(1));
     let keys = 0..1500;
@@ -55,6 +55,14 @@ fn pipelined_fetches_are_all_answered() {
         BTreeSet::from_iter(keys.clone().map(|_| process.connection.call_reply().unwrap()));
     let expected = keys.map(|n| (n, if n % 10 == 0 { words(&[!n]) } else { Vec::new() }));
     assert_eq!(replies, expected.collect());
+
+    process.tdb.must(Call::Lock, b"locked");
+    let requests = || cluster.stats(0).core["client_requests"];
+    let before = requests();
+    process.connection.write(&call_packet(1, process.db, FETCH, b"locked").repeat(1100));
+    eventually(DEADLINE, || requests() == before + 1024);
+    process.tdb.must(Call::Unlock, b"locked");
+    (0..1100).for_each(|_| assert_eq!(process.connection.call_reply(), Some((1, Vec::new()))));
 }
 
 /// Has each process increment a counter during `work`, and returns the numbers that each stored.
@@ -137,6 +145,15 @@ fn other_clients_and_the_tool_see_and_change_what_is_in_the_files() {
             let expected = (!value.is_empty()).then_some(value);
             assert_eq!(native.fetch(b"key").unwrap().value(), expected);
         }
+        let seen = native.fetch(b"key").unwrap().rsn();
+        thread::scope(|scope| {
+            let waits = || cluster.stats(0).core["waits"];
+            let before = waits();
+            let watch = scope.spawn(|| native.watch(b"key", seen, DEADLINE).unwrap());
+            eventually(DEADLINE, || waits() > before);
+            process.write(b"key", b"watched");
+            assert_eq!(watch.join().unwrap().value(), Some(&b"watched"[..]));
+        });
         native.store(b"key", b"native").unwrap();
         assert_eq!(process.read(b"key"), b"native");
         native.delete(b"key").unwrap();

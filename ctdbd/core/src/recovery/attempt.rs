@@ -1,6 +1,7 @@
 //! The phases of a recovery within one generation, and the messages that move it between them.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use ctdb_link::Links;
 use ctdb_protocol::limits::MAX_NODES;
@@ -20,6 +21,9 @@ use crate::scan::{Resume, Scan, drain};
 
 /// The most batches that may be on their way to one node, or wait there to be stored.
 const WINDOW: u8 = 8;
+/// How long a leaving node waits for the locks in its files. Their holders have been killed, but one
+/// that hangs in the kernel does not end, and the whole cluster is frozen meanwhile.
+const CHECK_IN_TIMEOUT: Duration = Duration::from_secs(2);
 /// The most records in doubt that a node asks about. Further calls end as "outcome unknown".
 const MAX_DOUBTS: usize = 4096;
 
@@ -47,8 +51,9 @@ pub struct Attempt {
 enum Phase {
     /// Waits until every member is frozen, and its last answers are handled.
     Freezing,
-    /// Scans the store of a node that is leaving, for the records that its files have.
-    CheckingIn(Scan),
+    /// Scans the store of a node that is leaving, for the records that its files have. It waits
+    /// for their locks until this time.
+    CheckingIn(Scan, Time),
     /// Scans the store, and reports each record to its LMASTER.
     Offering(Scan),
     AwaitingOffers,
@@ -117,7 +122,7 @@ impl Attempt {
             _ if !self.inbox.is_empty() => NodeSet::EMPTY,
             Phase::Offering(_) => self.full_windows(),
             Phase::AwaitingOffers => self.others - self.offered,
-            Phase::CheckingIn(_) | Phase::Adopting(_) | Phase::Answering => NodeSet::EMPTY,
+            Phase::CheckingIn(..) | Phase::Adopting(_) | Phase::Answering => NodeSet::EMPTY,
             Phase::AwaitingOthers => self.others - self.recovered,
         };
         Progress { count, awaited, finished: self.recovered }
@@ -143,15 +148,16 @@ impl Attempt {
                 resend::requeue(&mut dispatcher.origin, &cx.cluster.roster, leftovers.after_loss);
                 let doubts = resend::doubts(&dispatcher.origin).take(MAX_DOUBTS);
                 self.bases = doubts.map(|key| (key.clone(), Rsn(0))).collect();
-                let stays = cx.cluster.roster.staying().contains(me);
-                self.phase =
-                    if stays { Phase::Offering } else { Phase::CheckingIn }(Scan::default());
+                self.phase = match cx.cluster.roster.staying().contains(me) {
+                    true => Phase::Offering(Scan::default()),
+                    false => Phase::CheckingIn(Scan::default(), cx.now + CHECK_IN_TIMEOUT),
+                };
             }
-            Phase::CheckingIn(scan) if scan.is_over(cx.store) => {
+            Phase::CheckingIn(scan, _) if scan.is_over(cx.store) => {
                 self.phase = Phase::Offering(Scan::default());
             }
-            Phase::CheckingIn(scan) => {
-                if !Rebuild::check_in(cx, scan) {
+            Phase::CheckingIn(scan, until) => {
+                if !Rebuild::check_in(cx, scan, *until) {
                     return Resume::Soon;
                 }
             }

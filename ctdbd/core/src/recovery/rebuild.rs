@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use ctdb_protocol::message::Recovery as Step;
 use ctdb_protocol::vnnmap::{Roster, VnnRange};
-use ctdb_protocol::{Image, NodeId, NodeSet, Piece, Pieces, Rsn, Vnn};
+use ctdb_protocol::{Image, NodeId, NodeSet, Piece, Pieces, Rsn, Time, Vnn};
 use ltdb::{Change, Flags, Guard, Header, Key, Record, Store};
 
 use crate::check_in;
@@ -110,19 +110,28 @@ impl<'a> Rebuild<'a> {
     }
 
     /// Checks a slice of a leaving node's records in. Returns false if it must be done again,
-    /// because a client is in the shard or a process has yet to die.
-    pub fn check_in<S: Store>(cx: &mut Context<S>, scan: &mut Scan) -> bool {
+    /// because a client is in the shard or a process has yet to die. After `until`, a record that is
+    /// still locked keeps the value that the LTDB has.
+    pub fn check_in<S: Store>(cx: &mut Context<S>, scan: &mut Scan, until: Time) -> bool {
         let (mut next, mut keys) = (scan.clone(), Vec::new());
         let entered = next.step(cx.store, cx.now, cx.settings.slice, |key, record| {
             keys.extend(record.header.flags.has(Flags::CHECKED_OUT).then(|| OwnedKey::from(key)));
             0
         });
-        let mut results = keys.iter().map(|key| check_in::take_back(cx, &key.borrowed(), None));
-        let is_done = entered && !results.any(|result| matches!(result, Err(Obstacle::Busy(_))));
-        if is_done {
-            *scan = next;
+        let results = keys.iter().map(|key| check_in::take_back(cx, &key.borrowed(), None));
+        let obstacles = Vec::from_iter(results.filter_map(Result::err));
+        let is_busy = obstacles.iter().any(|it| matches!(it, Obstacle::Busy(_)));
+        if !entered || is_busy && cx.now < until {
+            return false;
         }
-        is_done
+        if !obstacles.is_empty() {
+            let count = obstacles.len();
+            tracing::warn!(
+                "{count} of Samba's records are locked or unreadable, and lose their latest changes"
+            );
+        }
+        *scan = next;
+        true
     }
 
     /// Takes a slice of the store into the generation, and returns the batches for the LMASTERs.
