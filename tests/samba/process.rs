@@ -19,7 +19,7 @@ pub const DB: &str = "test";
 
 /// The flags in a record's header.
 const COPIES_ARE_LENT: u32 = 0x0100_0000;
-const READ_COPY: u32 = 0x0200_0000;
+pub const READ_COPY: u32 = 0x0200_0000;
 
 /// A cluster that serves Samba, unless the test must be skipped.
 pub fn start(nodes: usize, tweak: impl Fn(&mut Config)) -> Option<TestCluster> {

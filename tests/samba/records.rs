@@ -8,8 +8,11 @@ use ctdb_protocol::limits::{MAX_KEY, MAX_RECORD};
 use ctdb_tests::{DEADLINE, TestCluster, ctdb, eventually, run};
 use serde_json::json;
 
-use super::client::{FETCH, FETCH_WITH_HEADER, HEADER, MIGRATE, call_packet, word, words};
-use super::process::{DB, Process, samba_status, start};
+use super::client::control::REGISTER;
+use super::client::{
+    FETCH, FETCH_WITH_HEADER, HEADER, HERE, MIGRATE, call_packet, control_packet, word, words,
+};
+use super::process::{DB, Process, READ_COPY, samba_status, start};
 use crate::libtdb::Call;
 
 fn processes(cluster: &TestCluster) -> [Process; 3] {
@@ -41,6 +44,33 @@ fn a_change_takes_the_record_from_every_other_file_and_bumps_its_sequence_number
     let record = connection.call(*db, FETCH_WITH_HEADER, b"a").unwrap();
     assert_eq!(&record[HEADER..], b"four");
     all.iter_mut().for_each(|process| process.tdb.must(Call::Check, &[]));
+}
+
+/// smbd takes a byte-range lock while it reads its copy of the file's share modes, and may then
+/// read or change those again.
+#[test]
+fn a_process_gets_the_record_whose_copy_it_is_reading() {
+    let Some(cluster) = start(2, |_| ()) else { return };
+    let mut writer = Process::new(&cluster, 0);
+    for (key, function) in [(b"a", MIGRATE), (b"b", FETCH)] {
+        writer.write(key, b"value");
+        let mut reader = Process::new(&cluster, 1);
+        assert_eq!(reader.read(key), b"value");
+        reader.tdb.must(Call::Lock, key);
+        if function == FETCH {
+            cluster.recover(0);
+            cluster.wait_serving(&[0, 1]).unwrap();
+            assert_eq!(reader.read_file(key), None, "a recovery revokes a copy that is locked");
+        }
+        let register = control_packet(HERE, REGISTER, reader.tdb.pid().into(), 0, &[]);
+        let call = call_packet(1, reader.db, function, key);
+        reader.send_as_child(&cluster, &[register, call].concat());
+        let flags = if function == FETCH { READ_COPY } else { 0 };
+        eventually(DEADLINE, || {
+            let record = reader.tdb.ask(Call::Get, key);
+            record.is_some_and(|it| word(&it, 16) == flags && &it[HEADER..] == b"value")
+        });
+    }
 }
 
 #[test]

@@ -70,7 +70,7 @@ pub trait Files {
     /// Reads a record that was put in for writing, and takes it out.
     fn take(&mut self, key: &Key, now: Time) -> Result<Option<Vec<u8>>, Obstacle>;
 
-    /// Takes a read copy out, if there is one. Only a hold is an obstacle, unless it is for `by`.
+    /// Takes a read copy out, if there is one. A hold for `by` is no obstacle.
     fn revoke(&mut self, key: &Key, by: Option<ClientId>, now: Time) -> Result<(), Obstacle>;
 
     /// Takes up to `limit` read copies out, and returns whether none is left. This waits for no

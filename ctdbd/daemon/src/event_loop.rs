@@ -183,7 +183,10 @@ impl<'a> EventLoop<'a> {
         if self.resources.network.receive(&mut self.core) {
             let now = now();
             self.shutdown.saw_message(now);
-            self.resources.poller.saw_traffic(now);
+            // Polling takes the cores from smbd, which does far more work for each message.
+            if self.resources.samba.as_ref().is_none_or(|samba| samba.connections() == 0) {
+                self.resources.poller.saw_traffic(now);
+            }
         }
         self.apply_effects()
     }

@@ -11,6 +11,7 @@ use ltdb::shared::now;
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use nix::poll::{PollFd, PollFlags, ppoll};
 
 /// The most events that one turn of the loop takes.
 const MAX_EVENTS: usize = 256;
@@ -19,6 +20,8 @@ const SLOW_YIELD: Duration = Duration::from_millis(1);
 /// How long the daemon sleeps instead of polling after a slow yield. A process that wakes from
 /// sleep preempts one that keeps the CPU, but a process that yields does not.
 const POLL_PAUSE: Duration = Duration::from_millis(20);
+/// A sleep in epoll lasts whole milliseconds, so a precise poller times shorter ones by other means.
+const SHORT_SLEEP: Duration = Duration::from_micros(800);
 
 /// The descriptor that an event comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +109,8 @@ pub struct Poller {
     linger: Duration,
     poll_until: Time,
     paused_until: Time,
+    /// Whether short sleeps are timed exactly, which takes one more system call for each.
+    pub is_precise: bool,
 }
 
 impl Poller {
@@ -119,6 +124,7 @@ impl Poller {
             linger,
             poll_until: Time::ZERO,
             paused_until: Time::ZERO,
+            is_precise: false,
         })
     }
 
@@ -147,7 +153,13 @@ impl Poller {
                     self.paused_until = time + POLL_PAUSE;
                 }
             }
-            let timeout = if polling { Duration::ZERO } else { deadline - time };
+            let mut timeout = if polling { Duration::ZERO } else { deadline - time };
+            if self.is_precise && !timeout.is_zero() && timeout < SHORT_SLEEP {
+                // Whatever ends this sleep, the call below finds the events that there are.
+                let epoll = PollFd::new(self.poll.registry().as_fd(), PollFlags::POLLIN);
+                ppoll(&mut [epoll], Some(timeout.into()), None).ok();
+                (time, timeout) = (now(), Duration::ZERO);
+            }
             match self.poll.poll(&mut self.events, Some(timeout)) {
                 // After SIGCONT, what arrived meanwhile must be seen before any timer fires.
                 Err(error) if error.kind() == ErrorKind::Interrupted => time = now(),

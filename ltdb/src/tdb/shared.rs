@@ -62,9 +62,22 @@ impl Tdb {
 
     /// Locks a key's chain. A holder that has died is no obstacle.
     pub fn try_lock<'a>(&'a mut self, key: &'a [u8]) -> Result<Locked<'a>, Error> {
+        self.try_borrow(key, |_| false)
+    }
+
+    /// Locks a key's chain, or else works under its holder's lock if `lends` says so of that thread.
+    /// The caller must know that the thread keeps the lock, and leaves the chain alone, meanwhile.
+    pub fn try_borrow<'a>(
+        &'a mut self,
+        key: &'a [u8],
+        lends: impl Fn(u32) -> bool,
+    ) -> Result<Locked<'a>, Error> {
         self.file.check_whole()?;
         let chain = Chain::of(&self.file, key);
-        let held = mutex::try_lock(&self.file.mapping, mutex::of_chain(chain.index()))?;
+        let held = match mutex::try_lock(&self.file.mapping, mutex::of_chain(chain.index())) {
+            Err(Error::Busy { holder }) if lends(holder) => None,
+            locked => Some(locked?),
+        };
         if self.file.mapping.word(mutex::ALL_RECORDS_MODE).load(SeqCst) != mode_word(F_UNLCK) {
             // If this succeeds, whoever had all records has finished or died.
             drop(AllRecords::try_lock(&self.file)?);
@@ -187,7 +200,7 @@ impl Drop for AllRecords<'_> {
 pub struct Locked<'a> {
     tdb: &'a Tdb,
     chain: Chain<'a>,
-    _held: Held<'a>,
+    _held: Option<Held<'a>>,
 }
 
 impl Locked<'_> {

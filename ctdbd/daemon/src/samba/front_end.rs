@@ -12,7 +12,7 @@ use ctdb_platform::files::Listener;
 use ctdb_protocol::admin::{SambaDatabase, SambaStatus};
 use ctdb_protocol::message::Message;
 use ctdb_protocol::text::Quoted;
-use ctdb_protocol::{ClientId, FastSet, NodeId, Time};
+use ctdb_protocol::{ClientId, FastSet, KeyHash, NodeId, Time};
 use ctdb_samba::wire::{Control, Destination, Packet, reply};
 use ltdb::shared::now;
 
@@ -175,6 +175,10 @@ impl FrontEnd {
         match packet {
             Packet::Call { reqid, db, function, key } => match core.files_mut().by_number(db) {
                 Some((db, _)) => {
+                    // A process makes its pipelined calls on another connection.
+                    if session.is_process {
+                        core.files_mut().holds.block(client, KeyHash::of(db, &key));
+                    }
                     let request = session.call(reqid, db, function, key);
                     self.events.push_back(Event::Request(client, request));
                 }

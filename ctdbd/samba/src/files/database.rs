@@ -16,6 +16,9 @@ const LAST_BUMP: Duration = Duration::from_secs(2);
 /// The most remnants that one round of upkeep tries to delete.
 const SWEEP: usize = 1024;
 
+/// Says whether the daemon may work under the chain lock that the thread with this id has.
+pub type Lends<'a> = &'a dyn Fn(u32) -> bool;
+
 /// The number by which Samba knows a database. It is the same on all nodes.
 pub fn number_of(db: DbId) -> u32 {
     db.0 as u32
@@ -28,7 +31,7 @@ pub struct Database {
     tdb: Tdb,
     /// Whether processes cache what they read, for as long as the sequence number stays.
     is_cached: bool,
-    /// Where each read copy is. No process changes or moves one, so it is revoked without a lock.
+    /// Where each read copy is. No process changes or moves one, so it can be revoked without a lock.
     read_copies: FastMap<Box<[u8]>, Place>,
     /// The keys of revoked copies that are still in the file, because their chain was locked.
     remnants: Vec<Box<[u8]>>,
@@ -77,8 +80,13 @@ impl Database {
         self.is_cached = true;
     }
 
-    pub(super) fn put_writable(&mut self, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        let mut locked = self.tdb.try_lock(key)?;
+    pub(super) fn put_writable(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        lends: Lends,
+    ) -> Result<(), Error> {
+        let mut locked = self.tdb.try_borrow(key, lends)?;
         if locked.get()?.is_none_or(|old| header::value_if_owned(&old, self.node).is_none()) {
             locked.store(&[&header::owned(self.node), value])?;
             self.read_copies.remove(key);
@@ -87,17 +95,22 @@ impl Database {
     }
 
     /// A copy that is there already has the same value, since every change revokes it first.
-    pub(super) fn put_read_copy(&mut self, key: &[u8], value: &[u8]) -> Result<(), Error> {
+    pub(super) fn put_read_copy(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        lends: Lends,
+    ) -> Result<(), Error> {
         if !self.read_copies.contains_key(key) {
-            let place = self.tdb.try_lock(key)?.store(&[&header::read_copy(), value])?;
+            let place = self.tdb.try_borrow(key, lends)?.store(&[&header::read_copy(), value])?;
             self.read_copies.insert(key.into(), place);
         }
         Ok(())
     }
 
     /// The value of a writable record, unless the file has lost it.
-    pub(super) fn read(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        let record = self.tdb.try_lock(key)?.get()?;
+    pub(super) fn read(&mut self, key: &[u8], lends: Lends) -> Result<Option<Vec<u8>>, Error> {
+        let record = self.tdb.try_borrow(key, lends)?.get()?;
         Ok(record.and_then(|record| header::value_if_owned(&record, self.node).map(Vec::from)))
     }
 
@@ -106,9 +119,10 @@ impl Database {
         &mut self,
         key: &[u8],
         limit: usize,
+        lends: Lends,
         now: Time,
     ) -> Result<Option<Vec<u8>>, Error> {
-        let mut locked = self.tdb.try_lock(key)?;
+        let mut locked = self.tdb.try_borrow(key, lends)?;
         let Some(record) = locked.get()? else { return Ok(None) };
         let value = header::value_if_owned(&record, self.node).map(Vec::from);
         if value.as_ref().is_none_or(|value| value.len() <= limit) {
@@ -123,24 +137,24 @@ impl Database {
         self.read_copies.contains_key(key)
     }
 
-    pub(super) fn revoke(&mut self, key: &[u8], now: Time) {
-        if let Some((key, place)) = self.read_copies.remove_entry(key) {
-            self.end_copy(key, place, now);
-        }
+    /// This waits for a process that is reading the copy, since it may read it again meanwhile.
+    pub(super) fn revoke(&mut self, key: &[u8], lends: Lends, now: Time) -> Result<(), Error> {
+        self.tdb.try_borrow(key, lends)?.delete()?;
+        self.read_copies.remove(key);
+        self.note_removal(now);
+        Ok(())
     }
 
-    /// Revokes up to `limit` read copies, and returns how many that were.
+    /// Revokes up to `limit` read copies without a lock, and returns how many that were.
     pub(super) fn revoke_some(&mut self, limit: usize, now: Time) -> usize {
         let copies = Vec::from_iter(self.read_copies.extract_if(|_, _| true).take(limit));
         let count = copies.len();
-        copies.into_iter().for_each(|(key, place)| self.end_copy(key, place, now));
+        for (key, place) in copies {
+            self.tdb.clear_word(place, header::FLAGS);
+            self.note_removal(now);
+            self.delete_remnant(key);
+        }
         count
-    }
-
-    fn end_copy(&mut self, key: Box<[u8]>, place: Place, now: Time) {
-        self.tdb.clear_word(place, header::FLAGS);
-        self.note_removal(now);
-        self.delete_remnant(key);
     }
 
     /// A remnant does no harm, so any error but a busy chain is left for the next use to meet.

@@ -1,9 +1,12 @@
 //! Keeps a record in its file until the client that asked for it has had the time to use it.
 //!
 //! The daemon cannot see that use. Without a hold, a record that two nodes want could pass to and
-//! fro for ever, and be gone each time before the client has woken up.
+//! fro for ever, and be gone each time before the client has woken up. One SMB operation also uses
+//! its record several times, and costs far more if the record leaves in between.
 
 use std::collections::VecDeque;
+use std::fs::File;
+use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Duration;
@@ -11,9 +14,11 @@ use std::time::Duration;
 use ctdb_platform::sys;
 use ctdb_protocol::{ClientId, FastMap, KeyHash, Time};
 
-/// A hold lasts at least this long, which is enough for a process that is running already.
-const STAY: Duration = Duration::from_micros(200);
-/// A hold ends after this long, even if its client has not run at all.
+/// The shortest hold, and the shortest time between two looks at its client.
+const SHORTEST: Duration = Duration::from_micros(100);
+/// The longest hold for a client that is at work.
+const AT_WORK: Duration = Duration::from_millis(3);
+/// The longest hold for a client that has yet to read its reply.
 const LONGEST: Duration = Duration::from_millis(100);
 
 /// The records that have been put in lately, and the clients that they are for.
@@ -23,6 +28,8 @@ pub struct Holds {
     /// Each hold's key and start, oldest first.
     started: VecDeque<(KeyHash, Time)>,
     clients: FastMap<ClientId, Client>,
+    /// The processes that do nothing until a record is put in for them, by their pids.
+    blocked: FastMap<u32, (ClientId, KeyHash)>,
 }
 
 struct Hold {
@@ -45,6 +52,7 @@ impl Holds {
     /// Ends a client's holds.
     pub fn disconnect(&mut self, client: ClientId) {
         self.clients.remove(&client);
+        self.unblock(client);
     }
 
     /// Notes that a client has sent a packet, and so is running.
@@ -52,6 +60,22 @@ impl Holds {
         if let Some(client) = self.clients.get_mut(&client) {
             client.heard = now;
         }
+    }
+
+    /// Notes that a client's process does nothing until this record is put in for the client.
+    pub fn block(&mut self, client: ClientId, key: KeyHash) {
+        self.blocked.insert(client.pid(), (client, key));
+    }
+
+    fn unblock(&mut self, client: ClientId) {
+        if self.blocked.get(&client.pid()).is_some_and(|&(blocked, _)| blocked == client) {
+            self.blocked.remove(&client.pid());
+        }
+    }
+
+    /// Whether a process does nothing until it gets this record.
+    pub(super) fn is_blocked_on(&self, pid: u32, key: KeyHash) -> bool {
+        self.blocked.get(&pid).is_some_and(|&(_, awaited)| awaited == key)
     }
 
     pub(super) fn begin(&mut self, key: KeyHash, client: ClientId, now: Time) {
@@ -63,16 +87,30 @@ impl Holds {
         }
         self.by_key.insert(key, Hold { client, since: now });
         self.started.push_back((key, now));
+        self.unblock(client);
     }
 
     /// If a client other than `except` holds the record, returns when to ask again.
     pub(super) fn check(&self, key: KeyHash, except: Option<ClientId>, now: Time) -> Option<Time> {
         let hold = self.by_key.get(&key).filter(|hold| Some(hold.client) != except)?;
         let (client, age) = (self.clients.get(&hold.client)?, now - hold.since);
-        if age < STAY {
-            return Some(hold.since + STAY);
+        if age < SHORTEST {
+            return Some(hold.since + SHORTEST);
         }
-        let is_asleep = || client.heard <= hold.since && sys::has_unread_output(&*client.socket);
-        (age < LONGEST && is_asleep()).then(|| now + age / 2)
+        let pid = hold.client.pid();
+        let is_at_work = || self.blocked.contains_key(&pid) || is_runnable(pid);
+        let has_yet_to_read =
+            || client.heard <= hold.since && sys::has_unread_output(&*client.socket);
+        let lasts = age < AT_WORK && is_at_work() || age < LONGEST && has_yet_to_read();
+        lasts.then(|| now + SHORTEST.max(age / 4))
     }
+}
+
+/// Whether a process runs, waits for a CPU or waits for its disk. One that is hidden does not.
+fn is_runnable(pid: u32) -> bool {
+    // The state follows the name, which is in parentheses and has at most 15 bytes.
+    let mut stat = [0; 32];
+    File::open(format!("/proc/{pid}/stat")).and_then(|mut file| file.read(&mut stat)).ok();
+    let state = stat.iter().rposition(|&byte| byte == b')').and_then(|end| stat.get(end + 2));
+    matches!(state, Some(b'R' | b'D'))
 }

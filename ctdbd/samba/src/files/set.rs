@@ -11,7 +11,7 @@ use ctdb_protocol::{ClientId, DbId, FastMap, NodeId, Time};
 use ltdb::Key;
 use ltdb::tdb::Error;
 
-use super::database::{Database, number_of};
+use super::database::{Database, Lends, number_of};
 use super::holds::Holds;
 use super::stalls::{Stall, Stalls};
 
@@ -121,19 +121,19 @@ impl TdbFiles {
         self.damaged.drain().filter_map(discard).collect()
     }
 
-    fn database(&mut self, db: DbId) -> Option<&mut Database> {
-        self.by_number(number_of(db)).filter(|(id, _)| *id == db).map(|(_, database)| database)
-    }
-
     /// Runs `operation` on a key's file, if there is one, and turns its error into an obstacle.
+    ///
+    /// smbd can ask for a record while it reads a copy of it, and so has its chain locked. That lock
+    /// is borrowed, or the two would wait for each other. The process is asleep until it is answered.
     fn with_file<T>(
         &mut self,
         key: &Key,
         now: Time,
-        operation: impl FnOnce(&mut Database) -> Result<T, Error>,
+        operation: impl FnOnce(&mut Database, Lends) -> Result<T, Error>,
     ) -> Result<Option<T>, Obstacle> {
-        let Some(database) = self.database(key.db) else { return Ok(None) };
-        match operation(database) {
+        let found = self.databases.get_mut(&number_of(key.db)).filter(|(id, _)| *id == key.db);
+        let Some((_, database)) = found else { return Ok(None) };
+        match operation(database, &|holder| self.holds.is_blocked_on(holder, key.hash)) {
             Ok(result) => {
                 self.stalls.succeeded(key);
                 Ok(Some(result))
@@ -166,9 +166,9 @@ impl Files for TdbFiles {
         client: ClientId,
         now: Time,
     ) -> Result<(), Obstacle> {
-        let put = self.with_file(key, now, |database| match access {
-            Access::Read => database.put_read_copy(key.bytes, value),
-            Access::Write => database.put_writable(key.bytes, value),
+        let put = self.with_file(key, now, |database, lends| match access {
+            Access::Read => database.put_read_copy(key.bytes, value, lends),
+            Access::Write => database.put_writable(key.bytes, value, lends),
         })?;
         put.ok_or_else(|| Obstacle::Failed("Samba has not attached the database".into()))?;
         self.holds.begin(key.hash, client, now);
@@ -176,19 +176,20 @@ impl Files for TdbFiles {
     }
 
     fn read(&mut self, key: &Key, now: Time) -> Result<Option<Vec<u8>>, Obstacle> {
-        within_limit(self.with_file(key, now, |database| database.read(key.bytes))?.flatten())
+        within_limit(self.with_file(key, now, |file, lends| file.read(key.bytes, lends))?.flatten())
     }
 
     fn take(&mut self, key: &Key, now: Time) -> Result<Option<Vec<u8>>, Obstacle> {
         self.check_hold(key, None, now)?;
-        let taken = self.with_file(key, now, |database| database.take(key.bytes, MAX_RECORD, now));
+        let taken =
+            self.with_file(key, now, |file, lends| file.take(key.bytes, MAX_RECORD, lends, now));
         within_limit(taken?.flatten())
     }
 
     fn revoke(&mut self, key: &Key, by: Option<ClientId>, now: Time) -> Result<(), Obstacle> {
-        if self.database(key.db).is_some_and(|database| database.has_read_copy(key.bytes)) {
+        if self.by_number(number_of(key.db)).is_some_and(|(_, it)| it.has_read_copy(key.bytes)) {
             self.check_hold(key, by, now)?;
-            self.database(key.db).expect("it was just found").revoke(key.bytes, now);
+            self.with_file(key, now, |file, lends| file.revoke(key.bytes, lends, now))?;
         }
         Ok(())
     }
