@@ -173,6 +173,13 @@ impl Controls<'_> {
     }
 
     fn register(&mut self, srvid: u64) -> Result<()> {
+        // Samba ignores a refusal of this control, and would go on unfenced. A disconnection ends it.
+        self.fence(srvid).inspect_err(|why| self.connections.expel(self.client, why))?;
+        Ok(self.core.subscribe(self.client, topics::of_srvid(srvid))?)
+    }
+
+    /// Fences the client's process, if registering `srvid` shows that it is one of Samba's.
+    fn fence(&mut self, srvid: u64) -> Result<()> {
         let (client, pid) = (self.client, self.client.pid());
         if srvid == u64::from(pid) {
             self.watchdog.add(client, self.connections.socket(client))?;
@@ -181,7 +188,7 @@ impl Controls<'_> {
             // Such a process would be reported as gone while it lives, and would lose its locks.
             ensure!(!has_another_pid(pid), "Samba must run in the daemon's pid namespace");
         }
-        Ok(self.core.subscribe(client, topics::of_srvid(srvid))?)
+        Ok(())
     }
 
     fn uptime(&self) -> Vec<u8> {
