@@ -9,13 +9,14 @@ use std::process::{Child, Command, Stdio};
 
 use ctdb_tests::{DEADLINE, TestCluster, cannot_run, ctdb, eventually, program, run};
 use ctdbd::cluster::{LocalCluster, Signal};
+use ctdbd::config::Config;
 use serde_json::Value;
 
 fn has_samba() -> bool {
     let runs = |name| Command::new(name).arg("--version").output().is_ok();
-    let has_samba = runs("smbstatus") && runs("smbclient");
+    let has_samba = runs("smbstatus") && runs("smbclient") && nix::unistd::geteuid().is_root();
     if !has_samba {
-        cannot_run("the packages samba and smbclient");
+        cannot_run("root, and the packages samba and smbclient");
     }
     has_samba
 }
@@ -173,6 +174,34 @@ fn a_stopped_daemons_smbd_is_frozen_before_the_takeover_and_killed_after_it() {
 }
 
 #[test]
+fn a_process_that_cannot_be_fenced_is_not_served() {
+    if !has_samba() {
+        return;
+    }
+    // The daemons run as a user who may not signal root's processes. That user may be unable to
+    // reach the program, so it gets it as a descriptor.
+    let dir = tempfile::tempdir().unwrap();
+    let wrapper = dir.path().join("ctdbd");
+    let script = format!(
+        "#!/bin/sh\nexec setpriv --reuid=65534 --keep-groups /proc/self/fd/3 \"$@\" 3<'{}'\n",
+        program!("ctdbd")
+    );
+    // A file that this process had open for writing could still be busy in a child of another test.
+    let write = ["-c", "printf %s \"$1\" >\"$0\" && chmod +x \"$0\""];
+    run(Command::new("sh").args(write).arg(&wrapper).arg(script)).ok();
+    let ltdb_dir = |config: &mut Config| config.ltdb_dir = config.socket.with_file_name("");
+    let mut daemons = TestCluster::create(1, wrapper.to_str().unwrap(), ltdb_dir);
+    daemons.enable_samba().unwrap();
+    run(Command::new("chown").args(["-R", "65534"]).arg(daemons.dir())).ok();
+    std::os::unix::fs::chown(daemons.dir(), Some(0), None).unwrap();
+    fs::set_permissions(daemons.dir(), fs::Permissions::from_mode(0o775)).unwrap();
+    daemons.up().unwrap();
+
+    run(&mut samba_up(daemons.dir())).fails(1, "pdbedit cannot add the account");
+    daemons.wait_log(0, "give the daemon CAP_KILL");
+}
+
+#[test]
 fn samba_up_names_a_missing_package_or_an_unfit_path_and_writes_nothing() {
     let parent = tempfile::tempdir().unwrap();
     let mut without_samba = samba_up(&parent.path().join("trial"));
@@ -180,6 +209,8 @@ fn samba_up_names_a_missing_package_or_an_unfit_path_and_writes_nothing() {
     if has_samba() {
         run(&mut samba_up(&parent.path().join("a\n[b]"))).fails(1, "choose a plainer one");
         run(&mut samba_up(&parent.path().join("x".repeat(80)))).fails(1, "choose a shorter one");
+        fs::set_permissions(parent.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        run(&mut samba_up(parent.path())).fails(1, "another user can write");
     }
     assert_eq!(parent.path().read_dir().unwrap().count(), 0);
 }

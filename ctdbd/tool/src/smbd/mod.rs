@@ -1,7 +1,7 @@
 //! A stock smbd on each node of a [`LocalCluster`], for trials and tests.
 //!
 //! The cluster's directory gains `share/` and `credentials`. Each node gains `smb.conf`, and `smb/`
-//! with smbd's own files and its log. The one SMB account is that of the user who starts it.
+//! with smbd's own files and its log. The one SMB account is root's.
 
 mod conf;
 mod programs;
@@ -9,7 +9,7 @@ mod programs;
 use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -18,14 +18,14 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::files::{PidFile, socket_address};
 use ctdb_platform::storage::read_map;
 use ctdb_platform::sys::PidFd;
+use nix::libc::S_IWOTH;
 use nix::sys::signal::Signal;
-use nix::unistd::{User, geteuid};
 
 pub(crate) use self::conf::SHARE;
 pub(crate) use self::programs::Programs;
 use crate::cluster::{LocalCluster, kill_after, log_end};
 
-/// Node i listens on this port plus i. Samba's own port would take root, and may be in use.
+/// Node i listens on this port plus i. The machine's own Samba may have the usual one.
 const FIRST_PORT: u16 = 4450;
 /// The longest path of a socket that Samba makes under the cluster's directory.
 const LONGEST_SOCKET: &str = "node63/smb/rpc/np/fssagentrpc";
@@ -66,6 +66,13 @@ impl<'a> LocalSamba<'a> {
         ensure!(
             conf::can_hold(&dir),
             "smb.conf cannot hold the path {dir:?}; choose a plainer one"
+        );
+        // Whoever can replace an smb.conf can have root run any command.
+        let is_safe =
+            dir.metadata().ok().is_none_or(|it| it.uid() == 0 && it.mode() & S_IWOTH == 0);
+        ensure!(
+            is_safe,
+            "another user can write {dir:?}, and Samba runs as root; choose a new one"
         );
         socket_address(&dir.join(LONGEST_SOCKET)).map(drop)
     }
@@ -134,23 +141,22 @@ impl<'a> LocalSamba<'a> {
         Ok(address)
     }
 
-    /// Gives this user a random SMB password, in the cluster's own passdb.
+    /// Gives root a random SMB password, in the cluster's own passdb.
     fn add_account(&self, programs: &Programs, node: usize) -> Result<()> {
-        let user = User::from_uid(geteuid())?.context("Samba needs this user to have a name")?.name;
         let mut secret = [0; 16];
         File::open("/dev/urandom")?.read_exact(&mut secret)?;
         let password = hex::encode(secret);
 
         let (input, mut typed) = std::io::pipe()?;
         write!(typed, "{password}\n{password}\n")?;
-        let arguments = ["--create", "--password-from-stdin", "--user", &user];
+        let arguments = ["--create", "--password-from-stdin", "--user", "root"];
         let mut pdbedit = self.spawn(&programs.pdbedit, node, &arguments, input.into())?;
         if !(pdbedit.process.ends_within(START_TIMEOUT) && pdbedit.child.wait()?.success()) {
             return Err(self.failure(node, "pdbedit cannot add the account"));
         }
         let path = self.credentials();
         (OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path))
-            .and_then(|mut file| write!(file, "username = {user}\npassword = {password}\n"))
+            .and_then(|mut file| write!(file, "username = root\npassword = {password}\n"))
             .with_context(|| format!("cannot write {path:?}"))
     }
 

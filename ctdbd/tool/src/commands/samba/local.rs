@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
 use serde_json::json;
 
@@ -17,6 +17,8 @@ use crate::words::quote_for_sh;
 pub(super) fn up(context: &Context, args: &UpArgs) -> Result<Exit> {
     // What can be known in advance is checked before the first file is written.
     let programs = Programs::find()?;
+    let why = "Samba runs clustered only as root; run this with sudo";
+    ensure!(geteuid().is_root(), libctdb::Error::Denied(why.into()));
     LocalSamba::check_dir(&args.dir)?;
     let (cluster, nodes, generation) = args.start(true)?;
     let samba = LocalSamba::new(&cluster);
@@ -24,15 +26,13 @@ pub(super) fn up(context: &Context, args: &UpArgs) -> Result<Exit> {
 
     let quote = |path: &Path| quote_for_sh(&path.to_string_lossy());
     let serve = if nodes.len() == 1 { "node serves" } else { "nodes serve" };
-    let mut text = format!("{} {serve} {} over SMB. Try:", nodes.len(), quote(&samba.share()));
+    let mut text =
+        format!("{} {serve} {} over SMB. Try, as root:", nodes.len(), quote(&samba.share()));
     for address in &addresses {
         let (ip, port, credentials) = (address.ip(), address.port(), quote(&samba.credentials()));
         write!(text, "\n  smbclient //{ip}/{SHARE} -p {port} -A {credentials}")?;
     }
-    // smbstatus refuses any other user.
-    if geteuid().is_root() {
-        write!(text, "\n  smbstatus -s {}", quote(&samba.conf(nodes[0])))?;
-    }
+    write!(text, "\n  smbstatus -s {}", quote(&samba.conf(nodes[0])))?;
     if !programs.has_smbclient {
         text.push_str("\nsmbclient is missing: install the package smbclient.");
     }

@@ -17,8 +17,8 @@ pub(crate) enum Action {
     /// Start an SMB cluster on this machine, and print how smbclient can use it
     ///
     /// This is `ctdb cluster up --samba`, with the installed smbd on each node. They listen on
-    /// loopback only, and share `DIR/share` with one account, which is this user's. If the directory
-    /// holds a cluster already, this starts whatever does not run.
+    /// loopback only, and share `DIR/share` with one account, which is root's. It needs root. If the
+    /// directory holds a cluster already, this starts whatever does not run.
     Up(UpArgs),
     /// Stop every smbd and every node. The share, the account, settings and logs stay
     Down {
