@@ -3,6 +3,8 @@
 use super::bugs::{Bug, CaughtBy};
 
 const SEEDS: CaughtBy = CaughtBy::Seeds(300);
+const LEAVE: CaughtBy =
+    CaughtBy::Scenario("samba::a_node_that_leaves_hands_over_what_its_files_have");
 
 /// The bugs in checkouts, messages and probes that `ctdb-sim planted` tries.
 pub const SAMBA_BUGS: &[Bug] = &[
@@ -74,7 +76,7 @@ pub const SAMBA_BUGS: &[Bug] = &[
         file: "recovery/attempt.rs",
         sound: "cx.cluster.roster.staying().contains(me)",
         broken: "true",
-        caught_by: SEEDS,
+        caught_by: LEAVE,
     },
     // The processes of a node that leaves go on writing.
     Bug {
@@ -82,7 +84,7 @@ pub const SAMBA_BUGS: &[Bug] = &[
         file: "node.rs",
         sound: "self.outbox.effects.push_back(Effect::Leaving)",
         broken: "()",
-        caught_by: SEEDS,
+        caught_by: LEAVE,
     },
     // The collector does not look for the records that Samba has emptied.
     Bug {
@@ -98,7 +100,9 @@ pub const SAMBA_BUGS: &[Bug] = &[
         file: "messages.rs",
         sound: "exists || cluster.serves(now)",
         broken: "true",
-        caught_by: CaughtBy::Seeds(3000),
+        caught_by: CaughtBy::Scenario(
+            "samba::a_probe_during_a_recovery_waits_until_the_lost_daemon_s_lease_is_over",
+        ),
     },
     // A probe whose node is lost is never answered.
     Bug {

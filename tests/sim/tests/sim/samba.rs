@@ -4,7 +4,7 @@ use ctdb_core::Command;
 use ctdb_sim::history::{Action, Outcome};
 use ctdb_sim::world::Act::{self, Lock, Probe, Read, Release, Work};
 use ctdb_sim::world::{Error, MUTEX, Request, Sim};
-use ctdb_sim::{ms, secs};
+use ctdb_sim::{ms, secs, us};
 
 use crate::{at_each_step, cluster, owning_client};
 
@@ -160,5 +160,30 @@ fn a_process_of_a_paused_daemon_is_called_gone_only_once_it_is_fenced() {
     sim.perform(asker, &[Probe(holder)]);
     assert_eq!(sim.smbd(asker).probed, Some(false));
     assert!(sim.smbd(holder).is_alive() && !sim.smbd(holder).is_idle());
+    sim.finish();
+}
+
+#[test]
+fn a_probe_during_a_recovery_waits_until_the_lost_daemon_s_lease_is_over() {
+    let mut sim = Sim::serving(3);
+    let (asker, holder) = (sim.start_smbd(0), sim.start_smbd(2));
+    sim.perform(holder, &STORE);
+    let before = sim.generation();
+    sim.kill(2);
+    sim.start(2);
+    sim.expect("the next generation", |sim| sim.status(0).roster.generation() > before);
+    sim.perform(holder, &STORE);
+    sim.perform(asker, &[Probe(holder)]);
+    assert_eq!(sim.smbd(asker).probed, Some(false));
+    sim.finish();
+}
+
+#[test]
+fn processes_on_eight_nodes_all_get_their_turns_at_one_record() {
+    let mut sim = Sim::serving(8);
+    let smbds: Vec<_> = (0..24).map(|number| sim.start_smbd(number % 8)).collect();
+    let turn = [Read(0), Lock(0), Work(us(20)), Release(Action::Store), Work(us(100))];
+    smbds.iter().for_each(|&smbd| sim.give(smbd, &turn.repeat(50)));
+    assert!(sim.run_until(secs(2), |sim| smbds.iter().all(|&smbd| sim.smbd(smbd).is_idle())));
     sim.finish();
 }
