@@ -2,7 +2,9 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io::IoSliceMut;
+use std::io::Read;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -19,6 +21,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrLike, SockaddrStorage, getsockopt, recvmsg, sockopt,
 };
+use nix::time::ClockId;
 use nix::unistd::{Pid, getpid, getppid};
 
 /// The bytes reserved for one packet. A legal packet is shorter, so truncation can be detected.
@@ -134,6 +137,18 @@ pub fn run_before_ordinary_processes() -> nix::Result<()> {
     let priority = libc::sched_param { sched_priority: 1 };
     // SAFETY: the kernel only reads `priority`.
     Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).map(drop)
+}
+
+/// The CPU time that a process has used, if it runs or waits for a CPU or a disk. `None` means that
+/// it sleeps, is stopped or gone, or is hidden from us.
+pub fn cpu_time_if_runnable(pid: u32) -> Option<Duration> {
+    // The state follows the name, which is in parentheses and has at most 15 bytes.
+    let mut stat = [0; 32];
+    File::open(format!("/proc/{pid}/stat")).and_then(|mut file| file.read_exact(&mut stat)).ok()?;
+    let name_end = stat.iter().rposition(|&byte| byte == b')')?;
+    stat.get(name_end + 2).filter(|state| b"RD".contains(state))?;
+    let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(pid as i32));
+    clock.and_then(ClockId::now).ok().map(Duration::from)
 }
 
 /// Whether the peer of a Unix socket has yet to read some of what it was sent.

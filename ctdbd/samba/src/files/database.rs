@@ -10,9 +10,11 @@ use crate::header;
 
 /// With this many chains, a process that stops in one of them holds up few other records.
 const CHAINS: u32 = 100_001;
-/// The shortest and the longest time after a removal at which the sequence number is bumped again.
-const FIRST_BUMP: Duration = Duration::from_millis(1);
-const LAST_BUMP: Duration = Duration::from_secs(2);
+/// The shortest and the longest time after a removal at which the sequence number is bumped again,
+/// and the longest pause between two such bumps.
+const FIRST_BUMP: Duration = Duration::from_micros(500);
+const LAST_BUMP: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// The most remnants that one round of upkeep tries to delete.
 const SWEEP: usize = 1024;
 
@@ -192,7 +194,7 @@ impl Database {
         if let Some((removed, _)) = self.removal.filter(|&(_, next)| next <= now) {
             self.tdb.bump_sequence();
             let age = now - removed;
-            self.removal = (age < LAST_BUMP).then_some((removed, now + age));
+            self.removal = (age < LAST_BUMP).then_some((removed, now + age.min(LONGEST_PAUSE)));
         }
     }
 }

@@ -5,26 +5,31 @@
 //! its record several times, and costs far more if the record leaves in between.
 
 use std::collections::VecDeque;
-use std::fs::File;
-use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Duration;
 
+use ctdb_core::Access;
 use ctdb_platform::sys;
 use ctdb_protocol::{ClientId, FastMap, KeyHash, Time};
 
 /// The shortest hold, and the shortest time between two looks at its client.
 const SHORTEST: Duration = Duration::from_micros(100);
-/// The longest hold for a client that is at work.
-const AT_WORK: Duration = Duration::from_millis(3);
-/// The longest hold for a client that has yet to read its reply.
+/// How much CPU time a client that does not go to sleep may use before its hold ends. A reader must
+/// get as far as noting the file's sequence number, and a writer should finish its SMB operation.
+const READING: Duration = Duration::from_micros(100);
+const WRITING: Duration = Duration::from_millis(1);
+/// The longest hold for a writer that waits for another record. Two such can wait for each other.
+const BLOCKED: Duration = Duration::from_millis(3);
+/// The longest hold, however little the client has run.
 const LONGEST: Duration = Duration::from_millis(100);
+/// The most holds on one record, which bounds the system calls for a look at it. The oldest go.
+const MAX_HOLDS: usize = 64;
 
 /// The records that have been put in lately, and the clients that they are for.
 #[derive(Default)]
 pub struct Holds {
-    by_key: FastMap<KeyHash, Hold>,
+    by_key: FastMap<KeyHash, Vec<Hold>>,
     /// Each hold's key and start, oldest first.
     started: VecDeque<(KeyHash, Time)>,
     clients: FastMap<ClientId, Client>,
@@ -34,7 +39,10 @@ pub struct Holds {
 
 struct Hold {
     client: ClientId,
+    access: Access,
     since: Time,
+    /// The CPU time that the client had used when it was first seen at work.
+    cpu_before: Option<Duration>,
 }
 
 struct Client {
@@ -78,39 +86,84 @@ impl Holds {
         self.blocked.get(&pid).is_some_and(|&(_, awaited)| awaited == key)
     }
 
-    pub(super) fn begin(&mut self, key: KeyHash, client: ClientId, now: Time) {
+    pub(super) fn begin(&mut self, key: KeyHash, client: ClientId, access: Access, now: Time) {
         while let Some(&(old, since)) = self.started.front().filter(|it| it.1 + LONGEST <= now) {
             self.started.pop_front();
-            if self.by_key.get(&old).is_some_and(|hold| hold.since == since) {
+            if self.by_key.get(&old).is_some_and(|holds| holds.iter().all(|it| it.since <= since)) {
                 self.by_key.remove(&old);
             }
         }
-        self.by_key.insert(key, Hold { client, since: now });
+        let holds = self.by_key.entry(key).or_default();
+        holds.retain(|hold| hold.client != client && now - hold.since < LONGEST);
+        holds.drain(..holds.len().saturating_sub(MAX_HOLDS - 1));
+        holds.push(Hold { client, access, since: now, cpu_before: None });
         self.started.push_back((key, now));
         self.unblock(client);
     }
 
     /// If a client other than `except` holds the record, returns when to ask again.
-    pub(super) fn check(&self, key: KeyHash, except: Option<ClientId>, now: Time) -> Option<Time> {
-        let hold = self.by_key.get(&key).filter(|hold| Some(hold.client) != except)?;
-        let (client, age) = (self.clients.get(&hold.client)?, now - hold.since);
-        if age < SHORTEST {
-            return Some(hold.since + SHORTEST);
+    pub(super) fn check(
+        &mut self,
+        key: KeyHash,
+        except: Option<ClientId>,
+        now: Time,
+    ) -> Option<Time> {
+        let holds = self.by_key.get_mut(&key)?;
+        while let Some(hold) = holds.last_mut() {
+            let client = self.clients.get(&hold.client).filter(|_| Some(hold.client) != except);
+            let is_blocked = self.blocked.contains_key(&hold.client.pid());
+            if client.is_some_and(|client| hold.lasts(client, is_blocked, now)) {
+                return Some(now + SHORTEST.max((now - hold.since) / 4));
+            }
+            holds.pop();
         }
-        let pid = hold.client.pid();
-        let is_at_work = || self.blocked.contains_key(&pid) || is_runnable(pid);
-        let has_yet_to_read =
-            || client.heard <= hold.since && sys::has_unread_output(&*client.socket);
-        let lasts = age < AT_WORK && is_at_work() || age < LONGEST && has_yet_to_read();
-        lasts.then(|| now + SHORTEST.max(age / 4))
+        None
     }
 }
 
-/// Whether a process runs, waits for a CPU or waits for its disk. One that is hidden does not.
-fn is_runnable(pid: u32) -> bool {
-    // The state follows the name, which is in parentheses and has at most 15 bytes.
-    let mut stat = [0; 32];
-    File::open(format!("/proc/{pid}/stat")).and_then(|mut file| file.read(&mut stat)).ok();
-    let state = stat.iter().rposition(|&byte| byte == b')').and_then(|end| stat.get(end + 2));
-    matches!(state, Some(b'R' | b'D'))
+impl Hold {
+    fn lasts(&mut self, client: &Client, is_blocked: bool, now: Time) -> bool {
+        let (age, pid) = (now - self.since, self.client.pid());
+        if !(SHORTEST..LONGEST).contains(&age) {
+            return age < SHORTEST;
+        }
+        if is_blocked {
+            return self.access == Access::Write && age < BLOCKED;
+        }
+        if client.heard <= self.since && sys::has_unread_output(&*client.socket) {
+            return true;
+        }
+        let Some(cpu) = sys::cpu_time_if_runnable(pid) else { return false };
+        let allowed = if self.access == Access::Write { WRITING } else { READING };
+        cpu.saturating_sub(*self.cpu_before.get_or_insert(cpu)) < allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+
+    use ctdb_protocol::NodeId;
+
+    use super::*;
+
+    #[test]
+    fn a_read_copy_is_held_until_each_of_its_clients_has_read_its_reply() {
+        let (mut holds, key, later) = (Holds::default(), KeyHash(1), Time::ZERO + LONGEST / 2);
+        // No process has pid 0, so these count as asleep.
+        let mut peers = [1, 2].map(|serial| {
+            let (client, (mut ours, theirs)) =
+                (ClientId::new(NodeId::default(), 0, serial), UnixStream::pair().unwrap());
+            ours.write_all(b"reply").unwrap();
+            holds.connect(client, Rc::new(ours.into()));
+            holds.begin(key, client, Access::Read, Time::ZERO);
+            theirs
+        });
+        for peer in peers.iter_mut().rev() {
+            assert!(holds.check(key, None, later).is_some_and(|again| again > later));
+            peer.read_exact(&mut [0; 5]).unwrap();
+        }
+        assert_eq!(holds.check(key, None, later), None);
+    }
 }

@@ -152,7 +152,12 @@ impl TdbFiles {
         }
     }
 
-    fn check_hold(&self, key: &Key, except: Option<ClientId>, now: Time) -> Result<(), Obstacle> {
+    fn check_hold(
+        &mut self,
+        key: &Key,
+        except: Option<ClientId>,
+        now: Time,
+    ) -> Result<(), Obstacle> {
         self.holds.check(key.hash, except, now).map_or(Ok(()), |until| Err(Obstacle::Busy(until)))
     }
 }
@@ -171,7 +176,7 @@ impl Files for TdbFiles {
             Access::Write => database.put_writable(key.bytes, value, lends),
         })?;
         put.ok_or_else(|| Obstacle::Failed("Samba has not attached the database".into()))?;
-        self.holds.begin(key.hash, client, now);
+        self.holds.begin(key.hash, client, access, now);
         Ok(())
     }
 
