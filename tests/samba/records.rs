@@ -23,6 +23,7 @@ fn processes(cluster: &TestCluster) -> [Process; 3] {
 fn a_change_takes_the_record_from_every_other_file_and_bumps_its_sequence_number() {
     let Some(cluster) = start(3, |config| config.collect_ms = 60_000) else { return };
     let mut all = processes(&cluster);
+    assert_ne!(all[0].tdb.sequence(), 0, "smbd takes an empty cache for current at number 0");
     // Several keys give each node the part of the LMASTER.
     for key in [&b""[..], b"a", b"b", b"c", b"d", &[b'k'; MAX_KEY]] {
         let mut last = &b""[..];

@@ -46,10 +46,13 @@ impl Database {
         let plain = |c: char| if c.is_ascii_alphanumeric() || c == '.' { c } else { '_' };
         let label: String = name.chars().map(plain).take(64).collect();
         let path = dir.join(format!("{:08x}-{label}", number_of(DbId::of(name))));
+        let tdb = Tdb::create(&path, Options { chains: CHAINS, is_traversed: false })?;
+        // smbd's caches start empty and at sequence number 0, so with that number they look current.
+        tdb.bump_sequence();
         Ok(Self {
             name: name.into(),
             node,
-            tdb: Tdb::create(&path, Options { chains: CHAINS, is_traversed: false })?,
+            tdb,
             is_cached: false,
             read_copies: FastMap::default(),
             remnants: Vec::new(),
