@@ -44,7 +44,7 @@ impl Access {
 pub enum Obstacle {
     /// A process is at work on the record, or has yet to use it. Try again at this time.
     Busy(Time),
-    /// The file is full or damaged, as this text explains.
+    /// Trying again would not help, as when the file is full. This text gives the cause.
     Failed(String),
 }
 

@@ -6,7 +6,7 @@
 //! | `connections`, `stream` | Accept the clients, and move their packets |
 //! | `controls`, `refusals` | Carry out the controls, and log those that fail |
 //! | `session`, `traversal` | Remember what one client waits for |
-//! | `requests` | Follows that up, and turns the core's answers into packets |
+//! | `requests` | Goes on with calls and traversals, and turns the core's answers into packets |
 //! | `persistent` | Serves the persistent databases |
 //! | `stalls` | Ends a process that keeps a record locked |
 //! | `topics` | Names the core's topics that stand for srvids |

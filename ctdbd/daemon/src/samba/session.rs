@@ -48,7 +48,8 @@ pub struct Session {
     pub is_process: bool,
     pub traversal: Option<Traversal>,
     pub unsent: Option<Unsent>,
-    /// By their *tickets*, which are the daemon's own numbers. A client may repeat its numbers.
+    /// The requests under way, by their *tickets*. Those are the daemon's own numbers, because a
+    /// client may repeat its numbers.
     pending: FastMap<u32, Pending>,
     last_ticket: u32,
 }

@@ -15,7 +15,7 @@ const CHAINS: u32 = 100_001;
 const FIRST_BUMP: Duration = Duration::from_micros(500);
 const LAST_BUMP: Duration = Duration::from_secs(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-/// The most remnants that one round of upkeep tries to delete.
+/// The most revoked copies that one round of upkeep tries to delete.
 const SWEEP: usize = 1024;
 
 /// Says whether the daemon may work under the chain lock that the thread with this id has.
@@ -35,7 +35,8 @@ pub struct Database {
     is_cached: bool,
     /// Where each read copy is. No process changes or moves one, so it can be revoked without a lock.
     read_copies: FastMap<Box<[u8]>, Place>,
-    /// The keys of revoked copies that are still in the file, because their chain was locked.
+    /// The keys of the *remnants*: revoked copies that are still in the file, because their chain
+    /// was locked.
     remnants: Vec<Box<[u8]>>,
     /// When a record was last taken out, and when the sequence number is next bumped for that.
     removal: Option<(Time, Time)>,
@@ -142,7 +143,8 @@ impl Database {
         self.read_copies.contains_key(key)
     }
 
-    /// This waits for a process that is reading the copy, since it may read it again meanwhile.
+    /// Deletes a read copy. That fails with `Busy` while a process has the chain locked, since that
+    /// process may still rely on the copy.
     pub(super) fn revoke(&mut self, key: &[u8], lends: Lends, now: Time) -> Result<(), Error> {
         self.tdb.try_borrow(key, lends)?.delete()?;
         self.read_copies.remove(key);

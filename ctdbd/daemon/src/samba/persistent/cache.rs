@@ -24,7 +24,7 @@ const MAX_PAUSE: Duration = Duration::from_millis(100);
 /// How long a cache may be held up.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// After this long, a process that keeps the file locked is reported.
+    /// After this long, a process that keeps the file locked is reported, and so killed.
     pub stall: Duration,
 }
 

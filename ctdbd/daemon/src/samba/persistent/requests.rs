@@ -129,7 +129,7 @@ pub struct Persistent {
 }
 
 impl Persistent {
-    /// A process that keeps a cache locked for `stall` is reported.
+    /// A process that keeps a cache locked for `stall` is named in an [`Effect::Stalled`].
     pub fn new(node: NodeId, stall: Duration, waker: Arc<Waker>) -> Self {
         Self {
             me: ClientId::new(node, std::process::id(), 0),
