@@ -75,6 +75,17 @@ fn a_process_gets_the_record_whose_copy_it_is_reading() {
 }
 
 #[test]
+fn no_watch_of_another_client_is_taken_for_a_checkout() {
+    let Some(cluster) = start(2, |_| ()) else { return };
+    let (mut process, native) = (Process::new(&cluster, 0), cluster.client(1));
+    process.write(b"key", b"value");
+    for seen in [0xffff_ffff_ffff_ff01, 0xffff_ffff_ffff_ff02] {
+        assert_eq!(native.watch(b"key", seen, DEADLINE).unwrap().value(), Some(&b"value"[..]));
+        assert_eq!(process.read_file(b"key").unwrap(), b"value");
+    }
+}
+
+#[test]
 fn pipelined_fetches_are_all_answered_even_if_more_wait_than_may_be_under_way() {
     let Some(cluster) = start(2, |_| ()) else { return };
     let (mut process, native) = (Process::new(&cluster, 0), cluster.client(1));

@@ -95,6 +95,8 @@ impl Messages {
     }
 
     pub fn disconnect(&mut self, client: ClientId) {
+        self.held.retain(|probe| probe.client != client);
+        self.sent.retain(|_, (_, probe)| probe.client != client);
         for topic in self.topics.remove(&client).unwrap_or_default() {
             self.unsubscribe(client, &topic);
         }

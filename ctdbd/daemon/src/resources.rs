@@ -69,6 +69,9 @@ impl Resources {
         if admin_group.is_some() && group.is_none() {
             tracing::warn!("`admin_group` cannot reach the socket; set `group` too");
         }
+        if config.samba_socket.is_some() && config.persistent_dir.is_none() {
+            tracing::warn!("smbd cannot start without persistent databases; set `persistent_dir`");
+        }
         let descriptors = raise_descriptor_limit()?
             .checked_sub(OWN_DESCRIPTORS + SHARD_DESCRIPTORS * u64::from(config.shards))
             .filter(|&left| left >= 2)

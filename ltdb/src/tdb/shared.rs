@@ -228,14 +228,6 @@ impl Locked<'_> {
         Ok(place(record))
     }
 
-    /// Replaces the first bytes of the record's data. It is an `Io` error if there are fewer.
-    pub fn overwrite(&mut self, prefix: &[u8]) -> Result<(), Error> {
-        let found = self.chain.find()?.filter(|it| it.record.data_len as usize >= prefix.len());
-        let found = found
-            .ok_or_else(|| Error::invalid("the record to overwrite is missing or too short"))?;
-        self.tdb.file.write(found.record.data_offset(), prefix)
-    }
-
     /// Deletes the record, if there is one. This never meets `Busy` or `Full`: while a client has
     /// the free list, the space is left for the next deletion or allocation in this chain to free.
     pub fn delete(&mut self) -> Result<(), Error> {

@@ -1,11 +1,11 @@
 //! Interprets a client's messages: answers HELLO and ATTACH, and turns the rest into requests.
 
 use bytes::Bytes;
-use ctdb_core::{AttachError, DbKind};
-use ctdb_protocol::message::{Body, Failure, Message, Session, Status, Welcome};
+use ctdb_core::{Access, AttachError, DbKind};
+use ctdb_protocol::message::{Body, Failure, Message, Op, Session, Status, Welcome};
 use ctdb_protocol::persistent::{PersistentReply, Wire};
 use ctdb_protocol::wire::VERSION;
-use ctdb_protocol::{ClientId, Time};
+use ctdb_protocol::{ClientId, Rsn, Time};
 use ltdb::shared::LAYOUT;
 
 use super::connection::Connection;
@@ -20,8 +20,14 @@ pub fn handle_message(
     core: &mut Core,
     now: Time,
     client: ClientId,
-    message: Message,
+    mut message: Message,
 ) -> Option<Request> {
+    // These RSNs stand for checkouts. A watch from any other that no record has ends at once too.
+    if let Body::Request(request) = &mut message.body
+        && Access::of(&request.op).is_some()
+    {
+        request.op = Op::Fetch { after: Some(Rsn(u64::MAX)) };
+    }
     let connection = server.connection(client)?;
     let user = connection.user;
     let reply_to = ReplyTo { client, db: message.db, reqid: message.reqid };

@@ -156,14 +156,11 @@ fn libtdb_sees_changes_in_place_and_the_sequence_number() {
     let mut ours = Shared::new(1);
     let mut theirs = ours.client();
     let mut locked = ours.tdb.try_lock(b"key").unwrap();
-    assert!(matches!(locked.overwrite(b""), Err(Error::Io(_))));
     let place = locked.store(&[b"0123456789"]).unwrap();
-    locked.overwrite(b"ab").unwrap();
-    assert!(matches!(locked.overwrite(&[0; 11]), Err(Error::Io(_))));
     drop(locked);
     theirs.must(Call::Lock, b"key");
     ours.tdb.clear_word(place, 5);
-    assert_eq!(theirs.ask(Call::Get, b"key").unwrap(), b"ab234\0\0\0\09");
+    assert_eq!(theirs.ask(Call::Get, b"key").unwrap(), b"01234\0\0\0\09");
     theirs.must(Call::Unlock, b"key");
 
     assert_eq!(theirs.sequence(), 0);

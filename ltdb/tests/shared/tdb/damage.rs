@@ -25,11 +25,10 @@ fn list(ours: &Shared, link: u32) -> Vec<u32> {
 fn exercise(ours: &mut Shared, random: &mut Rng) -> usize {
     let results = (0..60).map(|_| {
         let (key, data) = ([random.u8(..44)], vec![7; 1 << random.u8(..13)]);
-        match random.u8(..5) {
+        match random.u8(..4) {
             0 => ours.get(&key).map(drop),
             1 => ours.set(&key, None),
             2 => ours.write_all(&[(key.into(), Some(data)), (vec![random.u8(..44)], None)]),
-            3 => ours.tdb.try_lock(&key)?.overwrite(b"prefix"),
             _ => ours.put(&key, &data),
         }
     });
