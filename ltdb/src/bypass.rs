@@ -2,7 +2,7 @@
 
 use ctdb_protocol::message::Op;
 use ctdb_protocol::vnnmap::VnnRange;
-use ctdb_protocol::{Rsn, Time, Vnn};
+use ctdb_protocol::{ConditionId, Rsn, Time, Vnn};
 
 use crate::condition::Conditions;
 use crate::operation::{Blocker, Call, Step, Verdict, execute};
@@ -76,6 +76,9 @@ pub fn bypass<'c, 'r>(
     if stored.is_none() && matches!(call.op, Op::Delete) {
         return Some(Step { change: Change::None, verdict: Verdict::Done(Rsn(0)) });
     }
+    if record.is_crowded() && needs_index(&call.op) {
+        return None;
+    }
     let mut step = execute(&record, call, now, conditions);
     if matches!(step.verdict, Verdict::Blocked(Blocker::Lent(_))) {
         return None;
@@ -93,6 +96,17 @@ pub fn bypass<'c, 'r>(
         }
     }
     Some(step)
+}
+
+/// Whether `op` on a crowded record is for the daemon, whose index it would use or make invalid.
+/// A program's own condition reads all pieces in any case, and the daemon may not have it.
+#[inline(always)]
+fn needs_index(op: &Op<&[u8]>) -> bool {
+    match *op {
+        Op::Fetch { .. } | Op::FetchLocked { .. } | Op::Unlock => false,
+        Op::Append { condition, .. } => condition >= ConditionId::FIRST_BUILT_IN,
+        Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete | Op::Remove { .. } => true,
+    }
 }
 
 /// Serves a plain fetch from a record that another node owns, if `copy` is a read copy.

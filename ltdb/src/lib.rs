@@ -16,6 +16,7 @@
 mod bypass;
 mod clock;
 pub mod condition;
+mod index;
 mod lmdb_page;
 mod mapping;
 mod memory;
@@ -29,9 +30,12 @@ mod store;
 pub mod tdb;
 
 pub use bypass::{View, bypass};
+pub use index::PieceIndex;
 #[doc(hidden)]
 pub use mapping::Mapping;
 pub use memory::MemoryStore;
-pub use operation::{Blocker, Call, Step, Verdict, execute, find_piece};
+pub use operation::{
+    Blocker, Call, Step, Verdict, execute, execute_indexed, find_piece, find_piece_indexed,
+};
 pub use record::{Change, Edit, Flags, Guard, Header, Key, Lock, Record};
 pub use store::{Cursor, Store};

@@ -1,12 +1,14 @@
 //! An LTDB on the heap, for simulations, and as the model that the real one is tested against.
 
 use std::collections::BTreeMap;
-use std::ops::{Bound, ControlFlow};
+use std::ops::{Bound, ControlFlow, Range};
+use std::slice;
 
-use ctdb_protocol::{ClientId, DbId, FastMap, Time};
+use ctdb_protocol::{ClientId, DbId, FastMap, Pieces, Time};
 
 use crate::bypass::View;
-use crate::record::{Change, Header, Key, Record};
+use crate::index::{Indexes, PieceIndex};
+use crate::record::{Change, Edit, Header, Key, Record};
 use crate::store::{Cursor, Store};
 
 /// A [`Store`] on the heap. Its owner plays the clients' part with the `client_*` methods.
@@ -14,6 +16,7 @@ use crate::store::{Cursor, Store};
 pub struct MemoryStore {
     shards: Vec<Shard>,
     entered: Option<usize>,
+    indexes: Indexes,
     /// The view that the daemon has published to clients.
     pub view: View,
     /// Makes [`Store::has_room`] answer no.
@@ -29,7 +32,7 @@ struct Shard {
     clients_inside: usize,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct OwnedRecord {
     header: Header,
     value: Option<Vec<u8>>,
@@ -39,6 +42,17 @@ struct OwnedRecord {
 impl OwnedRecord {
     fn record(&self) -> Record<'_> {
         Record { header: self.header, value: self.value.as_deref(), pieces: &self.pieces }
+    }
+
+    fn edit(&mut self, edit: &Edit) {
+        match edit {
+            Edit::Append(piece) => self.pieces.extend(Pieces::pack([*piece])),
+            Edit::Cut(cut) => drop(self.pieces.drain(cut.clone())),
+            _ => {
+                let (value, pieces) = edit.result(&self.record());
+                (self.value, self.pieces) = (value.map(Vec::from), pieces.into_owned());
+            }
+        }
     }
 }
 
@@ -56,7 +70,8 @@ impl MemoryStore {
     pub fn new(shards: usize) -> Self {
         assert!(shards.is_power_of_two());
         let shards = (0..shards).map(|_| Shard::default()).collect();
-        Self { shards, entered: None, view: View::default(), full: false, held: FastMap::default() }
+        let (indexes, view, held) = Default::default();
+        Self { shards, entered: None, indexes, view, full: false, held }
     }
 
     /// Looks a record up, as a client does.
@@ -69,20 +84,35 @@ impl MemoryStore {
 
     /// Changes a record, as a client does.
     pub fn client_apply(&mut self, key: &Key, change: Change<'_>) {
-        let old = self.client_get(key).unwrap_or_default();
-        let (header, (value, pieces)) = match &change {
+        if let Change::Edit(header, Edit::Cut(place)) = &change
+            && self.client_get(key).is_some_and(|record| record.is_crowded())
+        {
+            return self.cut_pieces(key, *header, slice::from_ref(place));
+        }
+        self.indexes.notice(key, &change);
+        self.write(key, change);
+    }
+
+    fn cut_pieces(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
+        let shard = key.shard(self.shards.len());
+        let stored = self.shards[shard].records.get_mut(&join_key(key));
+        let packed = &mut stored.expect("pieces are cut out of a stored record").pieces;
+        let rest = self.indexes.cut(key, packed, places);
+        self.write(key, Change::Edit(header, Edit::Cut(rest)));
+    }
+
+    fn write(&mut self, key: &Key, change: Change<'_>) {
+        let (Shard { records, garbage, .. }, joined) = (self.shard_of(key), join_key(key));
+        let (header, edit) = match change {
             Change::None => return,
-            Change::Header(header) => (*header, (old.value, old.pieces.into())),
-            Change::Edit(header, edit) => (*header, edit.result(&old)),
-            Change::Remove => {
-                self.shard_of(key).records.remove(&join_key(key));
-                return;
-            }
+            Change::Header(header) => (header, None),
+            Change::Edit(header, edit) => (header, Some(edit)),
+            Change::Remove => return drop(records.remove(&joined)),
         };
-        let new = OwnedRecord { header, value: value.map(Vec::from), pieces: pieces.into_owned() };
-        let shard = self.shard_of(key);
-        shard.garbage |= new.record().is_vacant();
-        shard.records.insert(join_key(key), new);
+        let stored = records.entry(joined).or_default();
+        stored.header = header;
+        edit.inspect(|edit| stored.edit(edit));
+        *garbage |= stored.record().is_vacant();
     }
 
     /// Locks the shard of `key` for a client, which keeps the daemon out.
@@ -135,9 +165,21 @@ impl Store for MemoryStore {
         self.client_get(key)
     }
 
+    fn get_indexed(&mut self, key: &Key) -> (Option<Record<'_>>, Option<&mut PieceIndex>) {
+        self.assert_entered(key);
+        let records = &self.shards[key.shard(self.shards.len())].records;
+        let record = records.get(&join_key(key)).map(OwnedRecord::record);
+        (record, self.indexes.of(key, record.as_ref()))
+    }
+
     fn apply(&mut self, key: &Key, change: Change<'_>) {
         self.assert_entered(key);
         self.client_apply(key, change);
+    }
+
+    fn cut(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
+        self.assert_entered(key);
+        self.cut_pieces(key, header, places);
     }
 
     fn has_room(&mut self, _: usize) -> bool {

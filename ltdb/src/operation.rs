@@ -7,7 +7,9 @@ use ctdb_protocol::limits::{MAX_PIECES, MAX_RECORD};
 use ctdb_protocol::message::{Op, Status};
 use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
 
+use crate::condition::claim::identity;
 use crate::condition::{self, Conditions, Judgement};
+use crate::index::PieceIndex;
 use crate::record::{Change, Edit, Flags, Guard, Header, Lock, Record};
 
 /// An operation, and who asks for it.
@@ -69,8 +71,21 @@ pub fn execute<'c, 'r>(
     now: Time,
     conditions: &(impl Conditions + ?Sized),
 ) -> Step<'c, 'r> {
+    execute_indexed(record, None, call, now, conditions)
+}
+
+/// Like [`execute`], with the record's `index` if it has one. Where several pieces are in an
+/// append's way, an index names any of them.
+#[inline(always)]
+pub fn execute_indexed<'c, 'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    call: &Call<'c>,
+    now: Time,
+    conditions: &(impl Conditions + ?Sized),
+) -> Step<'c, 'r> {
     let unchanged = |verdict| Step { change: Change::None, verdict };
-    attempt(record, call, now, conditions).unwrap_or_else(unchanged)
+    attempt(record, index, call, now, conditions).unwrap_or_else(unchanged)
 }
 
 /// The body of [`execute`]. `Err` carries every verdict that leaves the record as it is, a
@@ -78,6 +93,7 @@ pub fn execute<'c, 'r>(
 #[inline(always)]
 fn attempt<'c, 'r>(
     record: &Record<'r>,
+    mut index: Option<&mut PieceIndex>,
     call: &Call<'c>,
     now: Time,
     conditions: &(impl Conditions + ?Sized),
@@ -124,28 +140,37 @@ fn attempt<'c, 'r>(
             replace(freed, None)
         }
         Op::Append { condition, data, checked_at } => {
+            let (owner, ticket) = (call.client, call.ticket);
             if call.in_doubt.is_some()
-                && let Some((piece, _)) =
-                    find_piece(record, call.client, condition, data, Some(call.ticket))
+                && let Some((piece, _)) = find_piece_indexed(
+                    record,
+                    index.as_deref_mut(),
+                    owner,
+                    condition,
+                    data,
+                    Some(ticket),
+                )
             {
                 return Err(Verdict::Done(piece.rsn));
             }
-            let (owner, ticket) = (call.client, call.ticket);
             let piece = Piece { owner, rsn: header.rsn.next(), ticket, condition, data };
             let Some(checked_at) = checked_at else {
                 require_unguarded(&header, now)?;
-                admit(record, call.db, &piece, conditions)?;
-                return append(record, freed, piece);
+                admit(record, index.as_deref_mut(), call.db, &piece, conditions)?;
+                return append(record, index, freed, piece);
             };
             require_lock(&header, call, now)?;
             let stale = Verdict::Refused(Status::NOT_LOCKED, "a piece went during the check");
-            let step =
-                if header.rsn == checked_at { append(record, freed, piece) } else { Err(stale) };
+            let step = if header.rsn == checked_at {
+                append(record, index, freed, piece)
+            } else {
+                Err(stale)
+            };
             Ok(step.unwrap_or_else(|refusal| unlock(freed, refusal)))
         }
         // A remove waits for no lock, so that closing a file can never deadlock.
         Op::Remove { condition, data, piece } => {
-            match find_piece(record, call.client, condition, data, piece) {
+            match find_piece_indexed(record, index, call.client, condition, data, piece) {
                 Some((_, place)) => Ok(edit(header, Edit::Cut(place))),
                 None => Err(Verdict::Refused(Status::NOT_HELD, "")),
             }
@@ -163,16 +188,30 @@ pub fn find_piece<'r>(
     data: &[u8],
     ticket: Option<u32>,
 ) -> Option<(Piece<'r>, Range<usize>)> {
-    let mut end = 0;
-    record.pieces().find_map(|piece| {
-        let start = end;
-        end += piece.packed_len();
-        let found = piece.owner == owner
+    find_piece_indexed(record, None, owner, condition, data, ticket)
+}
+
+/// Like [`find_piece`], with the record's `index` if it has one.
+#[inline(always)]
+pub fn find_piece_indexed<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    owner: ClientId,
+    condition: ConditionId,
+    data: &[u8],
+    ticket: Option<u32>,
+) -> Option<(Piece<'r>, Range<usize>)> {
+    let is_meant = |piece: &Piece| {
+        piece.owner == owner
             && piece.condition == condition
             && ticket.is_none_or(|ticket| ticket == piece.ticket)
-            && condition::identifies(condition, data, piece.data);
-        found.then_some((piece, start..end))
-    })
+            && identity(condition, data) == identity(condition, piece.data)
+    };
+    let name = (owner, condition, data);
+    if let Some(found) = index.and_then(|index| index.find(record.pieces, name, is_meant)) {
+        return found;
+    }
+    record.pieces().places_from(0).find(|(piece, _)| is_meant(piece))
 }
 
 #[inline(always)]
@@ -204,11 +243,13 @@ fn require_lock(header: &Header, call: &Call, now: Time) -> Result<(), Verdict<'
 #[inline(always)]
 fn admit<'r>(
     record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
     db: DbId,
     piece: &Piece,
     conditions: &(impl Conditions + ?Sized),
 ) -> Result<(), Verdict<'r>> {
-    match condition::judge(record, db, piece, conditions) {
+    let judgement = condition::judge(record, index, db, piece, conditions);
+    match judgement.map_err(|obstacle| Verdict::Blocked(Blocker::Conflict(Some(obstacle))))? {
         Judgement::Admit => Ok(()),
         Judgement::Refuse(place) => {
             let obstacle = place.and_then(|place| record.pieces().nth(place));
@@ -224,6 +265,7 @@ const TOO_LARGE: Verdict = Verdict::Refused(Status::TOO_LARGE, "a record holds a
 #[inline(always)]
 fn append<'c, 'r>(
     record: &Record,
+    index: Option<&mut PieceIndex>,
     header: Header,
     piece: Piece<'c>,
 ) -> Result<Step<'c, 'r>, Verdict<'r>> {
@@ -231,11 +273,13 @@ fn append<'c, 'r>(
     // A record that is smaller than this cannot be near either limit, so its pieces need not be
     // counted.
     if packed > MAX_PIECES * Piece::HEAD {
-        let count = record.pieces().count() + 1;
-        if count > MAX_PIECES {
+        let (count, data) = index.and_then(|it| it.totals(record.pieces)).unwrap_or_else(|| {
+            record.pieces().fold((0, 0), |(count, data), held| (count + 1, data + held.data.len()))
+        });
+        if count >= MAX_PIECES {
             return Err(Verdict::Refused(Status::TOO_LARGE, "a record has at most 131,072 pieces"));
         }
-        if packed - count * Piece::HEAD > MAX_RECORD {
+        if record.value.map_or(0, <[u8]>::len) + data + piece.data.len() > MAX_RECORD {
             return Err(TOO_LARGE);
         }
     }

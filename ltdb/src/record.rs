@@ -148,6 +148,12 @@ impl<'a> Record<'a> {
         self.value.is_none() && self.pieces.is_empty()
     }
 
+    /// Whether the record has so many pieces that the daemon keeps an index of them.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.pieces.len() > Pieces::CROWDED
+    }
+
     /// The change that gives the record `header`, and only those of its pieces that `keep` picks.
     pub fn retain(&self, header: Header, keep: impl Fn(&Piece) -> bool) -> Change<'static> {
         if self.pieces().all(|piece| keep(&piece)) {
@@ -169,10 +175,13 @@ impl<'a> Record<'a> {
             return Change::replace(Header { base: image.base, ..header }, image);
         }
         let mut offered = Pieces(image.pieces);
-        let newest = self.pieces().last().map(|piece| piece.rsn);
+        // No piece is newer than its record, so the first test usually saves the pass.
+        let is_newest = |rsn| {
+            self.header.rsn < rsn || self.pieces().last().is_none_or(|newest| newest.rsn < rsn)
+        };
         match (offered.next(), offered.next()) {
             (None, _) => Change::Header(header),
-            (Some(piece), None) if newest < Some(piece.rsn) => {
+            (Some(piece), None) if is_newest(piece.rsn) => {
                 Change::Edit(header, Edit::Append(piece))
             }
             _ => {
@@ -212,7 +221,7 @@ pub enum Edit<'a> {
     Pieces(Vec<u8>),
     /// A piece is added at the end.
     Append(Piece<'a>),
-    /// These bytes are cut out of the packed pieces.
+    /// These bytes are cut out of the packed pieces. In a crowded record they may leave a hole.
     Cut(Range<usize>),
 }
 

@@ -1,11 +1,12 @@
 //! The interface through which the daemon's core uses an LTDB.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use ctdb_protocol::{ClientId, Time};
 
 use crate::bypass::View;
-use crate::record::{Change, Key, Record};
+use crate::index::PieceIndex;
+use crate::record::{Change, Edit, Header, Key, Record};
 
 /// An LTDB, from the daemon's side.
 ///
@@ -32,8 +33,22 @@ pub trait Store {
     /// Looks a record up in the current shard.
     fn get(&mut self, key: &Key) -> Option<Record<'_>>;
 
+    /// Like [`Self::get`], and also returns the record's index if it is
+    /// [crowded](Record::is_crowded).
+    fn get_indexed(&mut self, key: &Key) -> (Option<Record<'_>>, Option<&mut PieceIndex>) {
+        (self.get(key), None)
+    }
+
     /// Changes a record in the current shard. This succeeds even when there is no room.
     fn apply(&mut self, key: &Key, change: Change<'_>);
+
+    /// Gives a stored record `header`, and cuts the pieces at `places` out of it. Those must be in
+    /// ascending order.
+    fn cut(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
+        for place in places.iter().rev() {
+            self.apply(key, Change::Edit(header, Edit::Cut(place.clone())));
+        }
+    }
 
     /// Whether the current shard can take `bytes` more. Ask before accepting new data.
     fn has_room(&mut self, bytes: usize) -> bool;

@@ -1,9 +1,14 @@
 //! The contents of a record: its value and its pieces.
 
+use std::ops::Range;
+
 use byteorder::{BigEndian, ByteOrder};
 use bytes::Bytes;
 
 use crate::ids::{ClientId, ConditionId, Rsn};
+
+/// A hole is a piece with this RSN, which no append can give.
+const HOLE: Rsn = Rsn(u64::MAX);
 
 /// What one conditional append added to a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,10 +61,16 @@ impl<'a> Piece<'a> {
 }
 
 /// A packed list of pieces, each a header and its data, and an iterator over it.
+///
+/// In an LTDB, a list of more than [`Self::CROWDED`] bytes may have *holes* where pieces were. The
+/// iterator skips them, and no message has any.
 #[derive(Clone, Debug, Default)]
 pub struct Pieces<'a>(pub &'a [u8]);
 
-impl Pieces<'_> {
+impl<'a> Pieces<'a> {
+    /// A list of up to this many bytes has no holes.
+    pub const CROWDED: usize = 128 << 10;
+
     /// Packs `pieces` into a list.
     pub fn pack<'p>(pieces: impl IntoIterator<Item = Piece<'p>>) -> Vec<u8> {
         let mut packed = Vec::new();
@@ -69,6 +80,39 @@ impl Pieces<'_> {
         }
         packed
     }
+
+    /// The pieces from the offset `start` on, each with its byte range in the list.
+    #[inline]
+    pub fn places_from(self, start: usize) -> impl Iterator<Item = (Piece<'a>, Range<usize>)> {
+        let (len, mut rest) = (self.0.len(), Self(&self.0[start..]));
+        std::iter::from_fn(move || {
+            let piece = rest.next()?;
+            let end = len - rest.0.len();
+            Some((piece, end - piece.packed_len()..end))
+        })
+    }
+
+    /// Turns the piece that `packed` holds into a hole.
+    pub fn make_hole(packed: &mut [u8]) {
+        let (head, data) = packed.split_at_mut(Piece::HEAD);
+        let (owner, condition) = (ClientId(0), ConditionId(0));
+        head.copy_from_slice(&Piece { owner, rsn: HOLE, ticket: 0, condition, data }.head());
+    }
+
+    /// Moves the pieces in `packed` together at its start, and returns their length.
+    pub fn close_holes(packed: &mut [u8]) -> usize {
+        let (mut len, mut from) = (0, 0);
+        loop {
+            let mut places = Pieces(packed).places_from(from).map(|(_, place)| place);
+            let Some(mut run) = places.next() else { return len };
+            while let Some(next) = places.next().filter(|next| next.start == run.end) {
+                run.end = next.end;
+            }
+            drop(places);
+            packed.copy_within(run.clone(), len);
+            (len, from) = (len + run.len(), run.end);
+        }
+    }
 }
 
 impl<'a> Iterator for Pieces<'a> {
@@ -76,9 +120,14 @@ impl<'a> Iterator for Pieces<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Piece<'a>> {
-        let (head, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Piece::take(head, &mut self.0)
+        loop {
+            let (head, rest) = self.0.split_first_chunk()?;
+            self.0 = rest;
+            let piece = Piece::take(head, &mut self.0)?;
+            if piece.rsn != HOLE {
+                return Some(piece);
+            }
+        }
     }
 }
 
@@ -117,11 +166,16 @@ impl<B: AsRef<[u8]>> Image<B> {
         Image { rsn: self.rsn, base: self.base, value, pieces: self.pieces.as_ref() }
     }
 
-    /// The same image, with its bytes copied.
+    /// The same image, with its bytes copied, and no holes among its pieces.
     pub fn copied(&self) -> Image {
         let copy = |bytes: &B| Bytes::copy_from_slice(bytes.as_ref());
         let value = self.value.as_ref().map(copy);
-        Image { rsn: self.rsn, base: self.base, value, pieces: copy(&self.pieces) }
+        let mut pieces = self.pieces.as_ref().to_vec();
+        if pieces.len() > Pieces::CROWDED {
+            let len = Pieces::close_holes(&mut pieces);
+            pieces.truncate(len);
+        }
+        Image { rsn: self.rsn, base: self.base, value, pieces: pieces.into() }
     }
 
     /// What a fetch returns, in parts: the value, then each piece's data.

@@ -4,12 +4,14 @@
 //! a file's open handles and its byte-range locks.
 
 mod byte_range;
+pub(crate) mod claim;
 mod share_mode;
 
 pub use byte_range::ByteRange;
 use ctdb_protocol::{ConditionId, DbId, Image, Piece};
 pub use share_mode::ShareMode;
 
+use crate::index::PieceIndex;
 use crate::record::Record;
 
 /// A condition's answer to whether a new piece may be appended.
@@ -41,57 +43,66 @@ impl Conditions for BuiltIn {
     }
 }
 
-/// Runs the condition of the piece `new`, be it built in or `registered`.
+/// Runs the condition of the piece `new`, be it built in or `registered`. An error is the piece
+/// that a built-in condition has found in the way.
 #[inline(always)]
-pub(crate) fn judge(
-    record: &Record,
+pub(crate) fn judge<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
     db: DbId,
     new: &Piece,
     registered: &(impl Conditions + ?Sized),
-) -> Judgement {
+) -> Result<Judgement, Piece<'r>> {
     let Piece { condition: id, data, owner, .. } = *new;
-    let mut held = record.pieces().enumerate().filter(|(_, piece)| piece.condition == id);
     let obstacle = match id {
         ConditionId::ALWAYS => None,
-        ConditionId::UNIQUE => held.find(|(_, piece)| piece.data == data),
+        ConditionId::UNIQUE => find_obstacle(record, index, new, 0, |held| held.data == data),
         ConditionId::SHARE_MODE => {
-            let Some(new) = ShareMode::from_bytes(data) else {
-                return Judgement::Invalid("a share mode takes 16 bytes");
+            let Some(open) = ShareMode::from_bytes(data) else {
+                return Ok(Judgement::Invalid("a share mode takes 16 bytes"));
             };
-            held.find(|(_, piece)| {
-                ShareMode::from_bytes(piece.data).is_some_and(|old| old.blocks(&new))
+            find_obstacle(record, index, new, 0, |held| {
+                ShareMode::from_bytes(held.data).is_some_and(|old| old.blocks(&open))
             })
         }
         ConditionId::BYTE_RANGE => {
-            let Some(new) = ByteRange::from_bytes(data) else {
-                return Judgement::Invalid("a byte-range lock takes 25 bytes");
+            let Some(lock) = ByteRange::from_bytes(data) else {
+                return Ok(Judgement::Invalid("a byte-range lock takes 25 bytes"));
             };
-            if !new.is_valid() {
-                return Judgement::Invalid("the range ends beyond the last possible byte");
+            if !lock.is_valid() {
+                return Ok(Judgement::Invalid("the range ends beyond the last possible byte"));
             }
-            held.find(|(_, piece)| {
-                ByteRange::from_bytes(piece.data)
-                    .is_some_and(|old| old.blocks(&new, piece.owner == owner))
+            find_obstacle(record, index, new, 0, |held| {
+                ByteRange::from_bytes(held.data)
+                    .is_some_and(|old| old.blocks(&lock, held.owner == owner))
             })
         }
         _ if id < ConditionId::FIRST_BUILT_IN => {
-            return registered.judge(db, id, record.image(), data);
+            index.into_iter().for_each(|index| index.count_pass(record.pieces));
+            return Ok(registered.judge(db, id, record.image(), data));
         }
         _ => match id.limit() {
-            Some(0) => return Judgement::Refuse(None),
-            Some(limit) => held.nth(usize::from(limit) - 1),
-            None => return Judgement::Invalid("this version has no built-in condition of that id"),
+            Some(0) => return Ok(Judgement::Refuse(None)),
+            Some(limit) => find_obstacle(record, index, new, usize::from(limit) - 1, |_| true),
+            None => {
+                return Ok(Judgement::Invalid("this version has no built-in condition of that id"));
+            }
         },
     };
-    obstacle.map_or(Judgement::Admit, |(index, _)| Judgement::Refuse(Some(index)))
+    obstacle.map_or(Ok(Judgement::Admit), Err)
 }
 
-/// Whether the `data` of a remove identifies the piece whose data is `held`.
-#[inline]
-pub(crate) fn identifies(id: ConditionId, data: &[u8], held: &[u8]) -> bool {
-    match id {
-        ConditionId::SHARE_MODE => data.get(..ShareMode::ID_LEN) == held.get(..ShareMode::ID_LEN),
-        ConditionId::BYTE_RANGE => data.get(..ByteRange::ID_LEN) == held.get(..ByteRange::ID_LEN),
-        _ => data == held,
+/// One of the pieces that `blocks` the piece `new`, if there are more than `allowed` of them.
+#[inline(always)]
+fn find_obstacle<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    new: &Piece,
+    allowed: usize,
+    blocks: impl Fn(&Piece) -> bool,
+) -> Option<Piece<'r>> {
+    if let Some(found) = index.and_then(|index| index.obstacle(record.pieces, new, &blocks)) {
+        return found;
     }
+    record.pieces().filter(|held| held.condition == new.condition && blocks(held)).nth(allowed)
 }

@@ -53,7 +53,18 @@ impl ShareMode {
     /// Whether this handle, which is open, keeps `new` from being opened.
     #[inline]
     pub(super) fn blocks(&self, new: &Self) -> bool {
-        let (mine, theirs) = (self.uses(), new.uses());
-        mine != 0 && theirs != 0 && (mine & !new.share | theirs & !self.share) != 0
+        Self::classes_clash(self.class(), new.class())
+    }
+
+    /// All that decides about conflicts: three bits for what it uses, above three for `share`.
+    #[inline]
+    pub(super) fn class(&self) -> u8 {
+        (self.uses() << 3 | self.share & 7) as u8
+    }
+
+    #[inline]
+    pub(super) fn classes_clash(held: u8, new: u8) -> bool {
+        let (mine, theirs) = (held >> 3, new >> 3);
+        mine != 0 && theirs != 0 && (mine & !new | theirs & !held) != 0
     }
 }

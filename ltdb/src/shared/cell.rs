@@ -71,6 +71,13 @@ pub fn read(cell: &[u8]) -> Record<'_> {
     Record { header, value, pieces }
 }
 
+/// The packed pieces in `cell`.
+pub fn pieces_mut(cell: &mut [u8]) -> &mut [u8] {
+    let record = read(cell);
+    let (end, len) = (HEADER_LEN + record.image().packed_len(), record.pieces.len());
+    &mut cell[end - len..end]
+}
+
 /// A change to one record, with the sizes that follow from applying it to that record.
 #[derive(Debug)]
 pub struct Rewrite<'a> {
@@ -170,6 +177,12 @@ impl<'a> Rewrite<'a> {
         start..self.end().min(self.old_end)
     }
 
+    /// How many bytes at the start of the old cell stay as they are, if [`Self::apply`] needs no
+    /// others.
+    pub fn unmoved(&self) -> Option<usize> {
+        self.overwritten().is_empty().then(|| self.end().min(self.old_end))
+    }
+
     /// Makes the change in `cell`, which holds the old record and has room for the new one.
     #[inline(always)]
     pub fn apply(&self, cell: &mut [u8]) {
@@ -191,6 +204,7 @@ impl<'a> Rewrite<'a> {
                 write(cell, self.old_end, &piece.head());
                 write(cell, self.end() - piece.data.len(), piece.data);
             }
+            Some(Patch::Cut { end, .. }) if pieces_start + end == self.old_end => {}
             Some(Patch::Cut { start, end }) => {
                 cell.copy_within(pieces_start + end..self.old_end, pieces_start + start);
             }

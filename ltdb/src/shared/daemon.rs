@@ -1,12 +1,13 @@
 //! The LTDB from the daemon's side: the [`Store`] over all shards, and the client slots.
 
 use std::collections::VecDeque;
-use std::fmt;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::path::Path;
+use std::{fmt, slice};
 
 use ctdb_protocol::{ClientId, FastMap, Time};
 
+use super::cell;
 use super::error::Error;
 use super::files::Directory;
 use super::limits::{CLIENT_SLOTS, Geometry};
@@ -14,7 +15,8 @@ use super::node::NodeControl;
 use super::report::{Incident, Incidents, Usage};
 use super::shard::{Shard, ShardConfig};
 use crate::bypass::View;
-use crate::record::{Change, Key, Record};
+use crate::index::{Indexes, PieceIndex};
+use crate::record::{Change, Edit, Header, Key, Record};
 use crate::store::{Cursor, Store};
 
 /// The most that is taken on the heap in advance of the room that compacting will make.
@@ -30,6 +32,7 @@ pub struct SharedStore {
     free_slots: VecDeque<u32>,
     config: ShardConfig,
     incidents: Incidents,
+    indexes: Indexes,
     /// Whether data has been accepted in advance of its room, since the last maintenance.
     owes_room: bool,
 }
@@ -55,6 +58,7 @@ impl SharedStore {
             free_slots: (0..CLIENT_SLOTS as u32).collect(),
             config,
             incidents: Incidents::default(),
+            indexes: Indexes::default(),
             owes_room: false,
         })
     }
@@ -141,9 +145,18 @@ impl SharedStore {
         &mut self.shards[self.entered.expect("the daemon is inside a shard")]
     }
 
-    fn shard_of(&mut self, key: &Key) -> &mut Shard {
-        assert_eq!(self.entered, Some(key.shard(self.shards.len())), "outside the key's shard");
-        self.current()
+    fn write(&mut self, key: &Key, change: &Change) {
+        let shard = self.shard_of(key);
+        if self.shards[shard].records.apply(key, change) {
+            self.config.node.shards[shard].flag_garbage();
+        }
+    }
+
+    /// The number of the current shard, which must be that of `key`.
+    fn shard_of(&self, key: &Key) -> usize {
+        let shard = key.shard(self.shards.len());
+        assert_eq!(self.entered, Some(shard), "outside the key's shard");
+        shard
     }
 }
 
@@ -169,13 +182,37 @@ impl Store for SharedStore {
     }
 
     fn get(&mut self, key: &Key) -> Option<Record<'_>> {
-        self.shard_of(key).records.get(key)
+        let shard = self.shard_of(key);
+        self.shards[shard].records.get(key)
+    }
+
+    fn get_indexed(&mut self, key: &Key) -> (Option<Record<'_>>, Option<&mut PieceIndex>) {
+        let shard = self.shard_of(key);
+        let record = self.shards[shard].records.get(key);
+        (record, self.indexes.of(key, record.as_ref()))
     }
 
     fn apply(&mut self, key: &Key, change: Change<'_>) {
-        if change != Change::None && self.shard_of(key).records.apply(key, &change) {
-            self.config.node.shards[key.shard(self.shards.len())].flag_garbage();
+        match &change {
+            Change::None => {}
+            Change::Edit(header, Edit::Cut(place))
+                if self.get(key).is_some_and(|it| it.is_crowded()) =>
+            {
+                self.cut(key, *header, slice::from_ref(place));
+            }
+            _ => {
+                self.indexes.notice(key, &change);
+                self.write(key, &change);
+            }
         }
+    }
+
+    fn cut(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
+        let shard = self.shard_of(key);
+        let cell = self.shards[shard].records.cell(key);
+        let packed = cell::pieces_mut(cell.expect("pieces are cut out of a stored record"));
+        let rest = self.indexes.cut(key, packed, places);
+        self.write(key, &Change::Edit(header, Edit::Cut(rest)));
     }
 
     fn has_room(&mut self, bytes: usize) -> bool {

@@ -389,6 +389,16 @@ impl WriteTxn {
         });
     }
 
+    /// Stores an entry of `len` bytes, which the caller must fill in before the next change.
+    pub fn reserve(&mut self, key: &[u8], len: usize) -> Region {
+        let mut entry = ffi::MDB_val { mv_size: len, mv_data: null_mut() };
+        // SAFETY: the transaction is live, and with this flag LMDB reads only the entry's size.
+        check(unsafe {
+            ffi::mdb_put(self.txn, self.env.dbi, &mut val(key), &mut entry, ffi::MDB_RESERVE)
+        });
+        self.env.region(&entry)
+    }
+
     pub fn delete(&mut self, key: &[u8]) {
         // SAFETY: the transaction is live, and LMDB only reads the slice.
         is_found(unsafe { ffi::mdb_del(self.txn, self.env.dbi, &mut val(key), null_mut()) });

@@ -5,6 +5,8 @@
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nix::sys::uio::pwrite;
+
 use super::entry::{self, LmdbKey};
 use super::env::{EnvStats, ReadTxn, Region, WriteTxn};
 use super::epoch::{Epoch, Purpose};
@@ -145,6 +147,30 @@ impl ShardFile {
             None => txn.delete(lmdb_key),
         }
         self.epoch.account(lmdb_key, old, new);
+        true
+    }
+
+    /// Gives a stored record a new cell of `size`, which starts with `kept` bytes of the old one.
+    /// Returns false if there is no room.
+    pub fn move_cell(&mut self, key: &Key, kept: usize, size: usize) -> bool {
+        self.commit();
+        let old = self.find(key).expect("only a stored record has a cell");
+        let (cell, lmdb_key) = (entry::cell_range(key, old.len), LmdbKey::of(key));
+        let len = old.len - cell.len() + size;
+        if !self.make_room(len, if len < old.len { Purpose::Shrink } else { Purpose::Finish }) {
+            return false;
+        }
+        let new = self.write_txn(self.stats().change_cost + len).reserve(&lmdb_key, len);
+        let env = &self.epoch.env;
+        // SAFETY: we are alone in the shard. The old entry belongs to the state that the transaction
+        // started from, which it does not touch, so the two do not overlap.
+        let (from, to) = unsafe { (env.bytes(old), env.bytes_mut(new)) };
+        let (head, tail) = (&from[..cell.start + kept], &from[cell.end..]);
+        // Writing to the file saves a fault for each page, which takes longer than the copy.
+        let written = pwrite(env.file(), head, new.offset as _).unwrap_or(0);
+        to[written..head.len()].copy_from_slice(&head[written..]);
+        to[cell.start + size..].copy_from_slice(tail);
+        self.epoch.account(&lmdb_key, Some(old.len), Some(len));
         true
     }
 

@@ -57,7 +57,7 @@ impl ShardRecords {
         (in_file + on_heap).saturating_sub(self.spill.len() - on_heap)
     }
 
-    fn cell(&mut self, key: &Key) -> Option<&mut [u8]> {
+    pub fn cell(&mut self, key: &Key) -> Option<&mut [u8]> {
         let spilled =
             if self.spill.is_empty() { None } else { self.spill.get_mut(&*LmdbKey::of(key)) };
         let entry = match spilled {
@@ -84,11 +84,21 @@ impl ShardRecords {
         };
         if cell.as_ref().is_some_and(|cell| rewrite.fits(cell.len())) {
             rewrite.apply(cell.expect("the cell exists"));
+        } else if self.move_large_cell(key, &rewrite) {
+            rewrite.apply(self.cell(key).expect("the cell exists"));
         } else {
-            let entry = entry::build(key, &old, &rewrite);
+            let entry = entry::build(key, &self.get(key).unwrap_or_default(), &rewrite);
             self.store(key, Some(entry));
         }
         rewrite.leaves_vacant()
+    }
+
+    /// Gives a large record the new cell that `rewrite` needs, if it keeps its contents. Building
+    /// that on the heap would take several times as long. Returns whether it did.
+    fn move_large_cell(&mut self, key: &Key, rewrite: &Rewrite) -> bool {
+        let unmoved = rewrite.unmoved().filter(|&len| len > BATCH_BYTES && self.spill.is_empty());
+        let file = self.file.as_mut().zip(unmoved);
+        file.is_some_and(|(file, unmoved)| file.move_cell(key, unmoved, rewrite.size_with_spare()))
     }
 
     fn store(&mut self, key: &Key, entry: Option<Vec<u8>>) {

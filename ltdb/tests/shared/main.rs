@@ -2,6 +2,7 @@
 
 mod access;
 mod crashes;
+mod crowded;
 mod fixture;
 mod model;
 #[path = "../../../tests/src/prerequisite.rs"]
