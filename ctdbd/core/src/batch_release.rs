@@ -1,14 +1,15 @@
 //! Releases many pieces of a dead client with one request.
 //!
-//! Each remove costs a pass over its record, so one remove for each piece would take a time that
-//! grows with the square of their number. A *batch release* is a remove with a reserved condition,
-//! whose data is a packed list of pieces. A daemon of release 0.1.0 finds no piece with that
-//! condition and answers NOT_HELD, and the pieces are then removed one by one.
+//! A remove for each piece would take a round trip each. A *batch release* is a remove with a
+//! reserved condition, whose data is a packed list of pieces. A daemon of release 0.1.0 finds no
+//! piece with that condition and answers NOT_HELD, and the pieces are then removed one by one.
+
+use std::ops::Range;
 
 use bytes::Bytes;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{ClientId, ConditionId, Piece, Pieces};
-use ltdb::{Change, Edit, Header, Record};
+use ltdb::Record;
 
 /// The condition of a batch release. No append may have it.
 pub const CONDITION: ConditionId = ConditionId(0xffff_ffff);
@@ -38,17 +39,16 @@ pub fn fill(op: &mut Op, client: ClientId, record: &Record) {
     }
 }
 
-/// The change that gives `record` the `header`, and takes the `packed` pieces out of it. It is
-/// `None` if the record has none of them.
-pub fn remove(record: &Record, header: Header, packed: &[u8]) -> Option<Change<'static>> {
+/// Where those of the `packed` pieces lie that `record` has.
+pub fn places(record: &Record, packed: &[u8]) -> Vec<Range<usize>> {
     // Both lists are in the order of their RSNs, which a rollback may have given to two pieces.
     let released: Vec<Piece> = Pieces(packed).collect();
     let mut rest = &released[..];
-    let kept = Pieces::pack(record.pieces().filter(|piece| {
+    let found = record.pieces().places_from(0).filter(|(piece, _)| {
         rest = &rest[rest.iter().take_while(|it| it.rsn < piece.rsn).count()..];
-        !rest.iter().take_while(|it| it.rsn == piece.rsn).any(|it| it == piece)
-    }));
-    (kept.len() < record.pieces.len()).then_some(Change::Edit(header, Edit::Pieces(kept)))
+        rest.iter().take_while(|it| it.rsn == piece.rsn).any(|it| it == piece)
+    });
+    found.map(|(_, place)| place).take(released.len()).collect()
 }
 
 /// The ordinary remove that releases `piece` alone.

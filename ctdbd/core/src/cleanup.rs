@@ -47,6 +47,9 @@ impl Cleanup {
             (self.scan, self.dead) = (Scan::default(), std::mem::take(&mut self.next));
         }
         let (now, mut released) = (cx.now, 0);
+        if self.dead.iter().any(|&client| origin.release_remote_locks(client, now)) {
+            return Resume::Now;
+        }
         let entered = self.scan.step(cx.store, now, cx.settings.slice, |key, record| {
             if let Guard::Locked(lock) = record.header.guard
                 && self.dead.contains(&lock.client)
@@ -54,6 +57,7 @@ impl Cleanup {
                 origin.release(key.into(), lock.client, lock.ticket, Op::Unlock, now);
                 released += 1;
             }
+            cx.budget.charge_bytes(record.pieces.len());
             let mut held = BTreeMap::new();
             for piece in record.pieces().filter(|piece| self.dead.contains(&piece.owner)) {
                 held.entry(piece.owner).or_insert((piece, 0usize)).1 += 1;

@@ -70,7 +70,9 @@ impl Dispatcher {
         if !self.backlog.is_empty() && !cx.budget.is_spent() {
             self.run_backlog(cx);
         }
-        while let Some(key) = self.owner.pop_due(cx.now) {
+        // Even filing jobs in the backlog takes time, and any number of keys can be due at once.
+        for _ in 0..cx.settings.slice {
+            let Some(key) = self.owner.pop_due(cx.now) else { break };
             self.submit(cx, key, Job::Wake);
         }
         while self.revocations.first().is_some_and(|&(at, ..)| at <= cx.now)
@@ -81,7 +83,8 @@ impl Dispatcher {
         if !cx.serves() {
             return self.origin.pause();
         }
-        while let Some(key) = self.origin.pop_due(cx.now) {
+        for _ in 0..cx.settings.slice {
+            let Some(key) = self.origin.pop_due(cx.now) else { break };
             self.submit(cx, key, Job::Advance);
         }
     }

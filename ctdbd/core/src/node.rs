@@ -223,9 +223,8 @@ impl<S: Store, F: Files> Core<S, F> {
             self.with_catalog(|catalog| catalog.expire(now));
             self.messages.resume((&self.cluster, &mut self.outbox), now);
         }
-        if self.timers.is_due(Timer::Expiry, now) {
+        if self.timers.is_due(Timer::Expiry, now) && self.dispatcher.origin.expire(context!(self)) {
             self.timers.set(Timer::Expiry, now + EXPIRY_INTERVAL);
-            self.dispatcher.origin.expire(context!(self));
         }
         if self.timers.is_due(Timer::Background, now) {
             let next = match self.work_in_background() {
@@ -399,7 +398,12 @@ impl<S: Store, F: Files> Core<S, F> {
 
     /// The requests that wait at this node for a record, oldest first.
     pub fn waiters(&self, db: DbId, key: Bytes) -> Vec<Request> {
-        self.dispatcher.owner.waiters(&OwnedKey::new(db, key)).cloned().collect()
+        self.oldest_waiters(db, key, usize::MAX).0
+    }
+
+    /// The first `limit` of [`Self::waiters`], and how many there are in all.
+    pub fn oldest_waiters(&self, db: DbId, key: Bytes, limit: usize) -> (Vec<Request>, usize) {
+        self.dispatcher.owner.waiters(&OwnedKey::new(db, key), limit)
     }
 
     /// Whether a change to a record has woken waiters that are yet to be tried.

@@ -13,6 +13,10 @@ use super::call::Call;
 const CLIENT_BYTES: usize = 128 << 20;
 /// Above this many bytes in all clients' calls together, only releases are taken on.
 const NODE_BYTES: usize = 1 << 30;
+/// From this many calls on, a client may have only [`FEW_CALLS`] in flight beside its releases.
+/// That bounds the passes that a recovery makes over them.
+const NODE_CALLS: usize = 1 << 19;
+const FEW_CALLS: usize = 16;
 
 #[derive(Default)]
 pub struct Accounts {
@@ -36,18 +40,14 @@ struct InFlight {
 }
 
 impl Account {
-    pub fn has_calls(&self) -> bool {
-        self.releases.calls + self.others.calls > 0
-    }
-
     fn allowance_of(&mut self, call: &Call) -> &mut InFlight {
         if call.releases() { &mut self.releases } else { &mut self.others }
     }
 }
 
 impl Accounts {
-    /// Charges a call to its client, if the limits allow.
-    pub fn charge(&mut self, call: &Call) -> Result<(), Failure> {
+    /// Charges a call to its client, if the limits allow. The node has `calls` under way already.
+    pub fn charge(&mut self, call: &Call, calls: usize) -> Result<(), Failure> {
         let used = self.clients.entry(call.route.client).or_default().allowance_of(call);
         let why = if used.calls >= MAX_IN_FLIGHT {
             "a client may have 4,096 requests in flight, and as many releases"
@@ -55,6 +55,8 @@ impl Accounts {
             "a client may have 128 MiB of requests in flight, and as much of releases"
         } else if self.bytes + call.bytes > NODE_BYTES && !call.releases() {
             "a node's clients may have 1 GiB of requests in flight"
+        } else if calls >= NODE_CALLS && used.calls >= FEW_CALLS && !call.releases() {
+            "a client may have 16 requests in flight while its node has 524,288"
         } else {
             used.calls += 1;
             used.bytes += call.bytes;

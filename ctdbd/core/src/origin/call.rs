@@ -18,6 +18,11 @@ pub struct Call {
     pub op: Op,
     pub route: Route,
     pub stage: Stage,
+    /// Whether the call waits at its DMASTER.
+    pub is_parked: bool,
+    /// The call's neighbours among the parked calls of its key, or among the others.
+    pub previous: Option<u32>,
+    pub next: Option<u32>,
     /// Where the call was last redirected to. The cache of locations may forget that during a
     /// backoff.
     pub redirect: Option<Vnn>,
@@ -77,6 +82,9 @@ impl Call {
             op,
             route: Route { client, ticket, ..Route::default() },
             stage: Stage::Unsent,
+            is_parked: false,
+            previous: None,
+            next: None,
             redirect: None,
             begun: false,
             absence: Absence::Replaced,

@@ -4,7 +4,8 @@
 //! one migration. A call that the DMASTER *parks*, because it must wait there, makes room for the
 //! next.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
 
 use ctdb_protocol::limits::{MAX_IN_FLIGHT, MAX_RECORD};
 use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Request, Status};
@@ -13,6 +14,7 @@ use ltdb::Store;
 
 use super::accounts::Accounts;
 use super::call::{Call, RemoteLock, Stage};
+use super::call_list::{CallList, Calls};
 use crate::api::Effect;
 use crate::batch_release;
 use crate::context::Context;
@@ -20,17 +22,22 @@ use crate::key::OwnedKey;
 
 /// The most locks that a node's clients may hold on other nodes' records.
 const MAX_REMOTE_LOCKS: usize = 256 * MAX_IN_FLIGHT;
+/// How many of a dead client's remote locks are released in one go.
+const RELEASE_SLICE: usize = 1024;
+
+/// A client, one of its tickets, and the REQID of a call that it made with that ticket.
+type Caller = (ClientId, u32, u32);
 
 /// The requests of this node's clients.
 #[derive(Default)]
 pub struct Origin {
-    /// The calls, by the REQID that they have between daemons.
-    pub(super) calls: FastMap<u32, Call>,
+    pub(super) calls: Calls,
+    callers: BTreeSet<Caller>,
     last_reqid: u32,
     pub(super) queues: FastMap<OwnedKey, KeyQueue>,
     /// By client and ticket. A *ticket* is the client's own REQID for the request that took the
     /// lock.
-    pub(super) remote_locks: FastMap<(ClientId, u32), RemoteLock>,
+    pub(super) remote_locks: BTreeMap<(ClientId, u32), RemoteLock>,
     accounts: Accounts,
     /// How many calls are *orphans*, whose answer nobody awaits.
     orphans: usize,
@@ -44,17 +51,19 @@ pub struct Origin {
     due: VecDeque<OwnedKey>,
     /// Whether every key may be due, because the node has not been serving.
     paused: bool,
+    /// Where the pass of [`Self::expire`] goes on, among the calls and among the remote locks.
+    unchecked: (Option<Caller>, Option<(ClientId, u32)>),
 }
 
 /// The calls for one key. It exists just while there are any.
 #[derive(Default)]
 pub(super) struct KeyQueue {
     /// The calls that are not parked. Only the first of them is under way.
-    pub waiting: VecDeque<u32>,
+    pub waiting: CallList,
     /// The calls that wait at the DMASTER, oldest first.
-    pub parked: VecDeque<u32>,
+    pub parked: CallList,
     /// The parked calls for which a CANCEL is yet to be sent.
-    pub cancels: Vec<u32>,
+    pub cancels: VecDeque<u32>,
     /// The highest RSN with which the record has come to this node. A reply that was overtaken by
     /// such an arrival has nothing to add to it.
     pub arrived: Rsn,
@@ -80,10 +89,10 @@ impl Origin {
         };
         let call = Call::new(OwnedKey::new(db, key), client, ticket, op, cx.now);
         let call = call.waiting(timeout_ms, wait_ms);
-        match self.check(&call).and_then(|()| self.accounts.charge(&call)) {
+        match self.check(&call).and_then(|()| self.accounts.charge(&call, self.calls.len())) {
             Ok(()) => match undone {
                 Some(undone) => self.undo(cx, call, undone),
-                None => self.enqueue(call),
+                None => _ = self.enqueue(call),
             },
             Err(failure) => {
                 answer_client(cx, &call, Reply::Error(failure));
@@ -145,11 +154,16 @@ impl Origin {
     }
 
     fn find_ticket(&self, key: &OwnedKey, client: ClientId, ticket: u32) -> Option<u32> {
-        let queue = self.queues.get(key)?;
-        queue.parked.iter().chain(&queue.waiting).copied().find(|reqid| {
-            let route = self.calls[reqid].route;
-            (route.client, route.ticket) == (client, ticket)
-        })
+        self.calls_of(client, ticket..=ticket).find(|reqid| self.calls[reqid].key == *key)
+    }
+
+    fn calls_of(
+        &self,
+        client: ClientId,
+        tickets: RangeInclusive<u32>,
+    ) -> impl Iterator<Item = u32> {
+        let callers = (client, *tickets.start(), 0)..=(client, *tickets.end(), u32::MAX);
+        self.callers.range(callers).map(|&(_, _, reqid)| reqid)
     }
 
     /// Answers a call that is still under way with `failure`, and abandons it.
@@ -160,31 +174,47 @@ impl Origin {
         self.abandon(cx, reqid);
     }
 
-    /// Abandons the calls of a client that is gone, and releases its remote locks. Returns how many
-    /// locks and pieces it took through the daemon and kept.
+    /// Abandons the calls of a client that is gone, and starts to release its remote locks. Returns
+    /// how many locks and pieces it took through the daemon and kept.
     pub fn disconnect<S: Store>(&mut self, cx: &mut Context<S>, client: ClientId) -> i64 {
-        let account = self.accounts.close(client);
-        if account.has_calls() {
-            for reqid in self.find(|call| call.route.client == client && !call.orphan) {
-                self.abandon(cx, reqid);
-            }
+        let calls = self.calls_of(client, 0..=u32::MAX).filter(|reqid| !self.calls[reqid].orphan);
+        for reqid in calls.collect::<Vec<_>>() {
+            self.abandon(cx, reqid);
         }
-        let held = self.remote_locks.iter().filter(|((holder, _), _)| *holder == client);
-        let held: Vec<_> = held.map(|(&(_, ticket), lock)| (lock.key.clone(), ticket)).collect();
-        for (key, ticket) in held {
-            self.release(key, client, ticket, Op::Unlock, cx.now);
-        }
-        account.held
+        self.release_remote_locks(client, cx.now);
+        self.accounts.close(client).held
     }
 
-    /// Fails the requests that have waited too long, and forgets expired locks.
-    pub fn expire<S: Store>(&mut self, cx: &mut Context<S>) {
-        let now = cx.now;
-        self.remote_locks.retain(|_, lock| now < lock.expired);
-        for reqid in self.find(|call| call.overdue(now).is_some()) {
-            let failure = self.calls[&reqid].overdue(now).expect("it was just found overdue");
-            self.fail(cx, reqid, failure);
+    /// Releases a slice of the remote locks of a client that is gone. Returns whether it had any.
+    pub fn release_remote_locks(&mut self, client: ClientId, now: Time) -> bool {
+        let held = self.remote_locks.range((client, 0)..=(client, u32::MAX)).take(RELEASE_SLICE);
+        let held: Vec<_> = held.map(|(&(_, ticket), lock)| (lock.key.clone(), ticket)).collect();
+        let had_any = !held.is_empty();
+        for (key, ticket) in held {
+            self.release(key, client, ticket, Op::Unlock, now);
         }
+        had_any
+    }
+
+    /// Does a slice of a pass that fails the requests that have waited too long, and forgets
+    /// expired locks. Returns whether the pass is over.
+    pub fn expire<S: Store>(&mut self, cx: &mut Context<S>) -> bool {
+        let (now, slice) = (cx.now, cx.settings.slice);
+        let (call, lock) = match self.unchecked {
+            (None, None) => (Some(Caller::default()), Some(Default::default())),
+            unchecked => unchecked,
+        };
+        let mut locks = lock.into_iter().flat_map(|from| self.remote_locks.range(from..));
+        let expired = locks.by_ref().take(slice).filter(|(_, lock)| lock.expired <= now);
+        let expired: Vec<_> = expired.map(|(&holder, _)| holder).collect();
+        let mut callers = call.into_iter().flat_map(|from| self.callers.range(from..));
+        let overdue = |&(_, _, reqid): &Caller| Some((reqid, self.calls[&reqid].overdue(now)?));
+        let overdue: Vec<_> = callers.by_ref().take(slice).filter_map(overdue).collect();
+        self.unchecked = (callers.next().copied(), locks.next().map(|(&holder, _)| holder));
+
+        expired.iter().for_each(|holder| _ = self.remote_locks.remove(holder));
+        overdue.into_iter().for_each(|(reqid, failure)| self.fail(cx, reqid, failure));
+        self.unchecked == (None, None)
     }
 
     /// The key of the request with this REQID.
@@ -211,7 +241,7 @@ impl Origin {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        self.backoffs.first().map(|&(until, _)| until)
+        if self.due.is_empty() { self.backoffs.first().map(|it| it.0) } else { Some(Time::ZERO) }
     }
 
     /// Sends nothing more while the node does not serve. Every key is due once it does.
@@ -230,7 +260,8 @@ impl Origin {
         if std::mem::take(&mut self.paused) {
             self.due = self.queues.keys().cloned().collect();
         }
-        while let Some(&(until, reqid)) = self.backoffs.first()
+        while self.due.is_empty()
+            && let Some(&(until, reqid)) = self.backoffs.first()
             && until <= now
         {
             self.backoffs.pop_first();
@@ -260,13 +291,14 @@ impl Origin {
         }
     }
 
-    fn enqueue_orphan(&mut self, mut call: Call) {
+    fn enqueue_orphan(&mut self, mut call: Call) -> u32 {
         call.orphan = true;
         self.orphans += 1;
-        self.enqueue(call);
+        self.enqueue(call)
     }
 
-    fn enqueue(&mut self, mut call: Call) {
+    /// Adds a call behind the others for its key, and returns its REQID.
+    fn enqueue(&mut self, mut call: Call) -> u32 {
         let holder = (call.route.client, call.route.ticket);
         let lock = if call.op.unlocks() { self.remote_locks.remove(&holder) } else { None };
         call.route.known = lock.as_ref().map_or(Rsn(0), |lock| lock.base);
@@ -279,8 +311,10 @@ impl Origin {
         if queue.waiting.is_empty() {
             self.due.push_back(call.key.clone());
         }
-        queue.waiting.push_back(reqid);
         self.calls.insert(reqid, call);
+        self.callers.insert((holder.0, holder.1, reqid));
+        queue.waiting.push_back(&mut self.calls, reqid);
+        reqid
     }
 
     /// A call keeps its REQID until its one answer comes, so no answer can meet the wrong call.
@@ -303,29 +337,24 @@ impl Origin {
     fn withdraw<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32) {
         let call = self.call(reqid);
         call.withdrawn = true;
-        let key = call.key.clone();
+        let (key, is_parked) = (call.key.clone(), call.is_parked);
         if call.can_be_dropped() {
             self.finish(cx, reqid, Reply::Error(Status::CANCELLED.into()));
-        } else if let Some(queue) = self.queues.get_mut(&key).filter(|l| l.parked.contains(&reqid))
-        {
-            queue.cancels.push(reqid);
+        } else if let Some(queue) = self.queues.get_mut(&key).filter(|_| is_parked) {
+            queue.cancels.push_back(reqid);
         }
         self.due.push_back(key);
     }
 
     /// Ends a call, and gives its client the answer.
     pub(super) fn finish<S: Store>(&mut self, cx: &mut Context<S>, reqid: u32, reply: Reply) {
-        let call = self.calls.remove(&reqid).expect("a call finishes once");
-        self.accounts.bytes -= call.bytes;
+        let call = &self.calls[&reqid];
         let queue = self.queues.get_mut(&call.key).expect("every call is in its key's queue");
-        // A call that was sent is the first in its queue, or is parked.
-        let was_parked =
-            matches!(call.stage, Stage::Sent(_)) && queue.waiting.front() != Some(&reqid);
-        let calls = if was_parked { &mut queue.parked } else { &mut queue.waiting };
-        let place = calls.iter().position(|&other| other == reqid);
-        let place = place.expect("every call is in its key's queue");
-        calls.remove(place);
-        cx.budget.charge_bytes(place * size_of::<u32>());
+        let list = if call.is_parked { &mut queue.parked } else { &mut queue.waiting };
+        list.remove(&mut self.calls, reqid);
+        let call = self.calls.remove(&reqid).expect("a call finishes once");
+        self.callers.remove(&(call.route.client, call.route.ticket, reqid));
+        self.accounts.bytes -= call.bytes;
         if queue.waiting.is_empty() && queue.parked.is_empty() {
             self.queues.remove(&call.key);
         }
@@ -338,15 +367,16 @@ impl Origin {
         if let Some(packed) = batch_release::pieces_of(&call.op).filter(|_| reply != Reply::Removed)
         {
             // The DMASTER is too old for a batch. Its pieces have left the shadow copy already.
+            let mut previous = None;
             for piece in Pieces(packed) {
                 let op = batch_release::single(&piece);
                 let mut single = Call::new(call.key.clone(), piece.owner, piece.ticket, op, cx.now);
                 single.begun = true;
-                self.enqueue_orphan(single);
-            }
-            // They go first, or the record could arrive with them in it and fill a later batch.
-            if let Some(queue) = self.queues.get_mut(&call.key) {
-                queue.waiting.rotate_right(Pieces(packed).count());
+                let reqid = self.enqueue_orphan(single);
+                // They go first, or the record could arrive with them in it and fill a later batch.
+                let queue = self.queues.get_mut(&call.key).expect("a call was just added to it");
+                queue.waiting.remove(&mut self.calls, reqid);
+                queue.waiting.insert_after(&mut self.calls, previous.replace(reqid), reqid);
             }
         }
         let undo = match (call.op, reply) {

@@ -5,6 +5,7 @@
 
 mod accounts;
 mod call;
+mod call_list;
 mod calls;
 pub mod resend;
 pub mod routing;

@@ -28,12 +28,11 @@ pub fn requeue(origin: &mut Origin, roster: &Roster, after_loss: bool) {
         if call.is_removing() && (lost || after_loss) {
             call.absence = call.absence.max(Absence::Unknown);
         }
-        call.stage = Stage::Unsent;
+        (call.stage, call.is_parked) = (Stage::Unsent, false);
         call.route.hops = 0;
     }
     for queue in origin.queues.values_mut() {
-        queue.parked.append(&mut queue.waiting);
-        queue.waiting = std::mem::take(&mut queue.parked);
+        queue.waiting.prepend(&mut origin.calls, std::mem::take(&mut queue.parked));
         queue.cancels.clear();
         // The record may have rolled back, so whatever arrived before says nothing any more.
         queue.arrived = Rsn(0);
@@ -54,8 +53,10 @@ pub fn doubts(origin: &Origin) -> impl Iterator<Item = &OwnedKey> {
 /// nodes may have finished it and served.
 pub fn confirm_removes(origin: &mut Origin, bases: &[Entry<Rsn>]) {
     for entry in bases {
-        for reqid in origin.queues.get(&entry.into()).into_iter().flat_map(|queue| &queue.waiting) {
-            let call = origin.calls.get_mut(reqid).expect("the call is under way");
+        let mut next = origin.queues.get(&entry.into()).and_then(|queue| queue.waiting.first());
+        while let Some(reqid) = next {
+            let call = origin.call(reqid);
+            next = call.next;
             if call.is_removing() && entry.about <= call.route.known {
                 call.absence = Absence::Removed;
             }

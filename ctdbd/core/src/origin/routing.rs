@@ -30,14 +30,19 @@ pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKe
     while !cx.cluster.frozen
         && let Some(queue) = origin.queues.get_mut(key)
     {
-        for reqid in std::mem::take(&mut queue.cancels) {
+        while let Some(&reqid) = queue.cancels.front() {
+            if cx.budget.is_spent() {
+                return origin.put_off(key);
+            }
+            queue.cancels.pop_front();
+            cx.budget.charge(0);
             if let Some(Stage::Sent(peer)) = origin.calls.get(&reqid).map(|call| call.stage)
                 && let Some(member) = cx.cluster.roster.member(peer.node)
             {
                 cx.send(member.vnn, key.db, reqid, Body::Cancel { key: key.bytes.clone() });
             }
         }
-        let Some(&reqid) = queue.waiting.front() else { return };
+        let Some(reqid) = queue.waiting.first() else { return };
         let call = origin.call(reqid);
         if call.stage != Stage::Unsent {
             return;
@@ -76,9 +81,13 @@ fn send<S: Store>(
         return Ok(None);
     }
 
+    let is_remove = matches!(call.op, Op::Remove { .. });
+    let is_single = is_remove && batch_release::pieces_of(&call.op).is_none();
+    let (stored, mut index) =
+        if is_single { cx.store.get_indexed(&borrowed) } else { (stored, None) };
     let copy = stored.unwrap_or_default();
     let stored_dmaster = copy.header.dmaster;
-    cx.budget.charge(call.bytes + copy.pieces.len());
+    cx.budget.charge(call.bytes);
     let must_finish = call.begun || call.route.in_doubt;
     if call.op.unlocks() && !must_finish {
         // A lock keeps its record from moving, so one that was taken on this node has expired.
@@ -87,10 +96,15 @@ fn send<S: Store>(
     if !must_finish || matches!(call.op, Op::Append { .. }) {
         call.route.known = copy.header.base;
     }
-    if let Some(change) = shadow::take_piece(call, &copy) {
-        cx.store.apply(&borrowed, change);
+    let taken = shadow::take_piece(call, &copy, index.as_deref_mut());
+    if is_remove {
+        cx.budget.charge_bytes(index.map_or(copy.pieces.len(), |index| index.take_cost()));
+    }
+    if let Some(places) = taken {
+        let header = copy.header;
+        cx.store.cut(&borrowed, header, &places);
         call.begun = true;
-    } else if matches!(call.op, Op::Remove { .. }) && !call.begun {
+    } else if is_remove && !call.begun {
         return Err(refuse(Status::NOT_HELD));
     }
     // A node that says it is full is neither handed the record, nor lent a copy.
@@ -137,13 +151,14 @@ pub fn handle_reply<S: Store>(
         _ if (!is_final || access.is_some()) && cx.cluster.frozen => return,
         Reply::Parked if access.is_some() => return cx.reject(src, Violation::UnexpectedReply),
         // A parked call pins its record, so only a final answer can follow.
-        _ if !is_final && queue.waiting.front() != Some(&reqid) => {
+        _ if !is_final && call.is_parked => {
             return cx.reject(src, Violation::UnexpectedReply);
         }
         Reply::Parked => {
-            queue.waiting.pop_front();
-            queue.parked.push_back(reqid);
+            call.is_parked = true;
             queue.cancels.extend(call.withdrawn.then_some(reqid));
+            queue.waiting.remove(&mut origin.calls, reqid);
+            queue.parked.push_back(&mut origin.calls, reqid);
             cx.placement.set_location(key.hash, src);
         }
         Reply::Dmaster { image, stay_ms } => {
@@ -158,7 +173,8 @@ pub fn handle_reply<S: Store>(
         // The record is locked, so the calls behind this checkout go first. One may be the unlock.
         Reply::Redirect(next) if next == src && access.is_some() => {
             call.redirect = Some(next);
-            queue.waiting.rotate_left(1);
+            queue.waiting.remove(&mut origin.calls, reqid);
+            queue.waiting.push_back(&mut origin.calls, reqid);
             back_off(origin, reqid, cx.now + LOCKED_BACKOFF);
         }
         Reply::Redirect(next) => follow_redirect(origin, cx, reqid, next),
@@ -280,10 +296,10 @@ fn handle_answer<S: Store>(
     }
     call.stage = Stage::Unsent;
     call.route.hops = 0;
-    if let Some(place) = queue.parked.iter().position(|&other| other == reqid) {
+    if std::mem::take(&mut call.is_parked) {
         // This call holds the lock that the others in the queue may be waiting for, so it goes
         // next.
-        queue.parked.remove(place);
-        queue.waiting.insert(queue.waiting.len().min(1), reqid);
+        queue.parked.remove(&mut origin.calls, reqid);
+        queue.waiting.insert_after(&mut origin.calls, queue.waiting.first(), reqid);
     }
 }

@@ -5,10 +5,12 @@
 //! clients. A piece is added before its client hears of the grant, and is dropped before its
 //! release is sent. So a recovery neither loses a piece that is held, nor revives a released one.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::{Image, Vnn};
-use ltdb::{Change, Edit, Flags, Header, Key, Record, Store, find_piece};
+use ltdb::{Change, Edit, Flags, Header, Key, PieceIndex, Record, Store, find_piece_indexed};
 
 use super::call::Call;
 use crate::batch_release;
@@ -23,8 +25,10 @@ pub fn merge<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, image: Imag
     }
     let blank = Record { header: Header { dmaster, ..Header::default() }, ..Record::default() };
     let copy = stored.unwrap_or(blank);
-    cx.budget.charge_bytes(copy.pieces.len() + image.packed_len());
     let change = copy.merge(image);
+    let is_appended =
+        image.rsn > copy.header.rsn && matches!(change, Change::Edit(_, Edit::Append(_)));
+    cx.budget.charge_bytes(image.packed_len() + if is_appended { 0 } else { copy.pieces.len() });
     cx.store.apply(key, change);
 }
 
@@ -55,18 +59,22 @@ pub fn keep_read_copy<S: Store>(cx: &mut Context<S>, key: &Key, dmaster: Vnn, im
 
 /// Finds the piece that a remove means in the shadow `copy`, and names that very piece in the call.
 ///
-/// Returns the change that drops the piece from the copy, or `None` if the client has no such
-/// piece.
-pub fn take_piece(call: &mut Call, copy: &Record) -> Option<Change<'static>> {
+/// Returns the places to cut out of the copy, or `None` if the client has no such piece.
+pub fn take_piece(
+    call: &mut Call,
+    copy: &Record,
+    index: Option<&mut PieceIndex>,
+) -> Option<Vec<Range<usize>>> {
     if let Some(packed) = batch_release::pieces_of(&call.op) {
-        return batch_release::remove(copy, copy.header, packed);
+        return Some(batch_release::places(copy, packed)).filter(|places| !places.is_empty());
     }
     let Op::Remove { condition, data, piece } = &mut call.op else { return None };
-    let (found, place) = find_piece(copy, call.route.client, *condition, data, *piece)?;
+    let (found, place) =
+        find_piece_indexed(copy, index, call.route.client, *condition, data, *piece)?;
     // Given all the piece's bytes, even a DMASTER that does not know the condition will find it.
     if data != found.data {
         *data = Bytes::copy_from_slice(found.data);
     }
     *piece = Some(found.ticket);
-    Some(Change::Edit(copy.header, Edit::Cut(place)))
+    Some(Vec::from([place]))
 }

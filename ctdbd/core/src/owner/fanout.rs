@@ -1,18 +1,21 @@
-//! Bounds the memory that it takes to answer many reads of large records at once.
+//! Bounds the memory that it takes to send large records to readers that are slow.
 
 use std::time::Duration;
 
-use ctdb_protocol::{Image, Time, Vnn};
+use ctdb_protocol::{Image, Vnn};
 
 use crate::context::Context;
 use crate::key::OwnedKey;
 
 /// A record below this size is cheaper to copy than to remember.
 const LARGE: usize = 4 << 10;
-/// While a link has more bytes than this to deliver, no large record is sent over it to a reader.
+/// A link keeps a copy of each answer. Below this size, that is less than a waiting request takes.
+const LARGE_FOR_LINK: usize = 512;
+/// While a link has more bytes than this to deliver, no large record is sent over it.
 const MAX_BACKLOG: usize = 32 << 20;
-/// How soon to look at such a link again.
-const RETRY: Duration = Duration::from_millis(10);
+/// How soon to try again for a request that is put off. A watch misses nothing by that, since it is
+/// answered whenever the RSN has passed the one that it knows.
+pub const RETRY: Duration = Duration::from_millis(10);
 
 /// The last large record that was fetched, so that the answers to local clients share one copy.
 #[derive(Default)]
@@ -40,16 +43,13 @@ impl SharedImage {
     }
 }
 
-/// Until when to put off a read by `src` of a record with `size` bytes, because earlier answers have
-/// yet to reach that node, or this node's clients. A watch misses nothing by that, since it is
-/// answered whenever the RSN has passed the one that it knows.
-pub fn delay<S>(cx: &Context<S>, src: Vnn, size: usize, clients_are_behind: bool) -> Option<Time> {
-    if size < LARGE {
-        return None;
-    }
-    let node = cx.cluster.node_of(src)?;
-    let is_local = node == cx.cluster.me.node;
-    let is_behind =
-        if is_local { clients_are_behind } else { cx.outbox.links.backlog(node) > MAX_BACKLOG };
-    is_behind.then(|| cx.now + RETRY)
+/// Whether the link to `vnn` has too much left to deliver. This node has no link to itself.
+pub fn is_behind<S>(cx: &Context<S>, vnn: Vnn) -> bool {
+    vnn != cx.cluster.vnn()
+        && cx.cluster.node_of(vnn).is_some_and(|node| cx.outbox.links.backlog(node) > MAX_BACKLOG)
+}
+
+/// Whether a record of `size` bytes should wait for a reader that is behind.
+pub fn is_large(size: usize, is_remote: bool) -> bool {
+    size >= if is_remote { LARGE_FOR_LINK } else { LARGE }
 }

@@ -8,6 +8,7 @@ use ctdb_protocol::message::{Body, Op, Reply};
 use ctdb_protocol::{Image, Vnn};
 use ltdb::{Change, Flags, Header, Key, Record, Store};
 
+use super::fanout;
 use super::request::OwnerRequest;
 use crate::context::Context;
 use crate::error::Violation;
@@ -31,12 +32,15 @@ pub(super) struct Usage {
     is_new: bool,
     /// Whether the record is small, and has no pieces.
     is_unused: bool,
+    /// Whether the record has so many pieces that only a daemon works on them, wherever it is.
+    is_crowded: bool,
 }
 
 impl Usage {
     pub fn of(record: &Record, is_new: bool) -> Self {
         let is_small = record.value.is_none_or(|value| value.len() <= SMALL_VALUE);
-        Self { header: record.header, is_new, is_unused: is_small && record.pieces.is_empty() }
+        let is_unused = is_small && record.pieces.is_empty();
+        Self { header: record.header, is_new, is_unused, is_crowded: record.is_crowded() }
     }
 }
 
@@ -56,7 +60,7 @@ pub(super) fn redirect<S: Store>(cx: &mut Context<S>, key: &Key, stored: Vnn, ho
 pub(super) fn is_due<S: Store>(
     cx: &mut Context<S>,
     key: &Key,
-    Usage { header, is_new, is_unused }: Usage,
+    Usage { header, is_new, is_unused, is_crowded }: Usage,
     request: &OwnerRequest,
 ) -> bool {
     let (op, route) = (&request.body.op, request.body.route);
@@ -72,6 +76,8 @@ pub(super) fn is_due<S: Store>(
     let bonus = if is_unused && matches!(op, Op::Append { .. }) { FIRST_PIECE_BONUS } else { 0 };
     counted.lacount.saturating_add(bonus) > cx.settings.migrate_after
         && route.hops < CHASE_HOPS
+        && !is_crowded
+        && !fanout::is_behind(cx, cx.cluster.lmaster(key))
         && header.guard.is_free(cx.now)
         && !header.flags.has(Flags::PINNED)
         && cx.placement.may_leave(key.hash, cx.now)
@@ -124,6 +130,12 @@ pub fn pass_on<S: Store>(
     }
     if reqid == UNASKED {
         return cx.install(&key, &image, Flags::IDLE);
+    }
+    // The old owner cannot know of a slow link from here, so the record stops here instead.
+    let size = image.packed_len();
+    if fanout::is_large(size, true) && fanout::is_behind(cx, dmaster) && cx.store.has_room(size) {
+        cx.install(&key, &image, Flags::default());
+        return cx.reply(dmaster, key.db, reqid, Reply::Redirect(cx.cluster.vnn()));
     }
     // If the record is for this node, it is installed before the daemon leaves the shard.
     let old = cx.store.get(&key).unwrap_or_default().header;

@@ -7,6 +7,7 @@
 pub mod checkout;
 mod fanout;
 pub mod handover;
+mod lines;
 pub mod read_copies;
 mod request;
 mod waiters;
@@ -103,7 +104,7 @@ impl Owner {
                 cx.counters.waits += 1;
                 let queue = self.queue_of(cx, key);
                 prepare_wait(cx, key, queue, &wait);
-                queue.push(request, wait.cause, wait.until);
+                queue.push(request, wait);
             }
         }
         self.wake(cx, key);
@@ -173,7 +174,7 @@ impl Owner {
                 }
                 Attempt::Waits(wait) => {
                     prepare_wait(cx, key, queue, &wait);
-                    queue.finish(turn, Some((wait.cause, wait.until)));
+                    queue.finish(turn, Some(wait));
                 }
             }
         }
@@ -255,10 +256,10 @@ impl Owner {
         }
     }
 
-    /// The requests that wait for a record, oldest first.
-    pub fn waiters(&self, key: &OwnedKey) -> impl Iterator<Item = &Request> {
-        let requests = self.queues.get(key).into_iter().flat_map(WaitQueue::requests);
-        requests.map(|request| &request.body)
+    /// The oldest `limit` requests that wait for a record, and how many wait in all.
+    pub fn waiters(&self, key: &OwnedKey, limit: usize) -> (Vec<Request>, usize) {
+        let Some(queue) = self.queues.get(key) else { return (Vec::new(), 0) };
+        (queue.requests().take(limit).map(|request| request.body.clone()).collect(), queue.len())
     }
 
     /// Whether some waiters of a record have been woken, and have yet to be tried.

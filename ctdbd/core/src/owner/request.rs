@@ -3,11 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Failure, Op, Reply, Request, Status};
+use ctdb_protocol::message::{Failure, Op, Reply, Request, Route, Status};
 use ctdb_protocol::{ConditionId, DbId, Image, NodeSet, Piece, Pieces, Rsn, Time, Vnn};
-use ltdb::{Blocker, Call, Change, Edit, Header, Key, Record, Step, Store, Verdict, execute};
+use ltdb::{
+    Blocker, Call, Change, Edit, Header, Key, Record, Step, Store, Verdict, execute_indexed,
+};
 
 use super::fanout::{self, SharedImage};
+use super::lines::{Holder, Standing};
 use super::read_copies;
 use crate::batch_release;
 use crate::context::Context;
@@ -45,6 +48,8 @@ pub struct Wait {
     pub revoke: NodeSet,
     /// Whether the attempt has taken something back from the files, which may free any waiter.
     pub wakes_all: bool,
+    /// The line that the request stands in, if the piece in its way blocks others like it.
+    pub standing: Option<Box<Standing>>,
 }
 
 /// What must happen before a waiting request is worth another try.
@@ -62,6 +67,9 @@ pub enum WaitsFor {
     ReadCopies,
     /// The piece with this RSN is gone.
     Piece(Rsn),
+    /// It has become the first in its line. A shared lock also goes on once its own handle has
+    /// taken the byte exclusively.
+    Predecessor(Option<Holder>),
     /// Some piece of this mutex or semaphore is gone.
     Vacancy(u32),
     /// The record's contents have changed in any way.
@@ -102,7 +110,14 @@ impl Shortage {
 
 impl Wait {
     pub fn of(cause: WaitsFor, until: Option<Time>) -> Self {
-        Self { cause, until, lock_expiry: None, revoke: NodeSet::EMPTY, wakes_all: false }
+        Self {
+            cause,
+            until,
+            lock_expiry: None,
+            revoke: NodeSet::EMPTY,
+            wakes_all: false,
+            standing: None,
+        }
     }
 }
 
@@ -120,10 +135,9 @@ impl Freed {
     fn by(change: &Change, record: &Record, released: Option<&[u8]>) -> Self {
         let (header, gone) = match change {
             Change::None => return Self::NOBODY,
-            Change::Header(header) => (header, None),
+            Change::Header(header) => (header, released),
             Change::Edit(header, Edit::Append(_)) => (header, Some(&[][..])),
             Change::Edit(header, Edit::Cut(place)) => (header, Some(&record.pieces[place.clone()])),
-            Change::Edit(header, _) if released.is_some() => (header, released),
             Change::Edit(..) | Change::Remove => return Self::All,
         };
         let mut causes = Vec::new();
@@ -136,12 +150,13 @@ impl Freed {
     }
 }
 
-/// About how many bytes an operation on `record` has had to read or move.
-fn bytes_touched(record: &Record, change: &Change, verdict: &Verdict, op: Op<&[u8]>) -> usize {
+/// About how many bytes an operation has had to read or move. `searched` is what a search of the
+/// record's pieces has cost, if there was one.
+fn bytes_touched(searched: usize, change: &Change, verdict: &Verdict, op: Op<&[u8]>) -> usize {
     match (op, verdict, change) {
         (_, Verdict::Read(image), _) => image.packed_len(),
         (_, _, Change::Edit(_, Edit::Replace { value, .. })) => value.map_or(0, <[u8]>::len),
-        (Op::Append { data, .. } | Op::Remove { data, .. }, ..) => record.pieces.len() + data.len(),
+        (Op::Append { data, .. } | Op::Remove { data, .. }, ..) => searched + data.len(),
         _ => 0,
     }
 }
@@ -195,16 +210,18 @@ impl OwnerRequest {
         cx.budget.charge(0);
         let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
         let mut op = self.body.op.map(|bytes| &bytes[..]);
+        let released = batch_release::pieces_of(&self.body.op).map(|packed| &packed[..]);
         let mut shortage = (!self.fits(cx, &key)).then_some(Shortage::Room);
-        if let Op::Fetch { after } = op
-            && let Some(record) = cx.store.get(&key).filter(|it| Some(it.header.rsn) != after)
-            && let size = record.image().packed_len()
-            && let Some(until) = fanout::delay(cx, self.src, size, scratch.clients_are_behind)
-        {
+        if let Some(until) = self.delay(cx, &key, &scratch) {
             return Attempt::Waits(Wait::of(WaitsFor::Deadline, Some(until)));
         }
 
-        let stored = cx.store.get(&key);
+        let (stored, mut index) = match op {
+            Op::Append { .. } | Op::Remove { .. } if released.is_none() => {
+                cx.store.get_indexed(&key)
+            }
+            _ => (cx.store.get(&key), None),
+        };
         let is_stored = stored.is_some();
         if !is_stored && op == Op::Delete {
             return self.answer(cx, key.db, Reply::Deleted(Rsn(0)));
@@ -230,19 +247,26 @@ impl OwnerRequest {
         if first {
             self.count_access(&mut record.header, me);
         }
-        let released = batch_release::pieces_of(&self.body.op).map(|packed| &packed[..]);
-        let Step { mut change, verdict } = match released {
-            None => execute(&record, &call, cx.now, &*cx.settings.conditions),
-            Some(packed) => {
+        let cuts = released.map(|packed| batch_release::places(&record, packed));
+        let Step { mut change, verdict } = match &cuts {
+            None => execute_indexed(
+                &record,
+                index.as_deref_mut(),
+                &call,
+                cx.now,
+                &*cx.settings.conditions,
+            ),
+            Some(cuts) => {
                 let header = Header { rsn: before.rsn.next(), ..record.header };
-                let change = batch_release::remove(&record, header, packed);
-                Step { change: change.unwrap_or(Change::None), verdict: Verdict::Done(header.rsn) }
+                let change = if cuts.is_empty() { Change::None } else { Change::Header(header) };
+                Step { change, verdict: Verdict::Done(header.rsn) }
             }
         };
         let changed = change != Change::None;
         let freed =
             if scratch.pinned { Freed::by(&change, &record, released) } else { Freed::NOBODY };
-        cx.budget.charge_bytes(bytes_touched(&record, &change, &verdict, op));
+        let searched = index.map_or(record.pieces.len(), |index| index.take_cost());
+        cx.budget.charge_bytes(bytes_touched(searched, &change, &verdict, op));
 
         let outcome = match verdict {
             Verdict::Read(image) if changed => Ok(Reply::Locked(image.copied())),
@@ -269,7 +293,10 @@ impl OwnerRequest {
         if !changed && is_stored && record.header != before {
             change = Change::Header(record.header);
         }
-        cx.store.apply(&key, change);
+        match (cuts, change) {
+            (Some(cuts), Change::Header(header)) if changed => cx.store.cut(&key, header, &cuts),
+            (_, change) => cx.store.apply(&key, change),
+        }
 
         let reply = match outcome {
             Err(wait) => return Attempt::Waits(wait),
@@ -287,6 +314,23 @@ impl OwnerRequest {
     pub fn answer<S: Store>(&self, cx: &mut Context<S>, db: DbId, reply: Reply) -> Attempt {
         cx.reply(self.src, db, self.reqid, reply);
         Attempt::Answered { changed: false, freed: Freed::NOBODY }
+    }
+
+    /// Until when to put the request off, because its answer would be large and its reader is behind.
+    fn delay<S: Store>(&self, cx: &mut Context<S>, key: &Key, scratch: &Scratch) -> Option<Time> {
+        let is_remote = self.src != cx.cluster.vnn();
+        let (after, is_behind) = match self.body.op {
+            Op::Fetch { after } if !is_remote => (after, scratch.clients_are_behind),
+            Op::Fetch { after } | Op::FetchLocked { after, .. } => {
+                (after, fanout::is_behind(cx, self.src))
+            }
+            // A grant may carry the value, and a refusal carries a piece.
+            Op::Append { checked_at: None, .. } => (None, fanout::is_behind(cx, self.src)),
+            _ => return None,
+        };
+        let record = is_behind.then(|| cx.store.get(key))??;
+        let is_large = fanout::is_large(record.image().packed_len(), is_remote);
+        (is_large && Some(record.header.rsn) != after).then(|| cx.now + fanout::RETRY)
     }
 
     /// Whether the store has room for what the request would add.
@@ -328,8 +372,14 @@ impl OwnerRequest {
                 }
                 Failure::new(Status::TIMEOUT, format!("the record is locked by {}", lock.client))
             }
-            (Blocker::Conflict(piece), &Op::Append { condition, .. }) if now < after(wait_ms) => {
-                return Err(Wait::of(cause_of(condition, piece), Some(after(wait_ms))));
+            (Blocker::Conflict(piece), &Op::Append { condition, ref data, .. })
+                if now < after(wait_ms) =>
+            {
+                let wait = Wait::of(cause_of(condition, piece), Some(after(wait_ms)));
+                let obstacle = piece.filter(|piece| piece.condition == condition);
+                let standing =
+                    obstacle.and_then(|it| Standing::of(self.body.route.client, data, &it));
+                return Err(Wait { standing: standing.map(Box::new), ..wait });
             }
             _ if now < after(wait_ms) => {
                 return Err(Wait::of(WaitsFor::Change, Some(after(wait_ms))));
@@ -348,7 +398,12 @@ impl OwnerRequest {
         let record = cx.store.get(key).expect("a record with a piece is stored");
         let base = record.header.base;
         let value = record.value.filter(|_| base != self.body.route.known);
-        let pieces = Pieces::pack(record.pieces().find(|piece| piece.rsn == rsn));
+        let Route { client: owner, ticket, .. } = self.body.route;
+        let Op::Append { condition, ref data, .. } = self.body.op else {
+            unreachable!("only an append is granted a piece");
+        };
+        let pieces = Pieces::pack([Piece { owner, rsn, ticket, condition, data }]);
+        cx.budget.charge_bytes(value.map_or(0, <[u8]>::len));
         Image { rsn, base, value: value.map(Bytes::copy_from_slice), pieces: pieces.into() }
     }
 }

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use ctdb_protocol::{FastMap, NodeSet, Time, Vnn};
 
-use super::request::{OwnerRequest, WaitsFor};
+use super::lines::{Line, Standing};
+use super::request::{OwnerRequest, Wait, WaitsFor};
 
 /// A request's place in the order of arrival.
 type Place = u64;
@@ -19,6 +20,7 @@ pub struct WaitQueue {
     next_place: Place,
     by_cause: BTreeSet<(WaitsFor, Place)>,
     by_deadline: BTreeSet<(Time, Place)>,
+    by_line: BTreeSet<(Line, Place)>,
     by_request: FastMap<(Vnn, u32), Place>,
     /// The waiters that have been woken and not yet tried. Each entry stands for those of its
     /// selection from its place on, so waking any number of them takes one step.
@@ -39,6 +41,7 @@ struct Waiter {
     request: OwnerRequest,
     cause: WaitsFor,
     deadline: Option<Time>,
+    line: Option<Line>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,6 +56,10 @@ enum Selection {
 pub struct Turn(Place, Selection);
 
 impl WaitQueue {
+    pub fn len(&self) -> usize {
+        self.waiters.len() + self.checkouts.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.waiters.is_empty() && self.checkouts.is_empty()
     }
@@ -92,27 +99,32 @@ impl WaitQueue {
     }
 
     /// Adds a request behind all the others.
-    pub fn push(&mut self, request: OwnerRequest, cause: WaitsFor, deadline: Option<Time>) {
+    pub fn push(&mut self, request: OwnerRequest, wait: Wait) {
         let place = self.next_place;
         self.next_place += 1;
         self.by_request.insert((request.src, request.reqid), place);
-        self.insert(place, Waiter { request, cause, deadline });
-        if cause == WaitsFor::Turn {
+        if wait.cause == WaitsFor::Turn {
             self.woken.insert((place, Selection::One));
         }
+        self.insert(place, request, wait);
     }
 
     /// Takes a request out, and returns whether it did.
     pub fn cancel(&mut self, src: Vnn, reqid: u32) -> bool {
         let waiter = self.by_request.get(&(src, reqid)).and_then(|at| self.waiters.get_mut(at));
-        if let Some(Waiter { request, cause: WaitsFor::Turn | WaitsFor::Files, .. }) = waiter
+        if let Some(Waiter {
+            request,
+            cause: WaitsFor::Turn | WaitsFor::Files | WaitsFor::Deadline,
+            ..
+        }) = waiter
             && request.body.route.in_doubt
         {
             // A lost node may have carried it out, which only a try can tell. It waits no longer.
             (request.body.timeout_ms, request.body.wait_ms) = (0, 0);
             return false;
         }
-        self.by_request.remove(&(src, reqid)).and_then(|place| self.remove(place)).is_some()
+        let waiter = self.by_request.remove(&(src, reqid)).and_then(|place| self.remove(place));
+        waiter.map(|waiter| self.move_up(waiter.line)).is_some()
     }
 
     /// Wakes the requests that wait for `cause`.
@@ -143,21 +155,18 @@ impl WaitQueue {
         None
     }
 
-    /// Ends a turn. The request is answered, or else `waits` says for what and until when.
-    pub fn finish(
-        &mut self,
-        Turn(place, selection): Turn,
-        waits: Option<(WaitsFor, Option<Time>)>,
-    ) {
-        let Some(Waiter { request, .. }) = self.remove(place) else { return };
-        match waits {
-            Some((cause, deadline)) => self.insert(place, Waiter { request, cause, deadline }),
+    /// Ends a turn. The request is answered, unless it has to `wait` on.
+    pub fn finish(&mut self, Turn(place, selection): Turn, wait: Option<Wait>) {
+        let Some(Waiter { request, line, .. }) = self.remove(place) else { return };
+        let blocks_rest = wait.as_ref().is_some_and(|Wait { cause, .. }| {
+            cause.blocks_whole_group() && selection == Selection::Group(*cause)
+        });
+        match wait {
+            Some(wait) => self.insert(place, request, wait),
             None => _ = self.by_request.remove(&(request.src, request.reqid)),
         }
-        let blocks_rest = |(cause, _): (WaitsFor, _)| {
-            cause.blocks_whole_group() && selection == Selection::Group(cause)
-        };
-        if selection != Selection::One && !waits.is_some_and(blocks_rest) {
+        self.move_up(line);
+        if selection != Selection::One && !blocks_rest {
             self.woken.extend(self.first_of(selection, place + 1).map(|next| (next, selection)));
         }
     }
@@ -173,15 +182,39 @@ impl WaitQueue {
         }
     }
 
-    fn insert(&mut self, place: Place, waiter: Waiter) {
-        self.by_cause.insert((waiter.cause, place));
-        self.by_deadline.extend(waiter.deadline.map(|at| (at, place)));
-        self.waiters.insert(place, waiter);
+    fn first_in(&self, line: &Line) -> Option<Place> {
+        self.by_line.range((line.clone(), 0)..).next().filter(|it| it.0 == *line).map(|it| it.1)
+    }
+
+    /// Wakes the first in a line that somebody has left, if it has been waiting to become that.
+    fn move_up(&mut self, line: Option<Line>) {
+        let first = line.and_then(|line| self.first_in(&line));
+        let waits = |place: &Place| matches!(self.waiters[place].cause, WaitsFor::Predecessor(_));
+        self.woken.extend(first.filter(waits).map(|place| (place, Selection::One)));
+    }
+
+    fn insert(&mut self, place: Place, request: OwnerRequest, wait: Wait) {
+        let Wait { mut cause, until: deadline, standing, .. } = wait;
+        if let Some(Standing { line, holders }) = standing.as_deref() {
+            if self.first_in(line).is_some_and(|first| first < place) {
+                cause = WaitsFor::Predecessor(holders.map(|(own, _)| own));
+            } else if let Some((_, holder)) = holders {
+                self.wake(WaitsFor::Predecessor(Some(*holder)));
+            }
+            self.by_line.insert((line.clone(), place));
+        }
+        self.by_cause.insert((cause, place));
+        self.by_deadline.extend(deadline.map(|at| (at, place)));
+        let line = standing.map(|standing| standing.line);
+        self.waiters.insert(place, Waiter { request, cause, deadline, line });
     }
 
     fn remove(&mut self, place: Place) -> Option<Waiter> {
         let waiter = self.waiters.remove(&place)?;
         self.by_cause.remove(&(waiter.cause, place));
+        if let Some(line) = waiter.line.clone() {
+            self.by_line.remove(&(line, place));
+        }
         if let Some(at) = waiter.deadline {
             self.by_deadline.remove(&(at, place));
         }

@@ -20,6 +20,9 @@ use crate::core::Core;
 /// The most questions that may wait in the queue, and also the most that may await another node's
 /// answer.
 const MAX_QUESTIONS: usize = 1024;
+/// No answer above `SMALL_ANSWER` bytes goes to a link that has `MAX_BACKLOG` bytes to deliver.
+const SMALL_ANSWER: usize = 16 << 10;
+const MAX_BACKLOG: usize = 64 << 20;
 
 pub struct Inquiries {
     me: NodeId,
@@ -135,7 +138,22 @@ impl Inquiries {
         };
         match queued.origin {
             Origin::Client(reply_to) => return Some(reply_to.admin_reply(answer)),
-            Origin::Peer(node, reqid) => answer_peer(core, node, reqid, answer),
+            Origin::Peer(node, reqid) => {
+                let is_large = answer.as_ref().is_ok_and(|json| json.len() > SMALL_ANSWER);
+                let is_refused = is_large && core.links().backlog(node) > MAX_BACKLOG;
+                answer_peer(
+                    core,
+                    node,
+                    reqid,
+                    if is_refused {
+                        Err(unavailable(
+                            "the link between the nodes is far behind; ask again later",
+                        ))
+                    } else {
+                        answer
+                    },
+                );
+            }
         }
         None
     }

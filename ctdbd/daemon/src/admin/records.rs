@@ -138,7 +138,8 @@ impl<'a> Reader<'a> {
 
     pub fn locate(&mut self, db: DbId, key: &Blob) -> Result<LocateAnswer, NoAnswer> {
         let key = self.enter(db, key)?;
-        let waiters = self.core.waiters(db, Bytes::copy_from_slice(key.bytes));
+        let (waiters, waiter_count) =
+            self.core.oldest_waiters(db, Bytes::copy_from_slice(key.bytes), MAX_LISTED);
         let (store, files) = self.core.store_and_files();
         let (topology, stored) = (&self.topology, store.get(&key));
         let Some(record) = topology.view.owned(&key, stored) else {
@@ -165,12 +166,8 @@ impl<'a> Reader<'a> {
             read_copies,
             piece_count: record.pieces().count(),
             pieces: pieces.take(MAX_LISTED).collect(),
-            waiter_count: waiters.len(),
-            waiters: waiters
-                .iter()
-                .take(MAX_LISTED)
-                .map(|it| waiter(it.route.client, &it.op))
-                .collect(),
+            waiter_count,
+            waiters: waiters.iter().map(|it| waiter(it.route.client, &it.op)).collect(),
         })))
     }
 

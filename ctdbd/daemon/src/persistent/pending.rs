@@ -10,6 +10,9 @@ use ctdb_protocol::persistent::{PersistentRequest, REQUEST_TIMEOUT};
 use ctdb_protocol::{ClientId, Time};
 use ctdb_replica::ReplyTo;
 
+/// The most requests that one turn of the event loop answers in the replica's place.
+const MAX_EXPIRED: usize = 2048;
+
 #[derive(Default)]
 pub struct Pending {
     /// The requests, by client, REQID and ticket.
@@ -81,11 +84,11 @@ impl Pending {
         self.requests.clear();
     }
 
-    /// Takes out the requests that have waited too long.
+    /// Takes out requests that have waited too long, [`MAX_EXPIRED`] at most.
     pub fn expire(&mut self, now: Time) -> Vec<(ReplyTo, Kind)> {
         let late = self.requests.values().filter(|request| now >= request.deadline);
-        let late = late.map(|request| (request.reply_to, request.kind)).collect();
-        self.requests.retain(|_, request| now < request.deadline);
+        let late: Vec<_> = late.take(MAX_EXPIRED).map(|it| (it.reply_to, it.kind)).collect();
+        late.iter().for_each(|&(reply_to, _)| _ = self.remove(reply_to));
         late
     }
 }

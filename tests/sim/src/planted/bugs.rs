@@ -86,7 +86,7 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "remove-keeps-shadow",
         file: "origin/routing.rs",
-        sound: "cx.store.apply(&borrowed, change);",
+        sound: "cx.store.cut(&borrowed, header, &places);",
         broken: "",
         caught_by: CaughtBy::Seeds(100),
     },
@@ -184,8 +184,8 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "batch-keeps-shadow",
         file: "origin/shadow.rs",
-        sound: "batch_release::remove(copy, copy.header, packed)",
-        broken: "Some(Change::None)",
+        sound: "Some(batch_release::places(copy, packed)).filter(|places| !places.is_empty())",
+        broken: "Some(Vec::new())",
         caught_by: CaughtBy::Seeds(100),
     },
     // Any traffic to a member counts as progress of the recovery.

@@ -5,86 +5,18 @@
 
 use std::collections::HashSet;
 use std::mem::discriminant;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use ctdb_core::{Command, Core, Effect, Settings, Violation};
-use ctdb_link::ClusterKey;
+use ctdb_core::{Command, Settings, Violation};
 use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
-use ctdb_protocol::vnnmap::{Roster, Snapshot, VnnMap};
-use ctdb_protocol::{ClientId, ConditionId, DbId, Incarnation, NodeId, Peer, Rsn, Time, Vnn};
+use ctdb_protocol::{ClientId, ConditionId, DbId, Peer, Rsn, Vnn};
 use fastrand::Rng;
-use ltdb::MemoryStore;
 
-const NODES: usize = 3;
+use crate::cluster::{Cluster, NODES, peer};
+
 const FAULTY: usize = 2;
 
-struct Cluster {
-    now: Time,
-    cores: Vec<Core<MemoryStore>>,
-    map: VnnMap,
-    /// Every message that any node has received.
-    messages: Arc<Mutex<Vec<Message>>>,
-    violations: Vec<Violation>,
-}
-
-fn peer(node: usize) -> Peer {
-    Peer { node: NodeId::new(node).unwrap(), incarnation: Incarnation(node as u64 + 1) }
-}
-
 impl Cluster {
-    fn start(random: &mut Rng) -> Self {
-        let (now, messages) = (Time(1), Arc::<Mutex<Vec<_>>>::default());
-        let settings = Settings {
-            migrate_after: random.u16(..4),
-            collect: Duration::from_millis(5),
-            locations: 16,
-            ..Settings::default()
-        };
-        let start = |node| {
-            let (key, store) = (ClusterKey::from_bytes([7; 32]), MemoryStore::new(2));
-            let mut core = Core::new(peer(node), store, &key, settings.clone(), node as u64, now);
-            let messages = messages.clone();
-            core.observe(move |_, message| messages.lock().unwrap().push(message.clone()));
-            core
-        };
-        let nodes = (0..NODES).map(|node| (peer(node).node, format!("n{node}:1").parse().unwrap()));
-        let map = VnnMap { nodes: nodes.collect(), roster: Roster::default() };
-        let cores = (0..NODES).map(start).collect();
-        let mut cluster = Self { now, cores, map, messages, violations: Vec::new() };
-        (0..300).for_each(|_| cluster.step(Duration::from_millis(10), random));
-        assert_eq!(cluster.map.roster.members.len(), NODES);
-        cluster
-    }
-
-    /// Lets `span` pass, and gives one turn to each of a few nodes.
-    fn step(&mut self, span: Duration, random: &mut Rng) {
-        self.now += span;
-        for node in (0..NODES).filter(|_| random.u8(..4) > 0) {
-            let core = &mut self.cores[node];
-            core.handle_timeout(self.now);
-            while let Some(effect) = core.poll_effect() {
-                match effect {
-                    Effect::Publish { base, next } if base == self.map.roster => self.map = next,
-                    Effect::Publish { .. } | Effect::ReadMap => {}
-                    Effect::Violation(_, violation) => {
-                        self.violations.push(violation);
-                        continue;
-                    }
-                    _ => continue,
-                }
-                let (map, edited) = (self.map.clone(), Ok(self.map.nodes.clone()));
-                let running = map.nodes.keys().copied().collect();
-                core.handle_storage(self.now, Ok(Snapshot { map, edited, running }));
-            }
-            let mut datagram = Vec::new();
-            while let Some(to) = self.cores[node].poll_transmit(self.now, &mut datagram) {
-                self.cores[to.index()].handle_datagram(self.now, &mut datagram).ok();
-                datagram.clear();
-            }
-        }
-    }
-
     fn make_request(&mut self, random: &mut Rng) {
         let (condition, data) = (ConditionId::at_most(1), || "piece".into());
         let op = match random.u8(..12) {
@@ -124,7 +56,13 @@ impl Cluster {
 
     fn run(seed: u64, is_faulty: bool) -> Vec<Violation> {
         let random = &mut Rng::with_seed(seed);
-        let mut cluster = Self::start(random);
+        let settings = Settings {
+            migrate_after: random.u16(..4),
+            collect: Duration::from_millis(5),
+            locations: 16,
+            ..Settings::default()
+        };
+        let mut cluster = Self::start(settings);
         for _ in 0..1500 {
             cluster.make_request(random);
             if is_faulty && random.bool() {
@@ -133,7 +71,7 @@ impl Cluster {
             if random.u8(..150) == 0 {
                 cluster.cores[0].handle_command(cluster.now, Command::Recover);
             }
-            cluster.step(Duration::from_millis(2), random);
+            cluster.step(Duration::from_millis(2), (0..NODES).filter(|_| random.u8(..4) > 0));
         }
         cluster.violations
     }
