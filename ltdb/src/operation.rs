@@ -201,17 +201,27 @@ pub fn find_piece_indexed<'r>(
     data: &[u8],
     ticket: Option<u32>,
 ) -> Option<(Piece<'r>, Range<usize>)> {
-    let is_meant = |piece: &Piece| {
-        piece.owner == owner
-            && piece.condition == condition
-            && ticket.is_none_or(|ticket| ticket == piece.ticket)
-            && identity(condition, data) == identity(condition, piece.data)
-    };
     let name = (owner, condition, data);
-    if let Some(found) = index.and_then(|index| index.find(record.pieces, name, is_meant)) {
+    let indexed = index.map(|it| it.find(record.pieces, name, |held| is_meant(held, name, ticket)));
+    if let Some(found) = indexed.flatten() {
         return found;
     }
-    record.pieces().places_from(0).find(|(piece, _)| is_meant(piece))
+    record.pieces().first_match(
+        #[inline(always)]
+        |held| is_meant(held, name, ticket),
+    )
+}
+
+#[inline(always)]
+fn is_meant(
+    held: &Piece,
+    (owner, condition, data): (ClientId, ConditionId, &[u8]),
+    ticket: Option<u32>,
+) -> bool {
+    held.owner == owner
+        && held.condition == condition
+        && ticket.is_none_or(|ticket| ticket == held.ticket)
+        && identity(condition, data) == identity(condition, held.data)
 }
 
 #[inline(always)]

@@ -42,7 +42,7 @@ impl<'a> Piece<'a> {
     }
 
     /// The piece that `head` describes, taking its data from the front of `rest`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(head: &[u8; Piece::HEAD], rest: &mut &'a [u8]) -> Option<Self> {
         Some(Self {
             data: rest.split_off(..BigEndian::read_u32(&head[0..]) as usize)?,
@@ -90,6 +90,25 @@ impl<'a> Pieces<'a> {
             let end = len - rest.0.len();
             Some((piece, end - piece.packed_len()..end))
         })
+    }
+
+    /// The first piece that `matches`, with its byte range in the list. This is the bypass's inner
+    /// loop, so only a match is tested for being a hole. `matches` sees holes under condition 0.
+    #[inline(always)]
+    pub fn first_match(
+        self,
+        mut matches: impl FnMut(&Piece) -> bool,
+    ) -> Option<(Piece<'a>, Range<usize>)> {
+        let mut rest = self.0;
+        loop {
+            let (head, tail) = rest.split_first_chunk()?;
+            rest = tail;
+            let piece = Piece::take(head, &mut rest)?;
+            if matches(&piece) && piece.rsn != HOLE {
+                let end = self.0.len() - rest.len();
+                return Some((piece, end - piece.packed_len()..end));
+            }
+        }
     }
 
     /// Turns the piece that `packed` holds into a hole.

@@ -41,7 +41,7 @@ impl Claim {
 }
 
 /// The part of a piece's data, or of a remove's, that tells which piece is meant.
-#[inline]
+#[inline(always)]
 pub fn identity(id: ConditionId, data: &[u8]) -> Option<&[u8]> {
     match id {
         ConditionId::SHARE_MODE => data.get(..ShareMode::ID_LEN),

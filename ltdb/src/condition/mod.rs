@@ -56,14 +56,26 @@ pub(crate) fn judge<'r>(
     let Piece { condition: id, data, owner, .. } = *new;
     let obstacle = match id {
         ConditionId::ALWAYS => None,
-        ConditionId::UNIQUE => find_obstacle(record, index, new, 0, |held| held.data == data),
+        ConditionId::UNIQUE => find_obstacle(
+            record,
+            index,
+            new,
+            0,
+            #[inline(always)]
+            |held| held.data == data,
+        ),
         ConditionId::SHARE_MODE => {
             let Some(open) = ShareMode::from_bytes(data) else {
                 return Ok(Judgement::Invalid("a share mode takes 16 bytes"));
             };
-            find_obstacle(record, index, new, 0, |held| {
-                ShareMode::from_bytes(held.data).is_some_and(|old| old.blocks(&open))
-            })
+            find_obstacle(
+                record,
+                index,
+                new,
+                0,
+                #[inline(always)]
+                |held| ShareMode::from_bytes(held.data).is_some_and(|old| old.blocks(&open)),
+            )
         }
         ConditionId::BYTE_RANGE => {
             let Some(lock) = ByteRange::from_bytes(data) else {
@@ -72,10 +84,17 @@ pub(crate) fn judge<'r>(
             if !lock.is_valid() {
                 return Ok(Judgement::Invalid("the range ends beyond the last possible byte"));
             }
-            find_obstacle(record, index, new, 0, |held| {
-                ByteRange::from_bytes(held.data)
-                    .is_some_and(|old| old.blocks(&lock, held.owner == owner))
-            })
+            find_obstacle(
+                record,
+                index,
+                new,
+                0,
+                #[inline(always)]
+                |held| {
+                    ByteRange::from_bytes(held.data)
+                        .is_some_and(|old| old.blocks(&lock, held.owner == owner))
+                },
+            )
         }
         _ if id < ConditionId::FIRST_BUILT_IN => {
             index.into_iter().for_each(|index| index.count_pass(record.pieces));
@@ -104,5 +123,13 @@ fn find_obstacle<'r>(
     if let Some(found) = index.and_then(|index| index.obstacle(record.pieces, new, &blocks)) {
         return found;
     }
-    record.pieces().filter(|held| held.condition == new.condition && blocks(held)).nth(allowed)
+    let (condition, mut rivals) = (new.condition, 0);
+    let obstacle = record.pieces().first_match(
+        #[inline(always)]
+        |held| {
+            rivals += usize::from(held.condition == condition && blocks(held));
+            rivals > allowed
+        },
+    );
+    obstacle.map(|(piece, _)| piece)
 }

@@ -52,8 +52,8 @@ pub const SAMBA_BUGS: &[Bug] = &[
     Bug {
         name: "checkout-blocks-unlock",
         file: "origin/routing.rs",
-        sound: "queue.waiting.rotate_left(1)",
-        broken: "()",
+        sound: "queue.waiting.push_back(&mut origin.calls, reqid)",
+        broken: "queue.waiting.insert_after(&mut origin.calls, None, reqid)",
         caught_by: SEEDS,
     },
     Bug {
