@@ -57,7 +57,13 @@ impl Args {
         let range = |offset| ByteRange { handle: 1, offset, length: 1, exclusive: true };
         let (locks, waiters, start) = (45_000 * self.scale, 800 * self.scale, Instant::now());
         let hoarder = Client::connect_to(rig.cluster.socket(0))?.attach("load")?;
-        (0..locks).try_for_each(|lock| hoarder.lock_range(file(lock).as_bytes(), range(lock)))?;
+        for lock in 0..locks {
+            hoarder.lock_range(file(lock).as_bytes(), range(lock))?;
+            if lock % 1000 == 0 {
+                ensure!(start.elapsed() < STAGE_TIMEOUT, "{lock} locks took {STAGE_TIMEOUT:?}");
+                rig.watch(Duration::ZERO)?;
+            }
+        }
         println!("One client took {locks} locks in {:.1?}.", start.elapsed());
 
         for lock in 0..waiters {
