@@ -100,6 +100,17 @@ impl SambaWorkload {
         match (random.u8(..8), key) {
             (0, _) => script.push(Act::Probe(other)),
             (1, _) | (_, None) => script.push(Act::Send(random.bool().then_some(other))),
+            // smbd works on a record while it parses it, and may then need it again, or another.
+            (2, Some(key)) if key % 2 == 0 => {
+                script.extend([Act::Parse(key), Act::Work(up_to(random, self.round_trip * 2))]);
+                let inner = pick(random, &[key, key, key + 1]);
+                if random.bool() {
+                    script.push(Act::Read(inner));
+                } else {
+                    script.extend([Act::Lock(inner), Act::Release(Action::Store)]);
+                }
+                script.push(Act::Release(Action::Unlock));
+            }
             (_, Some(key)) if random.u8(..4) < self.reads => script.push(Act::Read(key)),
             (_, Some(key)) => {
                 let longest = pick(random, &[us(1), us(50), self.round_trip * 2]);

@@ -1,6 +1,6 @@
 //! A model of one node's tdb files: the records in them, and the locks on their chains.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ctdb_core::{Access, Files, Obstacle};
@@ -23,6 +23,8 @@ pub struct TdbFiles {
     records: BTreeMap<u64, FileRecord>,
     /// The process that has locked each chain, and since when.
     locks: BTreeMap<(u64, u64), (ClientId, Time)>,
+    /// The chains whose holder sleeps in a call for one of their records. The daemon borrows those.
+    lent: BTreeSet<(u64, u64)>,
     /// Makes it fail to put in a record that is not there.
     pub full: bool,
 }
@@ -57,7 +59,7 @@ impl TdbFiles {
         self.locks.get(&chain_of(key)).map(|lock| lock.0)
     }
 
-    /// Locks the free chain of a record that is there, and ends any hold for `process`.
+    /// Locks the chain of a record that is there, and ends any hold for `process`.
     pub(super) fn lock(&mut self, key: &Key, process: ClientId, now: Time) {
         self.locks.insert(chain_of(key), (process, now));
         self.record(key).hold.take_if(|hold| hold.0 == process);
@@ -65,6 +67,16 @@ impl TdbFiles {
 
     pub(super) fn unlock(&mut self, key: &Key) {
         self.locks.remove(&chain_of(key));
+        self.lent.remove(&chain_of(key));
+    }
+
+    /// Says whether `process` sleeps in a call for `key`, which matters if it has that key's chain.
+    pub(super) fn set_calling(&mut self, key: &Key, process: ClientId, is_calling: bool) {
+        match self.holder(key) == Some(process) {
+            true if is_calling => _ = self.lent.insert(chain_of(key)),
+            true => _ = self.lent.remove(&chain_of(key)),
+            false => {}
+        }
     }
 
     pub(super) fn record(&mut self, key: &Key) -> &mut FileRecord {
@@ -72,7 +84,8 @@ impl TdbFiles {
     }
 
     fn try_chain(&self, key: &Key, now: Time) -> Result<(), Obstacle> {
-        let Some(&(_, since)) = self.locks.get(&chain_of(key)) else { return Ok(()) };
+        let lock = self.locks.get(&chain_of(key)).filter(|_| !self.lent.contains(&chain_of(key)));
+        let Some(&(_, since)) = lock else { return Ok(()) };
         Err(Obstacle::Busy(now + ((now - since) / 2).clamp(RETRY.0, RETRY.1)))
     }
 
@@ -131,7 +144,11 @@ impl Files for TdbFiles {
     }
 
     fn revoke(&mut self, key: &Key, by: Option<ClientId>, now: Time) -> Result<(), Obstacle> {
-        if self.is_writable(key) { Ok(()) } else { self.remove(key, by, now).map(drop) }
+        if self.get(key).is_none_or(|record| record.access == Access::Write) {
+            return Ok(());
+        }
+        self.try_chain(key, now)?;
+        self.remove(key, by, now).map(drop)
     }
 
     fn revoke_all(&mut self, limit: usize, _: Time) -> bool {

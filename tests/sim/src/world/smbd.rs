@@ -31,6 +31,8 @@ const OUTLIVES_DAEMON: Duration = ms(1600);
 pub enum Act {
     /// Read the record of this key.
     Read(usize),
+    /// Read the record too, and keep its chain locked if the file has it. `Release` ends that.
+    Parse(usize),
     /// Lock the chain of this key, once the node may write its record.
     Lock(usize),
     /// End the newest lock with a store, a delete or an unlock.
@@ -56,7 +58,7 @@ pub struct Process {
     client: ClientId,
     identity: history::Client,
     script: VecDeque<Act>,
-    /// The locked keys, oldest first, each with the operation that locked it unless that failed.
+    /// The locked keys, oldest first, each with the operation that has locked it for writing, if any.
     locks: Vec<(usize, Option<u64>)>,
     /// When the process made the call to its daemon that it waits in.
     calling_since: Option<u64>,
@@ -193,6 +195,7 @@ impl Smbds {
     fn act(&mut self, cluster: &mut Cluster, smbd: Smbd, act: Act) -> bool {
         match act {
             Act::Read(key) => return self.enter(cluster, smbd, key, Access::Read),
+            Act::Parse(key) => return self.parse(cluster, smbd, key),
             Act::Lock(key) => return self.enter(cluster, smbd, key, Access::Write),
             Act::Release(action) => self.release(cluster, smbd, action),
             Act::Work(span) => self.stop(cluster, smbd, span),
@@ -233,6 +236,7 @@ impl Smbds {
         let Some(record) =
             files.get(&key).filter(|it| [access, Access::Write].contains(&it.access))
         else {
+            files.set_calling(&key, client, true);
             tracing::debug!("{smbd:?} asks for key {number} to {access:?}");
             let (key, op, route) = (owned_key.bytes, access.op(), Route::default());
             let body = Body::Request(Request { key, op, timeout_ms: 0, wait_ms: 0, route });
@@ -252,9 +256,22 @@ impl Smbds {
         true
     }
 
+    fn parse(&mut self, cluster: &mut Cluster, smbd: Smbd, number: usize) -> bool {
+        let is_over = self.enter(cluster, smbd, number, Access::Read);
+        if is_over {
+            let (process, key) = (&mut self.processes[smbd.0], RecordKey::of(number));
+            let now = process.time(cluster);
+            process.files(cluster).lock(&key.borrowed(), process.client, now);
+            process.locks.push((number, None));
+        }
+        is_over
+    }
+
     fn release(&mut self, cluster: &mut Cluster, smbd: Smbd, mut action: Action) {
         let process = &mut self.processes[smbd.0];
-        let Some((number, Some(lock))) = process.locks.pop() else { return };
+        let (number, lock) =
+            process.locks.pop().expect("a script releases only what it has locked");
+        let Some(lock) = lock else { return self.unlock(cluster, smbd, number) };
         let (owned_key, id) =
             (RecordKey::of(number), FIRST_ID + self.history.operations.len() as u64);
         let (store, files) = cluster.daemon_mut(process.daemon).core.store_and_files();
@@ -277,7 +294,8 @@ impl Smbds {
 
     fn unlock(&mut self, cluster: &mut Cluster, smbd: Smbd, number: usize) {
         let (process, key) = (self.get(smbd), RecordKey::of(number));
-        if process.files(cluster).holder(&key.borrowed()) == Some(process.client) {
+        let is_last = process.locks.iter().all(|lock| lock.0 != number);
+        if is_last && process.files(cluster).holder(&key.borrowed()) == Some(process.client) {
             process.files(cluster).unlock(&key.borrowed());
         }
         for other in self.of(process.daemon).into_iter().filter(|&it| !self.get(it).is_idle()) {
@@ -295,29 +313,28 @@ impl Smbds {
     }
 
     /// Takes the answer to a checkout. A read uses the answer's value, and a lock starts again.
-    fn take_reply(&mut self, cluster: &Cluster, smbd: Smbd, message: Message) {
+    fn take_reply(&mut self, cluster: &mut Cluster, smbd: Smbd, message: Message) {
         tracing::debug!("{smbd:?} gets {:?}", message.body);
         let process = &mut self.processes[smbd.0];
         let start = process.calling_since.take().expect("a process gets one reply for each call");
-        match (process.script[0], message.body) {
+        let act @ (Act::Read(key) | Act::Parse(key) | Act::Lock(key)) = process.script[0] else {
+            panic!("{smbd:?} got a reply to a checkout that it did not ask for");
+        };
+        process.files(cluster).set_calling(&RecordKey::of(key).borrowed(), process.client, false);
+        match (act, message.body) {
             (Act::Lock(_), Body::Reply(Reply::Fetched { .. })) => return,
-            (Act::Read(key), Body::Reply(Reply::Fetched { image, .. })) => {
+            (_, Body::Reply(Reply::Fetched { image, .. })) => {
                 process.value = value_of(&image.value.unwrap_or_default());
                 let outcome = Outcome::Value(process.value);
                 self.record(cluster, smbd, key, (Action::Fetch, None), start, outcome);
             }
-            (act, Body::Reply(Reply::Error(failure)))
-                if matches!(failure.status, Status::NO_MEMORY | Status::INTERNAL_ERROR) =>
-            {
-                process.locks.extend(if let Act::Lock(key) = act {
-                    Some((key, None))
-                } else {
-                    None
-                });
-            }
-            (act, body) => panic!("{smbd:?} got {body:?} for {act:?}"),
+            (_, Body::Reply(Reply::Error(failure)))
+                if matches!(failure.status, Status::NO_MEMORY | Status::INTERNAL_ERROR) => {}
+            (_, body) => panic!("{smbd:?} got {body:?} for {act:?}"),
         }
-        self.processes[smbd.0].script.pop_front();
+        let process = &mut self.processes[smbd.0];
+        process.locks.extend((!matches!(act, Act::Read(_))).then_some((key, None)));
+        process.script.pop_front();
     }
 
     fn take_probed(&mut self, cluster: &Cluster, smbd: Smbd, exists: bool) {
