@@ -1,9 +1,9 @@
 //! Counts the work that a core does in its store. The core's own count is what is being checked.
 
-use std::ops::{ControlFlow, Deref, DerefMut};
+use std::ops::{ControlFlow, Deref, DerefMut, Range};
 
 use ctdb_protocol::{ClientId, Time};
-use ltdb::{Change, Cursor, Edit, Key, MemoryStore, Record, Store, View};
+use ltdb::{Change, Cursor, Edit, Header, Key, MemoryStore, PieceIndex, Record, Store, View};
 
 /// Writing this many bytes counts as much as one access to a record.
 const BYTES_PER_ACCESS: usize = 512;
@@ -43,6 +43,11 @@ impl Store for MeteredStore {
         self.store.get(key)
     }
 
+    fn get_indexed(&mut self, key: &Key) -> (Option<Record<'_>>, Option<&mut PieceIndex>) {
+        self.accesses += 1;
+        self.store.get_indexed(key)
+    }
+
     fn apply(&mut self, key: &Key, change: Change<'_>) {
         let written = match &change {
             Change::Edit(_, Edit::Replace { value, pieces }) => {
@@ -53,6 +58,12 @@ impl Store for MeteredStore {
         };
         self.accesses += (1 + written / BYTES_PER_ACCESS).min(MAX_WRITE);
         self.store.apply(key, change);
+    }
+
+    fn cut(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
+        let bytes: usize = places.iter().map(Range::len).sum();
+        self.accesses += (1 + bytes / BYTES_PER_ACCESS).min(MAX_WRITE);
+        self.store.cut(key, header, places);
     }
 
     fn scan(
