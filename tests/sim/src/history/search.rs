@@ -17,7 +17,7 @@ use super::facts::Facts;
 use super::model::{Record, Step};
 
 /// The most steps that one search tries on a record, beyond a hundred for each operation.
-const MAX_TRIES: usize = 1_000_000;
+const MAX_TRIES: usize = 10_000_000;
 
 /// How many short searches follow one that has run out of tries.
 const GUESSES: u64 = 2000;

@@ -515,9 +515,11 @@ impl Cluster {
     fn check_files(&self, id: DaemonId) {
         let all = || (0..self.daemons.len()).map(DaemonId);
         let has_records = |&it: &DaemonId| self.daemon(it).core.files().records().next().is_some();
-        for user in all().filter(has_records).filter(|&it| self.lets_smbds_run(it)) {
+        // The watchdog kills a dead daemon's processes, whatever is left of their lease.
+        let is_in_use = |it| self.is_running(it) && self.lets_smbds_run(it);
+        for user in all().filter(has_records).filter(|&it| is_in_use(it)) {
             for other in all().filter(|&other| user == id || other == id) {
-                let (serves, runs) = (self.has_lease(other), self.lets_smbds_run(other));
+                let (serves, runs) = (self.has_lease(other), is_in_use(other));
                 let (theirs, ours) = (&self.daemon(other).core, self.daemon(user));
                 let files = (runs && other != user).then(|| theirs.files());
                 let store = serves.then(|| &**theirs.store());
