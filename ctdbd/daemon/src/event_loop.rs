@@ -118,6 +118,7 @@ impl<'a> EventLoop<'a> {
     fn turn(&mut self) -> Flow {
         let (deadline, idle_since) = (self.deadline(), now());
         self.resources.monitor.turns.record(idle_since - self.turn_began);
+        self.resources.poller.is_precise = self.core.files().is_urgent(idle_since);
         let waited = self.resources.poller.wait(idle_since, deadline, &mut self.ready);
         self.turn_began = waited.map_err(|error| End::Failed(error.into()))?;
         // The kernel reports each event once. A socket that outlasts this incarnation must remember

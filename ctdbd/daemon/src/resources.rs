@@ -82,9 +82,7 @@ impl Resources {
         let snapshot = storage.read()?;
         let endpoint = Endpoint::bind(config.node, &snapshot)?;
 
-        let mut poller = Poller::new(Duration::from_micros(config.poll_us))?;
-        // A record is held in Samba's files for a fraction of a millisecond.
-        poller.is_precise = config.samba_socket.is_some();
+        let poller = Poller::new(Duration::from_micros(config.poll_us))?;
         let supervisor = Supervisor::new(&poller, attached)?;
         // Threads that start from here on leave the signals to the event loop.
         let plugins = Arc::new(Plugins::load(&config.conditions)?);

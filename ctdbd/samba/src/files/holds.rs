@@ -19,8 +19,9 @@ const SHORTEST: Duration = Duration::from_micros(100);
 /// get as far as noting the file's sequence number, and a writer should finish its SMB operation.
 const READING: Duration = Duration::from_micros(100);
 const WRITING: Duration = Duration::from_millis(1);
-/// The longest hold for a writer that waits for another record. Two such can wait for each other.
-const BLOCKED: Duration = Duration::from_millis(3);
+/// How long one SMB operation is taken to last. It is also the longest hold for a writer that waits
+/// for another record, since two such can wait for each other.
+const OPERATION: Duration = Duration::from_millis(3);
 /// The longest hold, however little the client has run.
 const LONGEST: Duration = Duration::from_millis(100);
 /// The most holds on one record, which bounds the system calls for a look at it. The oldest go.
@@ -127,8 +128,12 @@ impl Hold {
         if !(SHORTEST..LONGEST).contains(&age) {
             return age < SHORTEST;
         }
+        // A client that has sent a packet so much later has gone on to other work.
+        if client.heard - self.since >= OPERATION {
+            return false;
+        }
         if is_blocked {
-            return self.access == Access::Write && age < BLOCKED;
+            return self.access == Access::Write && age < OPERATION;
         }
         if client.heard <= self.since && sys::has_unread_output(&*client.socket) {
             return true;

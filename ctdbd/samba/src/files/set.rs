@@ -19,6 +19,8 @@ use super::stalls::{Stall, Stalls};
 const MAX_DATABASES: usize = 64;
 /// How soon to try again for a record in a damaged file, which is about to be discarded.
 const DAMAGE_RETRY: Duration = Duration::from_millis(100);
+/// A bump of a sequence number that is due within this time is urgent.
+const URGENT: Duration = Duration::from_micros(500);
 
 /// Why a database cannot have a file.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +43,8 @@ pub struct TdbFiles {
     /// The holds on the records in all files.
     pub holds: Holds,
     stalls: Stalls,
+    /// When the core was last told to try again.
+    retry_at: Time,
     /// The files that have been found damaged, each with the evidence.
     damaged: FastMap<DbId, Error>,
 }
@@ -95,6 +99,11 @@ impl TdbFiles {
         self.databases().filter_map(Database::next_bump).min()
     }
 
+    /// Whether a deadline is so near that a sleep of whole milliseconds would miss it by far.
+    pub fn is_urgent(&self, now: Time) -> bool {
+        now < self.retry_at || self.next_deadline().is_some_and(|at| at - now < URGENT)
+    }
+
     /// Does what is due.
     pub fn maintain(&mut self, now: Time) {
         self.databases.values_mut().for_each(|(_, database)| database.bump_again(now));
@@ -139,7 +148,8 @@ impl TdbFiles {
                 Ok(Some(result))
             }
             Err(Error::Busy { holder }) => {
-                Err(Obstacle::Busy(self.stalls.failed(key, holder, now)))
+                self.retry_at = self.stalls.failed(key, holder, now);
+                Err(Obstacle::Busy(self.retry_at))
             }
             Err(error @ Error::Full(_)) => {
                 let path = database.path();
@@ -158,7 +168,9 @@ impl TdbFiles {
         except: Option<ClientId>,
         now: Time,
     ) -> Result<(), Obstacle> {
-        self.holds.check(key.hash, except, now).map_or(Ok(()), |until| Err(Obstacle::Busy(until)))
+        let Some(until) = self.holds.check(key.hash, except, now) else { return Ok(()) };
+        self.retry_at = until;
+        Err(Obstacle::Busy(until))
     }
 }
 
