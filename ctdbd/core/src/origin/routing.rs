@@ -24,6 +24,8 @@ const FIRST_BACKOFF: Duration = Duration::from_micros(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 /// The backoff of a checkout whose record is locked.
 const LOCKED_BACKOFF: Duration = Duration::from_millis(5);
+/// How long a record stays for a checkout that has to wait for the next turn.
+const PUT_OFF_STAY: Duration = Duration::from_millis(5);
 
 /// Sends whatever is ready to go for `key`.
 pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKey) {
@@ -165,7 +167,11 @@ pub fn handle_reply<S: Store>(
             cx.install(&key.borrowed(), &image, Flags::default());
             // A checkout cannot be served remotely, so it would have to sit out any damping.
             let damp = cx.settings.migrate_after > 0 && access.is_none();
-            let stay = Duration::from_millis(stay_ms.into());
+            let mut stay = Duration::from_millis(stay_ms.into());
+            // The checkout is put off, and another node's could take the record first, every time.
+            if access.is_some() && cx.budget.is_spent() {
+                stay = stay.max(PUT_OFF_STAY);
+            }
             cx.placement.arrived(key.hash, stay, damp, cx.now);
             queue.arrived = queue.arrived.max(image.rsn);
             call.stage = Stage::Unsent;
