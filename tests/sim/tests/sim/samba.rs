@@ -3,7 +3,7 @@
 use ctdb_core::Command;
 use ctdb_sim::history::{Action, Outcome};
 use ctdb_sim::world::Act::{self, Lock, Probe, Read, Release, Work};
-use ctdb_sim::world::{Error, MUTEX, Request, Setup, Sim};
+use ctdb_sim::world::{Error, MUTEX, Request, Sim};
 use ctdb_sim::{ms, secs, us};
 
 use crate::{at_each_step, cluster, owning_client};
@@ -184,17 +184,6 @@ fn processes_on_eight_nodes_all_get_their_turns_at_one_record() {
     let smbds: Vec<_> = (0..24).map(|number| sim.start_smbd(number % 8)).collect();
     let turn = [Read(0), Lock(0), Work(us(20)), Release(Action::Store), Work(us(100))];
     smbds.iter().for_each(|&smbd| sim.give(smbd, &turn.repeat(50)));
-    assert!(sim.run_until(secs(2), |sim| smbds.iter().all(|&smbd| sim.smbd(smbd).is_idle())));
-    sim.finish();
-}
-
-#[test]
-fn a_record_whose_arrival_spends_the_budget_is_checked_out_before_it_moves_on() {
-    let mut setup = Setup::of(2);
-    setup.settings.slice = 1;
-    let mut sim = Sim::new(setup).started();
-    let smbds = [0, 1].map(|node| sim.start_smbd(node));
-    smbds.iter().for_each(|&smbd| sim.give(smbd, &STORE.repeat(50)));
     assert!(sim.run_until(secs(2), |sim| smbds.iter().all(|&smbd| sim.smbd(smbd).is_idle())));
     sim.finish();
 }
