@@ -86,7 +86,7 @@ impl<S: Store> Core<S> {
     }
 
     pub fn handle_storage(&mut self, now: Time, answer: Result<Snapshot, String>) {
-        self.0.handle_storage(now, answer.map_err(new::StorageFailure::new));
+        self.0.handle_storage(now, answer.map(Into::into).map_err(new::StorageFailure::new));
     }
 
     pub fn poll_effect(&mut self) -> Option<Effect> {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::UdpSocket;
 
-use ctdb_tests::{DEADLINE, Shim, TestCluster, cluster, eventually, program};
+use ctdb_tests::{DEADLINE, Shim, TestCluster, cluster, ctdb, eventually, program, run};
 use ctdbd::cluster::Signal;
 
 use crate::{assert_all, fill};
@@ -70,4 +70,65 @@ fn a_node_with_a_map_of_its_own_says_so_and_stops() {
     assert!(cluster.log(1).contains("the two maps are separate files"));
     cluster.wait_serving(&[0, 2]).unwrap();
     assert_all(&cluster.client(2), 0..50, Some(b"value"));
+}
+
+#[test]
+fn a_dead_host_s_delegation_on_the_map_file_delays_no_recovery() {
+    let Some(shim) = Shim::load() else { return };
+    let mut cluster = cluster!(2);
+    let names = |generation| {
+        let map = fs::read_to_string(cluster.vnnmap()).unwrap();
+        map.contains(&format!("generation {generation} "))
+    };
+    let generation = shim.with("delegated", || {
+        cluster.signal(1, Signal::SIGKILL).unwrap();
+        cluster.wait_serving(&[0]).unwrap();
+        let generation = cluster.recover(0);
+        assert!(!names(generation));
+        generation
+    });
+    eventually(DEADLINE, || names(generation));
+    cluster.revive(1, Signal::SIGKILL);
+}
+
+/// Makes it look as if `node` ran on another machine, and the file server had dropped its lock.
+fn lose_lock(cluster: &TestCluster, node: usize) {
+    let path = cluster.vnnmap().with_extension("d").join(format!("node-{node}"));
+    let holder = fs::read_to_string(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+    fs::write(path, holder.replace(" on ", " on other-").replace("boot ", "boot f")).unwrap();
+}
+
+#[test]
+fn a_silent_member_whose_lock_is_lost_is_replaced_only_after_a_challenge() {
+    let mut cluster = cluster!(2);
+    cluster.stop(1).unwrap();
+    cluster.wait_serving(&[0]).unwrap();
+    let zombie = cluster.client(0);
+    fill(&zombie, 0..1, b"old");
+    cluster.signal(0, Signal::SIGSTOP).unwrap();
+    lose_lock(&cluster, 0);
+
+    cluster.start(1).and_then(|()| cluster.wait_serving(&[1])).unwrap();
+    assert!(cluster.log(1).contains("the cluster started without an answer from node 0"));
+    fill(&cluster.client(1), 0..1, b"new");
+    cluster.signal(0, Signal::SIGCONT).unwrap();
+    assert_all(&zombie, 0..1, Some(b"new"));
+    cluster.wait_serving(&[0, 1]).unwrap();
+}
+
+#[test]
+fn an_administrator_s_word_starts_a_cluster_whose_last_member_left_no_trace() {
+    let mut cluster = cluster!(2);
+    cluster.stop(1).and_then(|()| cluster.wait_serving(&[0])).unwrap();
+    let map = cluster.vnnmap().to_owned();
+    let declare = || run(ctdb!("node", "dead", "0", "--map", map));
+    assert!(declare().err.contains("in use by node 0"));
+    cluster.kill(0).unwrap();
+    fs::write(map.with_extension("d").join("node-0"), "pid 1 on other\n").unwrap();
+
+    cluster.start(1).unwrap();
+    cluster.wait_log(1, "ctdb node dead");
+    declare().ok();
+    cluster.wait_serving(&[1]).unwrap();
 }

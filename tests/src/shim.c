@@ -34,6 +34,10 @@ int open64(const char *path, int flags, ...)
     if (strstr(path, "/vnnmap")) {
         while (is_on("hung"))
             usleep(10000);
+        /* A file server holds writers up while a dead host has a delegation on the map file. */
+        bool is_map = strcmp(strrchr(path, '/'), "/vnnmap") == 0;
+        while (is_map && (flags & O_ACCMODE) != O_RDONLY && is_on("delegated"))
+            usleep(10000);
         if ((flags & O_ACCMODE) != O_RDONLY && is_on("read-only")) {
             errno = EROFS;
             return -1;

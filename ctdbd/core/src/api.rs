@@ -83,7 +83,8 @@ pub enum Effect {
     /// The node has begun to leave, and the others will not wait for its lease. Before anything
     /// more is transmitted, kill the processes that use its [files](crate::Files).
     Leaving,
-    /// Read the map from shared storage, and report with `handle_storage`.
+    /// Read the map from shared storage, and report with `handle_storage`. Any read that finds this
+    /// node in the newest generation must have removed all challenges first.
     ReadMap,
     /// Publish `next` if `base` is still the newest generation, and report with `handle_storage`.
     Publish {
@@ -92,6 +93,12 @@ pub enum Effect {
         /// The new map.
         next: VnnMap,
     },
+    /// Leave this map on shared storage as a challenge to the members, in place of any earlier one
+    /// of this node's, and report with `handle_storage`.
+    Challenge(VnnMap),
+    /// Publish the challenge if it is still there and this is still the newest generation, and
+    /// report with `handle_storage`.
+    PublishChallenge(Roster),
     /// These are now the nodes' addresses.
     Nodes(Nodes),
     /// A recovery is over, and the node serves.

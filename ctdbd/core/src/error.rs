@@ -36,16 +36,37 @@ pub enum Trouble {
     #[error("{0}")]
     BadEdit(String),
     #[error(
-        "node {0} runs, but holds no lock beside this node's VNN map: the two maps are separate \
-         files, or their filesystem has no working locks. Put one map on shared storage"
+        "no member has reached the shared storage for 10 s, so a node that is not a member may \
+         have taken over: this node serves again when the storage is back"
+    )]
+    StorageLeaseEnded,
+    #[error(
+        "node {0} serves in another cluster, and holds no lock beside this node's VNN map: the two \
+         maps are separate files. Put one map on shared storage"
     )]
     SeparateMap(NodeId),
+    #[error(
+        "node {0} runs, but holds no lock beside this node's VNN map, so the two cannot be members \
+         together: it has lost the shared storage, or uses a map of its own"
+    )]
+    NoLock(NodeId),
     #[error("this node is not a member yet")]
     NotMember,
     #[error("the cluster has not taken on the edited map: run `ctdb reload`")]
     NotReloaded,
     #[error("no contact with {0}: check the network and the cluster key")]
     NoContact(NodeSet),
+    #[error(
+        "no contact with {0}: check the network and the cluster key. This node takes over if no \
+         member answers through the shared storage within 12 s"
+    )]
+    Challenging(NodeSet),
+    #[error(
+        "no contact with {0}: check the network and the cluster key. This node cannot tell whether \
+         the cluster still serves: start its members, or for each that is down for certain run \
+         `ctdb node dead NODE --map MAP`"
+    )]
+    NoProof(NodeSet),
     #[error("waiting for {0} to admit this node")]
     AwaitingAdmission(NodeSet),
     #[error("no running node would be left in the cluster")]
@@ -88,6 +109,8 @@ pub enum Fatal {
 pub enum Cause {
     #[error("the cluster started")]
     Started,
+    #[error("the cluster started without an answer from {0}")]
+    Unanswered(NodeSet),
     #[error("{0} joined")]
     Joined(NodeSet),
     #[error("{0} stopped")]

@@ -7,7 +7,7 @@ use ctdb_link::{ClusterKey, Event, Links, Rejected};
 use ctdb_protocol::message::{
     Body, Failure, Message, Recovery as Step, Reply, Request, Status as Code, Upkeep,
 };
-use ctdb_protocol::vnnmap::{Snapshot, VnnMap};
+use ctdb_protocol::vnnmap::{Survey, VnnMap};
 use ctdb_protocol::wire::LATER_REQUESTS;
 use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Rsn, Time, Vnn};
 use ltdb::{Key, Store, View};
@@ -148,8 +148,9 @@ impl<S: Store, F: Files> Core<S, F> {
                     let is_old = payload.len() <= Heartbeat::LEN;
                     self.cluster.old_nodes =
                         old | is_old.then_some(from.node).into_iter().collect();
+                    let shares = payload.get(Heartbeat::LEN + 1).is_some_and(|it| it & 1 != 0);
                     if let Ok(heartbeat) = Heartbeat::decode(payload) {
-                        self.membership.handle_heartbeat(from, heartbeat, now);
+                        self.membership.handle_heartbeat(from, heartbeat, shares, now);
                         self.review_membership();
                     }
                 }
@@ -187,7 +188,7 @@ impl<S: Store, F: Files> Core<S, F> {
     }
 
     /// Takes the answer to [`Effect::ReadMap`] or [`Effect::Publish`]: what is stored now.
-    pub fn handle_storage(&mut self, now: Time, answer: Result<Snapshot, StorageFailure>) {
+    pub fn handle_storage(&mut self, now: Time, answer: Result<Survey, StorageFailure>) {
         self.now = now;
         self.membership.handle_storage(answer, self.progress(), now);
         self.apply_membership();
@@ -657,7 +658,7 @@ impl<S: Store, F: Files> Core<S, F> {
         for (node, heartbeat) in self.membership.heartbeats(self.progress(), self.now) {
             payload.clear();
             heartbeat.encode(&mut payload);
-            payload.push(FEATURE_LEVEL);
+            payload.extend([FEATURE_LEVEL, self.membership.shares_storage_lease(self.now).into()]);
             self.outbox.links.send_heartbeat(node, &payload);
         }
     }

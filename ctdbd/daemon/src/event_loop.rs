@@ -23,7 +23,7 @@ use crate::poller::Source;
 use crate::resources::Resources;
 use crate::samba::persistent::{Context, Persistent};
 use crate::shutdown::Shutdown;
-use crate::storage::{self, Purpose};
+use crate::storage::{self, Purpose, Step};
 use crate::{native, persistent, samba};
 
 /// The longest time between two rounds of periodic work.
@@ -218,15 +218,15 @@ impl<'a> EventLoop<'a> {
     fn handle_storage(&mut self, answer: storage::Answer) -> Flow {
         match answer {
             // The markers go first: they must be known before the map starts a generation.
-            storage::Answer::Map(Ok((snapshot, markers))) => {
+            storage::Answer::Map(Ok((survey, markers))) => {
                 self.core.learn_persistent_names(&markers.names);
                 self.resources.replica.handle_markers(markers);
-                self.core.handle_storage(now(), Ok(snapshot));
+                self.core.handle_storage(now(), Ok(survey));
             }
-            // Another cluster, or another daemon in this node's name, may be serving.
-            storage::Answer::Map(Err(
-                error @ (StorageError::Replaced { .. } | StorageError::AlreadyRunning { .. }),
-            )) => return Err(End::Failed(error.into())),
+            // Another cluster may be serving.
+            storage::Answer::Map(Err(error @ StorageError::Replaced { .. })) => {
+                return Err(End::Failed(error.into()));
+            }
             storage::Answer::Map(Err(error)) => {
                 self.core.handle_storage(now(), Err(StorageFailure::new(error)));
             }
@@ -416,6 +416,7 @@ impl<'a> EventLoop<'a> {
             let Resources { monitor, storage, network, supervisor, replica, samba, .. } =
                 self.resources;
             let samba = samba.iter_mut();
+            let mut read_map = |step| storage.read_map(step, self.core.status(now()).heard);
             match effect {
                 Effect::Reply(client, message) => {
                     monitor.latency.finish(client, message.reqid);
@@ -428,8 +429,10 @@ impl<'a> EventLoop<'a> {
                     samba.for_each(|samba| samba.handle_probed(client, reqid, exists));
                 }
                 Effect::Leaving => samba.for_each(samba::FrontEnd::close),
-                Effect::ReadMap => storage.read_map(),
-                Effect::Publish { base, next } => storage.publish(base, next),
+                Effect::ReadMap => read_map(Step::Nothing),
+                Effect::Publish { base, next } => read_map(Step::Publish { base, next }),
+                Effect::Challenge(next) => read_map(Step::Challenge(next)),
+                Effect::PublishChallenge(base) => read_map(Step::PublishChallenge(base)),
                 Effect::Nodes(nodes) => {
                     network.set_nodes(nodes, &mut self.core);
                     network.resolve(now(), &mut self.core);

@@ -94,14 +94,15 @@ fn prepare(args: &Args) -> Result<(Config, Log)> {
 
 fn serve(config: Config, log: Log, attached: bool) -> Result<()> {
     let mut resources = Resources::acquire(config, log, attached)?;
-    loop {
+    let outcome = loop {
         let end = EventLoop::new(&mut resources)?.run();
         match end {
             End::Excluded(why) => resources.monitor.record_incident(format!(
                 "this node was excluded, so it drops its records and clients and rejoins: {why}"
             )),
-            End::Stopped => return Ok(()),
-            End::Failed(error) => return Err(error),
+            End::Stopped => break Ok(()),
+            End::Failed(error) => break Err(error),
         }
-    }
+    };
+    outcome.inspect(|()| resources.storage.retire())
 }

@@ -177,7 +177,7 @@ impl Resources {
             )?;
         }
         self.network.begin_incarnation(&mut core);
-        self.storage.begin_incarnation();
+        self.storage.begin_incarnation(me);
         self.replica.begin_incarnation(me);
         self.monitor.begin_incarnation(ltdb.clone());
         Ok((core, ltdb))

@@ -8,6 +8,7 @@ mod line;
 mod map;
 mod rewrite;
 mod roster;
+mod survey;
 
 pub use self::address::{Address, AddressError, DEFAULT_PORT};
 pub use self::error::MapError;
@@ -16,4 +17,5 @@ pub use self::rewrite::rewrite;
 #[doc(hidden)]
 pub use self::roster::VnnRange as Span;
 pub use self::roster::{Member, Roster, VnnRange};
+pub use self::survey::Survey;
 pub use crate::limits::MAX_MAP_BYTES;

@@ -12,7 +12,7 @@ use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{Generation, Heartbeat, NodeId, NodeSet, Peer, Time};
 
 /// How long a heartbeat that grants a lease lets its receiver serve.
-const LEASE: Duration = Duration::from_millis(1500);
+pub const LEASE: Duration = Duration::from_millis(1500);
 /// How long a node that grants a lease keeps its promise not to serve without the receiver. It is
 /// longer than the lease, so that clock rates may differ by 2%.
 pub const PROMISE: Duration = Duration::from_millis(1530);
@@ -36,7 +36,6 @@ pub struct Contact {
     /// The newest of this node's stamps that the other node has echoed. So the other node was
     /// alive, and heard this one, after this time.
     pub echoed: Time,
-    pub first_heard: Time,
     /// Whether this incarnation has been a member of any generation.
     pub was_member: bool,
 }
@@ -86,7 +85,6 @@ impl Contacts {
             heartbeat: beat,
             received: now,
             echoed: old.map_or(echo, |old| old.echoed.max(echo)),
-            first_heard: old.map_or(now, |old| old.first_heard),
             was_member: beat.member || old.is_some_and(|old| old.was_member),
         };
         let has_changed = old.is_none_or(|old| old.is_heard(now) != contact.is_heard(now));
@@ -96,12 +94,13 @@ impl Contacts {
     }
 
     /// Fills in the fields of `beat` that differ for each receiver: the echo of `node`'s newest
-    /// stamp, and a lease if `node` is a member that stays.
+    /// stamp, and a lease if `beat` offers one and `node` is a member that stays.
     pub fn address(&mut self, node: NodeId, mut beat: Heartbeat, roster: &Roster) -> Heartbeat {
+        let may_grant = std::mem::take(&mut beat.vouches);
         let Some(contact) = self.contacts.get(&node) else { return beat };
         (beat.echo, beat.echo_of) = (contact.heartbeat.stamp, contact.peer.incarnation);
         if let Some(leases) = self.leases.get_mut(&contact.peer)
-            && beat.member
+            && may_grant
             && roster.staying().contains(node)
         {
             beat.vouches = true;

@@ -4,9 +4,10 @@
 //!
 //! - A generation contains its publisher. Nobody serves in it before every member has stopped
 //!   granting leases in older generations, and has waited for the leases that it granted to end.
-//! - A newcomer takes its first generation only from a member that stays, or by proof that all
-//!   members are dead. Either way no lease of an older generation is renewed from then on. So if
-//!   the newcomer ever has to go on without that member, it waits for one lease at most.
+//! - A newcomer takes its first generation only from a member that stays, by proof that all members
+//!   are dead, or by a challenge that has outlasted their storage lease. In each case no lease of
+//!   an older generation is renewed from then on. So if the newcomer ever has to go on without
+//!   those members, it waits for one lease at most.
 
 mod commands;
 mod contacts;
@@ -15,11 +16,12 @@ mod progress;
 mod proposal;
 mod separate_map;
 mod storage;
+mod storage_lease;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, VnnMap};
+use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, Survey, VnnMap};
 use ctdb_protocol::{Heartbeat, NodeId, NodeSet, Peer, Time};
 
 use self::commands::{Commands, Pending};
@@ -30,6 +32,7 @@ use self::progress::StallWatch;
 use self::proposal::{Proposer, SILENCE_TIMEOUT};
 use self::separate_map::SeparateMaps;
 use self::storage::{PAUSE_THRESHOLD, StorageCalls};
+use self::storage_lease::{CHALLENGE_WAIT, RENEWAL_INTERVAL, StorageLease};
 use crate::api::{Command, Effect};
 use crate::error::{Cause, Exclusion, Fatal, StorageFailure, Trouble};
 
@@ -37,6 +40,8 @@ use crate::error::{Cause, Exclusion, Fatal, StorageFailure, Trouble};
 const READ_WHEN_DUE: Duration = Duration::from_millis(10);
 const READ_WHEN_AMISS: Duration = Duration::from_millis(200);
 const READ_AT_REST: Duration = Duration::from_secs(10);
+/// How far a read of the map may lag behind a publication by another node.
+const MAX_STALENESS: Duration = Duration::from_millis(1500);
 /// How long a node that is to leave keeps trying shared storage that fails.
 const LEAVE_STORAGE_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a leaving node waits for its handover to make progress. The other members repair a
@@ -50,6 +55,14 @@ pub enum Output {
     Effect(Effect),
     /// This node is a member of a new generation, and must recover.
     Adopted,
+}
+
+/// An outsider's challenge to the members of the newest generation that it knows.
+#[derive(Clone, Copy)]
+enum Challenge {
+    None,
+    Writing,
+    StandsSince(Time),
 }
 
 pub struct Membership {
@@ -77,12 +90,14 @@ pub struct Membership {
     need: Option<Cause>,
     /// The nonce of this node's last proposal, and the commands that the proposal carries out.
     proposed: Option<(u64, Pending)>,
+    challenge: Challenge,
 
     contacts: Contacts,
     stall_watch: StallWatch,
     separate_maps: SeparateMaps,
     commands: Commands,
     storage: StorageCalls,
+    storage_lease: StorageLease,
 
     /// The addresses that the driver was last given.
     addresses: Nodes,
@@ -109,11 +124,13 @@ impl Membership {
             noticed: None,
             need: None,
             proposed: None,
+            challenge: Challenge::None,
             contacts: Contacts::new(me),
             stall_watch: StallWatch::default(),
             separate_maps: SeparateMaps::default(),
             commands: Commands::default(),
             storage: StorageCalls::default(),
+            storage_lease: StorageLease::default(),
             addresses: Nodes::new(),
             trouble: None,
             owes_heartbeat: false,
@@ -123,8 +140,15 @@ impl Membership {
         membership
     }
 
-    pub fn handle_heartbeat(&mut self, from: Peer, heartbeat: Heartbeat, now: Time) {
-        self.owes_heartbeat |= self.contacts.receive(from, heartbeat, &self.map.roster, now);
+    /// Takes a heartbeat, with which its sender `shares` its storage lease or not.
+    pub fn handle_heartbeat(&mut self, from: Peer, beat: Heartbeat, shares: bool, now: Time) {
+        let (roster, could_grant) = (&self.map.roster, self.may_grant(now));
+        self.owes_heartbeat |= self.contacts.receive(from, beat, roster, now);
+        let is_fellow = (beat.generation, beat.nonce) == (roster.generation, roster.nonce);
+        if shares && is_fellow && beat.echo_of == self.me.incarnation {
+            self.storage_lease.accept(beat.echo.min(now));
+        }
+        self.owes_heartbeat |= self.may_grant(now) && !could_grant;
     }
 
     /// Takes the word of `from` that it is frozen in the generation of `map`.
@@ -157,7 +181,7 @@ impl Membership {
     /// Takes the answer to a read of the map, or to a publication.
     pub fn handle_storage(
         &mut self,
-        answer: Result<Snapshot, StorageFailure>,
+        answer: Result<Survey, StorageFailure>,
         progress: Option<Progress>,
         now: Time,
     ) {
@@ -170,8 +194,16 @@ impl Membership {
         if self.is_stopped {
             return;
         }
+        if let Challenge::Writing = self.challenge {
+            self.challenge =
+                if answer.is_ok() { Challenge::StandsSince(now) } else { Challenge::None };
+        }
+        if answer.as_ref().is_ok_and(|survey| self.is_confirmed_by(&survey.snapshot.map.roster)) {
+            self.owes_heartbeat |= !self.storage_lease.holds(&self.map, now);
+            self.storage_lease.renew(asked);
+        }
         let outcome = (answer.map_err(Trouble::from))
-            .and_then(|snapshot| self.act_on(&snapshot, asked, progress, now));
+            .and_then(|survey| self.act_on(&survey, asked, progress, now));
         if let Err(trouble) = &outcome
             && self.is_member
         {
@@ -185,7 +217,13 @@ impl Membership {
                 self.stop(Effect::Fatal(Fatal::HandoverFailed(trouble.clone())));
             }
         }
-        self.report(outcome.err());
+        // A node without a lock is worth a report, but keeps nobody from recovering.
+        let suspect = self.separate_maps.suspects(&self.contacts).next();
+        let no_lock = suspect.map(|contact| Trouble::NoLock(contact.peer.node));
+        self.report(match outcome {
+            Ok(()) | Err(Trouble::AwaitingAdmission(_)) if no_lock.is_some() => no_lock,
+            outcome => outcome.err(),
+        });
     }
 
     /// Takes the news that this node has done its part of the recovery, and so has everybody else.
@@ -224,17 +262,19 @@ impl Membership {
             return self.stop(end);
         }
         if self.storage.is_overdue(now) {
-            self.report(Some(Trouble::StorageSilent));
+            let has_ended = self.is_member && !self.storage_lease.holds(&self.map, now);
+            let why = if has_ended { Trouble::StorageLeaseEnded } else { Trouble::StorageSilent };
+            self.report(Some(why));
         }
-        if let Err(trouble) = self.check_for_separate_map() {
-            self.report(Some(trouble));
-        }
-        let is_due = self.is_member && !self.is_leaving() && self.cause(progress, now).is_some();
+        // A node that has only just been heard may join as soon as a read has found its lock.
+        let is_due = self.is_member && !self.is_leaving() && self.cause(progress, now).is_some()
+            || !self.separate_maps.lockless().is_empty();
         let is_amiss =
-            !self.is_member || is_behind || hears_other_cluster || self.trouble.is_some();
+            !self.may_grant(now) || is_behind || hears_other_cluster || self.trouble.is_some();
         let interval = match (is_amiss, is_due) {
             (true, _) => READ_WHEN_AMISS,
             (false, true) => READ_WHEN_DUE,
+            (false, false) if StorageLease::is_needed(&self.map) => RENEWAL_INTERVAL,
             (false, false) => READ_AT_REST,
         };
         if self.commands.reload_needs_read || now >= self.storage.last_answer + interval {
@@ -272,7 +312,8 @@ impl Membership {
             nonce: roster.nonce,
             hears: if self.is_stopped { NodeSet::EMPTY } else { self.contacts.hears(now) },
             progress: progress.map_or(0, |progress| progress.count),
-            size: roster.staying().len() as u8,
+            size: self.serving_size(now),
+            vouches: self.may_grant(now),
             member: self.is_member && !self.is_stopped,
             busy: progress.is_some_and(|progress| progress.awaited.is_empty()),
             ..Heartbeat::default()
@@ -290,9 +331,18 @@ impl Membership {
         &self.map
     }
 
-    /// Until when the other members let this node serve.
+    /// Until when the other members let this node serve. A node that is alone grants its own lease.
     pub fn lease(&self, now: Time) -> Time {
-        if self.is_stopped { Time::ZERO } else { self.contacts.lease(&self.map.roster, now) }
+        let is_alone = self.map.roster.staying().without(self.me.node).is_empty();
+        if self.is_stopped || is_alone && !self.storage_lease.holds(&self.map, now) {
+            return Time::ZERO;
+        }
+        self.contacts.lease(&self.map.roster, now)
+    }
+
+    /// Whether a heartbeat that is sent now passes this node's storage lease on.
+    pub fn shares_storage_lease(&self, now: Time) -> bool {
+        self.is_member && self.storage_lease.can_share(now)
     }
 
     /// The time before which this node must not finish a recovery.
@@ -326,15 +376,36 @@ impl Membership {
         self.trouble.as_ref()
     }
 
+    fn may_grant(&self, now: Time) -> bool {
+        self.is_member && !self.is_stopped && self.storage_lease.holds(&self.map, now)
+    }
+
+    /// Whether `stored`, the newest generation, has this node in it and is not from another map.
+    fn is_confirmed_by(&self, stored: &Roster) -> bool {
+        let known = &self.map.roster;
+        stored.includes(self.me) && (stored == known || stored.generation > known.generation)
+    }
+
+    /// How many members this node serves with. That is 0 without a lease, so that no node gives way
+    /// to one that the cluster has left behind.
+    fn serving_size(&self, now: Time) -> u8 {
+        if self.is_member && now < self.lease(now) {
+            self.map.roster.staying().len() as u8
+        } else {
+            0
+        }
+    }
+
     /// Acts on what a call made at `asked` has found on shared storage. A publication follows
     /// straight on the read that justified it.
     fn act_on(
         &mut self,
-        snapshot: &Snapshot,
+        survey: &Survey,
         asked: Time,
         progress: Option<Progress>,
         now: Time,
     ) -> Result<(), Trouble> {
+        let snapshot = &survey.snapshot;
         let (stored, known) = (&snapshot.map.roster, &self.map.roster);
         let is_ours = self.proposed.is_some_and(|(nonce, _)| nonce == stored.nonce);
         if stored.generation() > known.generation() && (self.is_member || is_ours) {
@@ -342,25 +413,34 @@ impl Membership {
             return Ok(());
         }
         if self.is_member && stored != known {
-            // Another member may have told this node of a generation while the read was under way.
-            let is_overtaken = self.map_seen >= asked && stored.generation() < known.generation();
+            // Another member may have told this node of a generation that the read did not show yet.
+            let is_overtaken =
+                self.map_seen + MAX_STALENESS >= asked && stored.generation() < known.generation();
             return if is_overtaken { Ok(()) } else { Err(Trouble::MapReplaced) };
         }
         if !self.is_member && snapshot.map != self.map {
-            (self.map, self.map_seen) = (snapshot.map.clone(), now);
+            (self.map, self.map_seen, self.challenge) =
+                (snapshot.map.clone(), now, Challenge::None);
         }
-        let heard_before = self.contacts.heard(now).filter(|contact| contact.first_heard < asked);
-        let lockless = heard_before.map(|contact| contact.peer).filter(|&peer| {
+        let lockless = self.contacts.heard(now).map(|contact| contact.peer).filter(|&peer| {
             let is_fellow_member = self.is_member && self.map.roster.includes(peer);
             !is_fellow_member && !snapshot.running.contains(peer.node)
         });
         self.separate_maps.update(lockless, now);
-        self.check_for_separate_map()?;
+        let rival = self.give_way_to_rival(now);
+        if self.is_stopped {
+            return Ok(());
+        }
 
         let edited = snapshot.edited.as_ref().unwrap_or(&snapshot.map.nodes);
         if !self.is_member {
             self.announce_addresses(edited);
-            match outsider::decide(self.me, snapshot, self.map_seen, &self.contacts, now) {
+            let challenge = std::mem::replace(&mut self.challenge, Challenge::None);
+            match outsider::decide(self.me, survey, self.map_seen, &self.contacts, now) {
+                Decision::Challenge(silent) => {
+                    self.pursue(challenge, silent, edited, now)?;
+                    return Err(Trouble::Challenging(silent));
+                }
                 Decision::TakeOver => self.publish(Cause::Started, edited, snapshot, None, now)?,
                 Decision::Wait(trouble) => return Err(trouble),
                 Decision::Stop(effect) => self.stop(effect),
@@ -373,7 +453,7 @@ impl Membership {
             self.emit(Effect::Done(Command::Reload, outcome));
         }
         let Some(cause) = self.cause(progress, now).filter(|_| !self.is_leaving()) else {
-            return Ok(());
+            return rival.map_or(Ok(()), |node| Err(Trouble::SeparateMap(node)));
         };
         let nodes = if self.commands.pending.reload { edited } else { &snapshot.map.nodes };
         self.publish(cause, nodes, snapshot, progress, now)
@@ -402,7 +482,8 @@ impl Membership {
 
     fn proposer(&self, progress: Option<Progress>, now: Time) -> Proposer<'_> {
         let Self { me, map, contacts, stall_watch, .. } = self;
-        Proposer { me: *me, roster: &map.roster, contacts, stall_watch, progress, now }
+        let lockless = self.separate_maps.lockless();
+        Proposer { me: *me, roster: &map.roster, contacts, stall_watch, lockless, progress, now }
     }
 
     /// Why this node should publish a generation now, if it should.
@@ -444,13 +525,50 @@ impl Membership {
             }
             return Err(Trouble::NobodyLeft);
         }
-        let (base, nonce) = (self.map.roster.clone(), self.random.u64(1..));
-        let roster = base.successor(members, nonce, cause.to_string());
-        let next = VnnMap { nodes: nodes.clone(), roster: roster.ok_or(Trouble::VnnsUsedUp)? };
+        let next = self.propose(cause, nodes, members)?;
         self.storage.start(now);
-        self.proposed = Some((nonce, self.commands.pending));
-        self.emit(Effect::Publish { base, next });
+        self.emit(Effect::Publish { base: self.map.roster.clone(), next });
         Ok(())
+    }
+
+    /// Takes the next step of a challenge to the members `silent`, for a generation of this node.
+    fn pursue(
+        &mut self,
+        challenge: Challenge,
+        silent: NodeSet,
+        nodes: &Nodes,
+        now: Time,
+    ) -> Result<(), Trouble> {
+        let effect = match challenge {
+            Challenge::StandsSince(since) if now < since + CHALLENGE_WAIT => {
+                self.challenge = challenge;
+                return Ok(());
+            }
+            Challenge::StandsSince(_) => Effect::PublishChallenge(self.map.roster.clone()),
+            Challenge::None | Challenge::Writing => {
+                let next =
+                    self.propose(Cause::Unanswered(silent), nodes, vec![(self.me, false)])?;
+                self.challenge = Challenge::Writing;
+                Effect::Challenge(next)
+            }
+        };
+        self.storage.start(now);
+        self.emit(effect);
+        Ok(())
+    }
+
+    /// Makes the map of the next generation, and remembers it as this node's proposal.
+    fn propose(
+        &mut self,
+        cause: Cause,
+        nodes: &Nodes,
+        members: Vec<(Peer, bool)>,
+    ) -> Result<VnnMap, Trouble> {
+        let nonce = self.random.u64(1..);
+        let roster = self.map.roster.successor(members, nonce, cause.to_string());
+        let next = VnnMap { nodes: nodes.clone(), roster: roster.ok_or(Trouble::VnnsUsedUp)? };
+        self.proposed = Some((nonce, self.commands.pending));
+        Ok(next)
     }
 
     /// Makes this node a member of the generation in `map`.
@@ -483,6 +601,7 @@ impl Membership {
         }
         (self.is_member, self.owes_heartbeat, self.noticed) = (true, true, None);
         (self.map_seen, self.stall_watch.last_progress, self.need) = (now, now, None);
+        self.challenge = Challenge::None;
         self.report(None);
         self.announce_addresses(&self.map.nodes.clone());
         self.outputs.push_back(Output::Adopted);
@@ -500,17 +619,17 @@ impl Membership {
         }
     }
 
-    /// Fails if a node with another map is heard. The side with fewer members also stops.
-    fn check_for_separate_map(&mut self) -> Result<(), Trouble> {
-        let Some(other) = self.separate_maps.proven(&self.contacts) else { return Ok(()) };
+    /// Returns a node whose cluster serves from another map, and stops if this side is the smaller.
+    fn give_way_to_rival(&mut self, now: Time) -> Option<NodeId> {
+        let rival = self.separate_maps.rival(&self.contacts, &self.map.roster)?;
         // Every member of one side must come to the same verdict, and the other side to the
-        // opposite.
-        let (node, theirs, roster) = (other.peer.node, other.heartbeat, &self.map.roster);
-        let ours = (self.is_member, roster.staying().len() as u8, roster.nonce);
-        if ours < (theirs.member, theirs.size, theirs.nonce) {
+        // opposite. A member without a lease does no harm, and may only have to catch up.
+        let (node, theirs, size) = (rival.peer.node, rival.heartbeat, self.serving_size(now));
+        let is_smaller = (size, self.map.roster.nonce) < (theirs.size, theirs.nonce);
+        if is_smaller && (size > 0 || !self.is_member) {
             self.stop(Effect::Fatal(Fatal::SeparateMap(node)));
         }
-        Err(Trouble::SeparateMap(node))
+        Some(node)
     }
 
     /// How this node ends, if it is leaving and has waited long enough.
@@ -540,6 +659,9 @@ impl Membership {
     fn report(&mut self, trouble: Option<Trouble>) {
         if trouble != self.trouble && !self.is_stopped {
             match &trouble {
+                Some(why @ (Trouble::NoLock(_) | Trouble::SeparateMap(_))) => {
+                    tracing::warn!("{why}")
+                }
                 Some(why) if self.is_member => tracing::warn!("cannot recover: {why}"),
                 Some(why) => tracing::info!("not yet a member: {why}"),
                 None => {}

@@ -37,6 +37,8 @@ pub struct Proposer<'a> {
     pub roster: &'a Roster,
     pub contacts: &'a Contacts,
     pub stall_watch: &'a StallWatch,
+    /// The nodes that held no lock at the last read, and so may use another map.
+    pub lockless: NodeSet,
     /// How far this node is, if a recovery is under way.
     pub progress: Option<Progress>,
     pub now: Time,
@@ -149,6 +151,7 @@ impl<'a> Proposer<'a> {
         for contact in self.contacts.heard(self.now) {
             if !contact.was_member
                 && !self.roster.includes(contact.peer)
+                && !self.lockless.contains(contact.peer.node)
                 && nodes.contains_key(&contact.peer.node)
                 && !self.stall_watch.is_banned(contact.peer.node, self.now)
                 && contact.heartbeat.hears.contains(self.me.node)

@@ -1,14 +1,20 @@
 //! Finds a node that uses another copy of the VNN map.
 //!
-//! Every running daemon holds a lock beside its map. If a node is heard both before and after a
-//! read that finds no lock for it, its map is another file, and nothing keeps the two sides from
-//! serving the same keys.
+//! Every running daemon holds a lock beside its map. A node that is heard but holds none may use
+//! another file, or may only have lost its lock. That keeps it from being admitted, and no more.
+//! Only a whole cluster of such nodes, serving in a generation that this node's map does not show,
+//! proves that there are two maps.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use ctdb_protocol::{Peer, Time};
+use ctdb_protocol::vnnmap::Roster;
+use ctdb_protocol::{NodeSet, Peer, Time};
 
 use super::contacts::{Contact, Contacts};
+
+/// How long reads must keep finding a node without a lock. A stale read is over by then.
+const DOUBT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The nodes that were heard but held no lock, each with the time when that was first seen.
 #[derive(Default)]
@@ -20,11 +26,28 @@ impl SeparateMaps {
         self.0 = lockless.map(|peer| (peer, self.0.get(&peer).copied().unwrap_or(now))).collect();
     }
 
-    /// Of the nodes that are proven to use another map, the one in the largest cluster.
-    pub fn proven<'a>(&self, contacts: &'a Contacts) -> Option<&'a Contact> {
-        let proven = self.0.iter().filter_map(|(&peer, &since)| {
-            contacts.get(peer).filter(|contact| contact.echoed > since && !contact.has_stopped())
-        });
-        proven.max_by_key(|contact| (contact.heartbeat.member, contact.heartbeat.size))
+    pub fn lockless(&self) -> NodeSet {
+        self.0.keys().map(|peer| peer.node).collect()
+    }
+
+    /// The nodes that have run without a lock for a while.
+    pub fn suspects<'a>(&self, contacts: &'a Contacts) -> impl Iterator<Item = &'a Contact> {
+        self.0.iter().filter_map(|(&peer, &since)| {
+            contacts.get(peer).filter(|it| it.echoed > since + DOUBT_TIMEOUT && !it.has_stopped())
+        })
+    }
+
+    /// A member of the largest cluster that serves from another map than that of `ours`.
+    pub fn rival<'a>(&self, contacts: &'a Contacts, ours: &Roster) -> Option<&'a Contact> {
+        let cluster = |contact: &Contact| (contact.heartbeat.generation, contact.heartbeat.nonce);
+        let members = || self.suspects(contacts).filter(|contact| contact.heartbeat.member);
+        // The nodes that a generation has left behind are never all of their own generation, unless
+        // they have no lease, and then they give their size as 0.
+        let is_whole = |one: &&Contact| {
+            let heard = members().filter(|other| cluster(other) == cluster(one)).count();
+            (1..=heard).contains(&usize::from(one.heartbeat.size))
+        };
+        let others = members().filter(|it| cluster(it) != (ours.generation, ours.nonce));
+        others.filter(is_whole).max_by_key(|contact| contact.heartbeat.size)
     }
 }

@@ -83,7 +83,7 @@ impl Cluster {
                 }
                 let (map, edited) = (self.map.clone(), Ok(self.map.nodes.clone()));
                 let running = map.nodes.keys().copied().collect();
-                core.handle_storage(self.now, Ok(Snapshot { map, edited, running }));
+                core.handle_storage(self.now, Ok(Snapshot { map, edited, running }.into()));
             }
             let mut datagram = Vec::new();
             while let Some(to) = self.cores[node].poll_transmit(self.now, &mut datagram) {

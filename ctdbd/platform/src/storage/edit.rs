@@ -6,7 +6,7 @@ use ctdb_protocol::vnnmap::{Address, VnnMap};
 use ctdb_protocol::{NodeId, NodeSet};
 
 use super::error::{Result, StorageError};
-use super::files::{self, Draft, resolve};
+use super::files::{self, AsOwner, Draft, resolve};
 use super::generations::GenerationFiles;
 use super::map_file::MapFile;
 
@@ -16,8 +16,10 @@ const MAX_ATTEMPTS: usize = 16;
 /// Lists `node` at `address`, or removes it if that is `None`. Comments and other edits stay.
 pub fn edit_map(path: impl AsRef<Path>, node: NodeId, address: Option<&Address>) -> Result<()> {
     let path = resolve(path.as_ref())?;
+    let _owner = AsOwner::of_directory(&path);
     let generations = GenerationFiles::beside(&path);
     for _ in 0..MAX_ATTEMPTS {
+        files::recall(&path);
         let file = MapFile::read(&path)?;
         // The file may lag, and an edit is a difference from the generation that the file names.
         let newest = generations.newest()?.unwrap_or_else(|| file.map.clone());

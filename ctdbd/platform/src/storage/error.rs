@@ -39,7 +39,8 @@ pub enum StorageError {
     /// Another daemon runs as this node.
     #[error(
         "node {node} is running already: {holder} holds {path:?}; \
-         stop that daemon, or give this one another node number"
+         stop that daemon, or give this one another node number. \
+         If its machine is down for good, run `ctdb node dead {node} --map MAP`"
     )]
     AlreadyRunning {
         /// The node.
@@ -49,8 +50,11 @@ pub enum StorageError {
         /// The other daemon's pid and host, safe to show.
         holder: String,
     },
-    /// Daemons run on a map that was to be started afresh.
-    #[error("{path:?} is in use by {nodes}; stop every daemon first")]
+    /// Daemons run on a map that was to be started afresh, or were to be declared dead.
+    #[error(
+        "{path:?} is in use by {nodes}; stop every daemon first, and use `ctdb node dead` for \
+         one whose machine is down"
+    )]
     InUse {
         /// The map.
         path: PathBuf,
@@ -60,7 +64,8 @@ pub enum StorageError {
     /// Published generations are gone, and with them the proof that their members are dead.
     #[error(
         "{0:?} has lost generations that were published, so a cluster may still be running on \
-         them; put it back, or stop every daemon and run `ctdb init --afresh` on the map"
+         them. If other hosts see them, mount the storage again. Otherwise put it back, or stop \
+         every daemon and run `ctdb init --afresh` on the map"
     )]
     Incomplete(PathBuf),
     /// The storage no longer holds this node's generation. A second cluster can form on it, so the
@@ -88,10 +93,14 @@ fn advice(cause: &io::Error) -> &'static str {
         ErrorKind::NotFound | ErrorKind::NotADirectory => {
             "check the path and that the shared storage is mounted (`ctdb init` makes a new map)"
         }
+        ErrorKind::PermissionDenied if nix::unistd::geteuid().is_root() => {
+            "the file server may deny root its rights (root_squash): give the map's directory \
+             to the daemon's user, on a writable mount"
+        }
         ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
             "the daemon's user needs to read and write the map's directory, on a writable mount"
         }
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "free some space there",
-        _ => "check the shared storage, which must support hard links and fcntl locks",
+        _ => "check the shared storage, which must support links and fcntl locks",
     }
 }

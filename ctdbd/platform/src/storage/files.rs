@@ -1,5 +1,6 @@
 //! The filesystem operations that the other storage modules are built from. A process can stall
-//! between any two of them, so each goes through [`operation`], where tests can stop it.
+//! between any two of them, so each that has an effect or a result goes through [`operation`], where
+//! tests can stop it.
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
@@ -8,6 +9,8 @@ use std::path::{Path, PathBuf};
 
 use ctdb_protocol::vnnmap::{MAX_MAP_BYTES, VnnMap};
 use nix::libc::{O_NOFOLLOW, O_NONBLOCK, S_ISGID};
+use nix::unistd::{AccessFlags, Gid, Uid, access, geteuid, setfsgid, setfsuid};
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use tempfile::TempPath;
 
 use super::error::{Result, StorageError};
@@ -55,6 +58,32 @@ pub(super) fn parse_map(path: &Path, bytes: &[u8]) -> Result<VnnMap> {
     VnnMap::parse(bytes).map_err(|cause| StorageError::Invalid { path: path.to_owned(), cause })
 }
 
+/// Makes this machine drop what it has cached of `path` and of the names in its directory, if they
+/// have changed. An NFS client otherwise remembers for a minute that a name was missing, and with
+/// `nocto` it does not even ask when a file is opened.
+pub(super) fn revalidate(path: &Path) -> Result<()> {
+    use rustix::io::Errno;
+    let ask = |path: &Path| {
+        match statx(CWD, path, AtFlags::STATX_FORCE_SYNC, StatxFlags::BASIC_STATS) {
+            // The caller's next operation finds a missing file. A sandbox may forbid this call.
+            Ok(_) | Err(Errno::NOENT | Errno::STALE | Errno::NOSYS | Errno::PERM) => Ok(()),
+            Err(errno) => Err(errno),
+        }
+    };
+    let asked = path.parent().map_or(Ok(()), ask).and_then(|()| ask(path));
+    asked.map_err(|errno| StorageError::io("examine", path, errno))
+}
+
+/// Waits until no other machine has a delegation on a file that is about to be removed or replaced.
+///
+/// For a dead machine that takes minutes. The removal would wait as well, but with its directory
+/// locked, which would stop every other use of that directory on this machine.
+pub(super) fn recall(path: &Path) {
+    let mut options = OpenOptions::new();
+    options.write(true).custom_flags(O_NONBLOCK | O_NOFOLLOW);
+    options.open(path).ok();
+}
+
 /// Opens a file to read. Unlike `stat`, this makes an NFS client ask its server.
 pub(super) fn open(path: &Path) -> Result<File> {
     // A FIFO in the file's place would otherwise block for ever.
@@ -77,6 +106,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// Lists the names in a directory. A missing directory counts as empty.
 pub(super) fn list(dir: &Path) -> Result<Vec<String>> {
+    revalidate(dir)?;
     let names = operation("list", dir, |dir| {
         fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     });
@@ -117,7 +147,29 @@ pub(super) fn copy_access(path: &Path, model: &Path) -> Result<()> {
     })
 }
 
+/// While this lives, the thread uses files as another user.
+pub(super) struct AsOwner(Uid, Gid);
+
+impl AsOwner {
+    /// Acts as the owner of the map's directory, if this is root and the file server denies it.
+    pub(super) fn of_directory(map: &Path) -> Option<Self> {
+        let dir = map.parent().filter(|_| geteuid().is_root())?;
+        access(dir, AccessFlags::W_OK).err().filter(|&why| why == nix::errno::Errno::EACCES)?;
+        let found = fs::metadata(dir).ok()?;
+        let group = setfsgid(found.gid().into());
+        Some(Self(setfsuid(found.uid().into()), group))
+    }
+}
+
+impl Drop for AsOwner {
+    fn drop(&mut self) {
+        setfsuid(self.0);
+        setfsgid(self.1);
+    }
+}
+
 /// A complete, synced file under a temporary name. That name is removed when this is dropped.
+#[derive(Debug)]
 pub(super) struct Draft {
     path: TempPath,
     inode: u64,
@@ -135,6 +187,15 @@ impl Draft {
         })?;
         let inode = operation("examine", &path, |_| file.metadata())?.ino();
         Ok(Self { path, inode })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Leaves the file in place when this is dropped.
+    pub(super) fn keep(&mut self) {
+        self.path.disable_cleanup(true);
     }
 
     /// Gives the draft the name `to` as well. Fails if that is taken, or the draft was removed.

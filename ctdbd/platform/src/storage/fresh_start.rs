@@ -26,6 +26,7 @@ const SKIPPED_GENERATIONS: u64 = 1_000_000;
 /// This cannot see a daemon whose lock file is lost, so the caller must have stopped them all.
 pub fn start_afresh(path: impl AsRef<Path>) -> Result<u64> {
     let path = files::resolve(path.as_ref())?;
+    let _owner = files::AsOwner::of_directory(&path);
     let (generations, file) = (GenerationFiles::beside(&path), MapFile::read(&path)?);
     let running = lock::running(generations.dir(), NodeSet::EMPTY)?;
     if !running.is_empty() {

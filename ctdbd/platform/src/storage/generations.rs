@@ -8,13 +8,19 @@
 //!    that the name is taken or that its draft is gone, and no generation is published twice.
 //! 2. Generation files are removed oldest first. So if N+1 is missing and N is *then* still there,
 //!    N+1 had not been published yet. That holds however stale a listing of the directory is.
+//!
+//! On some filesystems two links to one name can both succeed. So publishers first *claim* the
+//! generation with a symbolic link to their draft, and all of them link the draft that won. A claim
+//! whose draft is gone is void, and the next round of claims decides.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use ctdb_protocol::Generation;
 use ctdb_protocol::vnnmap::{Roster, VnnMap};
+use nix::libc::{EOPNOTSUPP, EPERM};
 
 use super::error::{Result, StorageError};
 use super::files::{self, Draft, optional, parse_map};
@@ -25,6 +31,11 @@ pub(super) const KEPT: u64 = 16;
 const MAX_ATTEMPTS: usize = 8;
 const GENERATION_PREFIX: &str = "generation-";
 const DRAFT_PREFIX: &str = "draft-";
+/// These follow a draft's generation in the name of a claim, and in that of a challenge.
+const CLAIM: &str = "claim-";
+const CHALLENGE: &str = "challenge-";
+/// The most void claims that one generation may have.
+const MAX_ROUNDS: usize = 1024;
 /// This file records that pruning has begun. Without it, a reader that finds no generation file
 /// could take the map for a new one, since generation 0 has no file either.
 const PRUNED: &str = "pruned";
@@ -81,6 +92,76 @@ impl GenerationFiles {
         Draft::write(&self.dir, &format!("{DRAFT_PREFIX}{generation}-"), text)
     }
 
+    /// Writes a draft that any member's next survey removes.
+    pub(super) fn challenge(&self, generation: Generation, text: &str) -> Result<Draft> {
+        Draft::write(&self.dir, &format!("{DRAFT_PREFIX}{generation}-{CHALLENGE}"), text)
+    }
+
+    /// The challenges that stand now.
+    pub(super) fn challenges(&self) -> Result<Vec<PathBuf>> {
+        let is_challenge = |name: &&String| {
+            let rest = name.strip_prefix(DRAFT_PREFIX).and_then(|rest| rest.split_once('-'));
+            rest.is_some_and(|(_, rest)| rest.starts_with(CHALLENGE))
+        };
+        Ok(files::list(&self.dir)?
+            .iter()
+            .filter(is_challenge)
+            .map(|it| self.dir.join(it))
+            .collect())
+    }
+
+    /// Makes the generation file from `draft`, or from a draft that was claimed first. Returns
+    /// whether `draft` became it, as far as the link can tell.
+    pub(super) fn decide(&self, generation: Generation, draft: &mut Draft) -> Result<bool> {
+        let file = self.path(generation);
+        for round in 0..MAX_ROUNDS {
+            let Some(claimed) = self.claim(generation, round, draft)? else { return Ok(false) };
+            let is_ours = claimed == draft.path();
+            let linked = match is_ours {
+                true => draft.link(&file),
+                false => files::operation("create", &file, |file| fs::hard_link(&claimed, file)),
+            };
+            match optional(linked) {
+                Ok(Some(())) => return Ok(is_ours),
+                Ok(None) if !is_ours && !files::exists(&file)? => {}
+                Ok(None) => return Ok(false),
+                Err(StorageError::Io { cause, .. }) if cause.kind() == ErrorKind::AlreadyExists => {
+                    return Ok(false);
+                }
+                Err(error) => {
+                    // The next attempt links this draft, rather than leave one more void claim.
+                    if is_ours {
+                        draft.keep();
+                    }
+                    return Err(error);
+                }
+            }
+        }
+        let cause = io::Error::other("too many attempts were abandoned; remove the `draft-` links");
+        Err(StorageError::io("create", &file, cause))
+    }
+
+    /// Claims a round for `draft`. Returns the draft that has the round, unless it was pruned.
+    fn claim(
+        &self,
+        generation: Generation,
+        round: usize,
+        draft: &Draft,
+    ) -> Result<Option<PathBuf>> {
+        let claim = self.dir.join(format!("{DRAFT_PREFIX}{generation}-{CLAIM}{round}"));
+        let ours = draft.path().file_name().unwrap_or_default();
+        let name =
+            optional(files::operation("claim", &claim, |claim| match symlink(ours, claim) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => fs::read_link(claim),
+                // On a filesystem without symbolic links, the hard link alone decides.
+                Err(error) if matches!(error.raw_os_error(), Some(EPERM | EOPNOTSUPP)) => {
+                    Ok(ours.into())
+                }
+                made => made.map(|()| ours.into()),
+            }))?;
+        Ok(name.map(|name| self.dir.join(name.file_name().unwrap_or_default())))
+    }
+
     /// Removes all drafts up to the generation `decided`, and then the oldest generation files.
     pub(super) fn prune(&self, decided: Generation) -> Result<()> {
         let names = files::list(&self.dir)?;
@@ -93,14 +174,17 @@ impl GenerationFiles {
             files::operation("create", &self.dir.join(PRUNED), |path| File::create(path))?;
         }
         let old = published(&names).into_iter().filter(|n| n.0 <= decided.0.saturating_sub(KEPT));
-        old.map(|generation| self.path(generation)).try_for_each(|path| files::remove(&path))
+        old.map(|generation| self.path(generation)).try_for_each(|path| {
+            files::recall(&path);
+            files::remove(&path)
+        })
     }
 
     pub(super) fn path(&self, generation: Generation) -> PathBuf {
         self.dir.join(format!("{GENERATION_PREFIX}{generation}"))
     }
 
-    fn get(&self, generation: Generation) -> Result<Option<VnnMap>> {
+    pub(super) fn get(&self, generation: Generation) -> Result<Option<VnnMap>> {
         let path = self.path(generation);
         let Some(bytes) = optional(files::read(&path))? else { return Ok(None) };
         let map = parse_map(&path, &bytes)?;

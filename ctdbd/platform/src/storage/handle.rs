@@ -1,19 +1,22 @@
 //! A daemon's handle on the shared storage, through which it reads and publishes generations.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use ctdb_protocol::NodeId;
-use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, VnnMap};
+use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, Survey, VnnMap};
+use ctdb_protocol::{Generation, NodeId, NodeSet, Peer};
 
+use super::deaths;
 use super::error::{Result, StorageError};
-use super::files::{self, Draft, parse_map, resolve};
+use super::files::{self, AsOwner, Draft, parse_map, resolve};
 use super::generations::{GenerationFiles, same_publication};
-use super::lock::{LockState, NodeLock};
-use super::map_file::{self, MapFile};
+use super::holder::Run;
+use super::lock::{self, NodeLock};
+use super::map_file::MapFile;
 use super::markers::Markers;
 use super::snapshot::snapshot;
+use super::tidy::{Tidy, TidyThread};
 
 const PREAMBLE: &str = "\
 # The nodes of a CTDB cluster, as \"node NUMBER ADDRESS\". You may edit those lines, and add comments.
@@ -38,12 +41,20 @@ pub struct Storage {
     lock: NodeLock,
     /// The newest map that this node has read or published. The storage must never fall behind it.
     seen: VnnMap,
+    /// The incarnation that made the last survey.
+    current: Option<Peer>,
+    /// Whether the lock was last held by a daemon of release 0.1.0.
+    follows_old: bool,
+    /// This node's last challenge, and the map in it.
+    challenge: Option<(Draft, VnnMap)>,
+    tidy_thread: Option<TidyThread>,
 }
 
 impl Storage {
     /// Writes a map of generation 0, unless there is a file at `path` already.
     pub fn create(path: impl AsRef<Path>, nodes: &Nodes) -> Result<()> {
         let path = resolve(path.as_ref())?;
+        let _owner = AsOwner::of_directory(&path);
         let map = VnnMap { nodes: nodes.clone(), roster: Roster::default() };
         let text = format!("{PREAMBLE}{map}");
         parse_map(&path, text.as_bytes())?;
@@ -70,16 +81,61 @@ impl Storage {
         }
         let seen = newest.map_or(file, Ok)?;
         generations.create_dir()?;
-        let lock = NodeLock::acquire(generations.dir(), me)?;
-        Ok(Self { path, generations, me, lock, seen })
+        let (lock, before) = NodeLock::acquire(generations.dir(), me)?;
+        let follows_old = before.is_some_and(|holder| holder.last.is_none());
+        let (current, challenge, tidy_thread) = (None, None, None);
+        Ok(Self { path, generations, me, lock, seen, current, follows_old, challenge, tidy_thread })
+    }
+
+    /// From now on, a publication does not wait long for the map file to be refreshed.
+    pub fn tidy_in_background(&mut self) -> io::Result<()> {
+        TidyThread::spawn().map(|thread| self.tidy_thread = Some(thread))
     }
 
     /// Reads the newest generation, the administrator's edits, and who is running.
     pub fn read(&mut self) -> Result<Snapshot> {
         let map = self.newest()?;
-        let mut snapshot = snapshot(&self.path, &self.generations, map)?;
-        snapshot.running.remove(self.me);
-        Ok(snapshot)
+        let running = lock::running(self.generations.dir(), map.roster.nodes())?;
+        Ok(snapshot(&self.path, &self.generations, map, running.without(self.me)))
+    }
+
+    /// Reads the map for this node's incarnation `me`, which listens on the node's address and has
+    /// contact with the nodes `heard`. If `me` is a member, this removes every challenge.
+    ///
+    /// A member leaves the files of silent nodes alone, since using a dead host's file can hang.
+    pub fn survey(&mut self, me: Peer, heard: NodeSet) -> Result<Survey> {
+        // A challenge that is published meanwhile shows in the listing, or else in the read.
+        let challenges = self.generations.challenges()?;
+        let mut map = self.newest()?;
+        if map.roster.includes(me) && !challenges.is_empty() {
+            challenges.iter().try_for_each(|challenge| files::remove(challenge))?;
+            map = self.newest()?;
+        }
+        if self.current != Some(me) {
+            self.introduce(me);
+        }
+        let (dir, roster) = (self.generations.dir(), map.roster.clone());
+        let running = lock::locked(dir, heard.without(self.me))?;
+        let mut survey = Survey::from(snapshot(&self.path, &self.generations, map, running));
+        survey.dead = NodeSet::EMPTY;
+        if !roster.includes(me) {
+            (survey.dead, survey.old) = deaths::examine(dir, &roster)?;
+            survey.previous_nodes = match roster.generation {
+                // Generation 0 has no members, so it expects any node.
+                0 | 1 => Some(survey.snapshot.map.nodes.clone()),
+                newest => {
+                    let previous = self.generations.get(Generation(newest - 1));
+                    previous.ok().flatten().map(|map| map.nodes)
+                }
+            };
+        }
+        Ok(survey)
+    }
+
+    /// Records that the incarnation of the last survey has ended, so that any node may take over.
+    pub fn retire(&mut self) -> Result<()> {
+        let member = self.current.filter(|&me| self.seen.roster.includes(me));
+        member.map_or(Ok(()), |me| deaths::record(self.generations.dir(), me))
     }
 
     /// Publishes `next` if `base` is still the newest generation.
@@ -90,34 +146,36 @@ impl Storage {
     ///
     /// If `next` is not the generation after `base`.
     pub fn publish(&mut self, base: &Roster, next: &VnnMap) -> Result<Published> {
-        let generation = next.roster.generation();
-        assert_eq!(base.generation.checked_add(1), Some(generation.0), "a generation was skipped");
-        let (file, text) = (self.generations.path(generation), next.to_string());
-        // A generation file that nobody can parse would stop the cluster for good.
-        let next = parse_map(&file, text.as_bytes())?;
+        if self.propose(base, next)? {
+            Ok(Published::Won)
+        } else {
+            self.read().map(Published::Lost)
+        }
+    }
 
-        // The draft must be written before the comparison: see the rules in `generations.rs`.
-        let draft = self.generations.draft(generation, &text)?;
-        // Generation 0 is the map file itself. An edit since the caller read it must stay pending.
-        let first_nodes = (base.generation == 0).then(|| self.seen.nodes.clone());
-        let previous = self.newest()?;
-        if previous.roster.generation > base.generation {
-            return self.read().map(Published::Lost);
-        }
-        if !same_publication(&previous.roster, base) {
-            return Err(self.replaced(base));
-        }
-        if let Err(error) = draft.link(&file) {
-            let snapshot = self.read()?;
-            let lost = snapshot.map.roster.generation() >= generation;
-            return if lost { Ok(Published::Lost(snapshot)) } else { Err(error) };
-        }
+    /// Like [`Self::publish`], but only says whether `next` was published.
+    pub fn propose(&mut self, base: &Roster, next: &VnnMap) -> Result<bool> {
+        let (text, next) = self.as_stored(next)?;
+        let draft = self.generations.draft(next.roster.generation(), &text)?;
+        self.commit(base, next, draft)
+    }
 
-        self.seen = next;
-        if let Err(error) = self.finish_publishing(&first_nodes.unwrap_or(previous.nodes)) {
-            tracing::warn!("generation {generation} stands, but the map file lags: {error}");
+    /// Leaves `next` as a challenge to the members, in place of this node's last one.
+    pub fn challenge(&mut self, next: &VnnMap) -> Result<()> {
+        self.challenge = None;
+        let (text, next) = self.as_stored(next)?;
+        let draft = self.generations.challenge(next.roster.generation(), &text)?;
+        self.challenge = Some((draft, next));
+        Ok(())
+    }
+
+    /// Publishes the last challenge, if no member has removed it and `base` is still the newest
+    /// generation. Returns whether it did.
+    pub fn publish_challenge(&mut self, base: &Roster) -> Result<bool> {
+        match self.challenge.take() {
+            Some((draft, next)) if files::exists(draft.path())? => self.commit(base, next, draft),
+            _ => Ok(false),
         }
-        Ok(Published::Won)
     }
 
     /// Reads all markers.
@@ -143,23 +201,73 @@ impl Storage {
         Ok(names)
     }
 
-    /// Syncs a new generation file, prunes the old ones, and refreshes the map file. If this fails,
-    /// the next publisher makes up for it.
-    fn finish_publishing(&self, previous: &Nodes) -> Result<()> {
+    /// The text of `map`, and what readers will make of it. A generation file that nobody can parse
+    /// would stop the cluster for good.
+    fn as_stored(&self, map: &VnnMap) -> Result<(String, VnnMap)> {
+        let text = map.to_string();
+        let stored = parse_map(&self.generations.path(map.roster.generation()), text.as_bytes())?;
+        Ok((text, stored))
+    }
+
+    /// Publishes `draft`, which holds `next`, and returns whether it did. The draft must be written
+    /// before this compares `base`: see the rules in `generations.rs`.
+    fn commit(&mut self, base: &Roster, next: VnnMap, mut draft: Draft) -> Result<bool> {
+        let generation = next.roster.generation();
+        assert_eq!(base.generation.checked_add(1), Some(generation.0), "a generation was skipped");
+        // Generation 0 is the map file itself. An edit since the caller read it must stay pending.
+        let first_nodes = (base.generation == 0).then(|| self.seen.nodes.clone());
+        let previous = self.newest()?;
+        if previous.roster.generation > base.generation {
+            return Ok(false);
+        }
+        if !same_publication(&previous.roster, base) {
+            return Err(self.replaced(base));
+        }
+        let is_linked = self.generations.decide(generation, &mut draft)?;
+        drop(draft);
         files::sync(self.generations.dir())?;
-        self.generations.prune(self.seen.roster.generation())?;
-        map_file::refresh(&self.path, &self.generations, previous, &self.seen)
+        // Another publisher may have linked this draft, or this one another's.
+        let Some(map) = self.generations.get(generation)? else { return Ok(is_linked) };
+        let has_won = same_publication(&map.roster, &next.roster);
+        if has_won {
+            self.seen = next;
+            let previous = first_nodes.unwrap_or(previous.nodes);
+            let job = Tidy { path: self.path.clone(), previous, map };
+            match &self.tidy_thread {
+                Some(thread) => thread.run(job),
+                None => job.run(),
+            }
+        }
+        Ok(has_won)
+    }
+
+    /// Names `me` in the lock file. That overwrites the evidence about the incarnation before it,
+    /// so that one's death is recorded first, if it is known and still matters.
+    fn introduce(&mut self, me: Peer) {
+        let mut members = self.seen.roster.members.iter().map(|member| member.peer);
+        let has_ended = |peer: &Peer| {
+            let last = self.lock.last_run().filter(|run| run.incarnation == peer.incarnation);
+            self.current == Some(*peer)
+                || self.follows_old
+                || last.is_some_and(|run| run.has_ended())
+        };
+        if let Some(peer) = members.find(|&it| it.node == me.node && it != me).filter(has_ended) {
+            // Without the record, the others wait for this node's heartbeats or their challenge.
+            deaths::record(self.generations.dir(), peer).ok();
+        }
+        self.lock.record(Run::in_this_process(me.incarnation));
+        (self.current, self.follows_old) = (Some(me), false);
     }
 
     /// Reads the newest map, and checks that this is still the storage that was opened.
     fn newest(&mut self) -> Result<VnnMap> {
         let unchecked = self.generations.newest();
-        // The lock is checked after the read, to prove that the read was of the right directory.
-        let state = self.lock.state()?;
-        let newest = if state == LockState::Held {
+        // The lock file is checked after the read, to show that the read was of the right directory.
+        let newest = if self.lock.is_in_place()? {
+            self.lock.renew();
             unchecked?
         } else {
-            self.reacquire_lock(state)?;
+            self.follow_directory()?;
             self.generations.newest()?
         };
         let seen = &self.seen.roster;
@@ -180,24 +288,16 @@ impl Storage {
         Ok(self.seen.clone())
     }
 
-    /// Acquires the lock again, if the directory now at the path continues this cluster's history.
-    fn reacquire_lock(&mut self, state: LockState) -> Result<()> {
+    /// Opens the lock file again, if the directory now at the path continues this cluster's history.
+    fn follow_directory(&mut self) -> Result<()> {
         // Missing storage must give `Io` rather than `Replaced`: no second cluster can form on it,
         // so this node may keep serving.
         files::open(self.generations.dir())?;
         let seen = &self.seen.roster;
-        if state == LockState::Replaced
-            && seen.generation > 0
-            && self.generations.find(seen)?.is_none()
-        {
+        if seen.generation > 0 && self.generations.find(seen)?.is_none() {
             return Err(self.replaced(seen));
         }
-        self.lock = NodeLock::acquire(self.generations.dir(), self.me)?;
-        tracing::warn!(
-            "this node's lock in {:?} was lost, and is taken again",
-            self.generations.dir()
-        );
-        Ok(())
+        self.lock.reopen()
     }
 
     fn replaced(&self, ours: &Roster) -> StorageError {

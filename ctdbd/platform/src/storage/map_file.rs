@@ -25,6 +25,7 @@ pub(super) struct MapFile<'a> {
 
 impl<'a> MapFile<'a> {
     pub(super) fn read(path: &'a Path) -> Result<Self> {
+        files::revalidate(path)?;
         let bytes = files::read(path)?;
         Ok(Self { path, map: parse_map(path, &bytes)?, bytes })
     }
@@ -64,6 +65,7 @@ pub(super) fn refresh(
 ) -> Result<()> {
     let generation = next.roster.generation();
     for _ in 0..MAX_ATTEMPTS {
+        files::recall(path);
         let file = optional(MapFile::read(path))?;
         let text = match &file {
             Some(file) => {

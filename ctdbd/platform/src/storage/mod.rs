@@ -5,14 +5,16 @@
 //! `docs/vnnmap.md` describes them all.
 //!
 //! Every call blocks for as long as the storage does, so the daemon makes them on a worker thread.
-//! The filesystem needs atomic link and rename, and fcntl locks.
+//! The filesystem needs hard and symbolic links, an atomic rename, and fcntl locks.
 
+mod deaths;
 mod edit;
 mod error;
 mod files;
 mod fresh_start;
 mod generations;
 mod handle;
+mod holder;
 #[cfg(test)]
 mod hook;
 mod lock;
@@ -21,9 +23,11 @@ mod markers;
 mod snapshot;
 #[cfg(test)]
 mod tests;
+mod tidy;
 
 pub use ctdb_protocol::vnnmap::Snapshot;
 
+pub use self::deaths::declare_dead;
 pub use self::edit::edit_map;
 pub use self::error::StorageError;
 pub use self::fresh_start::start_afresh;

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use ctdb_platform::storage::{edit_map, read_map};
+use ctdb_platform::storage::{declare_dead, edit_map, read_map};
 use ctdb_protocol::NodeId;
 use ctdb_protocol::admin::{Outcome, Request, Status};
 use ctdb_protocol::limits::MAX_NODES;
@@ -24,10 +24,24 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     #[command(subcommand)]
-    change: Change,
+    action: Action,
     /// Only edit this map, and ask no daemon: for a cluster that is stopped
     #[arg(long, global = true, value_name = "PATH")]
     map: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    #[command(flatten)]
+    Change(Change),
+    /// Say that a node's machine is down, so that a stopped cluster starts without it. Needs --map
+    ///
+    /// Make sure of it first. If its daemon still runs, two nodes may grant the same lock.
+    Dead {
+        /// Its number
+        #[arg(value_parser = node_number)]
+        node: NodeId,
+    },
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -63,14 +77,18 @@ fn node_number(text: &str) -> Result<NodeId> {
 
 impl Args {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
-        let (node, address) = self.change.target();
+        let change = match self.action {
+            Action::Change(change) => change,
+            Action::Dead { node } => return dead(context, self.map.as_deref(), node),
+        };
+        let (node, address) = change.target();
         let (generation, serving, remark) = if let Some(map) = &self.map {
-            self.change.edit(map)?;
+            change.edit(map)?;
             (None, false, " That takes effect when the cluster starts, or at `ctdb reload`.".into())
         } else {
             let status: Status = context.admin(&Request::Status)?;
             let map = Path::new(&status.vnnmap);
-            self.change.apply(context, map)?;
+            change.apply(context, map)?;
             let (serving, remark) = match address {
                 Some(_) => await_member(context, map, node)?,
                 None => (false, String::new()),
@@ -166,6 +184,16 @@ impl Change {
             _ => Ok(()),
         }
     }
+}
+
+fn dead(context: &Context, map: Option<&Path>, node: NodeId) -> Result<Exit> {
+    let why = "give the map with --map; a cluster that serves needs no word of a dead node";
+    let member = declare_dead(map.ok_or(Failure::Usage(why.into()))?, node)?;
+    let text = match member {
+        true => format!("Node {node} counts as dead, until its daemon starts again."),
+        false => format!("Node {node} is not a member, and holds no lock now."),
+    };
+    context.print(&json!({ "node": node.get(), "member": member }), text)
 }
 
 /// Waits for a node to serve, if its daemon runs. Returns whether it serves, and a sentence that

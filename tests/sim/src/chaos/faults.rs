@@ -234,7 +234,11 @@ impl Faults {
             }
             Kind::KillAll => {
                 for victim in all.into_iter().filter(|&victim| victim != node || node == other) {
-                    sim.kill(victim);
+                    if victim % 2 == other % 2 {
+                        sim.kill(victim)
+                    } else {
+                        sim.cut_power(victim)
+                    }
                     self.agenda.plan(sim.now() + up_to(random, long), Step::Start(victim));
                 }
             }
@@ -252,13 +256,15 @@ impl Faults {
                     StorageMode::Hung,
                     StorageMode::Failing,
                     StorageMode::LosesAnswers,
+                    StorageMode::Stale,
                 ];
                 let (mode, everybody) = (pick(random, &modes), random.bool());
                 for victim in all.into_iter().filter(|&victim| everybody || victim == node) {
                     sim.set_storage_mode(victim, mode);
+                    sim.lose_lock(victim);
                     self.agenda.plan(later, Step::RestoreStorage(victim));
                 }
-                // Only a recovery uses the storage, so start one.
+                // The storage matters most to a recovery, so start one.
                 sim.command(node, Command::Recover);
             }
         }

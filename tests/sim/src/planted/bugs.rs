@@ -59,6 +59,46 @@ pub const BUGS: &[Bug] = &[
         broken: "self.older_leases_end = Some(now);",
         caught_by: CaughtBy::Seeds(100),
     },
+    // Members serve on without the storage, although an outsider may take over.
+    Bug {
+        name: "no-storage-lease",
+        file: "membership/storage_lease.rs",
+        sound: "now < self.own.max(self.shared) || !Self::is_needed(map)",
+        broken: "true",
+        caught_by: CaughtBy::Scenario(
+            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+        ),
+    },
+    // A challenge is published before the members' storage lease has ended.
+    Bug {
+        name: "hasty-challenge",
+        file: "membership/storage_lease.rs",
+        sound: "Duration::from_secs(12)",
+        broken: "Duration::from_secs(5)",
+        caught_by: CaughtBy::Scenario(
+            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+        ),
+    },
+    // A free lock counts as proof of death.
+    Bug {
+        name: "free-lock-is-death",
+        file: "membership/outsider.rs",
+        sound: "survey.dead.contains(node)",
+        broken: "!survey.snapshot.running.contains(node)",
+        caught_by: CaughtBy::Scenario(
+            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+        ),
+    },
+    // A node challenges a generation that does not expect it to.
+    Bug {
+        name: "unexpected-challenge",
+        file: "membership/outsider.rs",
+        sound: "previous == listed.get(&me.node)",
+        broken: "true",
+        caught_by: CaughtBy::Scenario(
+            "a_node_that_a_stalled_publisher_has_added_does_not_challenge",
+        ),
+    },
     // The old DMASTER keeps no shadow copy of its own clients' pieces.
     Bug {
         name: "handover-drops-pieces",

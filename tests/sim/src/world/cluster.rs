@@ -87,12 +87,27 @@ impl Cluster {
         let Some(id) = machine.daemon.take() else { return };
         (machine.is_paused, machine.alarm) = (false, None);
         machine.inbox.clear();
-        self.storages[machine.mount].locks.remove(node_id(node));
+        let storage = &mut self.storages[machine.mount];
+        storage.locks.remove(node_id(node));
+        storage.dead.insert(self.daemons[id.0].peer);
         self.advance(self.now, Some(node));
         tracing::debug!("ends");
         self.departures.stopped(self.daemon(id).peer, self.nanos());
         // Clients read the daemon's last replies before they find the socket closed.
         self.plan(SOCKET_LATENCY, Event::Client(ClientEvent::Hangup(id)));
+    }
+
+    /// Kills the daemon so that nothing proves it dead, and the file server keeps its lock.
+    pub fn cut_power(&mut self, node: usize) {
+        let Machine { daemon: Some(id), mount, .. } = self.machines[node] else { return };
+        self.kill(node);
+        self.storages[mount].dead.remove(&self.daemons[id.0].peer);
+        self.storages[mount].locks.insert(node_id(node));
+    }
+
+    /// Has the file server drop the lock of `node`, until its daemon next reads the map.
+    pub fn lose_lock(&mut self, node: usize) {
+        self.storages[self.machines[node].mount].locks.remove(node_id(node));
     }
 
     /// Stops the daemon, as SIGSTOP does. Its clients run on.
@@ -579,9 +594,9 @@ impl Cluster {
             Input::Datagram(mut datagram) => _ = core.handle_datagram(now, &mut datagram),
             Input::Request(client, message) => core.handle_client(now, client, message),
             Input::Disconnect(client) => core.handle_disconnect(now, client),
-            Input::Map(Ok((snapshot, markers))) => {
+            Input::Map(Ok((survey, markers))) => {
                 core.learn_persistent_names(&markers);
-                core.handle_storage(now, Ok(snapshot));
+                core.handle_storage(now, Ok(survey));
             }
             Input::Map(Err(failure)) => core.handle_storage(now, Err(failure)),
             Input::NameMarker(db, result) => core.handle_name_marker(db, result),
@@ -663,6 +678,12 @@ impl Cluster {
             Effect::ReadMap => self.request_storage(id, StorageRequest::ReadMap),
             Effect::Publish { base, next } => {
                 self.request_storage(id, StorageRequest::Publish(Box::new((base, next))));
+            }
+            Effect::Challenge(next) => {
+                self.request_storage(id, StorageRequest::Challenge(Box::new(next)));
+            }
+            Effect::PublishChallenge(base) => {
+                self.request_storage(id, StorageRequest::PublishChallenge(Box::new(base)));
             }
             Effect::Resumed => {
                 let roster = self.status(node).roster;
@@ -763,7 +784,8 @@ impl Cluster {
         }
         let (storage, mut fails) = (&mut self.storages[mount], mode == StorageMode::Failing);
         let failure = || StorageFailure::new("the storage has failed");
-        match request {
+        let is_stale = mode == StorageMode::Stale && matches!(request, StorageRequest::ReadMap);
+        let swap = match request {
             StorageRequest::WriteNameMarker(db) => {
                 if !fails {
                     storage.write_marker(db);
@@ -774,17 +796,27 @@ impl Cluster {
                 let delay = mode.delay(&mut self.marker_random);
                 return self.plan(delay, Event::Input(id, answer));
             }
-            StorageRequest::Publish(swap) if !fails => {
-                if storage.publish(&swap.0, &swap.1) {
-                    tracing::debug!("publishes {:?}", swap.1.to_string());
-                    self.departures.published(&swap.1.roster, self.nanos());
-                    self.record(Observation::Published(node));
-                    fails = mode == StorageMode::LosesAnswers;
-                }
+            _ if fails => None,
+            StorageRequest::ReadMap => None,
+            StorageRequest::Publish(swap) => Some(*swap),
+            StorageRequest::Challenge(next) => {
+                storage.challenges.insert(node_id(node), (*next, self.now));
+                None
             }
-            StorageRequest::Publish(_) | StorageRequest::ReadMap => {}
+            StorageRequest::PublishChallenge(base) => {
+                storage.challenges.remove(&node_id(node)).map(|(next, _)| (*base, next))
+            }
+        };
+        if let Some((base, next)) = swap
+            && storage.publish(&base, &next, self.now)
+        {
+            tracing::debug!("publishes {:?}", next.to_string());
+            self.departures.published(&next.roster, self.nanos());
+            self.record(Observation::Published(node));
+            fails = mode == StorageMode::LosesAnswers;
         }
-        let map = if fails { Err(failure()) } else { Ok(self.storages[mount].read(node_id(node))) };
+        let (reader, storage) = (self.daemon(id).peer, &mut self.storages[mount]);
+        let map = if fails { Err(failure()) } else { Ok(storage.read(reader, is_stale, self.now)) };
         let delay = mode.delay(&mut self.random);
         self.plan(delay, Event::Input(id, Input::Map(map)));
     }

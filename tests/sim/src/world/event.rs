@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_core::{Command, CreateError, Probe, StorageFailure};
 use ctdb_protocol::message::Message;
-use ctdb_protocol::vnnmap::Snapshot;
+use ctdb_protocol::vnnmap::Survey;
 use ctdb_protocol::{ClientId, DbId, NodeId};
 
 use super::request::RecordKey;
@@ -55,7 +55,7 @@ pub enum Input {
     Request(ClientId, Message),
     Disconnect(ClientId),
     /// The map, and the name markers that were read after it.
-    Map(Result<(Snapshot, Vec<DbId>), StorageFailure>),
+    Map(Result<(Survey, Vec<DbId>), StorageFailure>),
     NameMarker(DbId, Result<(), StorageFailure>),
     Command(Command),
     Subscribe(ClientId, Bytes),

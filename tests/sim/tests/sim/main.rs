@@ -10,6 +10,7 @@ mod records;
 mod recovery;
 mod samba;
 mod seeds;
+mod storage;
 mod transcripts;
 
 use ctdb_sim::history::Action;

@@ -74,7 +74,7 @@ fn daemons_with_separate_maps_notice_when_they_meet_and_the_fewer_stop() {
     (0..3).for_each(|node| sim.start(node));
     sim.expect("both sides serve", |sim| sim.serves(0) && sim.is_cluster(&[1, 2]));
     sim.heal();
-    sim.run_for(secs(3));
+    sim.run_for(secs(4));
     assert!(matches!(sim.exits[..], [(0, Exit::Fatal(Fatal::SeparateMap(_)))]), "{:?}", sim.exits);
     assert!(sim.is_cluster(&[1, 2]));
 }
@@ -98,10 +98,10 @@ fn a_joiner_whose_publisher_dies_takes_over() {
 }
 
 #[test]
-fn a_joiner_whose_publisher_hangs_never_serves_without_it() {
+fn a_joiner_whose_publisher_hangs_serves_only_after_a_challenge() {
     let mut sim = admitted();
     sim.pause(0);
-    assert!(!sim.run_until(secs(20), |sim| sim.serves(1)));
+    assert!(sim.expect_cluster(&[1]) > secs(12));
     sim.finish();
 }
 

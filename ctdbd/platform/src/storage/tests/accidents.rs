@@ -124,8 +124,9 @@ fn deleting_a_lock_file_does_not_make_its_member_look_dead() {
     let (shared, mut zero, _) = running();
     fs::remove_file(shared.generations_dir().join("node-0")).unwrap();
     assert_eq!(shared.open(1).read().unwrap().running, NodeSet::only(node(0)));
+    // Whoever has the lock now, the daemon that lost it goes on.
     let _twin = shared.open(0);
-    assert!(matches!(zero.read(), Err(StorageError::AlreadyRunning { .. })));
+    advance(&mut zero);
 }
 
 #[test]

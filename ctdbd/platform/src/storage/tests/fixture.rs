@@ -65,13 +65,16 @@ pub(super) fn successor(base: &VnnMap, member: NodeId) -> VnnMap {
     VnnMap { nodes: base.nodes.clone(), roster }
 }
 
-/// Publishes the next generation, with `change` made to its nodes.
-pub(super) fn advance_with(storage: &mut Storage, change: impl FnOnce(&mut Nodes)) -> VnnMap {
-    let base = storage.read().unwrap().map;
-    let mut next = successor(&base, storage.me);
-    change(&mut next.nodes);
-    assert!(matches!(storage.publish(&base.roster, &next), Ok(Published::Won)));
-    next
+/// Publishes the next generation, with `change` made to its nodes. A stalled publisher's claim may
+/// be completed first.
+pub(super) fn advance_with(storage: &mut Storage, change: impl Fn(&mut Nodes)) -> VnnMap {
+    let mut attempt = || {
+        let base = storage.read().unwrap().map;
+        let mut next = successor(&base, storage.me);
+        change(&mut next.nodes);
+        matches!(storage.publish(&base.roster, &next).unwrap(), Published::Won).then_some(next)
+    };
+    attempt().or_else(attempt).unwrap()
 }
 
 pub(super) fn advance(storage: &mut Storage) -> VnnMap {

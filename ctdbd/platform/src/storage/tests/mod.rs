@@ -3,5 +3,6 @@
 mod accidents;
 mod basics;
 mod edits;
+mod evidence;
 mod fixture;
 mod stall;

@@ -68,7 +68,11 @@ fn a_stalled_publisher_never_wins_a_decided_generation_or_sets_the_file_back() {
         let taken = theirs[0].roster.generation == next.roster.generation;
         match outcome {
             Published::Won => assert!(!taken, "won twice at step {step}"),
-            Published::Lost(snapshot) => assert_eq!((taken, &snapshot.map), (true, last)),
+            Published::Lost(snapshot) => {
+                // Another may have completed the victim's claim, and pruned the result since.
+                assert!(taken || missed > generations::KEPT, "nobody won at step {step}");
+                assert_eq!(&snapshot.map, last);
+            }
         }
         assert_eq!(&shared.file(), last, "step {step}");
         assert_eq!(&victim.read().unwrap().map, last);
@@ -125,7 +129,8 @@ fn a_link_that_was_made_but_reported_as_failed_has_won() {
     let mut victim = shared.open(0);
     let first_request = || {
         let names = files::list(&shared.generations_dir()).unwrap();
-        let draft = names.iter().find(|name| name.starts_with("draft-")).unwrap();
+        let is_draft = |name: &&String| name.starts_with("draft-") && !name.contains("-claim-");
+        let draft = names.iter().find(is_draft).unwrap();
         fs::hard_link(
             shared.generations_dir().join(draft),
             shared.generations_dir().join("generation-1"),
@@ -135,4 +140,28 @@ fn a_link_that_was_made_but_reported_as_failed_has_won() {
     let (won, ()) =
         stalled(|action| action == "create", || advance(&mut victim), first_request).unwrap();
     assert_eq!(shared.file(), won);
+}
+
+#[test]
+fn racing_publishers_link_the_same_draft() {
+    let shared = SharedDir::new();
+    let (mut victim, mut other) = (shared.open(0), shared.open(1));
+    let base = advance(&mut victim);
+    let (ours, theirs) = (successor(&base, node(0)), successor(&base, node(1)));
+    let outcomes = stalled(
+        |action| action == "create",
+        || victim.propose(&base.roster, &ours).unwrap(),
+        || other.propose(&base.roster, &theirs).unwrap(),
+    );
+    assert_eq!((outcomes, other.read().unwrap().map), (Some((true, false)), ours));
+}
+
+#[test]
+fn a_claim_whose_draft_is_gone_blocks_nobody() {
+    let shared = SharedDir::new();
+    let mut zero = shared.open(0);
+    let claim = shared.generations_dir().join("draft-1-claim-0");
+    std::os::unix::fs::symlink("draft-1-gone", &claim).unwrap();
+    assert_eq!(advance(&mut zero).roster.generation, 1);
+    assert!(!claim.is_symlink());
 }
