@@ -18,6 +18,11 @@ lib=$DESTDIR$LIBDIR
 
 install -D -m 644 "$here/include/ctdb.h" "$DESTDIR$PREFIX/include/ctdb.h"
 install -D -m 644 "$BUILD/libctdb.a" "$lib/libctdb.a"
+# LMDB's functions get other names, so that a program can link an LMDB of its own beside ours.
+renames=$(readelf -Ws "$lib/libctdb.a" |
+    awk '$5 == "GLOBAL" && $(NF - 1) != "UND" && $NF ~ /^mdb_/ { print "--redefine-sym=" $NF "=ctdb_" $NF }' | sort -u)
+# shellcheck disable=SC2086 # Each word is one option.
+objcopy --remove-section=.llvmbc --remove-section=.llvmcmd $renames "$lib/libctdb.a"
 install -m 644 "$BUILD/libctdb.so" "$lib/libctdb.so.$version"
 ln -sf "libctdb.so.$version" "$lib/libctdb.so.0"
 ln -sf libctdb.so.0 "$lib/libctdb.so"

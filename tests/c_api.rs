@@ -80,6 +80,14 @@ fn the_examples_run_with_only_the_soname_installed() {
 #[test]
 fn a_cxx_program_links_with_the_static_library() {
     let (prefix, cluster) = (Prefix::install(), cluster!(1));
+    for (library, table) in [("libctdb.a", "--syms"), ("libctdb.so", "--dyn-syms")] {
+        let symbols =
+            output(Command::new("readelf").args(["-W", table]).arg(prefix.lib().join(library)));
+        let lmdbs = symbols
+            .lines()
+            .find(|it| it.contains(" mdb_") && !it.contains(" LOCAL ") && !it.contains(" UND "));
+        assert_eq!(lmdbs, None, "{library} would clash with a program's own LMDB");
+    }
     std::fs::remove_file(prefix.lib().join("libctdb.so.0")).unwrap();
     let counter = prefix.build(CXX, "libctdb/examples/counter.c", &["--static"]);
     assert_eq!(output(&mut prefix.command(counter, &cluster)), "1\n");

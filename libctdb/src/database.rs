@@ -68,8 +68,8 @@ impl Client {
     /// Creates a persistent database, and opens it. Only administrators may do so, and at first
     /// only they have rights on it.
     ///
-    /// This fails with [`Error::Invalid`] if the database exists, or if the name has been attached
-    /// as a temporary database.
+    /// This fails with [`Error::Invalid`] if the database exists, or if a temporary database of
+    /// that name has clients or records.
     pub fn create_persistent(&self, name: &str) -> Result<Database> {
         self.commit(name, Change::Create { name: name.into() })?;
         self.attach(name)

@@ -16,6 +16,7 @@
 mod bypass;
 mod clock;
 pub mod condition;
+mod guarded;
 mod index;
 mod lmdb_page;
 mod mapping;

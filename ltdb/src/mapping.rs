@@ -12,7 +12,7 @@ use std::{io, slice};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc::c_void;
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
 /// A shared mapping. Touching a part that lies beyond the file's end raises SIGBUS.
 pub struct Mapping {
@@ -41,6 +41,12 @@ impl Mapping {
     #[inline]
     pub fn start(&self) -> NonNull<c_void> {
         self.start
+    }
+
+    /// How many bytes are mapped.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.len
     }
 
     /// Copies out bytes that may be changing. The copy may be torn.
@@ -76,4 +82,19 @@ pub fn punch_hole(file: impl AsFd, offset: usize, len: usize) {
     let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
     // Where holes cannot be punched, the space comes back when the last mapping goes.
     let _ = fallocate(file, flags, offset as _, len as _);
+}
+
+/// Whether the kernel fills this process's new mappings at once, as after `mlockall(MCL_FUTURE)`.
+pub fn new_mappings_are_filled() -> bool {
+    let (size, mut resident) = (NonZeroUsize::MIN, 0u8);
+    // SAFETY: the kernel picks the address of one new page, which only these calls use. `mincore`
+    // writes one byte for it.
+    unsafe {
+        let page = mmap_anonymous(None, size, ProtFlags::PROT_READ, MapFlags::MAP_PRIVATE);
+        if let Ok(page) = page {
+            nix::libc::mincore(page.as_ptr(), size.get(), &raw mut resident);
+            let _ = munmap(page, size.get());
+        }
+    }
+    resident & 1 == 1
 }

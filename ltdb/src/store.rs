@@ -53,6 +53,12 @@ pub trait Store {
     /// Whether the current shard can take `bytes` more. Ask before accepting new data.
     fn has_room(&mut self, bytes: usize) -> bool;
 
+    /// Like [`Self::has_room`], for a record that only says where its DMASTER is. A store may take
+    /// those when it is full otherwise, since other nodes cannot create records without them.
+    fn has_room_for_header(&mut self, key_len: usize) -> bool {
+        self.has_room(key_len)
+    }
+
     /// Calls `visit` on the current shard's records from `cursor` on. Returns whether the scan
     /// reached the end of the shard.
     ///

@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
+use ctdb_protocol::vnnmap::VnnMap;
 use ctdb_tests::{TestCluster, cannot_run, cluster, program, run};
 use ctdbd::config::{Config, Plugin};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
@@ -121,4 +122,18 @@ fn an_ltdb_on_a_disk_is_a_warning() {
     assert!(
         passed && findings[0].starts_with("WARNING") && findings[0].contains("not on a ramdisk")
     );
+}
+
+#[test]
+fn addresses_at_which_the_nodes_cannot_meet_are_named() {
+    let cluster = stopped_cluster(2);
+    let map = VnnMap::parse(&fs::read(cluster.vnnmap()).unwrap()).unwrap();
+    let mut old = map.nodes.values().nth(1).unwrap().to_string();
+    // The check sends nothing to these addresses.
+    for (new, cause) in [("192.0.2.1:4379", "on loopback"), ("[::1]:4379", "all IPv6")] {
+        cluster.edit_map(|map| map.replace(&old, new));
+        let (passes, findings) = check(&cluster, |_| ());
+        assert!(passes && findings.iter().any(|it| it.contains(cause)), "{findings:?}");
+        old = new.into();
+    }
 }

@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ctdb_protocol::message::{Body, Session, Status};
-use ctdb_tests::{Child, RawClient, TestCluster, as_child, cannot_run, cluster, program};
+use ctdb_tests::{
+    Child, DEADLINE, RawClient, TestCluster, as_child, cannot_run, cluster, eventually, program,
+};
 use ctdbd::cluster::{LocalCluster, Signal};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{Gid, Uid, getegid, geteuid, setgid, setgroups, setuid};
@@ -81,6 +83,32 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
         child.send(groups);
         assert_eq!(child.receive(), outcome);
     }
+}
+
+#[test]
+fn a_node_whose_ltdb_is_removed_says_so_and_goes_on() {
+    let cluster = cluster!(1);
+    let (old, ltdb) = (cluster.client(0), PathBuf::from(cluster.status(0).unwrap().ltdb));
+    old.store(b"key", b"kept").unwrap();
+    let home = home(&cluster, 0);
+    // The daemon may be quick enough to make the LTDB's directory again in between.
+    eventually(DEADLINE, || fs::remove_dir_all(&home).is_ok());
+    eventually(DEADLINE, || ltdb.exists());
+    assert!(cluster.status(0).unwrap().trouble.unwrap().contains("RemoveIPC"));
+    assert_eq!(cluster.client(0).fetch(b"key").unwrap().value(), Some(&b"kept"[..]));
+}
+
+#[test]
+fn memory_that_a_client_has_made_the_kernel_fill_is_given_back() {
+    let cluster = cluster!(1, |config| (config.shards, config.shard_mib) = (1, 32));
+    let db = cluster.client(0);
+    db.store(b"key", b"kept").unwrap();
+    let files = fs::read_dir(cluster.status(0).unwrap().ltdb).unwrap().map(|it| it.unwrap().path());
+    let shard = files.into_iter().find(|it| it.extension().is_some_and(|it| it == "mdb")).unwrap();
+    let shard = fs::File::options().write(true).open(shard).unwrap();
+    nix::fcntl::posix_fallocate(&shard, 0, 32 << 20).unwrap();
+    eventually(DEADLINE, || shard.metadata().unwrap().blocks() * 512 < 4 << 20);
+    assert_eq!(db.fetch(b"key").unwrap().value(), Some(&b"kept"[..]));
 }
 
 #[test]

@@ -101,6 +101,21 @@ fn a_full_shard_refuses_records_and_deleting_frees_room() {
 }
 
 #[test]
+fn a_full_lmaster_lets_a_node_with_room_create_records() {
+    let cluster = cluster!(2, |config| {
+        if config.node.get() == 0 {
+            (config.shards, config.shard_mib) = (1, 1);
+        }
+    });
+    let roomy = cluster.client(1);
+    // Node 0 is the LMASTER of about half of these, which is twice what it can hold.
+    (0..100u32).for_each(|key| roomy.store(&key.to_be_bytes(), &value(key)).unwrap());
+    (100..600u32).for_each(|key| roomy.store(&key.to_be_bytes().repeat(200), b"v").unwrap());
+    cluster.recover(0);
+    assert!((0..100u32).all(|key| roomy.fetch(&key.to_be_bytes()).unwrap().bytes() == value(key)));
+}
+
+#[test]
 fn a_full_ramdisk_refuses_records_and_deleting_frees_room() {
     if !in_namespaces() {
         return;

@@ -10,7 +10,9 @@ fn ping_and_stats_reach_any_member() {
     let cluster = cluster!(2);
     assert_eq!(ask(&cluster, 0, "ping --json").json()["pid"], cluster.pid(0).unwrap());
     assert_eq!(ask(&cluster, 0, "ping --json -n 1").json()["pid"], cluster.pid(1).unwrap());
-    ask(&cluster, 0, "ping -n 200").fails(3, "node 200 is not a member");
+    for command in ["ping -n 200", "stats -n 7"] {
+        ask(&cluster, 0, command).fails(6, "the map has no node");
+    }
 
     ask(&cluster, 1, "put db key value").ok();
     let stats = ask(&cluster, 0, "statistics --json --node 1").json();

@@ -158,3 +158,49 @@ fn the_command_is_stopped_when_its_node_has_no_lease_for_too_long() {
     cluster.kill(1).unwrap();
     holder.assert_stopped(8, "no lease for");
 }
+
+#[test]
+fn the_lock_is_free_only_when_all_that_a_signalled_command_started_is_gone() {
+    let cluster = cluster!(1);
+    let handles_it = format!("trap 'exit 3' TERM; {STUBBORN}");
+    for (script, signal, code) in [
+        (STUBBORN, Signal::SIGTERM, 143),
+        (STUBBORN, Signal::SIGALRM, 142),
+        (&handles_it, Signal::SIGTERM, 3),
+    ] {
+        let mut holder = Holder::start(&cluster, 0, "-k 0.2 db key", script);
+        holder.run.signal(signal);
+        ask(&cluster, 0, &format!("run db key -- test ! -e /proc/{}", holder.pid)).ok();
+        holder.assert_stopped(code, "");
+    }
+}
+
+#[test]
+fn a_standby_waits_through_an_outage_of_its_daemon() {
+    let mut cluster = cluster!(2);
+    let holder = Holder::start(&cluster, 0, "db key", PLAIN);
+    let mut standby = tool(&cluster, 1, "run db key -- true");
+    let mut standby = Background::start(standby.stderr(Stdio::piped()));
+    eventually(DEADLINE, || ask(&cluster, 0, "locate db key --json").ok().contains("append"));
+    cluster.stop(1).unwrap();
+    let mut warning = String::new();
+    BufReader::new(standby.0.stderr.as_mut().unwrap()).read_line(&mut warning).unwrap();
+    assert!(warning.contains("still waiting"), "{warning}");
+    cluster.up().unwrap();
+    holder.release();
+    standby.finish().ok();
+}
+
+#[test]
+fn a_bounded_wait_ends_without_the_daemons_answer() {
+    let cluster = cluster!(1);
+    cluster.signal(0, Signal::SIGSTOP).unwrap();
+    let start = |limit| {
+        Background::start(
+            tool(&cluster, 0, &format!("run {limit} db key -- true")).stderr(Stdio::piped()),
+        )
+    };
+    for mut waiter in ["--no-wait", "--timeout 1"].map(start) {
+        waiter.finish().fails(3, "the command was not run");
+    }
+}

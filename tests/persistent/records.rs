@@ -137,7 +137,7 @@ fn the_tool_and_its_shell_commit_transactions() {
         &cluster,
         0,
         &["db", "commit", "usres", "delete", "a"],
-        2,
+        6,
         "no such persistent database",
     );
 
@@ -160,4 +160,53 @@ fn commands_for_temporary_databases_do_not_call_a_persistent_one_missing() {
     for command in [&["locate", DB, "alice"][..], &["dump", DB], &["wipe", DB]] {
         expect(&cluster, 0, command, 2, "is persistent");
     }
+}
+
+#[test]
+fn a_temporary_name_with_no_clients_and_no_records_can_become_persistent() {
+    let cluster = cluster!(2);
+    expect(&cluster, 1, &["get", "read", "key"], 6, "no record");
+    expect(&cluster, 1, &["put", "written", "key", "value"], 0, "");
+    let bystander = connect(&cluster, 1).attach("other").unwrap();
+    expect(&cluster, 0, &["db", "create", "read", "--persistent"], 0, "Created");
+    expect(&cluster, 0, &["db", "create", "written", "--persistent"], 2, "temporary database");
+    bystander.store(b"key", b"value").unwrap();
+    assert_eq!(bystander.client().stats().losses, 0);
+
+    expect(&cluster, 1, &["wipe", "written"], 0, "Deleted 1");
+    eventually(DEADLINE, || ctdb(&cluster, 0, &["db", "create", "written", "--persistent"]).0 == 0);
+}
+
+#[test]
+fn a_database_is_listed_dumped_copied_through_a_pipe_and_dropped() {
+    let cluster = cluster!(2);
+    create(&cluster);
+    let script = |text: &str| {
+        let mut shell = Command::new("sh");
+        shell.env("CTDB_SOCKET", cluster.socket(1)).current_dir(cluster.dir());
+        ctdb_tests::run(shell.args(["-ec", text, program!("ctdb")])).ok()
+    };
+    let puts: String = (0..100).map(|n| format!(" put k{n} {n}")).collect();
+    assert_eq!(script(&format!("echo commit users {puts} | $0 shell")), "ok\n");
+    assert_eq!(script("$0 list users k9 | head -3"), "k9\nk90\nk91\n");
+    assert_eq!(script("$0 put t b 1; $0 put t a 2; $0 list t"), "a\nb\n");
+    expect(&cluster, 0, &["list", "usres"], 6, "no database");
+    expect(&cluster, 0, &["db", "dump", DB], 0, "k42 42\n");
+    expect(&cluster, 0, &["databases"], 0, "persistent");
+    let restored = script("$0 db backup users - | $0 db restore twin -; test ! -e ./-");
+    assert!(restored.starts_with("Restored \"twin\". Records: 100."), "{restored}");
+
+    expect(&cluster, 0, &["db", "grant", DB, "everyone", "read"], 0, "read");
+    expect(&cluster, 0, &["db", "drop", DB], 2, "--yes");
+    expect(&cluster, 0, &["db", "drop", DB, "--yes"], 0, "Dropped");
+    for command in [&["db", "dump", DB][..], &["put", DB, "k", "v"], &["db", "drop", DB, "--yes"]] {
+        expect(&cluster, 0, command, 6, "dropped");
+    }
+    assert!(!ctdb(&cluster, 0, &["db", "list"]).1.contains(DB));
+    expect(&cluster, 0, &["db", "create", DB, "--persistent"], 0, "Created");
+    expect(&cluster, 0, &["db", "list", "--json"], 0, r#""records":0,"rights":[]"#);
+    let restored = script(
+        "$0 db drop users --yes; $0 db backup twin - | $0 db restore users -; $0 get users k7",
+    );
+    assert!(restored.ends_with("\n7"), "{restored}");
 }

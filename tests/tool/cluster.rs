@@ -127,3 +127,23 @@ fn init_makes_a_map_and_a_private_key_and_overwrites_neither() {
     init(&other, &key, "[::1]").fails(1, "--keep-key");
     assert!(contents() == before && !other.exists());
 }
+
+#[test]
+fn a_copied_or_moved_directory_is_a_cluster_of_its_own() {
+    let [original, copy, moved] = [(); 3].map(|()| Installed::new());
+    original.cluster("up", &["--nodes", "2"]).ok();
+    run(ctdb!("--socket", original.file(0, "ctdb.sock"), "db", "create", "users", "--persistent"))
+        .ok();
+    assert_eq!(original.shell(0).ask("put users key first"), "ok");
+    run(Command::new("cp").arg("-aT").args([original.dir.path(), copy.dir.path()])).ok();
+
+    copy.cluster("up", &[]).ok();
+    assert_eq!(copy.shell(1).ask("get users key"), "ok first");
+    assert_eq!(copy.shell(1).ask("put users key second"), "ok");
+    copy.cluster("down", &[]).ok();
+    assert_eq!(original.shell(1).ask("get users key"), "ok first");
+
+    fs::rename(copy.dir.path(), moved.dir.path()).unwrap();
+    moved.cluster("up", &[]).ok();
+    assert_eq!(moved.shell(0).ask("get users key"), "ok second");
+}

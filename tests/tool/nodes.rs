@@ -72,8 +72,8 @@ fn a_change_that_is_refused_leaves_the_nodes_as_they_were() {
     node(&cluster, 0, &["add", "2", &taken]).fails(2, "node 1 is at");
     node(&cluster, 0, &["add", "1", &free]).fails(2, "ctdb node move");
     node(&cluster, 0, &["add", "64", &free]).fails(2, "from 0 to 63");
-    node(&cluster, 0, &["move", "5", &free]).fails(2, "no node 5");
-    node(&cluster, 0, &["remove", "5"]).fails(2, "no node 5");
+    node(&cluster, 0, &["move", "5", &free]).fails(6, "no node 5");
+    node(&cluster, 0, &["remove", "5"]).fails(6, "no node 5");
     node(&cluster, 0, &["remove", "0"]).fails(3, "nothing was changed");
     let reloaded = run(ctdb!("--socket", cluster.socket(0), "reload", "--json")).json();
     assert_eq!(reloaded["changed"], false);

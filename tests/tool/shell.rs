@@ -61,3 +61,20 @@ fn a_shell_outlives_its_daemon() {
     eventually(DEADLINE, || shell.ask("get db file") == "not-found");
     assert_eq!(shell.ask("close db file 1"), "not-held");
 }
+
+#[test]
+fn a_script_can_quit_and_can_stop_at_its_first_bad_line() {
+    let cluster = cluster!(1);
+    let shell = |options: &[&str], script: &str| {
+        let path = cluster.dir().join("script");
+        fs::write(&path, script).unwrap();
+        run(ctdb!("--socket", cluster.socket(0), "shell")
+            .args(options)
+            .stdin(File::open(path).unwrap()))
+    };
+    let said = shell(&[], "help\nbad\nquit\nput db key late").ok();
+    let words = Vec::from_iter(said.lines().map(|line| line.split(' ').next().unwrap()));
+    assert!(words == ["ok", "invalid", "ok"] && said.contains("commit DB STEP"), "{said}");
+    shell(&["--strict"], "close db key 1\nput db key\nput db key late").fails(2, "line 2");
+    assert_eq!(shell(&["--strict"], "get db key").ok(), "not-found\n");
+}

@@ -175,8 +175,8 @@ pub enum CreateError {
     #[error("too many creations wait; ask again later")]
     Busy,
     #[error(
-        "{} has been used as a temporary database on {nodes}, and a name is one or the other; \
-         choose another, or restart the daemon there first",
+        "{} is being used as a temporary database on {nodes}, and a name is one or the other; \
+         choose another, or end its clients, `ctdb wipe` it, and try again in a few seconds",
         Quoted(.name)
     )]
     Temporary { name: String, nodes: NodeSet },

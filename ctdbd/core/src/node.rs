@@ -356,6 +356,9 @@ impl<S: Store, F: Files> Core<S, F> {
                 catalog::Output::Effect(effect) => self.outbox.effects.push_back(effect),
             }
         }
+        if self.catalog.owes_votes() {
+            self.timers.set(Timer::Background, self.now);
+        }
         result
     }
 }
@@ -558,6 +561,8 @@ impl<S: Store, F: Files> Core<S, F> {
         let origin = &mut self.dispatcher.origin;
         let resume = resume.min(self.cleanup.work(cx, origin));
         let resume = resume.min(self.refresh.work(cx, origin)).min(self.catalog.collect(cx));
+        // The search for unused names may have decided a vote.
+        self.with_catalog(|_| ());
         if let Some(floor) = self.collector.take_floor() {
             self.cluster.view.floor = self.cluster.view.floor.max(floor);
             self.publish_view();

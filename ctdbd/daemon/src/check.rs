@@ -11,12 +11,14 @@ use ctdb_platform::config::Config;
 use ctdb_platform::storage::read_map;
 use ctdb_platform::sys::PidFd;
 use ctdb_platform::{files, output};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
 
 use crate::network::Endpoint;
 use crate::plugins::Plugins;
 use crate::resources::{DEFAULT_CONFIG, find_group};
+use crate::surroundings;
 
 /// Where an operator adds to the daemon's systemd unit.
 const DROP_INS: &str = "/etc/systemd/system/ctdbd.service.d";
@@ -65,6 +67,7 @@ impl Check {
                 report("socket", socket(&config.socket, "socket"));
                 report("pid file", runtime_file(&config.pid_file));
                 report("LTDB", ltdb(&config.ltdb_dir));
+                report("kernel", kernel(&config));
                 report("persistent", persistent(&config));
                 if let Some(path) = &config.mirror_key_file {
                     report("mirror key", files::read_key(path).map(|_| Fine(format!("{path:?}"))));
@@ -103,12 +106,15 @@ fn groups(config: &Config) -> Result<Finding> {
 
 fn map(Config { vnnmap, node, .. }: &Config) -> Result<Finding> {
     let snapshot = read_map(vnnmap)?;
-    let address = Endpoint::check(*node, &snapshot)?;
+    let (address, doubt) = Endpoint::check(*node, &snapshot)?;
     let file = vnnmap.canonicalize().unwrap_or(vnnmap.clone());
     let mut generations = file.clone().into_os_string();
     generations.push(".d");
     let dirs = [Path::new(&generations), file.parent().unwrap_or(&file)];
     dirs.into_iter().filter(|dir| dir.exists()).try_for_each(writable)?;
+    if let Some(doubt) = doubt {
+        return Ok(Warning(doubt));
+    }
     Ok(match snapshot.edited {
         Err(fault) => Warning(format!("the last generation counts, and no edit does: {fault}")),
         Ok(nodes) => Fine(format!("{vnnmap:?} has {} nodes, and this is {address}", nodes.len())),
@@ -144,8 +150,27 @@ fn ltdb(dir: &Path) -> Result<Finding> {
              set `ltdb_dir` to a tmpfs such as /dev/shm"
         )));
     }
-    let free = (found.blocks_available() * found.block_size() as u64) >> 20;
-    Ok(Fine(format!("{dir:?} is on a ramdisk, with {free} MiB free")))
+    let free = (found.blocks_available() as usize).saturating_mul(found.block_size() as usize);
+    let warning = surroundings::full_ramdisk(dir, free).or(surroundings::removal_at_logout(dir));
+    let fine = format!("{dir:?} is on a ramdisk, with {} MiB free", free >> 20);
+    Ok(warning.map_or(Fine(fine), Warning))
+}
+
+/// Checks the system calls and the process limits that the LTDB needs.
+fn kernel(config: &Config) -> Result<Finding> {
+    ensure!(Path::new("/proc/self/fd").exists(), "the LTDB needs /proc; mount it");
+    let shard = u64::from(config.shard_mib) << 20;
+    for (resource, needed, name) in [
+        (Resource::RLIMIT_AS, shard * u64::from(config.shards), "addresses (LimitAS)"),
+        (Resource::RLIMIT_FSIZE, shard, "file size (LimitFSIZE)"),
+    ] {
+        ensure!(
+            getrlimit(resource)?.0 >= needed,
+            "the LTDB needs {} MiB of {name}; raise that limit, or lower `shard_mib`",
+            needed >> 20
+        );
+    }
+    Ok(surroundings::missing_pidfds().map_or(Fine("has what the bypass needs".into()), Warning))
 }
 
 fn persistent(config: &Config) -> Result<Finding> {

@@ -389,6 +389,7 @@ impl<'a> EventLoop<'a> {
 
     fn tick(&mut self, now: Time) -> Flow {
         self.tick_at = now + TICK;
+        self.resources.check_surroundings(self.core.store());
         let Resources { monitor, replica, supervisor, network, metrics, samba, .. } =
             self.resources;
         self.native.tick();

@@ -30,6 +30,7 @@ mod samba;
 mod shutdown;
 mod storage;
 mod supervisor;
+mod surroundings;
 #[doc(hidden)]
 mod watchdog;
 mod worker;

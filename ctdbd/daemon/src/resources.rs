@@ -26,6 +26,7 @@ use crate::poller::{Poller, Source};
 use crate::samba;
 use crate::storage::StorageThread;
 use crate::supervisor::Supervisor;
+use crate::surroundings;
 
 /// The configuration file, unless the command line names another.
 pub const DEFAULT_CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
@@ -124,8 +125,10 @@ impl Resources {
             network.local(),
             config.socket
         );
+        let mut monitor = Monitor::new(&config, log);
+        surroundings::missing_pidfds().into_iter().for_each(|why| monitor.record_incident(why));
         Ok(Self {
-            monitor: Monitor::new(&config, log),
+            monitor,
             config,
             key,
             group,
@@ -149,6 +152,7 @@ impl Resources {
     /// Makes the LTDB and the core of the incarnation `me`, and has each resource forget the last
     /// one. Returns the core, and the LTDB's directory.
     pub fn begin_incarnation(&mut self, me: Peer) -> Result<(Core, PathBuf)> {
+        self.ltdb_dir.restore(&self.config, self.group)?;
         let (config, ltdb) = (&self.config, self.ltdb_dir.ltdb_path(me.incarnation));
         let shard_bytes = (config.shard_mib as usize) << 20;
         let geometry = Geometry { shards: config.shards as usize, shard_bytes };
@@ -181,6 +185,24 @@ impl Resources {
         self.replica.begin_incarnation(me);
         self.monitor.begin_incarnation(ltdb.clone());
         Ok((core, ltdb))
+    }
+
+    /// Mends what it can of the ramdisk, and gives the monitor what is left to an operator.
+    pub fn check_surroundings(&mut self, store: &SharedStore) {
+        let mut found = Vec::new();
+        if !store.can_be_opened() || !self.ltdb_dir.board_path().exists() {
+            found.push(surroundings::removed_ltdb(&self.config.ltdb_dir));
+            let restored = (self.ltdb_dir.restore(&self.config, self.group))
+                .and_then(|()| Ok(store.restore_directory()?));
+            found.extend(restored.err().map(|error| format!("{error:#}")));
+        } else {
+            found.extend(surroundings::full_ramdisk(&self.config.ltdb_dir, store.free_bytes()));
+        }
+        for why in found.iter().filter(|why| !self.monitor.surroundings.contains(why)) {
+            tracing::warn!("{why}");
+        }
+        found.extend(self.network.trouble().map(Into::into));
+        self.monitor.surroundings = found;
     }
 }
 

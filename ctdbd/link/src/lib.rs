@@ -21,6 +21,7 @@ mod key;
 mod limits;
 mod link;
 mod links;
+mod path_size;
 mod receiver;
 mod rejected;
 mod released;

@@ -184,7 +184,7 @@ impl Link {
             return false;
         }
         self.confirmation_due = false;
-        let end = out.len() + self.max_datagram - TAG;
+        let start = out.len();
         self.channel.seal(out, |counter, out| {
             if mem::take(&mut self.heartbeat_due) {
                 put_heartbeat(out, &self.heartbeat);
@@ -192,8 +192,9 @@ impl Link {
             let Some(Stream { sender, receiver }) = stream else { return };
             receiver.write_ack(now, out);
             if sender.is_ready() {
-                let room = end - out.len() - SEGMENT_HEADER;
-                let (segment, repeated) = sender.next_segment(now, counter, room);
+                let overhead = out.len() - start + SEGMENT_HEADER + TAG;
+                let (segment, repeated) =
+                    sender.next_segment(now, counter, self.max_datagram, overhead);
                 put_segment(out, &segment);
                 stats.retransmissions += u64::from(repeated);
             }

@@ -11,11 +11,14 @@ use ctdb_protocol::limits::MAX_MESSAGE;
 
 use crate::congestion::{RoundTrip, Window, cost};
 use crate::contents::{Ack, RECEIVE_WINDOW, Segment};
+use crate::path_size::{PathSize, SMALLEST};
 
 /// A datagram is lost once one that was sent this many places later has arrived.
 const REORDER_THRESHOLD: usize = 3;
 /// The most probes in a row that are remembered, so that a long partition takes no memory.
 const MAX_PROBES: u32 = 8;
+/// From this many timeouts on, a probe is small, in case the path drops large datagrams.
+const SMALL_PROBES_FROM: u32 = 2;
 /// A queue that grew beyond this is freed when it empties.
 const KEPT_CAPACITY: usize = 1 << 20;
 
@@ -24,6 +27,8 @@ struct Sent {
     counter: u64,
     at: Time,
     range: Range<u64>,
+    /// The size of the whole datagram.
+    size: usize,
     /// A probe repeats bytes that another transmission also carries, so its loss needs no repair.
     probe: bool,
 }
@@ -55,6 +60,7 @@ pub(crate) struct Sender {
     probe_due: bool,
     round_trip: RoundTrip,
     window: Window,
+    path_size: PathSize,
 }
 
 impl Sender {
@@ -88,9 +94,19 @@ impl Sender {
         self.probe_due || (has_work && self.in_flight < self.window.size())
     }
 
-    /// Takes up to `room` bytes for the datagram `counter`, and says if they were sent before.
-    pub fn next_segment(&mut self, now: Time, counter: u64, room: usize) -> (Segment<'_>, bool) {
+    /// Takes bytes for the datagram `counter`, which may have `max_size` bytes and has `overhead`
+    /// besides. Also says if they were sent before.
+    pub fn next_segment(
+        &mut self,
+        now: Time,
+        counter: u64,
+        max_size: usize,
+        overhead: usize,
+    ) -> (Segment<'_>, bool) {
         let probe = mem::take(&mut self.probe_due);
+        let is_small = probe && self.timeouts >= SMALL_PROBES_FROM;
+        let room =
+            if is_small { SMALLEST } else { max_size.min(self.path_size.limit(now)) } - overhead;
         let wanted = if probe {
             if self.timeouts > MAX_PROBES && self.flight.back().is_some_and(|last| last.probe) {
                 self.in_flight -= self.flight.pop_back().map_or(0, |last| last.cost());
@@ -110,7 +126,7 @@ impl Sender {
 
         let data = (range.start - self.acked) as usize..(range.end - self.acked) as usize;
         let segment = Segment { offset: range.start, data: &self.queue[data] };
-        let sent = Sent { counter, at: now, range, probe };
+        let sent = Sent { counter, at: now, range, size: overhead + segment.data.len(), probe };
         self.in_flight += sent.cost();
         self.flight.push_back(sent);
         (segment, repeated)
@@ -128,6 +144,7 @@ impl Sender {
             if let Ok(index) = self.flight.binary_search_by_key(&ack.echo, |sent| sent.counter) {
                 let sample = (now - self.flight[index].at).saturating_sub(ack.delay);
                 self.round_trip.sample(sample);
+                self.path_size.on_delivered(self.flight[index].size);
                 self.window.on_round_trip(ack.echo, sample);
             }
         }
@@ -185,6 +202,7 @@ impl Sender {
                     break;
                 }
                 self.window.on_lost(oldest.counter);
+                self.path_size.on_lost(now, oldest.size, oldest.counter, self.window.last_sent);
                 if !oldest.probe {
                     self.lost.push_back(missing);
                 }

@@ -6,6 +6,7 @@
 pub mod config;
 pub mod files;
 pub mod output;
+pub mod process;
 mod released;
 pub mod storage;
 pub mod sys;

@@ -70,10 +70,14 @@ impl Election<'_> {
         else {
             const OVERRIDE: &str = "or run `ctdb persistent force` to go on with the copies here";
             if !absent.is_empty() {
-                let why = format!(
-                    "waiting for {absent}, whose copy may be newer; start it with its \
-                     `persistent_dir`, {OVERRIDE}"
-                );
+                let remedy = match absent - self.listed {
+                    NodeSet::EMPTY => "start it with its `persistent_dir`".into(),
+                    removed => format!(
+                        "the map no longer lists {removed}, so bring that back with `ctdb node add`"
+                    ),
+                };
+                let why =
+                    format!("waiting for {absent}, whose copy may be newer; {remedy}, {OVERRIDE}");
                 return wait(why, absent, false);
             }
             let broken = self.nodes(|report, _| report.head.is_none());

@@ -98,7 +98,18 @@ wire_struct! {
     }
 }
 
+/// The grant that marks a database as dropped. Format 1 has no change that removes a database, and
+/// every release applies a grant alike.
+pub const DROPPED: Grant = Grant { user: EVERYONE - 1, rights: Rights::DELETE };
+/// How the refusal of a request for a missing database starts, in every release.
+pub const NO_SUCH_DATABASE: &str = "there is no such persistent database";
+
 impl Database {
+    /// Whether the database was dropped, so that clients are told that it does not exist.
+    pub fn is_dropped(&self) -> bool {
+        self.grants.contains(&DROPPED)
+    }
+
     /// What `user` may do to the database.
     pub fn rights(&self, user: User) -> Rights {
         let own = self.grants.iter().filter(|grant| [user.id, EVERYONE].contains(&grant.user));

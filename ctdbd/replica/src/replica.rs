@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Failure, Status};
-use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, TermNumber};
+use ctdb_protocol::persistent::{
+    Change, Grant, PersistentReply, PersistentRequest, Rights, TermNumber,
+};
 use ctdb_protocol::{DbId, Generation, NodeId, NodeSet, Peer, Time};
 
 use crate::api::{Event, Output, ReplyTo, Settings};
@@ -11,7 +13,7 @@ use crate::backup;
 use crate::coordinator::Coordinator;
 use crate::disk::{Fault, Files, Tables};
 use crate::following::{Follow, Following, Update};
-use crate::format::{Origin, Position, User};
+use crate::format::{DROPPED, Database, NO_SUCH_DATABASE, Origin, Position, User};
 use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
 use crate::mirror::Mirror;
 use crate::outbox::Outbox;
@@ -258,6 +260,23 @@ impl<F: Files, T: Tables> Replica<F, T> {
         StatusView { outbox, store, participant, mirror: mirror.as_ref() }
     }
 
+    /// Makes a dropped database look missing: a creation takes its mark off, and the rest fails.
+    fn hide_dropped(&self, db: DbId, ask: PersistentRequest) -> Result<PersistentRequest, Failure> {
+        if !self.store.databases.get(db).is_some_and(Database::is_dropped) {
+            return Ok(ask);
+        }
+        if matches!(ask, PersistentRequest::Commit { change: Change::Create { .. } }) {
+            let grant = Grant { rights: Rights::NONE, ..DROPPED };
+            return Ok(PersistentRequest::Commit { change: Change::Grant { grant } });
+        }
+        // Another node may have acknowledged a creation that this copy has yet to apply.
+        if !self.serves() || self.store.is_in_doubt(db, None) {
+            let why = "this database was dropped, and may just be created again; ask again";
+            return Err(Failure::new(Status::UNAVAILABLE, why));
+        }
+        Err(Failure::new(Status::INVALID, format!("{NO_SUCH_DATABASE}, since it was dropped")))
+    }
+
     /// Returns the reply, or `None` if the request is queued and gets its reply later.
     fn handle_request(
         &mut self,
@@ -265,6 +284,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         ask: PersistentRequest,
     ) -> Result<Option<Body>, Failure> {
         check_request(to, &ask)?;
+        let ask = self.hide_dropped(to.db, ask)?;
         let (now, is_in_limbo) = (self.outbox.now, self.view().limbo().reason.is_some());
         let invalid = |why| Err(Failure::new(Status::INVALID, why));
         match ask {

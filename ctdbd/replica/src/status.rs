@@ -121,7 +121,10 @@ impl<F: Files, T: Tables> StatusView<'_, F, T> {
             _ => Default::default(),
         };
         let transaction = store.databases.applied().number;
-        let visible = store.databases.named().filter(|it| it.rights(user) != Rights::NONE);
+        let visible = store
+            .databases
+            .named()
+            .filter(|it| !it.is_dropped() && it.rights(user) != Rights::NONE);
         let serving = if self.mirror.is_some() { "mirror" } else { "current" };
         ReplicaStatus {
             node: self.outbox.me.node.get(),

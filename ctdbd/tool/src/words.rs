@@ -2,16 +2,20 @@
 //! bytes.
 
 use std::fmt::Write;
+use std::path::PathBuf;
 use std::str::Chars;
 use std::time::Duration;
 
-/// The most words on a line.
-const MAX_WORDS: usize = 16;
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use ctdb_protocol::persistent::MAX_STEPS;
+
+/// The most words on a line: those of `commit DB`, with the most steps.
+const MAX_WORDS: usize = 2 + 3 * MAX_STEPS;
 
 /// Why a line cannot be split into words.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum SplitError {
-    #[error("there are too many words; put quotes around a value with spaces")]
+    #[error("a line has at most {MAX_WORDS} words, and a commit {MAX_STEPS} steps")]
     TooManyWords,
     #[error("a quote is not closed")]
     UnclosedQuote,
@@ -127,6 +131,14 @@ pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration
         .filter(|duration| duration.as_secs() < 4_000_000)
         .ok_or("give seconds, from 0 to below 4000000")
+}
+
+/// Reads the path of something to create. Whoever gives `-` means standard output, not that name.
+pub(crate) fn new_path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| match path.to_str() {
+        Some("-") => Err("this cannot go to standard output; give a path, or ./- for that name"),
+        _ => Ok(path),
+    })
 }
 
 #[cfg(test)]

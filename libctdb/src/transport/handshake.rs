@@ -79,7 +79,10 @@ fn cannot_connect(path: &Path, cause: Errno) -> Error {
         Errno::EPROTOTYPE => (Error::Unavailable, "the socket belongs to another program"),
         Errno::EAGAIN => (Error::Unavailable, "it is stopped, or too busy to accept clients"),
         Errno::EMFILE | Errno::ENFILE => (Error::Internal, "raise the limit on open files"),
-        _ => (Error::Unavailable, "start ctdbd, or set CTDB_SOCKET to its socket"),
+        _ => (
+            Error::Unavailable,
+            "start ctdbd, unless its node was removed, or set CTDB_SOCKET to a daemon's socket",
+        ),
     };
     kind(format!("cannot connect to ctdbd at {path:?} ({}): {advice}", cause.desc()))
 }

@@ -23,6 +23,12 @@ pub const LAYOUT: u32 = 1;
 /// The largest LMDB file, in bytes.
 pub const MAX_FILE: usize = 64 << 30;
 
+/// How much to map of an LMDB file of `len` bytes. Mappings grow with their files, since some
+/// machines give a process only 512 GiB of addresses.
+pub(super) fn span(len: usize) -> usize {
+    len.saturating_mul(2).clamp(64 << 20, MAX_FILE).next_power_of_two()
+}
+
 // Indexes of the page's 64-bit words. The event loop writes the first two, and the replica's thread
 // the others.
 const LEASE: usize = 0;

@@ -11,11 +11,11 @@ use std::sync::atomic::fence;
 use ctdb_protocol::persistent::Location;
 use ctdb_protocol::{DbId, KeyHash};
 
-use super::control::{ControlPage, LAYOUT, MAX_FILE, SLOT_COUNT, load};
+use super::control::{ControlPage, LAYOUT, SLOT_COUNT, load, span};
 use super::stored::{self, StoredRecord};
 use super::tree::Tree;
 use crate::clock::now;
-use crate::mapping::Mapping;
+use crate::guarded::Guarded;
 
 /// How many commits may overtake one read before it is left to the daemon.
 const TRIES: usize = 4;
@@ -24,7 +24,7 @@ const TRIES: usize = 4;
 pub struct Reader {
     db: DbId,
     control: ControlPage,
-    map: Mapping,
+    map: Guarded,
     slot: usize,
     serial: u64,
 }
@@ -39,13 +39,18 @@ impl Reader {
         if location.layout != LAYOUT || slot >= SLOT_COUNT || !same_owner {
             return Err(ErrorKind::InvalidData.into());
         }
-        let (control, map) = (ControlPage::open(&control)?, Mapping::new(&file, MAX_FILE, false)?);
+        let control = ControlPage::open(&control)?;
+        let map = Guarded::read_only(&file, span(load(control.slot(slot).len) as usize))?;
         Ok(Self { db, control, map, slot, serial })
     }
 
-    /// Whether the daemon has replaced the file, so that the database must be located again.
+    /// Whether the file has been replaced or cut short, or has outgrown its mapping, so that the
+    /// database must be located again.
     pub fn is_retired(&self) -> bool {
-        load(self.control.slot(self.slot).serial) != self.serial
+        let slot = self.control.slot(self.slot);
+        load(slot.serial) != self.serial
+            || load(slot.len) > self.map.mapping().size() as u64
+            || self.map.has_lost_pages()
     }
 
     /// Passes the record for `key`, or its absence, to `read`. Returns `None` if the bypass cannot
@@ -74,8 +79,9 @@ impl Reader {
         if self.is_retired() {
             return None;
         }
+        let map = self.map.mapping();
         let found =
-            Tree::new(&self.map, len.min(MAX_FILE))?.get(root as u32, lmdb_key, usize::MAX, entry);
+            Tree::new(map, len.min(map.size()))?.get(root as u32, lmdb_key, usize::MAX, entry);
         fence(Acquire);
         found.filter(|_| load(slot.root) == root && !self.is_retired())
     }

@@ -18,9 +18,10 @@ use ctdb_protocol::persistent::Location;
 use lmdb::{Environment, EnvironmentFlags, Transaction, WriteFlags};
 
 use super::acl;
-use super::control::{ControlFile, LAYOUT, MAX_FILE, SLOT_COUNT, load};
+use super::control::{ControlFile, LAYOUT, MAX_FILE, SLOT_COUNT, load, span};
 use super::tree::{EntryVisitor, NO_ROOT, Tree};
-use crate::mapping::{Mapping, punch_hole};
+use crate::guarded::Guarded;
+use crate::mapping::punch_hole;
 
 /// How many bytes of entries [`Table::rewrite`] moves in one commit.
 const REWRITE_BATCH: usize = 1 << 20;
@@ -40,7 +41,8 @@ pub struct AccessList {
 /// An LMDB file with a slot on the control page. Dropping the table removes the file.
 pub struct Table {
     env: Environment,
-    map: Mapping,
+    /// A second mapping of the file, as long as LMDB's own.
+    map: Guarded,
     file: File,
     path: PathBuf,
     control: Arc<ControlFile>,
@@ -80,8 +82,8 @@ impl Table {
         }
         let flags =
             EnvironmentFlags::NO_SYNC | EnvironmentFlags::NO_LOCK | EnvironmentFlags::NO_SUB_DIR;
-        let env = Environment::new().set_flags(flags).set_map_size(MAX_FILE).open(&path);
-        let (env, map) = (env.map_err(from_lmdb)?, Mapping::new(&file, MAX_FILE, false)?);
+        let env = Environment::new().set_flags(flags).set_map_size(span(0)).open(&path);
+        let (env, map) = (env.map_err(from_lmdb)?, Guarded::read_only(&file, span(0))?);
         let control = control.clone();
         let mut table =
             Self { env, map, file, path, control, slot, serial, access, root: NO_ROOT, len: 0 };
@@ -118,10 +120,9 @@ impl Table {
         }
     }
 
-    /// Fails if somebody has cut the file short, since touching the lost pages would raise SIGBUS.
-    /// [`Self::get`] leaves this check to its caller, who can make it once for many entries.
+    /// Fails if somebody has cut the file short. LMDB would raise SIGBUS at the lost pages.
     pub fn check_length(&self) -> io::Result<()> {
-        if self.file.metadata()?.len() >= self.len as u64 {
+        if self.file.metadata()?.len() >= self.len as u64 && !self.map.has_lost_pages() {
             return Ok(());
         }
         Err(io::Error::new(ErrorKind::InvalidData, format!("{:?} is cut short", self.path)))
@@ -131,13 +132,15 @@ impl Table {
     pub fn get(&self, key: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
         let mut entry = Vec::new();
         let found = self.tree()?.get(self.root, key, limit, &mut entry);
+        let found = found.filter(|_| !self.map.has_lost_pages());
         Ok(found.ok_or_else(|| self.damaged())?.then_some(entry))
     }
 
     /// Visits the entries whose LMDB keys come after `after`, in order, until `visit` breaks.
     pub fn scan(&self, after: &[u8], visit: &mut EntryVisitor) -> io::Result<()> {
         self.check_length()?;
-        self.tree()?.scan(self.root, after, visit).ok_or_else(|| self.damaged())
+        let scanned = self.tree()?.scan(self.root, after, visit);
+        scanned.filter(|()| !self.map.has_lost_pages()).ok_or_else(|| self.damaged())
     }
 
     /// Makes all the changes in one commit, and publishes it to clients.
@@ -157,7 +160,17 @@ impl Table {
             }
             txn.commit()
         };
-        commit().map_err(from_lmdb)?;
+        loop {
+            let larger = 2 * self.map.mapping().size();
+            match commit() {
+                Err(lmdb::Error::MapFull) if larger <= MAX_FILE => {
+                    // Our mapping comes first, since LMDB cannot go on if its own fails to grow.
+                    self.map = Guarded::read_only(&self.file, larger)?;
+                    self.env.set_map_size(larger).map_err(from_lmdb)?;
+                }
+                committed => break committed.map_err(from_lmdb)?,
+            }
+        }
         self.publish_root()
     }
 
@@ -173,7 +186,7 @@ impl Table {
     /// A commit leaves the pages of the one before it alone. So a reader that still finds its root
     /// published when it is done has read pages that nobody was changing.
     fn publish_root(&mut self) -> io::Result<()> {
-        self.len = (self.file.metadata()?.len() as usize).min(MAX_FILE);
+        self.len = (self.file.metadata()?.len() as usize).min(self.map.mapping().size());
         let (commit, root) = self.tree()?.last_commit().ok_or_else(|| self.damaged())?;
         self.root = root;
         let slot = self.control.slot(self.slot);
@@ -183,7 +196,7 @@ impl Table {
     }
 
     fn tree(&self) -> io::Result<Tree<'_>> {
-        Tree::new(&self.map, self.len).ok_or_else(|| self.damaged())
+        Tree::new(self.map.mapping(), self.len).ok_or_else(|| self.damaged())
     }
 
     fn damaged(&self) -> io::Error {
@@ -211,7 +224,10 @@ fn from_lmdb(error: lmdb::Error) -> io::Error {
 mod tests {
     use std::os::unix::fs::FileExt;
 
+    use ctdb_protocol::{DbId, Incarnation, Time};
+
     use super::*;
+    use crate::persistent::Reader;
     use crate::persistent::stored::{self, StoredRecord};
 
     const RECORDS: usize = 300;
@@ -262,6 +278,39 @@ mod tests {
             }
             table.file.write_all_at(&[bytes[at]], at as u64).unwrap();
         }
+    }
+
+    fn reader(table: &Table) -> Reader {
+        table.control.begin_incarnation(Incarnation(1));
+        table.control.set_current(Some(Incarnation(1)));
+        table.control.set_lease(Time(u64::MAX));
+        let reader = Reader::open(DbId(1), &table.location()).unwrap();
+        assert_eq!(reader.fetch(&key(2), |found| found.is_some()), Some(true));
+        reader
+    }
+
+    #[test]
+    fn a_client_whose_file_is_cut_short_leaves_its_read_to_the_daemon() {
+        for len in [0, 100, 8192] {
+            let directory = tempfile::tempdir().unwrap();
+            let table = table(directory.path());
+            let reader = reader(&table);
+            table.file.set_len(len).unwrap();
+            assert_eq!(reader.fetch(&key(2), |_| ()), None);
+            assert!(reader.is_retired() && table.get(&stored::lmdb_key(&key(2)), 0).is_err());
+        }
+    }
+
+    #[test]
+    fn the_mappings_grow_with_the_file() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut table = table(directory.path());
+        let early = reader(&table);
+        for n in 0..9 {
+            table.write(&Changes::from([(vec![b'z', n], Some(vec![n; span(0) / 8]))])).unwrap();
+        }
+        assert_eq!(table.get(b"z\x08", 2).unwrap(), Some(vec![8, 8]));
+        assert!(early.is_retired() && !reader(&table).is_retired());
     }
 
     #[test]

@@ -11,18 +11,22 @@ use super::cell;
 use super::error::Error;
 use super::files::Directory;
 use super::limits::{CLIENT_SLOTS, Geometry};
-use super::node::NodeControl;
+use super::node::{self, NodeControl};
 use super::report::{Incident, Incidents, Usage};
 use super::shard::{Shard, ShardConfig};
 use crate::bypass::View;
+use crate::guarded::page_size;
 use crate::index::{Indexes, PieceIndex};
 use crate::record::{Change, Edit, Header, Key, Record};
 use crate::store::{Cursor, Store};
 
-/// The most that is taken on the heap in advance of the room that compacting will make.
+/// The most that is taken on the heap in advance of the room that compacting will make, or for the
+/// headers of other nodes' records.
 const MAX_ADVANCE: usize = 64 << 20;
 /// How much of that room is left for a new epoch's control file, and for a shard's reserve.
 const ADVANCE_MARGIN: usize = 512 << 10;
+/// The least size of a shard, in the system's pages. That is 1 MiB on most machines.
+const MIN_SHARD_PAGES: usize = 256;
 
 /// A [`Store`] in shared memory. Dropping it shuts all clients out, and removes its files.
 pub struct SharedStore {
@@ -45,7 +49,9 @@ impl SharedStore {
         if !geometry.is_valid() {
             return Err(Error::Geometry(geometry));
         }
-        let Geometry { shards, shard_bytes } = geometry;
+        // Reserves are counted in pages, and with large ones would leave a small shard no room.
+        let shard_bytes = geometry.shard_bytes.max(MIN_SHARD_PAGES * page_size());
+        let (shards, geometry) = (geometry.shards, Geometry { shard_bytes, ..geometry });
         let directory = Directory::create(dir, group)?;
         let node = NodeControl::create(&directory, geometry)?;
         let config = ShardConfig { node, directory, shard_bytes };
@@ -124,12 +130,27 @@ impl SharedStore {
         self.config.directory.is_ramdisk()
     }
 
+    /// Whether the file by which clients find the LTDB is still there.
+    pub fn can_be_opened(&self) -> bool {
+        self.config.directory.path().join(node::FILE).exists()
+    }
+
+    /// Makes the directory again if somebody has removed it, so that shards can get new files.
+    /// The caller must make sure of its parent, as for [`Self::create`].
+    pub fn restore_directory(&self) -> Result<(), Error> {
+        self.config.directory.restore()
+    }
+
+    /// How many bytes the LTDB's filesystem has left.
+    pub fn free_bytes(&self) -> usize {
+        self.config.directory.free_bytes()
+    }
+
     /// Whether the current shard can take `bytes` more once deleted records' memory is given back.
     /// Until then they wait on the heap, so that no request is refused for dead data.
     #[cold]
     fn will_have_room(&mut self, bytes: usize) -> bool {
-        let spilled: usize = self.shards.iter().map(|shard| shard.records.spilled_bytes()).sum();
-        let advance = bytes.saturating_add(spilled);
+        let advance = bytes.saturating_add(self.spilled_bytes());
         let reclaimable = || self.shards.iter().map(Shard::reclaimable).sum::<usize>();
         let fits_ramdisk = advance <= MAX_ADVANCE
             && advance + ADVANCE_MARGIN
@@ -139,6 +160,10 @@ impl SharedStore {
                 <= self.config.shard_bytes;
         self.owes_room |= fits;
         fits
+    }
+
+    fn spilled_bytes(&self) -> usize {
+        self.shards.iter().map(|shard| shard.records.spilled_bytes()).sum()
     }
 
     fn current(&mut self) -> &mut Shard {
@@ -217,6 +242,10 @@ impl Store for SharedStore {
 
     fn has_room(&mut self, bytes: usize) -> bool {
         self.current().has_room(bytes) || self.will_have_room(bytes)
+    }
+
+    fn has_room_for_header(&mut self, key_len: usize) -> bool {
+        self.has_room(key_len) || self.spilled_bytes() + key_len <= MAX_ADVANCE
     }
 
     fn scan(

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use ctdb_protocol::ClientId;
+use nix::sys::stat::fstat;
 
 use super::entry::{self, LmdbKey};
 use super::env::{Env, EnvStats, ReadTxn, Region, WriteTxn};
@@ -167,6 +168,15 @@ impl Epoch {
 
     pub fn allocated(&self) -> usize {
         self.control.allocated.load(Relaxed) as usize
+    }
+
+    /// Whether far more of the file is backed by memory than was allocated. A client that calls
+    /// `mlockall` causes that, as the kernel then fills its whole mapping.
+    pub fn has_surplus(&self) -> bool {
+        // On a ramdisk with huge pages, memory is taken in steps of 2 MiB.
+        const ROUNDING: usize = 2 << 20;
+        let backed = fstat(self.env.file()).map_or(0, |stat| stat.st_blocks as usize * 512);
+        backed > self.allocated() + ROUNDING
     }
 
     /// Updates the live size for an entry that has gone from one length to another. `None` means

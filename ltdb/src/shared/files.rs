@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::io::ErrorKind;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::AsFd;
@@ -30,10 +31,23 @@ impl Directory {
         let path = std::path::absolute(path).map_err(Error::io("find", path))?;
         DirBuilder::new().mode(0o700).create(&path).map_err(Error::io("create", &path))?;
         let this = Self { path, group };
+        this.open_to_group().map(|()| this)
+    }
+
+    /// Makes the directory again if somebody has removed it.
+    pub fn restore(&self) -> Result<(), Error> {
+        match DirBuilder::new().mode(0o700).create(&self.path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            made => {
+                made.map_err(Error::io("create", &self.path)).and_then(|()| self.open_to_group())
+            }
+        }
+    }
+
+    fn open_to_group(&self) -> Result<(), Error> {
         let opened = File::options().read(true).custom_flags(O_DIRECTORY | O_NOFOLLOW).clone();
-        let handle = opened.open(&this.path).map_err(Error::io("open", &this.path))?;
-        this.set_access(&handle, &this.path, 0o770)?;
-        Ok(this)
+        let handle = opened.open(&self.path).map_err(Error::io("open", &self.path))?;
+        self.set_access(&handle, &self.path, 0o770)
     }
 
     pub fn path(&self) -> &Path {

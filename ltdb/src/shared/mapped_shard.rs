@@ -16,6 +16,7 @@ use super::epoch::{Epoch, Purpose};
 use super::sync::latch::LatchGuard;
 use super::sync::primitives::{Backoff, UNDO_BYTES};
 use super::sync::shard_lock::{ExclusiveGuard, Miss, READER_SLOTS, SharedGuard};
+use crate::mapping::new_mappings_are_filled;
 use crate::record::{Key, Record};
 
 /// One epoch of a shard, as the clients in a process have it open.
@@ -44,6 +45,10 @@ impl MappedShard {
             if let Some(mapped) = known.find_map(|(_, mapped)| mapped.upgrade()) {
                 return Some(mapped);
             }
+        }
+        // The file is sparse, so filling its mapping would take the shard's whole capacity.
+        if new_mappings_are_filled() {
+            return None;
         }
         let epoch = Epoch::open(directory, shard, number, size).ok()?;
         let mapped = Arc::new(Self { epoch, txns: Default::default() });

@@ -12,7 +12,7 @@ use super::files::{Directory, Mapped, Shareable};
 use super::limits::{CLIENT_SLOTS, Geometry, LAYOUT};
 use crate::bypass::View;
 
-const FILE: &str = "node";
+pub const FILE: &str = "node";
 /// The first word of the file. It includes the word size, because LMDB's pages depend on that.
 const SIGNATURE: u64 =
     u64::from_be_bytes(*b"LTDB\0\0\0\0") | (usize::BITS as u64) << 24 | LAYOUT as u64;

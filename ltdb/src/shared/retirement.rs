@@ -17,7 +17,7 @@ use crate::mapping::punch_hole;
 /// How much is copied in one slice of a millisecond or two. A record counts for 128 bytes more.
 const COPY_SLICE: usize = 1 << 20;
 /// How much memory is given back in one slice.
-const FREE_SLICE: usize = 8 << 20;
+pub const FREE_SLICE: usize = 8 << 20;
 
 /// A retired epoch, while its records are copied out.
 pub struct Retirement {

@@ -11,15 +11,18 @@ use super::files::{Directory, Mapped};
 use super::limits::STALL_TIMEOUT;
 use super::node::NodeControl;
 use super::report::{Cause, Incidents, Usage};
-use super::retirement::{RetiredEpoch, Retirement};
+use super::retirement::{FREE_SLICE, RetiredEpoch, Retirement};
 use super::shard_file::ShardFile;
 use super::shard_records::ShardRecords;
 use super::sync::shard_lock::{Occupant, READER_SLOTS};
+use crate::mapping::punch_hole;
 
 /// How long a shard must stay wasteful to be compacted, so that a burst of deletes leads to one copy.
 const COMPACTION_DELAY: Duration = Duration::from_secs(1);
 /// When to try again for background work that found a client inside.
 const RETRY_DELAY: Duration = Duration::from_millis(1);
+/// How often a file is checked for memory that was never allocated.
+const SURPLUS_INTERVAL: Duration = Duration::from_secs(1);
 /// How many entries move from the heap to the file in one slice.
 const DRAIN_SLICE: usize = 512;
 
@@ -43,6 +46,9 @@ pub struct Shard {
     retirement: Option<Retirement>,
     retired: Vec<RetiredEpoch>,
     wasteful_since: Option<Time>,
+    next_surplus_check: Time,
+    /// How far the file's surplus memory has been given back, while that is under way.
+    trimmed_to: Option<usize>,
     /// Whether the last request for room was refused.
     refused: bool,
     /// The bypass's reads and writes in epochs that are gone.
@@ -59,6 +65,8 @@ impl Shard {
             retirement: None,
             retired: Vec::new(),
             wasteful_since: None,
+            next_surplus_check: Time::ZERO,
+            trimmed_to: None,
             refused: false,
             past_traffic: (0, 0),
         };
@@ -208,6 +216,18 @@ impl Shard {
                 return Some(now);
             }
         }
+        if now >= self.next_surplus_check && self.trimmed_to.is_none() {
+            self.next_surplus_check = now + SURPLUS_INTERVAL;
+            self.trimmed_to = self.epoch().is_some_and(Epoch::has_surplus).then_some(0);
+        }
+        if let Some(from) = self.trimmed_to {
+            if !self.try_enter(now, config, incidents) {
+                return Some(now + RETRY_DELAY);
+            }
+            self.trimmed_to = self.trim(from);
+            self.leave();
+            return Some(now);
+        }
         if !self.epoch().is_some_and(|epoch| epoch.is_wasteful(scarce)) {
             self.wasteful_since = None;
             return None;
@@ -221,6 +241,15 @@ impl Shard {
         }
         self.retire(config);
         Some(now)
+    }
+
+    /// Gives back a slice of the memory beyond what is allocated, and returns where the next one
+    /// starts. The shard must be locked, so that no client allocates more meanwhile.
+    fn trim(&self, from: usize) -> Option<usize> {
+        let epoch = self.epoch()?;
+        let from = from.max(epoch.allocated());
+        punch_hole(epoch.env.file(), from, FREE_SLICE);
+        Some(from + FREE_SLICE).filter(|&next| next < epoch.env.size)
     }
 
     /// Gives back a slice of a retired epoch's memory. Returns whether it did.

@@ -13,8 +13,8 @@ use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, SEEK_SET, c_int, c_short, flock};
 
 use super::error::Error;
 use super::format::{self, Record, header};
-use super::guarded::{Guarded, SPAN, page_size};
 use super::{hash, mutex};
+use crate::guarded::{Guarded, SPAN, page_size};
 use crate::shared::allocate;
 
 /// A client that can lock this byte for writing takes the file to be unused, and wipes it.

@@ -6,7 +6,6 @@
 //! | `chain`, `free_list` | The lists of records inside such a file |
 //! | `file` | Checked access to its bytes, its growth, and its `fcntl` locks |
 //! | `mutex` | Its mutexes |
-//! | `guarded` | A mapping that outlives the truncation of its file |
 //! | [`plain`] | Whole files without mutexes, in which Samba keeps persistent databases |
 //! | `format`, `hash` | The layout |
 
@@ -15,7 +14,6 @@ mod error;
 mod file;
 mod format;
 mod free_list;
-mod guarded;
 mod hash;
 mod mutex;
 pub mod plain;

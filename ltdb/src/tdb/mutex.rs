@@ -21,7 +21,7 @@ use nix::unistd::gettid;
 
 use super::error::Error;
 use super::format::header;
-use super::guarded::Guarded;
+use crate::guarded::Guarded;
 
 pub const LEN: usize = size_of::<pthread_mutex_t>();
 

@@ -2,8 +2,8 @@
 //!
 //! A name is temporary or persistent, never both. Making one persistent takes three steps:
 //!
-//! 1. The creator's node asks every member to reserve the name. A member refuses if one of its
-//!    clients has attached the name as temporary.
+//! 1. The creator's node asks every member to reserve the name. A member refuses if it has a
+//!    client or a record of a temporary database of that name.
 //! 2. If none refuses, it tells them all that the name is persistent.
 //! 3. It writes a marker on shared storage, for the nodes that are away. Only then may the replica
 //!    create the database.
@@ -13,6 +13,7 @@ mod message;
 mod persistent;
 mod plugins;
 mod temporary;
+mod vacancy;
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -28,6 +29,7 @@ pub use self::persistent::PersistentNames;
 use self::plugins::Plugins;
 pub use self::plugins::{Fingerprint, PluginDifference};
 use self::temporary::TemporaryNames;
+use self::vacancy::{VacancyCheck, Verdict};
 use crate::api::{CreationId, DbKind, Effect};
 use crate::context::Context;
 use crate::error::{AttachError, CreateError};
@@ -47,6 +49,7 @@ pub struct Catalog {
     members: NodeSet,
     temporary: TemporaryNames,
     collector: NameCollector,
+    vacancy: VacancyCheck,
     persistent: PersistentNames,
     plugins: Plugins,
     /// Oldest first. Of several for one name the first counts the votes, and its outcome is theirs.
@@ -94,6 +97,7 @@ impl Catalog {
             members: NodeSet::EMPTY,
             temporary: TemporaryNames::default(),
             collector: NameCollector::default(),
+            vacancy: VacancyCheck::default(),
             persistent: PersistentNames::default(),
             plugins: Plugins::default(),
             creations: Vec::new(),
@@ -120,19 +124,27 @@ impl Catalog {
             return Ok(DbKind::Persistent);
         }
         self.temporary.attach(client, &name)?;
+        self.vacancy.found(DbId::of(&name)).into_iter().for_each(|it| self.vote(it, now));
         if self.temporary.list(&name) {
             self.send(self.members, &CatalogMessage::Attached(name));
         }
         Ok(DbKind::Temporary)
     }
 
+    /// Whether some node waits for [`Self::collect`] to search the store.
+    pub(crate) fn owes_votes(&self) -> bool {
+        !self.vacancy.is_idle()
+    }
+
     pub(crate) fn disconnect(&mut self, client: ClientId) {
         self.temporary.disconnect(client);
     }
 
-    /// Does a slice of the search for names that can be freed.
+    /// Does a slice of the searches for names that are not in use.
     pub(crate) fn collect<S: Store>(&mut self, cx: &mut Context<S>) -> Resume {
-        self.collector.work(cx, &mut self.temporary)
+        let (resume, verdicts) = self.vacancy.work(cx);
+        verdicts.into_iter().for_each(|verdict| self.vote(verdict, cx.now));
+        resume.min(self.collector.work(cx, &mut self.temporary))
     }
 
     pub(crate) fn create(&mut self, name: String, now: Time) -> Result<CreationId, CreateError> {
@@ -158,15 +170,12 @@ impl Catalog {
     pub(crate) fn handle_message(&mut self, from: NodeId, message: Message, now: Time) {
         match CatalogMessage::from_message(&message).filter(|_| self.is_open) {
             None => self.emit(Effect::Peer(from, message)),
+            Some(CatalogMessage::Attached(name)) if self.persistent.contains(DbId::of(&name)) => {}
             Some(CatalogMessage::Attached(name)) => _ = self.temporary.list(&name),
             Some(CatalogMessage::Plugins(theirs)) => self.plugins.receive(self.me, from, theirs),
             Some(CatalogMessage::Name(step)) => match step {
                 NameMessage::Persistent { names } => self.learn(&names),
-                NameMessage::Reserve { db } => {
-                    let is_temporary = !self.try_reserve(db, from, now);
-                    let vote = NameMessage::Vote { db, is_temporary };
-                    self.send(NodeSet::only(from), &CatalogMessage::Name(vote));
-                }
+                NameMessage::Reserve { db } => self.consider(db, from, now),
                 NameMessage::Vote { db, is_temporary } => self.count_vote(db, from, is_temporary),
                 NameMessage::Release { db } => self.persistent.release(db, from),
             },
@@ -178,6 +187,7 @@ impl Catalog {
         self.members = roster.staying();
         // The recovery moves records, so a search for unused names must start again.
         self.collector = NameCollector::default();
+        self.vacancy.restart();
         if !self.members.contains(self.me) {
             // The members that take this node's records may have freed their names.
             self.send_temporary_names();
@@ -223,6 +233,7 @@ impl Catalog {
     /// node joined.
     pub(crate) fn learn(&mut self, names: &[DbId]) {
         self.persistent.learn(names);
+        self.temporary.listed.retain(|name| !self.persistent.contains(DbId::of(name)));
         for db in names {
             if let Some(name) = self.temporary.attached.remove(db) {
                 self.emit(Effect::NameBecamePersistent(name));
@@ -253,17 +264,31 @@ impl Catalog {
 
     fn ask_for_votes(&mut self, db: DbId, now: Time) {
         self.broadcast(NameMessage::Reserve { db });
-        let is_temporary = !self.try_reserve(db, self.me, now);
-        self.count_vote(db, self.me, is_temporary);
+        self.consider(db, self.me, now);
     }
 
-    /// Reserves `db` for `creator`, unless a client of this node has attached it as temporary.
-    fn try_reserve(&mut self, db: DbId, creator: NodeId, now: Time) -> bool {
-        let is_free = !self.temporary.attached.contains_key(&db);
-        if is_free {
+    /// Votes on the name that `creator` wants, at once unless the store must be searched first.
+    fn consider(&mut self, db: DbId, creator: NodeId, now: Time) {
+        let is_temporary = self.temporary.has_clients(db);
+        if !is_temporary && self.temporary.is_known(db) {
+            self.vacancy.start(db, creator);
+        } else {
+            self.vote(Verdict { db, creator, is_temporary }, now);
+        }
+    }
+
+    /// Answers the creator, and reserves the name for it unless that is in use.
+    fn vote(&mut self, Verdict { db, creator, is_temporary }: Verdict, now: Time) {
+        if !is_temporary {
+            self.temporary.attached.remove(&db);
             self.persistent.reserve(db, creator, now);
         }
-        is_free
+        if creator == self.me {
+            self.count_vote(db, creator, is_temporary);
+        } else {
+            let vote = NameMessage::Vote { db, is_temporary };
+            self.send(NodeSet::only(creator), &CatalogMessage::Name(vote));
+        }
     }
 
     fn count_vote(&mut self, db: DbId, node: NodeId, is_temporary: bool) {

@@ -57,6 +57,15 @@ impl TemporaryNames {
         }
     }
 
+    pub fn has_clients(&self, db: DbId) -> bool {
+        self.attached.contains_key(&db) && self.clients.contains_key(&db)
+    }
+
+    /// Whether some client, on any node, has attached `db`, and may have left records.
+    pub fn is_known(&self, db: DbId) -> bool {
+        self.attached.contains_key(&db) || self.listed.iter().any(|name| DbId::of(name) == db)
+    }
+
     pub fn is_half_full(&self) -> bool {
         self.attached.len() > MAX_ATTACHED / 2 || self.listed.len() > MAX_LISTED / 2
     }

@@ -68,8 +68,13 @@ pub(super) fn is_due<S: Store>(
         return false;
     }
     if is_new {
-        let creates = matches!(op, Op::FetchLocked { .. } | Op::Append { .. });
-        return creates && cx.store.has_room(key.bytes.len());
+        let moves = match op {
+            Op::FetchLocked { .. } | Op::Append { .. } => true,
+            // A full LMASTER must not fail the stores of a node that has room.
+            Op::Store { value } => !cx.store.has_room(key.bytes.len() + value.len()),
+            _ => false,
+        };
+        return moves && cx.store.has_room_for_header(key.bytes.len());
     }
     let mut counted = header;
     request.count_access(&mut counted, cx.cluster.vnn());

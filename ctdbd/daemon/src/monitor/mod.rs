@@ -32,6 +32,8 @@ pub struct Monitor {
     pub latency: LatencySampler,
     pub hot_keys: HotKeys,
     pub turns: Turns,
+    /// What was wrong with the ramdisk or the addresses at the last look.
+    pub surroundings: Vec<String>,
     incidents: VecDeque<(Time, String)>,
     violations: Throttle,
 }
@@ -47,6 +49,7 @@ impl Monitor {
             latency: LatencySampler::new(),
             hot_keys: HotKeys::default(),
             turns: Turns::default(),
+            surroundings: Vec::new(),
             incidents: VecDeque::new(),
             violations: Throttle::default(),
         }

@@ -9,7 +9,7 @@ use ctdb_protocol::NodeId;
 use ctdb_protocol::vnnmap::Address;
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::resolver::look_up;
+use super::resolver::{look_up, unresolved};
 
 /// The size that we ask for each of the socket's buffers, in bytes.
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -28,11 +28,23 @@ impl Endpoint {
     }
 
     /// Returns the address of `me`, if it is one of this machine's. Its port is not tried, since a
-    /// running daemon may have that.
-    pub fn check(me: NodeId, snapshot: &Snapshot) -> Result<Address> {
+    /// running daemon may have that. Also returns any reason why another node cannot be reached.
+    pub fn check(me: NodeId, snapshot: &Snapshot) -> Result<(Address, Option<String>)> {
         let (address, mut found) = Self::resolve(me, snapshot)?;
         found.iter_mut().for_each(|candidate| candidate.set_port(0));
-        bind(&found, me, &address).map(|_| address)
+        let local = SocketAddr::new(bind(&found, me, &address)?.local_addr()?.ip(), address.port);
+        let nodes = snapshot.edited.as_ref().unwrap_or(&snapshot.map.nodes);
+        let doubt =
+            nodes.iter().filter(|&(&node, _)| node != me).find_map(
+                |(&node, theirs)| match look_up(&theirs.host) {
+                    Ok(ips) => {
+                        let found = ips.into_iter().map(|ip| SocketAddr::new(ip, theirs.port));
+                        unreachable_from(local, node, theirs, &found.collect::<Vec<_>>())
+                    }
+                    Err(error) => Some(unresolved(&theirs.host, &error)),
+                },
+            );
+        Ok((address, doubt))
     }
 
     /// Looks up the address of `me`. An edit of the map counts even before the cluster has applied
@@ -52,6 +64,35 @@ impl Endpoint {
         let found = found.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect();
         Ok((address, found))
     }
+}
+
+/// Says why `node` cannot be reached from `local`, if what its `address` was `found` to stand for
+/// shows that.
+pub fn unreachable_from(
+    local: SocketAddr,
+    node: NodeId,
+    address: &Address,
+    found: &[SocketAddr],
+) -> Option<String> {
+    let Some(&to) = found.iter().find(|to| to.is_ipv4() == local.is_ipv4()) else {
+        return (!found.is_empty()).then(|| {
+            format!(
+                "node {node} at {address} cannot be reached from {local}; \
+             give all nodes IPv4 addresses, or all IPv6"
+            )
+        });
+    };
+    if to == local {
+        return Some(format!(
+            "node {node} at {address} and this node are both {local}; give each its own address"
+        ));
+    }
+    // Nodes on one machine can reach each other, whichever of its addresses they have.
+    let is_here = || UdpSocket::bind((to.ip(), 0)).is_ok();
+    (local.ip().is_loopback() && !to.ip().is_loopback() && !is_here()).then(|| format!(
+        "this node's address is {local}, on loopback, so it cannot reach node {node} at {address}; \
+         in /etc/hosts give this machine's name its real address, or put that in the VNN map"
+    ))
 }
 
 /// Binds the first of `candidates` that works. They are what `address` resolves to.

@@ -7,6 +7,7 @@ mod routes;
 use std::mem::{self, Discriminant};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
+use std::time::Duration;
 
 use anyhow::Result;
 use ctdb_link::Rejected;
@@ -17,7 +18,7 @@ use ltdb::shared::now;
 use nix::sys::socket::SockaddrStorage;
 
 pub use self::endpoint::Endpoint;
-use self::endpoint::bind;
+use self::endpoint::{bind, unreachable_from};
 use self::resolver::Resolver;
 use self::routes::Routes;
 use crate::core::Core;
@@ -30,6 +31,8 @@ const RECEIVE_BATCH: usize = 32;
 const MAX_BATCHES: usize = 2;
 /// The datagram size for a node on loopback, which has an MTU of 65,536 and loses no fragments.
 const LOOPBACK_DATAGRAM: usize = 60_000;
+/// How often addresses that do not work are tried again. An interface may have come up.
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Network {
     me: NodeId,
@@ -54,6 +57,8 @@ pub struct Network {
     /// One throttle for each cause, so that stray traffic cannot hide the warning of a wrong key.
     rejections: FastMap<Discriminant<Rejected>, Throttle>,
     failures: Throttle,
+    /// What is wrong with the addresses, and when to look again.
+    trouble: Option<(String, Time)>,
 }
 
 impl Network {
@@ -83,6 +88,7 @@ impl Network {
             messages: 0,
             rejections: FastMap::default(),
             failures: Throttle::default(),
+            trouble: None,
         };
         network.resolver.set_addresses(network.nodes.values().chain([&network.address]));
         Ok(network)
@@ -90,6 +96,11 @@ impl Network {
 
     pub fn local(&self) -> SocketAddr {
         self.local
+    }
+
+    /// What is wrong with the nodes' addresses, if anything.
+    pub fn trouble(&self) -> Option<&str> {
+        self.trouble.as_ref().map(|(why, _)| &**why).or(self.resolver.trouble())
     }
 
     /// Whether there is work left that no event will announce.
@@ -119,26 +130,22 @@ impl Network {
 
     /// Starts look-ups that are due, and acts on those that are done.
     pub fn resolve(&mut self, now: Time, core: &mut Core) {
-        if self.resolver.poll(now) {
+        if self.resolver.poll(now) || self.trouble.as_ref().is_some_and(|&(_, at)| now >= at) {
             self.reroute(core);
         }
     }
 
     /// Brings the socket, the routes and the sizes of datagrams in line with the node list.
     fn reroute(&mut self, core: &mut Core) {
-        if let Err(error) = self.follow_own_address() {
-            tracing::warn!("{error:#}; this node stays on {}", self.local);
-        }
+        let mut trouble = self.follow_own_address().err().map(|error| {
+            let local = self.local;
+            format!("{error:#} (`ctdb node move`); this node stays on {local}, and cannot restart")
+        });
         let local = self.local;
         for (&node, address) in self.nodes.iter().filter(|&(&node, _)| node != self.me) {
             let found = self.resolver.get(address);
             let usable = found.iter().copied().find(|to| to.is_ipv4() == local.is_ipv4());
-            if usable.is_none() && !found.is_empty() {
-                tracing::warn!(
-                    "node {node} at {address} cannot be reached from {local}; \
-                     give all nodes IPv4 addresses, or all IPv6"
-                );
-            }
+            trouble = trouble.or_else(|| unreachable_from(local, node, address, &found));
             self.routes.set_listed(node, usable);
             let size = match usable {
                 // An administrator who has lowered the size gets that size on loopback too.
@@ -152,6 +159,10 @@ impl Network {
             };
             core.links_mut().set_max_datagram(node, size);
         }
+        if let Some(why) = trouble.as_deref().filter(|&why| Some(why) != self.trouble()) {
+            tracing::warn!("{why}");
+        }
+        self.trouble = trouble.map(|why| (why, now() + RETRY_INTERVAL));
     }
 
     fn follow_own_address(&mut self) -> Result<()> {

@@ -22,6 +22,10 @@ pub fn look_up(host: &str) -> io::Result<Vec<IpAddr>> {
     Ok((host, 0).to_socket_addrs()?.map(|address| address.ip()).collect())
 }
 
+pub fn unresolved(host: &str, error: &io::Error) -> String {
+    format!("cannot resolve {host}: {error}; check the name in the VNN map")
+}
+
 pub struct Resolver {
     known: BTreeMap<String, Name>,
     worker: Worker<String, (String, io::Result<Vec<IpAddr>>)>,
@@ -33,6 +37,8 @@ struct Name {
     /// The last good answer, which outlives a failure of the resolver.
     addresses: Vec<IpAddr>,
     due: Time,
+    /// Why the last look-up failed, if it did.
+    failure: Option<String>,
 }
 
 impl Resolver {
@@ -59,6 +65,14 @@ impl Resolver {
         ips.map(|ip| SocketAddr::new(ip, address.port)).collect()
     }
 
+    /// Why some name has no address yet, if one has none.
+    pub fn trouble(&self) -> Option<&str> {
+        self.known
+            .values()
+            .filter(|it| it.addresses.is_empty())
+            .find_map(|it| it.failure.as_deref())
+    }
+
     /// Takes the thread's answer, starts the next look-up that is due, and says whether any address
     /// has changed.
     pub fn poll(&mut self, now: Time) -> bool {
@@ -67,12 +81,10 @@ impl Resolver {
             && let Some(name) = self.known.get_mut(&host)
         {
             name.due = now + if found.is_ok() { REFRESH } else { RETRY };
-            match found {
-                Ok(found) => (changed, name.addresses) = (name.addresses != found, found),
-                Err(error) => self.failures.warn(
-                    now,
-                    format_args!("cannot resolve {host}: {error}; check the name in the VNN map"),
-                ),
+            name.failure = found.as_ref().err().map(|error| unresolved(&host, error));
+            name.failure.iter().for_each(|why| self.failures.warn(now, format_args!("{why}")));
+            if let Ok(found) = found {
+                (changed, name.addresses) = (name.addresses != found, found);
             }
         }
         if self.worker.outstanding() == 0

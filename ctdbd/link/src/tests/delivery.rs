@@ -177,3 +177,16 @@ fn nodes_take_turns_to_be_sent_to() {
     let order = std::iter::from_fn(|| links.poll_transmit(net.now, &mut Vec::new()));
     assert_eq!(order.take(5).collect::<Vec<_>>(), [5, 63, B, B, B].map(node));
 }
+
+#[test]
+fn large_messages_soon_cross_a_path_that_drops_large_datagrams() {
+    for max_size in [1372, 1000, 548] {
+        for length in [1420, 5000, 300_000] {
+            let mut net = Net::connected(1, Path { max_size: Some(max_size), ..Path::clean() });
+            let frame = net.random_bytes(length);
+            (0..3).for_each(|_| net.send(A, &frame));
+            net.run_until(ms(1000), Net::is_idle);
+            assert!(net.ends[B].frames() == [&frame[..]; 3]);
+        }
+    }
+}

@@ -34,6 +34,8 @@ pub struct Path {
     pub jitter: Duration,
     /// The time that a byte takes on the wire. Datagrams queue for it without limit.
     pub per_byte: Duration,
+    /// Datagrams above this size are dropped.
+    pub max_size: Option<usize>,
 }
 
 impl Path {
@@ -223,7 +225,8 @@ impl Net {
         while let Some(datagram) = end.transmit(self.now) {
             let path = end.path;
             end.wire_free = end.wire_free.max(self.now) + path.per_byte * datagram.len() as u32;
-            let lost = self.rng.f64() < path.loss;
+            let lost =
+                self.rng.f64() < path.loss || path.max_size.is_some_and(|it| datagram.len() > it);
             let copies = if lost { 0 } else { 1 + u8::from(self.rng.f64() < path.duplication) };
             for _ in 0..copies {
                 let arrival = end.wire_free + path.delay + path.jitter.mul_f64(self.rng.f64());

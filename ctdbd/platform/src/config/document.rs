@@ -6,6 +6,7 @@ use toml::de::{DeTable, DeValue};
 use super::error::{ConfigError, Fault};
 
 const UNQUOTED_TEXT: &str = "text and paths must be quoted, and a switch is true or false";
+const CURLY_QUOTES: &str = "it has curly quotes; type straight ones, as in \"text\"";
 
 /// One `name = value` of the file.
 pub(super) struct Entry<'a> {
@@ -18,7 +19,8 @@ pub(super) struct Entry<'a> {
 
 /// Decodes the file, and puts each `True` or `FALSE` that TOML would refuse in lower case.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
-    let mut text = text::decode(bytes).map_err(|error| Fault::Text(error.fault).at(error.line))?;
+    let text = text::decode(bytes).map_err(|error| Fault::Text(error.fault).at(error.line))?;
+    let mut text = plain_spaces(&text);
     let (_, errors) = DeTable::parse_recoverable(&text);
     for span in errors.iter().filter_map(toml::de::Error::span) {
         if let Some(word) = text.get_mut(span)
@@ -30,6 +32,26 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, ConfigError> {
     Ok(text)
 }
 
+/// Outside quotes, turns the spaces of web pages and word processors into ones that TOML knows.
+fn plain_spaces(text: &str) -> String {
+    // The character that ends the string or the comment that is being read.
+    let (mut end, mut escaped) = (None, false);
+    let convert = |c: char| {
+        match (end, c) {
+            _ if std::mem::take(&mut escaped) => {}
+            (Some('"'), '\\') => escaped = true,
+            (Some(last), _) if c == last => end = None,
+            (None, '"' | '\'') => end = Some(c),
+            (None, '#') => end = Some('\n'),
+            (None, '\u{200b}' | '\u{2060}' | '\u{feff}') => return None,
+            (None, _) if c.is_whitespace() && !c.is_ascii() => return Some(' '),
+            _ => {}
+        }
+        Some(c)
+    };
+    text.chars().filter_map(convert).collect()
+}
+
 /// Parses the text, and returns its entries in the order of the file.
 pub(super) fn entries(text: &str) -> Result<Vec<Entry<'_>>, ConfigError> {
     let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
@@ -38,7 +60,11 @@ pub(super) fn entries(text: &str) -> Result<Vec<Entry<'_>>, ConfigError> {
         let line = line_of(error.span().map_or(0, |span| span.start));
         let found = text.lines().nth(line - 1).unwrap_or_default().trim().to_owned();
         // The parser would report `log_level = info` as an "invalid float", which helps nobody.
-        let cause = if has_unquoted_text(&found) { UNQUOTED_TEXT } else { error.message() };
+        let cause = match error.message() {
+            _ if found.contains(['“', '”', '„', '‘', '’']) => CURLY_QUOTES,
+            _ if has_unquoted_text(&found) => UNQUOTED_TEXT,
+            message => message,
+        };
         Fault::Syntax { cause: cause.replace(char::is_control, " "), found }.at(line)
     })?;
     let mut entries: Vec<_> = (table.into_inner().into_iter())

@@ -106,6 +106,15 @@ fn however_it_was_saved_a_file_gives_the_same_settings() {
 }
 
 #[test]
+fn quoted_numbers_and_unusual_spaces_mean_what_they_seem_to() {
+    let clean = "node = 3\nvnnmap = '/a\u{a0}b'\nread_copies = false\n";
+    let pasted = "# it's pasted\n\u{a0}node\u{a0}=\u{202f}\"3\"\u{200b}\n\
+                  vnnmap =\u{a0}\"/a\u{a0}b\"\u{a0}\nread_copies = \"False\"\n";
+    assert_eq!(parse(pasted).unwrap(), parse(clean).unwrap());
+    assert_eq!(parse(clean).unwrap().vnnmap.to_str(), Some("/a\u{a0}b"));
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line_and_cause() {
     for (line, cause) in [
         ("shard = 4", "unknown key \"shard\"; there are no sections, and the keys are node, "),
@@ -123,6 +132,8 @@ fn a_mistake_is_named_with_its_line_and_cause() {
         ("read_copies = yes", "true or false"),
         ("log_level = 'loud'", "\"debug\" or \"trace\""),
         ("log_level = info", "must be quoted"),
+        ("socket = “/run/s”", "curly quotes"),
+        ("shards = 'many'", "a power of two"),
         ("socket = ''", "a path in quotes"),
         ("socket = \"a\\nb\"", "no control characters"),
         ("socket = '~/s'", "no ~"),

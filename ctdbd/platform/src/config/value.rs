@@ -64,7 +64,8 @@ impl Input<'_> {
     }
 
     pub(super) fn switch(&self) -> Result<bool> {
-        self.value.as_bool().ok_or(Form("true or false, without quotes"))
+        let quoted = || self.text()?.to_ascii_lowercase().parse().ok();
+        self.value.as_bool().or_else(quoted).ok_or(Form("true or false"))
     }
 
     pub(super) fn level(&self) -> Result<Level> {
@@ -132,7 +133,11 @@ impl Input<'_> {
         self.text().filter(|name| name.len() <= MAX_DB_NAME).map(String::from).ok_or(Expected::Name)
     }
 
+    /// A whole number, which may be in quotes, as templates often put it.
     fn integer<T: TryFrom<i64>>(&self) -> Option<T> {
+        if let Some(quoted) = self.text() {
+            return quoted.parse::<i64>().ok()?.try_into().ok();
+        }
         let integer = self.value.as_integer()?;
         i64::from_str_radix(integer.as_str(), integer.radix()).ok()?.try_into().ok()
     }

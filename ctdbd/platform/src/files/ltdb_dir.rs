@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use ctdb_protocol::Incarnation;
@@ -36,16 +36,24 @@ impl LtdbDir {
     /// Creates or takes over the directory, locks and empties it, and opens it to `group`.
     pub fn acquire(config: &Config, group: Option<Gid>) -> Result<Self> {
         let path = Self::path(config);
+        let acquired = Self { dir: Self::lock(&path, config)?, path };
+        (acquired.clear().and_then(|()| acquired.set_access(group))).with_context(|| {
+            format!("cannot take over the LTDB's directory {:?}", acquired.path)
+        })?;
+        Ok(acquired)
+    }
+
+    fn lock(path: &Path, config: &Config) -> Result<File> {
         let failed = || format!("cannot make the LTDB's directory {path:?} (under `ltdb_dir`)");
         ensure_others_cannot_replace(&config.ltdb_dir, "an LTDB").with_context(failed)?;
-        match DirBuilder::new().mode(0o700).create(&path) {
+        match DirBuilder::new().mode(0o700).create(path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => created.with_context(failed)?,
         }
         let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
-        let dir = OpenOptions::new().read(true).custom_flags(flags).open(&path);
+        let dir = OpenOptions::new().read(true).custom_flags(flags).open(path);
         // The checks use the descriptor if there is one, because the path can change meanwhile.
-        let found = dir.as_ref().map_or_else(|_| fs::symlink_metadata(&path), File::metadata);
+        let found = dir.as_ref().map_or_else(|_| fs::symlink_metadata(path), File::metadata);
         let found = found.with_context(failed)?;
         ensure!(
             found.is_dir() && found.uid() == geteuid().as_raw(),
@@ -59,9 +67,16 @@ impl LtdbDir {
             }
             locked => locked.with_context(failed)?,
         }
-        let acquired = Self { path: path.clone(), dir };
-        acquired.clear().and_then(|()| acquired.set_access(group)).with_context(failed)?;
-        Ok(acquired)
+        Ok(dir)
+    }
+
+    /// Makes the directory again if somebody has removed it.
+    pub fn restore(&mut self, config: &Config, group: Option<Gid>) -> Result<()> {
+        if self.dir.metadata()?.nlink() == 0 {
+            self.dir = Self::lock(&self.path, config)?;
+            self.set_access(group)?;
+        }
+        Ok(())
     }
 
     /// The path at which an incarnation creates its LTDB.

@@ -11,7 +11,8 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 
 use super::dirs::create_parent;
-use crate::sys::{PidFd, whole_file_lock};
+use crate::process::Process;
+use crate::sys::whole_file_lock;
 
 /// How often to start again when a daemon that is exiting removes the file meanwhile.
 const MAX_ATTEMPTS: usize = 8;
@@ -67,11 +68,11 @@ impl PidFile {
         }
     }
 
-    /// Like [`Self::holder`], with a descriptor for that process.
-    pub fn open_holder(path: &Path) -> Option<(u32, PidFd)> {
+    /// Like [`Self::holder`], with a handle on that process.
+    pub fn open_holder(path: &Path) -> Option<(u32, Process)> {
         let holder = || Self::holder(path).ok().flatten();
         let pid = holder()?;
-        let process = PidFd::open(pid).ok().filter(|it| !it.has_ended())?;
+        let process = Process::open(pid).ok().filter(|it| !it.has_ended())?;
         // Reading the holder a second time proves that its pid was not reused before it was opened.
         (holder() == Some(pid)).then_some((pid, process))
     }

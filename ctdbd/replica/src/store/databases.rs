@@ -16,7 +16,9 @@ use ltdb::persistent::{Changes, MAX_FILE};
 use super::journal::{Delta, Journal};
 use super::snapshot::Snapshot;
 use crate::disk::{Fault, Tables};
-use crate::format::{Database, FramedEntry, Item, Origin, Position, Transaction, User};
+use crate::format::{
+    Database, FramedEntry, Item, NO_SUCH_DATABASE, Origin, Position, Transaction, User,
+};
 
 /// The most bytes of old records that a snapshot saves. Beyond that, a backup or a sweep is given
 /// up, and a checkpoint goes ahead of all other work.
@@ -256,8 +258,10 @@ impl<T: Tables> Databases<T> {
     /// The database, if `user` has the `needed` rights on it.
     pub fn authorize(&self, db: DbId, user: User, needed: Rights) -> Result<&Database, Failure> {
         let Some(database) = self.catalog.get(&db) else {
-            let why = "there is no such persistent database, or a later restore has replaced this \
-                       one; `ctdb db list` shows those that exist";
+            let why = format!(
+                "{NO_SUCH_DATABASE}, or a later restore has replaced this one; `ctdb db list` \
+                 shows those that exist"
+            );
             return Err(Failure::new(Status::INVALID, why));
         };
         // A draft may be used by whoever may restore its target.

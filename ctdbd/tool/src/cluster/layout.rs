@@ -32,8 +32,14 @@ pub(super) fn add_samba_socket(path: &Path, config: &Config) -> Result<()> {
     // The line goes first, because at the end it would belong to any `[[conditions]]` section.
     let socket = serde_json::to_string(&socket).with_context(failed)?;
     let new = format!("samba_socket = {socket}\n{}", old.trim_start_matches('\u{feff}'));
-    let draft = path.with_extension("toml.new");
-    fs::write(&draft, new).and_then(|()| fs::rename(&draft, path)).with_context(failed)
+    replace_file(path, &new)
+}
+
+/// Replaces the file at `path` in one step.
+pub(super) fn replace_file(path: &Path, text: &str) -> Result<()> {
+    let draft = path.with_extension("new");
+    let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
+    written.with_context(|| format!("cannot write {path:?}"))
 }
 
 /// Writes the map, the key and the settings of `count` nodes. `tweak` may change each node's
@@ -90,7 +96,7 @@ fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
 /// A free port, at a loopback address drawn at random for this node alone.
 ///
 /// On 127.0.0.1, another cluster could take the port before the node starts, or while it is down.
-fn free_address(taken: &Nodes) -> Result<Address> {
+pub(super) fn free_address(taken: &Nodes) -> Result<Address> {
     loop {
         let own = Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
         let socket = UdpSocket::bind((own, 0)).or_else(|_| UdpSocket::bind("127.0.0.1:0"));

@@ -5,6 +5,7 @@
 
 mod layout;
 mod node;
+mod relocation;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
@@ -13,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::config::Config;
-use ctdb_platform::sys::PidFd;
+use ctdb_platform::process::Process;
 use ctdb_protocol::admin::{Outcome, RECOVERY_TIMEOUT, Request, Status};
 use ctdb_protocol::limits::MAX_NODES;
 pub use nix::sys::signal::Signal;
@@ -62,7 +63,8 @@ impl LocalCluster {
         layout::config_path(dir.as_ref(), 0).exists()
     }
 
-    /// Opens the cluster in `dir`, running or not.
+    /// Opens the cluster in `dir`, running or not. If the directory was copied or moved, the
+    /// cluster gets its own paths, key and ports.
     ///
     /// Nodes that are started from now on run the `ctdbd` beside the current program, whichever
     /// program made the directory or runs the other nodes.
@@ -71,8 +73,10 @@ impl LocalCluster {
         ensure!(Self::exists(dir), "there is no cluster in {dir:?}; `ctdb cluster up` makes one");
         let dir = dir.canonicalize()?;
         let paths = (0..MAX_NODES).map(|node| layout::config_path(&dir, node));
-        let nodes =
-            paths.take_while(|path| path.exists()).map(Node::open).collect::<Result<_>>()?;
+        let paths: Vec<_> = paths.take_while(|path| path.exists()).collect();
+        relocation::adapt(&dir, &paths)
+            .with_context(|| format!("cannot open the cluster in {dir:?}"))?;
+        let nodes = paths.into_iter().map(Node::open).collect::<Result<_>>()?;
         Ok(Self { dir, program: std::env::current_exe()?.with_file_name("ctdbd"), nodes })
     }
 
@@ -303,7 +307,7 @@ fn stop_all(nodes: Vec<&mut Node>) -> Result<()> {
 }
 
 /// Kills the process unless it has ended by `deadline`.
-pub(crate) fn kill_after(pid: u32, process: &PidFd, deadline: Instant) -> Result<()> {
+pub(crate) fn kill_after(pid: u32, process: &Process, deadline: Instant) -> Result<()> {
     if !process.ends_within(deadline.saturating_duration_since(Instant::now())) {
         process.signal(Signal::SIGKILL).with_context(|| format!("cannot end pid {pid}"))?;
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::config::Config;
 use ctdb_platform::files::{Listener, LtdbDir, PidFile};
-use ctdb_platform::sys::PidFd;
+use ctdb_platform::process::Process;
 
 /// How many of the log's last lines an error quotes.
 const QUOTED_LINES: usize = 12;
@@ -51,8 +51,8 @@ impl Node {
     }
 
     /// The daemon's process, if it runs: this value's child, or else the holder of the pid file.
-    pub(super) fn process(&self) -> Option<(u32, PidFd)> {
-        let open = |pid| PidFd::open(pid).ok().filter(|it| !it.has_ended()).map(|it| (pid, it));
+    pub(super) fn process(&self) -> Option<(u32, Process)> {
+        let open = |pid| Process::open(pid).ok().filter(|it| !it.has_ended()).map(|it| (pid, it));
         let child = self.child.as_ref().filter(|_| !self.reaped);
         (child.and_then(|child| open(child.id())))
             .or_else(|| PidFile::open_holder(&self.config.pid_file))

@@ -41,6 +41,7 @@ pub(crate) enum Action {
 #[derive(Debug, clap::Args)]
 pub(crate) struct UpArgs {
     /// Where the map, and each node's settings, socket and log are kept
+    #[arg(value_parser = crate::words::new_path())]
     pub(super) dir: PathBuf,
     /// How many nodes [default: as many as there are, or 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_NODES as i64))]

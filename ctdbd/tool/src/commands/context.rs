@@ -18,7 +18,7 @@ use crate::admin::AdminClient;
 /// How long a daemon may take to greet the tool, and again to answer what needs no recovery.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Global options")]
 pub(crate) struct Context {
     /// The daemon's socket [default: $CTDB_SOCKET, or else /run/ctdbd/ctdb.sock]

@@ -1,11 +1,16 @@
-//! `ctdb db`: creates, changes, backs up and restores persistent databases.
+//! `ctdb db`: creates, changes, prints, backs up, restores and drops persistent databases.
 
 use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result, ensure};
+use ctdb_platform::output;
 use ctdb_protocol::DbId;
+use ctdb_protocol::admin::Request;
+use ctdb_protocol::inquiry::{Blob, Contents};
 use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights};
 use ctdb_protocol::text::Quoted;
 use ctdb_replica::{format, report};
@@ -13,17 +18,18 @@ use nix::unistd::User;
 use serde_json::json;
 
 use super::context::Context;
+use super::dump::{DumpLines, PERSISTENT};
 use super::exit::{Exit, Failure};
 use super::tables::table;
 use super::transaction;
 use crate::persistent;
 
-/// Create, change, back up and restore persistent databases
+/// Create, change, print, back up, restore and drop persistent databases
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Action {
     /// Create a database on every node's disk. At first only administrators have rights on it
     Create {
-        /// Its name, which must not have been used for a temporary database
+        /// Its name, which no temporary database may be using
         name: String,
         /// Required, since a temporary database need not be created
         #[arg(long, required = true)]
@@ -31,6 +37,19 @@ pub(crate) enum Action {
     },
     /// List the persistent databases on which you have some right
     List,
+    /// Print every record of a database, as of one moment
+    Dump {
+        /// The database
+        name: String,
+    },
+    /// Drop a database, with its records and rights. It can be created again, but only as persistent
+    Drop {
+        /// The database
+        name: String,
+        /// Confirm that its records are to go
+        #[arg(long)]
+        yes: bool,
+    },
     /// Commit a transaction: all of its changes if all of its preconditions hold, or else none
     #[command(after_help = format!("A step is {}.", transaction::STEP_FORMS))]
     Commit {
@@ -54,7 +73,7 @@ pub(crate) enum Action {
     Backup {
         /// The database
         name: String,
-        /// The file
+        /// The file, or - for standard output
         file: PathBuf,
     },
     /// Replace all records of a database with a backup's, in one step
@@ -63,12 +82,12 @@ pub(crate) enum Action {
     Restore {
         /// The database
         name: String,
-        /// The backup
+        /// The backup, or - for standard input
         file: PathBuf,
     },
     /// Check a backup, and say what it holds. This needs no daemon
     Inspect {
-        /// The backup
+        /// The backup, or - for standard input
         file: PathBuf,
     },
 }
@@ -76,7 +95,9 @@ pub(crate) enum Action {
 fn user(word: &str) -> Result<u32, &'static str> {
     let named = || User::from_name(word).ok().flatten().map(|user| user.uid.as_raw());
     let found = (word == "everyone").then_some(EVERYONE).or(word.parse().ok()).or_else(named);
-    found.ok_or("there is no such user; give a name, a uid or `everyone`")
+    found
+        .filter(|&user| user != format::DROPPED.user)
+        .ok_or("there is no such user; give a name, a uid or `everyone`")
 }
 
 impl Action {
@@ -92,12 +113,36 @@ impl Action {
                 let databases = persistent::databases(&client()?)?;
                 context.print(&json!({ "databases": databases }), list(&databases))
             }
+            Self::Dump { name } => {
+                persistent::each_record(&client()?, &name, |records| {
+                    let mut lines = DumpLines::new(context, PERSISTENT);
+                    for format::Record { key, value, version } in records {
+                        let contents = Contents {
+                            rsn: version,
+                            value: Some(Blob(value.into())),
+                            pieces: Vec::new(),
+                        };
+                        lines.add(&Blob(key.into()), &contents)?;
+                    }
+                    lines.flush()
+                })?;
+                Ok(Exit::Done)
+            }
+            Self::Drop { name, yes } => {
+                let why =
+                    format!("this deletes every record of {}; add --yes to confirm", Quoted(&name));
+                ensure!(yes, Failure::Usage(why));
+                // The daemon checks that this user is an administrator, and logs the command.
+                context.admin::<()>(&Request::Wipe { db: name.clone() })?;
+                persistent::drop_database(&client()?, &name)?;
+                context
+                    .print(&json!({ "dropped": name }), format_args!("Dropped {}.", Quoted(&name)))
+            }
             Self::Commit { name, steps } => {
                 let words: Vec<_> = steps.into_iter().map(OsString::into_vec).collect();
                 let transaction =
                     transaction::parse(&words).map_err(|bad| Failure::Usage(bad.to_string()))?;
-                // This commits without attaching the database, because attaching a mistyped name
-                // would reserve that name for a temporary database.
+                // Attaching a mistyped name would make a temporary database of it.
                 let number = client()?.commit_to(&name, &transaction)?;
                 let text = format!("Committed transaction {number}.");
                 context.print(&json!({ "transaction": number }), text)
@@ -109,24 +154,53 @@ impl Action {
                 let text = format!("The rights of {user} on {} are now: {rights}.", Quoted(&name));
                 context.print(&json!({ "name": name, "user": user, "rights": rights }), text)
             }
+            Self::Backup { name, file } if file == Path::new("-") => {
+                let why = "a backup is binary; redirect standard output, or name a file";
+                ensure!(!io::stdout().is_terminal(), Failure::Usage(why.into()));
+                let why = "--json and the backup cannot both have standard output; name a file";
+                ensure!(!context.json, Failure::Usage(why.into()));
+                let saved = persistent::save_to_stdout(&client()?, &name)?;
+                output::warn(describe("Saved", &(&saved).into()));
+                Ok(Exit::Done)
+            }
             Self::Backup { name, file } => {
-                print_backup(context, "Saved", &persistent::save(&client()?, &name, &file)?)
+                let saved = report::Database::from(&persistent::save(&client()?, &name, &file)?);
+                context.print(&saved, describe("Saved", &saved))
             }
             Self::Restore { name, file } => {
-                print_backup(context, "Restored", &persistent::restore(&client()?, &name, &file)?)
+                let client = client()?;
+                let saved = with_backup(&file, |file| persistent::restore(&client, &name, file))?;
+                let restored = report::Database { name, ..report::Database::from(&saved) };
+                let mut data = serde_json::to_value(&restored)?;
+                data["saved_as"] = saved.name.into();
+                context.print(&data, describe("Restored", &restored))
             }
             Self::Inspect { file } => {
-                print_backup(context, "The backup is sound:", &persistent::inspect(&file)?)
+                let saved = report::Database::from(&with_backup(&file, persistent::inspect)?);
+                context.print(&saved, describe("The backup is sound:", &saved))
             }
         }
     }
 }
 
-fn print_backup(context: &Context, verb: &str, saved: &format::Database) -> Result<Exit> {
-    let saved = report::Database::from(saved);
-    let report::Database { name, records, checksum, .. } = &saved;
-    let text = format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name));
-    context.print(&saved, text)
+/// Calls `read` with `file`, or for `-` with a copy of standard input, since a restore reads twice.
+fn with_backup<T>(file: &Path, read: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    if file != Path::new("-") {
+        return read(file);
+    }
+    let why = "a backup is binary; redirect standard input, or name a file";
+    ensure!(!io::stdin().is_terminal(), Failure::Usage(why.into()));
+    let failed = "cannot copy standard input to a temporary file (TMPDIR chooses the place)";
+    let mut copy = tempfile::tempfile().context(failed)?;
+    io::copy(&mut io::stdin(), &mut copy).context(failed)?;
+    read(format!("/proc/self/fd/{}", copy.as_raw_fd()).as_ref()).context("standard input")
+}
+
+fn describe(
+    verb: &str,
+    report::Database { name, records, checksum, .. }: &report::Database,
+) -> String {
+    format!("{verb} {}. Records: {records}. Checksum: {checksum}.", Quoted(name))
 }
 
 fn list(databases: &[report::Database]) -> String {

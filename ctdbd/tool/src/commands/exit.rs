@@ -1,8 +1,10 @@
 //! The exit codes, which scripts rely on, and which error leads to which.
 
+use std::fmt::Display;
 use std::process::ExitCode;
 
 use ctdb_platform::output::StdoutClosed;
+use ctdb_replica::format::NO_SUCH_DATABASE;
 use libctdb::Error;
 
 pub(crate) const HELP: &str = "\
@@ -47,6 +49,12 @@ pub(crate) enum Failure {
     LockLost(String),
 }
 
+impl Failure {
+    pub(crate) fn no_node(node: impl Display) -> Self {
+        Self::NotFound(format!("the map has no node {node}; `ctdb status` lists the nodes"))
+    }
+}
+
 impl Exit {
     pub(crate) fn of(error: &anyhow::Error) -> Self {
         match error.downcast_ref() {
@@ -57,6 +65,8 @@ impl Exit {
             None => {}
         }
         match error.downcast_ref() {
+            // The protocol has no status of its own for this.
+            Some(Error::Invalid(why)) if why.starts_with(NO_SUCH_DATABASE) => Self::NotFound,
             Some(Error::Invalid(_) | Error::TooLarge(_)) => Self::Usage,
             Some(Error::Unavailable(_)) => Self::Unavailable,
             Some(Error::Denied(_)) => Self::Denied,

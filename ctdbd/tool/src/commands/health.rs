@@ -11,6 +11,7 @@ use serde_json::json;
 use super::context::Context;
 use super::exit::{Exit, Failure};
 use super::status::{age, last_recovery, node_table};
+use crate::admin::AdminClient;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct NodeOption {
@@ -40,9 +41,23 @@ fn parse_selection(text: &str) -> Result<Selection, &'static str> {
     nodes.map(Selection::These).map_err(|_| "give `all`, or numbers such as 0,2")
 }
 
+fn ensure_listed(status: &Status, node: u8) -> Result<()> {
+    ensure!(status.nodes.iter().any(|it| it.node == node), Failure::no_node(node));
+    Ok(())
+}
+
 impl NodeOption {
+    /// Connects, and fails if the chosen node does not exist. The daemon would only call it absent.
+    fn connect(&self, context: &Context) -> Result<AdminClient> {
+        let daemon = context.connect()?;
+        if let Some(node) = self.node {
+            ensure_listed(&daemon.admin(&Request::Status)?, node)?;
+        }
+        Ok(daemon)
+    }
+
     pub(crate) fn ping(self, context: &Context) -> Result<Exit> {
-        let (daemon, start) = (context.connect()?, Instant::now());
+        let (daemon, start) = (self.connect(context)?, Instant::now());
         let Pong { node, pid, .. } = daemon.query(self.node, Question::Ping)?;
         let took = start.elapsed();
         let text = format!("Node {node}, pid {pid}, answered in {}.", format_duration(took));
@@ -50,7 +65,7 @@ impl NodeOption {
     }
 
     pub(crate) fn stats(self, context: &Context) -> Result<Exit> {
-        let stats: Stats = context.connect()?.query(self.node, Question::Stats)?;
+        let stats: Stats = self.connect(context)?.query(self.node, Question::Stats)?;
         let Stats { node, core, link, store, daemon, latency, .. } = &stats;
         let mut rows = vec![vec!["node".into(), node.to_string()]];
         let parts = [("core", core), ("link", link), ("store", store), ("daemon", daemon)];
@@ -72,10 +87,7 @@ impl NodeStatusArgs {
         let mut status: Status = context.admin(&Request::Status)?;
         if let Selection::These(chosen) = self.nodes.unwrap_or(Selection::These(vec![status.node]))
         {
-            for node in &chosen {
-                let why = format!("the map has no node {node}; `ctdb listnodes` lists its nodes");
-                ensure!(status.nodes.iter().any(|it| it.node == *node), Failure::NotFound(why));
-            }
+            chosen.iter().try_for_each(|&node| ensure_listed(&status, node))?;
             status.nodes.retain(|it| chosen.contains(&it.node));
         }
         // A node that does not serve may have an outdated view of the others.

@@ -19,12 +19,14 @@ use super::exit::{Exit, Failure};
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// Where the map goes, on storage that every node shares
+    #[arg(value_parser = crate::words::new_path())]
     map: PathBuf,
     /// Each node's HOST or HOST:PORT, from node 0 on
     #[arg(required_unless_present = "afresh", value_name = "ADDRESS")]
     addresses: Vec<Address>,
     /// Where the key goes
-    #[arg(long, value_name = "PATH", default_value_os_t = Config::new(NodeId::default(), "").key_file)]
+    #[arg(long, value_name = "PATH", value_parser = crate::words::new_path())]
+    #[arg(default_value_os_t = Config::new(NodeId::default(), "").key_file)]
     key_file: PathBuf,
     /// Make only the map, for a cluster that has lost it and still has its key
     #[arg(long, conflicts_with = "key_file")]

@@ -13,6 +13,7 @@ use ctdb_protocol::inquiry::{
 };
 use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{DbId, Generation};
+use ctdb_replica::report;
 use libctdb::Error;
 use serde::de::DeserializeOwned;
 
@@ -42,14 +43,19 @@ impl<'a> Inspector<'a> {
         Ok(Self { daemon, generation, members })
     }
 
+    /// The persistent databases that this node's copy shows to this user.
+    pub(crate) fn persistent_databases(&self) -> Vec<report::Database> {
+        persistent::status(&self.daemon.client).unwrap_or_default().databases
+    }
+
     /// Fails if `db` is persistent. A search of the LTDBs would report such a database as missing.
     pub(crate) fn refuse_persistent(&self, db: &str) -> Result<()> {
-        let status = persistent::status(&self.daemon.client).unwrap_or_default();
         let why = format!(
-            "{} is persistent, and this command is for temporary databases; see `ctdb db`",
+            "{} is persistent, and this command is for temporary databases; use `ctdb list`, \
+             `ctdb db dump` or `ctdb db drop`",
             Quoted(db)
         );
-        ensure!(status.databases.iter().all(|it| it.name != db), Failure::Usage(why));
+        ensure!(self.persistent_databases().iter().all(|it| it.name != db), Failure::Usage(why));
         Ok(())
     }
 

@@ -17,11 +17,13 @@ pub(crate) enum Action {
     /// Make the key that mirrors share with their peers, for `mirror_key_file`
     Key {
         /// Where it goes. Nothing is overwritten
+        #[arg(value_parser = crate::words::new_path())]
         file: PathBuf,
     },
     /// Create a mirror's files in a directory. `ctdb cluster up` and `down` then start and stop it
     Create {
         /// Where its settings, socket, log and copy are kept
+        #[arg(value_parser = crate::words::new_path())]
         dir: PathBuf,
         /// The `mirror_listen` of a node or of another mirror. Give several, to have a choice
         #[arg(long = "peer", required = true, value_name = "HOST:PORT")]

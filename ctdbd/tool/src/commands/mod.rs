@@ -8,6 +8,7 @@ mod bench;
 mod cluster;
 mod context;
 mod db;
+mod dump;
 mod exit;
 mod health;
 mod init;
@@ -62,13 +63,15 @@ enum Command {
     #[command(visible_alias = "statistics")]
     Stats(health::NodeOption),
     Top(top::Args),
-    /// List the temporary databases, with their sizes. `ctdb db list` has the persistent ones
+    /// List the databases, with their sizes
     #[command(visible_alias = "getdbmap")]
     Databases,
-    /// Print every record of a database, wherever it is
+    /// Print the keys of a database, sorted
+    List(temporary::ListArgs),
+    /// Print every record of a temporary database, wherever it is
     #[command(visible_alias = "catdb")]
     Dump(temporary::Args),
-    /// Delete every record of a database, with its locks and pieces
+    /// Delete every record of a temporary database, with its locks and pieces
     #[command(visible_alias = "wipedb")]
     Wipe(temporary::Args),
     /// Print a record's value: as it is, or quoted on a terminal
@@ -114,6 +117,7 @@ impl Command {
             Self::Stats(args) => args.stats(context),
             Self::Top(args) => args.run(context),
             Self::Databases => temporary::list(context),
+            Self::List(args) => args.run(context),
             Self::Dump(args) => args.dump(context),
             Self::Wipe(args) => args.wipe(context),
             Self::Get(name) => name.get(context),

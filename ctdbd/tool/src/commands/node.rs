@@ -177,9 +177,7 @@ impl Change {
                 )))
             }
             (Self::Remove { .. } | Self::Move { .. }, None) if !in_force.contains_key(&node) => {
-                bail!(Failure::Usage(format!(
-                    "the map has no node {node}; `ctdb status` lists the nodes"
-                )))
+                bail!(Failure::no_node(node))
             }
             _ => Ok(()),
         }

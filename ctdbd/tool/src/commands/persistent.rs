@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use ctdb_platform::output::format_duration;
 use ctdb_protocol::DbId;
+use ctdb_protocol::admin::{Request, Status};
 use ctdb_protocol::persistent::PersistentRequest;
 use ctdb_replica::report::{ReplicaStatus, STALLED, SweepReport};
-use libctdb::Client;
+use libctdb::{Client, Error};
 use serde_json::json;
 
 use super::context::Context;
@@ -55,11 +56,34 @@ impl Action {
             }
             Self::Force { yes: false } => return unconfirmed("the missing nodes have"),
             Self::Discard { yes: false } => return unconfirmed("this node has"),
-            Self::Force { yes: true } => drop(send(PersistentRequest::Force)?),
+            Self::Force { yes: true } => return force(context, &client),
             Self::Discard { yes: true } => drop(send(PersistentRequest::Discard)?),
         }
         print_status(context, &persistent::settled_status(&client)?)
     }
+}
+
+/// Exits with 0 if the force has taken effect, and reports a failure only if it never will.
+fn force(context: &Context, client: &Client) -> Result<Exit> {
+    let generation = || context.admin(&Request::Status).map(|it: Status| it.generation);
+    let (began_in, before) = (generation()?, persistent::status(client)?);
+    let unknown = |why: String| {
+        let advice = "the force may yet take effect, so see `ctdb persistent status`";
+        Error::OutcomeUnknown(format!("{why}; {advice}"))
+    };
+    persistent::request(client, DbId(0), &PersistentRequest::Force)?;
+    let after = persistent::settled_status(client).map_err(|it| unknown(format!("{it:#}")))?;
+    // Once any copies are current, the wait is over, even if this node's is not among them.
+    if after.serving || !after.copies.is_empty() {
+        return print_status(context, &after).map(|_| Exit::Done);
+    }
+    // A forced term that a lost node or disk has interrupted is taken up again when that is back.
+    let is_refused = after.state != "failed"
+        && after.state != STALLED
+        && after.waiting_for.iter().all(|node| before.waiting_for.contains(node))
+        && generation().is_ok_and(|now| now == began_in);
+    ensure!(is_refused, unknown(after.trouble.unwrap_or_default()));
+    print_status(context, &after)
 }
 
 fn unconfirmed(who_has: &str) -> Result<Exit> {

@@ -18,10 +18,10 @@ use super::piece;
 use super::tables::Facts;
 use crate::words::quote;
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub(crate) struct RecordName {
     /// The database's name
-    db: String,
+    pub(crate) db: String,
     /// The record's key
     key: OsString,
     /// Read KEY, and a VALUE that is an argument, as hexadecimal
@@ -46,7 +46,7 @@ impl RecordName {
         Ok(key)
     }
 
-    pub(crate) fn attach(&self, context: &Context) -> Result<Database> {
+    fn attach(&self, context: &Context) -> Result<Database> {
         Ok(context.socket_client()?.attach(&self.db)?)
     }
 

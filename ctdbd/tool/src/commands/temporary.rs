@@ -1,28 +1,30 @@
-//! `ctdb databases`, `dump` and `wipe`: the commands on whole temporary databases.
+//! `ctdb databases`, `list`, `dump` and `wipe`: the commands on whole databases. The last two are
+//! for temporary ones only.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use ctdb_platform::output;
 use ctdb_protocol::DbId;
 use ctdb_protocol::admin::Request;
-use ctdb_protocol::inquiry::{Blob, Contents, Count, Question};
+use ctdb_protocol::inquiry::{Blob, Count, Question};
 use ctdb_protocol::text::Quoted;
 use libctdb::{Event, Operation, Queue};
 use serde::Serialize;
 use serde_json::json;
 
 use super::context::Context;
+use super::dump::{DumpLines, PERSISTENT, TEMPORARY};
 use super::exit::{Exit, Failure};
 use super::inspector::Inspector;
+use super::record;
 use super::tables::table;
-use super::{piece, record};
+use crate::persistent;
 use crate::words::quote;
 
-/// The kind of the databases that live in the LTDB.
-const TEMPORARY: &str = "temporary";
 /// How many deletes a wipe has in flight. Other clients' requests queue behind no more than these.
 const WIPE_WINDOW: usize = 256;
 
@@ -32,6 +34,14 @@ pub(crate) struct Args {
     db: String,
 }
 
+#[derive(Debug, clap::Args)]
+pub(crate) struct ListArgs {
+    #[command(flatten)]
+    db: Args,
+    /// Print only the keys that start with this
+    prefix: Option<OsString>,
+}
+
 #[derive(Serialize)]
 struct DatabaseSummary {
     name: Option<String>,
@@ -39,14 +49,6 @@ struct DatabaseSummary {
     kind: &'static str,
     records: u64,
     bytes: u64,
-}
-
-#[derive(Serialize)]
-struct DumpedRecord<'a> {
-    key: &'a Blob,
-    kind: &'static str,
-    #[serde(flatten)]
-    contents: &'a Contents,
 }
 
 pub(crate) fn list(context: &Context) -> Result<Exit> {
@@ -76,8 +78,53 @@ pub(crate) fn list(context: &Context) -> Result<Exit> {
         let name = name.as_ref().map_or("?".into(), |name| quote(name.as_bytes()));
         [name, id.clone(), (*kind).into(), records.to_string(), bytes.to_string()]
     });
-    let text = table(["NAME", "ID", "KIND", "RECORDS", "BYTES"], 3, rows);
-    context.print(&json!({ "databases": all }), text)
+    let lasting = inspector.persistent_databases();
+    let lasting_rows = lasting.iter().map(|it| {
+        let (name, id) = (quote(it.name.as_bytes()), format!("{:#018x}", DbId::of(&it.name).0));
+        [name, id, PERSISTENT.into(), it.records.to_string(), "-".into()]
+    });
+    let text = table(["NAME", "ID", "KIND", "RECORDS", "BYTES"], 3, rows.chain(lasting_rows));
+    context.print(&json!({ "databases": all, "persistent": lasting }), text)
+}
+
+impl ListArgs {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let daemon = context.connect()?;
+        let (inspector, name) = (Inspector::start(&daemon)?, &self.db.db);
+        let (prefix, mut keys) = (self.prefix.unwrap_or_default(), Vec::new());
+        let mut add =
+            |key: Vec<u8>| keys.extend(Some(key).filter(|it| it.starts_with(prefix.as_bytes())));
+        match self.db.find(&inspector) {
+            Ok(id) => inspector.each_record(id, false, |records| {
+                records.into_iter().for_each(|(key, _)| add(key.0));
+                Ok(())
+            })?,
+            // The name is not that of a temporary database.
+            Err(error) if error.is::<Failure>() => {
+                let listed = persistent::each_record(&context.socket_client()?, name, |records| {
+                    records.into_iter().for_each(|record| add(record.key.into()));
+                    Ok(())
+                });
+                let is_missing = Exit::of(&error) == Exit::NotFound;
+                listed.map_err(|why| {
+                    if is_missing && Exit::of(&why) != Exit::Denied { error } else { why }
+                })?;
+            }
+            Err(error) => return Err(error),
+        }
+        keys.sort_unstable();
+        for batch in keys.chunks(1024) {
+            let line = |key: &Vec<u8>| {
+                if context.json {
+                    json!({ "key": Blob(key.clone()) }).to_string()
+                } else {
+                    quote(key)
+                }
+            };
+            output::print(batch.iter().map(line).collect::<Vec<_>>().join("\n"))?;
+        }
+        Ok(Exit::Done)
+    }
 }
 
 impl Args {
@@ -85,7 +132,7 @@ impl Args {
         let daemon = context.connect()?;
         let inspector = Inspector::start(&daemon)?;
         inspector.each_record(self.find(&inspector)?, true, |records| {
-            let mut lines = String::new();
+            let mut lines = DumpLines::new(context, TEMPORARY);
             for (key, contents) in records {
                 let contents = match contents {
                     Some(contents) => contents,
@@ -93,20 +140,15 @@ impl Args {
                         // The listing leaves out a large record's contents, so they are fetched.
                         // They may have 16 MiB, so the output is flushed first, to bound its
                         // buffer.
-                        flush(&mut lines)?;
+                        lines.flush()?;
                         let large = daemon.client.attach(&self.db)?.fetch(&key.0)?;
                         let Some(contents) = record::contents(&large) else { continue };
                         contents
                     }
                 };
-                if context.json {
-                    let dumped = DumpedRecord { key: &key, kind: TEMPORARY, contents: &contents };
-                    writeln!(lines, "{}", serde_json::to_string(&dumped)?)?;
-                } else {
-                    describe(&mut lines, &key, &contents)?;
-                }
+                lines.add(&key, &contents)?;
             }
-            flush(&mut lines)
+            lines.flush()
         })?;
         Ok(Exit::Done)
     }
@@ -145,24 +187,9 @@ impl Args {
             }
         }
         inspector.refuse_persistent(&self.db)?;
-        let why = format!(
-            "there is no database {}; `ctdb databases` lists them. For persistent ones see `ctdb db`",
-            Quoted(&self.db)
-        );
+        let why = format!("there is no database {}; `ctdb databases` lists them", Quoted(&self.db));
         Err(Failure::NotFound(why).into())
     }
-}
-
-fn describe(lines: &mut String, key: &Blob, contents: &Contents) -> std::fmt::Result {
-    match &contents.value {
-        Some(value) => writeln!(lines, "{} {}", quote(&key.0), quote(&value.0))?,
-        None => writeln!(lines, "{}", quote(&key.0))?,
-    }
-    contents.pieces.iter().try_for_each(|it| writeln!(lines, "  # {}", piece::describe_held(it)))
-}
-
-fn flush(lines: &mut String) -> Result<()> {
-    std::mem::take(lines).strip_suffix('\n').map_or(Ok(()), output::print)
 }
 
 /// Waits until at most `left` deletes are in flight. The library gives each a deadline.

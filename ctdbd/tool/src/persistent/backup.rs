@@ -6,15 +6,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
+use ctdb_platform::output;
 use ctdb_protocol::DbId;
-use ctdb_protocol::persistent::{Change, Grant, PersistentReply, PersistentRequest, Step};
+use ctdb_protocol::persistent::{
+    Change, EVERYONE, Grant, PersistentReply, PersistentRequest, Rights, Step,
+};
 use ctdb_replica::disk::Fault;
-use ctdb_replica::format::{Database, FRAME_HEAD, Frame, Item, SnapshotCheck};
+use ctdb_replica::format::{DROPPED, Database, FRAME_HEAD, Frame, Item, Record, SnapshotCheck};
 use libctdb::Client;
 use ltdb::tdb::plain::Records;
 
 use super::new_file::NewFile;
-use super::requests::{WRONG_ANSWER, commit, request};
+use super::requests::{WRONG_ANSWER, commit, databases, request};
 
 /// Writes the database `name`, as of one moment, to a new file that only its owner can read.
 pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
@@ -30,6 +33,18 @@ pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
     draft.persist(path).with_context(failed)?;
     File::open(directory).and_then(|directory| directory.sync_all()).with_context(failed)?;
     Ok(database)
+}
+
+/// Writes a backup to standard output. Its reader learns from the backup's end that it is whole.
+pub(crate) fn save_to_stdout(client: &Client, name: &str) -> Result<Database> {
+    let mut saved = None;
+    each_item(client, name, |frame, item| {
+        if let Item::Database { database } = item {
+            saved = Some(database);
+        }
+        output::write(&frame)
+    })?;
+    saved.context(WRONG_ANSWER)
 }
 
 /// Passes each frame of a backup of the database `name` to `take`.
@@ -50,15 +65,37 @@ fn export(client: &Client, name: &str, mut take: impl FnMut(Bytes) -> Result<()>
     Ok(())
 }
 
+/// Passes each frame of a backup of the database `name` to `take`, checked, with what it holds.
+fn each_item(
+    client: &Client,
+    name: &str,
+    mut take: impl FnMut(Bytes, Item) -> Result<()>,
+) -> Result<()> {
+    let mut check = SnapshotCheck::default();
+    export(client, name, |bytes| {
+        let item = Frame::split(&mut bytes.clone()).and_then(|frame| frame.item())?;
+        check.take(&item)?;
+        take(bytes, item)
+    })
+}
+
+/// Passes the records of the database `name`, as of one moment, to `take` in batches.
+pub(crate) fn each_record(
+    client: &Client,
+    name: &str,
+    mut take: impl FnMut(Vec<Record>) -> Result<()>,
+) -> Result<()> {
+    each_item(client, name, |_, item| match item {
+        Item::Records { records } => take(records),
+        _ => Ok(()),
+    })
+}
+
 /// Returns the records of the database `name`, as of one moment.
 pub(super) fn records(client: &Client, name: &str) -> Result<Records> {
-    let (mut check, mut all) = (SnapshotCheck::default(), Records::new());
-    export(client, name, |mut bytes| {
-        let item = Frame::split(&mut bytes).and_then(|frame| frame.item())?;
-        check.take(&item)?;
-        if let Item::Records { records } = item {
-            all.extend(records.into_iter().map(|it| (it.key.into(), it.value.into())));
-        }
+    let mut all = Records::new();
+    each_record(client, name, |records| {
+        all.extend(records.into_iter().map(|it| (it.key.into(), it.value.into())));
         Ok(())
     })?;
     Ok(all)
@@ -83,9 +120,12 @@ pub fn restore(client: &Client, name: &str, path: &Path) -> Result<Database> {
 /// does not exist, it is created with `grants`.
 pub(super) fn start_draft(client: &Client, name: &str, grants: &[Grant]) -> Result<DbId> {
     let (draft, target) = (DbId(fastrand::u64(..)), DbId::of(name));
-    match commit(client, draft, Change::Draft { target }) {
-        // The target does not exist yet.
-        Err(error) if matches!(error.downcast_ref(), Some(libctdb::Error::Invalid(_))) => {
+    let is_missing =
+        |error: &anyhow::Error| matches!(error.downcast_ref(), Some(libctdb::Error::Invalid(_)));
+    // A database that was dropped takes drafts, so only a read shows that it must be created.
+    let missing = request(client, target, &PersistentRequest::Locate).err().filter(is_missing);
+    match missing.map_or_else(|| commit(client, draft, Change::Draft { target }), Err) {
+        Err(error) if is_missing(&error) => {
             commit(client, target, Change::Create { name: name.into() })?;
             for &grant in grants {
                 commit(client, target, Change::Grant { grant })?;
@@ -95,6 +135,27 @@ pub(super) fn start_draft(client: &Client, name: &str, grants: &[Grant]) -> Resu
         started => started?,
     }
     Ok(draft)
+}
+
+/// Drops the database `name`, with its records and rights. If this is interrupted, it can be
+/// repeated.
+pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
+    let target = DbId::of(name);
+    let empty = || {
+        let draft = DbId(fastrand::u64(..));
+        commit(client, draft, Change::Draft { target })?;
+        commit(client, draft, Change::Adopt { checksum: 0 })
+    };
+    request(client, target, &PersistentRequest::Locate)?;
+    let listed = databases(client)?.into_iter().filter(|it| it.name == name);
+    empty()?;
+    for (user, _) in listed.flat_map(|it| it.rights) {
+        let grant = Grant { user: user.parse().unwrap_or(EVERYONE), rights: Rights::NONE };
+        commit(client, target, Change::Grant { grant })?;
+    }
+    commit(client, target, Change::Grant { grant: DROPPED })?;
+    // A client may have written in between.
+    empty()
 }
 
 /// Checks a backup frame by frame, and passes each batch of its records to `take`.

@@ -5,6 +5,7 @@ mod new_file;
 mod requests;
 pub(crate) mod samba;
 
+pub(crate) use self::backup::{drop_database, each_record, save_to_stdout};
 pub use self::backup::{inspect, restore, save};
 pub(crate) use self::requests::databases;
 pub use self::requests::{commit, request, settled_status, status, trouble, verify, wait_for};

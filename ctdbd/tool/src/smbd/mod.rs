@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ctdb_platform::files::{PidFile, socket_address};
+use ctdb_platform::process::Process;
 use ctdb_platform::storage::read_map;
-use ctdb_platform::sys::PidFd;
 use nix::libc::S_IWOTH;
 use nix::sys::signal::Signal;
 
@@ -42,7 +42,7 @@ pub(crate) struct LocalSamba<'a> {
 /// A process of Samba's that has been started, and is killed on drop unless it is kept.
 struct Started {
     child: Child,
-    process: PidFd,
+    process: Process,
     is_kept: bool,
 }
 
@@ -187,11 +187,11 @@ impl<'a> LocalSamba<'a> {
         command.arg("--configfile").arg(self.conf(node)).args(args).env_remove("NOTIFY_SOCKET");
         command.stdin(input).stdout(log.try_clone()?).stderr(log);
         let child = command.spawn().with_context(|| format!("cannot run {program:?}"))?;
-        Ok(Started { process: PidFd::open(child.id())?, child, is_kept: false })
+        Ok(Started { process: Process::open(child.id())?, child, is_kept: false })
     }
 
     /// A node's first smbd, which holds the lock on its pid file, if it runs.
-    fn process(&self, node: usize) -> Option<(u32, PidFd)> {
+    fn process(&self, node: usize) -> Option<(u32, Process)> {
         PidFile::open_holder(&self.state(node).join("smbd.pid"))
     }
 
@@ -200,7 +200,7 @@ impl<'a> LocalSamba<'a> {
     }
 }
 
-fn stop(pid: u32, process: &PidFd) -> Result<()> {
+fn stop(pid: u32, process: &Process) -> Result<()> {
     // Sending fails only if the process has ended, or is another user's, which is reported below.
     process.signal(Signal::SIGTERM).ok();
     kill_after(pid, process, Instant::now() + STOP_GRACE)

@@ -11,8 +11,8 @@ use crate::words::seconds;
 ///
 /// The exit status is the command's, or 128 and the number of the signal that ended it. It is 7 if
 /// the lock is taken, and 8 if it is lost. The command and all that it has started are then
-/// stopped, as they are if this program is killed.
-#[derive(Debug, clap::Args)]
+/// stopped, as they are if a signal ends the command or this program.
+#[derive(Clone, Debug, clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     pub(crate) name: RecordName,

@@ -8,7 +8,6 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use ctdb_platform::sys::PidFd;
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
@@ -16,6 +15,7 @@ use super::args::Args;
 use super::lease::LeaseMonitor;
 use super::lock::HeldLock;
 use super::process_tree::{ProcessTree, Termination};
+use super::wait;
 use crate::commands::context::Context;
 use crate::commands::exit::Exit;
 use crate::commands::exit::Failure::LockLost;
@@ -27,39 +27,43 @@ const LEASE_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// Takes the lock, runs the command, and returns the exit status for `ctdb run`.
 pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
     // No signal is blocked yet, so a signal or the launcher's death ends the wait for the lock.
-    let mut lock = match HeldLock::acquire(args, context) {
+    let (mut lock, mut lease) = match wait::for_lock(args, context) {
         Err(error) if Exit::of(&error) == Exit::LockTaken => {
             context.print_error(&error.to_string(), args.conflict_exit_code);
             return Ok(args.conflict_exit_code);
         }
-        lock => lock?,
+        granted => granted?,
     };
     let mut tree = ProcessTree::new()?;
     // The command can keep running while its job is suspended, so this process must not stop.
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU]).thread_block()?;
-    let parent = PidFd::open(launcher).ok().filter(|_| parent_id() == launcher);
-    let Some(parent) = parent else {
-        bail!("{LAUNCHER_PID_VAR} is for `ctdb run` itself; unset it")
-    };
-    prctl::set_pdeathsig(None)?;
+    // From here on the launcher's death only wakes this process, which then stops the command.
+    prctl::set_pdeathsig(Signal::SIGCHLD)?;
+    ensure!(parent_id() == launcher, "{LAUNCHER_PID_VAR} is for `ctdb run` itself; unset it");
 
-    let lease = LeaseMonitor::watch(args, context)?;
-    ensure!(
-        lease.reason_to_stop().is_none(),
-        LockLost("this node has no lease, so the command was not run".into())
-    );
+    lease.watch();
+    if let Some(why) = lease.reason_to_stop() {
+        bail!(libctdb::Error::Unavailable(format!("the command was not run, since {why}")));
+    }
     let mut command = Command::new(&args.command[0]);
     if let Err(error) = tree.start(command.args(&args.command[1..]).env_remove(LAUNCHER_PID_VAR)) {
-        lock.release().ok();
+        lock.release(true).ok();
         let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
         context.print_error(&format!("cannot run {:?}: {error}", args.command[0]), code);
         return Ok(code);
     }
 
-    match supervise(&mut tree, &mut lock, &lease, &parent) {
-        Ok(termination) => lock.release().map(|()| termination.code()),
+    let grace = if args.strict { Duration::ZERO } else { args.kill_after };
+    match supervise(&mut tree, &mut lock, &lease, launcher) {
+        Ok(termination) => {
+            // A shell that a signal ends leaves its current step running, which needs the lock too.
+            if tree.was_told_to_stop() || matches!(termination, Termination::Killed(_)) {
+                tree.terminate(grace)?;
+            }
+            lock.release(lease.is_valid()).map(|()| termination.code())
+        }
         Err(error) => {
-            tree.terminate(if args.strict { Duration::ZERO } else { args.kill_after })?;
+            tree.terminate(grace)?;
             Err(error.context("the command was stopped"))
         }
     }
@@ -70,7 +74,7 @@ fn supervise(
     tree: &mut ProcessTree,
     lock: &mut HeldLock,
     lease: &LeaseMonitor,
-    launcher: &PidFd,
+    launcher: u32,
 ) -> Result<Termination> {
     loop {
         if let Some(termination) = tree.poll()? {
@@ -80,7 +84,7 @@ fn supervise(
         if let Some(why) = lease.reason_to_stop() {
             bail!(LockLost(why));
         }
-        ensure!(!launcher.has_ended(), "`ctdb run` was killed");
-        tree.wait(&[lock.as_fd(), launcher.as_fd()], LEASE_CHECK_INTERVAL)?;
+        ensure!(parent_id() == launcher, "`ctdb run` was killed");
+        tree.wait(&[lock.as_fd()], LEASE_CHECK_INTERVAL)?;
     }
 }

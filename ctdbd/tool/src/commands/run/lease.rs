@@ -23,6 +23,8 @@ const STRICT_MARGIN: Duration = Duration::from_millis(300);
 /// The latest news of the lease, for which a thread keeps asking the daemon.
 pub(crate) struct LeaseMonitor {
     state: Arc<Mutex<LeaseState>>,
+    /// The connection, until the thread takes it.
+    daemon: Option<AdminClient>,
     strict: bool,
     no_lease_timeout: Duration,
 }
@@ -35,10 +37,30 @@ struct LeaseState {
 }
 
 impl LeaseMonitor {
-    pub(crate) fn watch(args: &Args, context: &Context) -> Result<Self> {
+    /// Waits until the node has a lease under which a command may start, or `check` fails.
+    pub(crate) fn await_lease(
+        args: &Args,
+        context: &Context,
+        mut check: impl FnMut() -> Result<()>,
+    ) -> Result<Self> {
         let daemon = AdminClient { answer_timeout: SILENCE_TIMEOUT, ..context.connect()? };
-        let state = Arc::new(Mutex::new(LeaseState { until: lease_end(&daemon)?, silence: None }));
-        let shared = Arc::downgrade(&state);
+        let until = loop {
+            let until = lease_end(&daemon)?;
+            check()?;
+            if now() + 2 * STRICT_MARGIN < until {
+                break until;
+            }
+            thread::sleep(QUERY_INTERVAL);
+        };
+        let state = Arc::new(Mutex::new(LeaseState { until, silence: None }));
+        let (daemon, strict, no_lease_timeout) = (Some(daemon), args.strict, args.no_lease_timeout);
+        Ok(Self { state, daemon, strict, no_lease_timeout })
+    }
+
+    /// Starts the thread that keeps asking.
+    pub(crate) fn watch(&mut self) {
+        let Some(daemon) = self.daemon.take() else { return };
+        let shared = Arc::downgrade(&self.state);
         thread::spawn(move || {
             while let Some(state) = shared.upgrade() {
                 thread::sleep(QUERY_INTERVAL);
@@ -51,7 +73,11 @@ impl LeaseMonitor {
                 }
             }
         });
-        Ok(Self { state, strict: args.strict, no_lease_timeout: args.no_lease_timeout })
+    }
+
+    /// Whether the lease is known to last beyond this moment.
+    pub(crate) fn is_valid(&self) -> bool {
+        now() < self.state.lock().expect("nothing panics while it holds this").until
     }
 
     /// Why the command must not go on, if it must not.

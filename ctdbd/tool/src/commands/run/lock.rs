@@ -1,14 +1,15 @@
 //! Takes and releases the lock of `ctdb run`, and notices when its piece is removed.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use ctdb_platform::output;
-use libctdb::{ByteRange, Condition, Database, Error, Event, Operation, Outcome, Queue, Record};
+use libctdb::{
+    ByteRange, Client, Condition, Database, Error, Event, Operation, Outcome, Queue, Record,
+};
 
 use super::args::Args;
-use crate::commands::context::Context;
 use crate::commands::exit::Failure::{LockLost, LockTaken};
 use crate::words::quote;
 
@@ -30,11 +31,11 @@ pub(crate) struct HeldLock {
 }
 
 impl HeldLock {
-    /// Takes the lock, waiting as long as the arguments allow. Fails with [`LockTaken`] after that.
-    pub(crate) fn acquire(args: &Args, context: &Context) -> Result<Self> {
-        let (key, db) = (args.name.key()?, args.name.attach(context)?);
+    /// Takes the lock, and fails with [`LockTaken`] if that is not free by `deadline`.
+    pub(crate) fn acquire(args: &Args, client: &Client, deadline: Option<Instant>) -> Result<Self> {
+        let (key, db) = (args.name.key()?, client.attach(&args.name.db)?);
         let range = ByteRange { handle: 0, offset: 0, length: u64::MAX, exclusive: !args.shared };
-        let limit = args.timeout.or(args.no_wait.then_some(Duration::ZERO));
+        let limit = deadline.map(|it| it.saturating_duration_since(Instant::now()));
         let wait = limit.unwrap_or(LONG_WAIT_TIMEOUT);
         let waiting = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
         while let Err(error) = waiting.append(&key, Condition::BYTE_RANGE, &range.to_bytes()) {
@@ -70,8 +71,8 @@ impl HeldLock {
     }
 
     /// Removes the piece. When this returns the lock is free, which merely exiting would not
-    /// ensure.
-    pub(crate) fn release(self) -> Result<()> {
+    /// ensure. `had_lease` says whether the node's lease lasted until the command had ended.
+    pub(crate) fn release(self, had_lease: bool) -> Result<()> {
         const LATE: &str = "the command has ended, but not all of it ran under the lock";
         if self.db.client().stats().losses > 0 {
             return Err(anyhow!(LockLost(DAEMON_GONE.into())).context(LATE));
@@ -79,8 +80,12 @@ impl HeldLock {
         match self.db.remove(&self.key, Condition::BYTE_RANGE, &self.piece) {
             Ok(()) => Ok(()),
             Err(Error::NotHeld) => Err(anyhow!(LockLost(RECORD_REPLACED.into())).context(LATE)),
+            Err(error) if !had_lease => Err(anyhow!(LockLost(error.to_string()))
+                .context("the command has ended, but perhaps not all of it ran under the lock")),
             Err(error) => {
-                output::warn(format_args!("ctdb: the lock may have been lost early: {error}"));
+                output::warn(format_args!(
+                    "ctdb: the lock goes only when its node serves or is excluded: {error}"
+                ));
                 Ok(())
             }
         }

@@ -9,6 +9,7 @@ mod holder;
 mod lease;
 mod lock;
 mod process_tree;
+mod wait;
 
 use std::env;
 use std::os::unix::process::CommandExt;

@@ -28,6 +28,7 @@ pub(crate) struct ProcessTree {
     signals: Signals,
     /// The child, until it is reaped. Before that, no other process can have its pid.
     child: Option<Pid>,
+    was_told_to_stop: bool,
 }
 
 /// How the child ended: with an exit code, or by the signal with this number.
@@ -53,13 +54,18 @@ impl ProcessTree {
         let signals = Signals::block(&[SIGCHLD])?;
         sys::reset_sigchld();
         prctl::set_child_subreaper(true)?;
-        Ok(Self { signals, child: None })
+        Ok(Self { signals, child: None, was_told_to_stop: false })
     }
 
     /// Starts the child, which the kernel kills if this thread ends.
     pub(crate) fn start(&mut self, command: &mut Command) -> io::Result<()> {
         self.child = Some(Pid::from_raw(sys::kill_with_parent(command).spawn()?.id() as i32));
         Ok(())
+    }
+
+    /// Whether a signal has come that asks for the work to end.
+    pub(crate) fn was_told_to_stop(&self) -> bool {
+        self.was_told_to_stop
     }
 
     /// Waits until there is a signal, or one of `others` is readable.
@@ -71,6 +77,7 @@ impl ProcessTree {
     /// termination once.
     pub(crate) fn poll(&mut self) -> Result<Option<Termination>> {
         while let Some((signal, sender)) = self.signals.take()? {
+            self.was_told_to_stop |= matches!(signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM);
             // A signal typed at the terminal has reached the whole process group already.
             let typed = sender == libc::SI_KERNEL && matches!(signal, SIGINT | SIGQUIT);
             if let Some(child) = self.child.filter(|_| signal != SIGCHLD && !typed) {

@@ -30,6 +30,7 @@ pub(crate) struct ImportArgs {
 #[derive(Debug, clap::Args)]
 pub(crate) struct ExportArgs {
     /// The directory for the files, which is created if need be. No file is overwritten
+    #[arg(value_parser = crate::words::new_path())]
     dir: PathBuf,
     /// The number of the node of Samba's CTDB that will get the files, NAME.tdb.N
     #[arg(long, value_name = "N", default_value_t = 0)]

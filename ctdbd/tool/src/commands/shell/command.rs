@@ -7,7 +7,7 @@ use crate::commands::transaction;
 use crate::words;
 
 /// Each command as a person writes it.
-pub(crate) const FORMS: [&str; 8] = [
+pub(crate) const FORMS: [&str; 10] = [
     "put DB KEY VALUE",
     "get DB KEY",
     "delete DB KEY",
@@ -16,7 +16,17 @@ pub(crate) const FORMS: [&str; 8] = [
     "close DB KEY HANDLE",
     "lock DB KEY HANDLE shared|exclusive OFFSET LENGTH",
     "unlock DB KEY HANDLE OFFSET LENGTH",
+    "help",
+    "quit",
 ];
+
+/// What a line asks for.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Line {
+    Help,
+    Quit,
+    Command(Command),
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Command {
@@ -40,11 +50,21 @@ enum Action {
 /// The word that an answer starts with, and what follows it.
 pub(crate) type Answer = (&'static str, Option<String>);
 
-impl Command {
+impl Line {
     /// Reads a line, which may be blank or a comment.
     pub(crate) fn parse(line: &str) -> Result<Option<Self>, LineError> {
         let words = words::split(line)?;
         let Some((verb, arguments)) = words.split_first() else { return Ok(None) };
+        Ok(Some(match (&verb.to_ascii_lowercase()[..], arguments) {
+            (b"help" | b"?", _) => Self::Help,
+            (b"quit" | b"exit", []) => Self::Quit,
+            _ => Self::Command(Command::parse(verb, arguments)?),
+        }))
+    }
+}
+
+impl Command {
+    fn parse(verb: &[u8], arguments: &[Vec<u8>]) -> Result<Self, LineError> {
         let [db, key, rest @ ..] = arguments else { return Err(usage_error(verb)) };
         let action = match (&verb.to_ascii_lowercase()[..], rest) {
             (b"put", [value]) => Action::Put(value.clone()),
@@ -75,19 +95,18 @@ impl Command {
             _ => return Err(usage_error(verb)),
         };
         let db = String::from_utf8(db.clone()).map_err(|_| LineError::BadDatabaseName)?;
-        Ok(Some(Self { db, key: key.clone(), action }))
+        Ok(Self { db, key: key.clone(), action })
     }
 
-    pub(crate) fn run(&self, client: &Client) -> Answer {
-        self.try_run(client).unwrap_or_else(|error| {
-            let word = match error {
-                Error::NotHeld => return ("not-held", None),
-                Error::Conflict(_) | Error::Unmet(_) => "conflict",
-                Error::Invalid(_) | Error::TooLarge(_) => "invalid",
-                _ => "error",
-            };
-            (word, Some(error.to_string().replace('\n', " ")))
-        })
+    /// Fails if the answer is `invalid` or `error`.
+    pub(crate) fn run(&self, client: &Client) -> Result<Answer, Error> {
+        match self.try_run(client) {
+            Err(Error::NotHeld) => Ok(("not-held", None)),
+            Err(error @ (Error::Conflict(_) | Error::Unmet(_))) => {
+                Ok(("conflict", Some(error.to_string())))
+            }
+            answer => answer,
+        }
     }
 
     fn try_run(&self, client: &Client) -> Result<Answer, Error> {

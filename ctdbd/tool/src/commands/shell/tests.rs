@@ -1,6 +1,6 @@
 //! Tests of reading the shell's input, without a daemon.
 
-use super::command::Command;
+use super::command::Line;
 use super::lines::{Lines, MAX_LINE};
 
 const SCRIPT: &str = "put db café \"a b\"\nget db café\nopen db 名 1 0x3 7\n\
@@ -8,15 +8,15 @@ const SCRIPT: &str = "put db café \"a b\"\nget db café\nopen db 名 1 0x3 7\n\
 
 /// Parses a script. Returns the number of each line that gets an answer, and its command or
 /// refusal.
-fn read(script: &[u8], limit: usize) -> Vec<(usize, Result<Command, String>)> {
+fn read(script: &[u8], limit: usize) -> Vec<(usize, Result<Line, String>)> {
     let mut lines = Lines::new(script, limit).unwrap();
     let parsed = std::iter::from_fn(|| lines.read().unwrap())
-        .map(|line| line.and_then(|line| Command::parse(&line)))
+        .map(|line| line.and_then(|line| Line::parse(&line)))
         .map(|command| command.map_err(|error| error.to_string()).transpose());
     (1..).zip(parsed).filter_map(|(number, command)| Some((number, command?))).collect()
 }
 
-fn commands(script: &[u8]) -> Vec<Command> {
+fn commands(script: &[u8]) -> Vec<Line> {
     read(script, MAX_LINE).into_iter().map(|(_, command)| command.unwrap()).collect()
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use console::{measure_text_width, truncate_str};
 use ctdb_platform::output::{escape_controls, format_duration, format_number, table};
+use ctdb_protocol::DbId;
 
 use super::sample::{Frame, KeyRates, Rates};
 use crate::words::quote;
@@ -36,7 +37,7 @@ pub(crate) fn draw(frame: &Frame, size: Size) -> Vec<String> {
             let legend = legend(frame);
             let room = size.rows.saturating_sub(lines.len());
             let legend = if room >= legend.len() + 3 { &legend[..] } else { &[] };
-            lines.extend(keys(&frame.hot_keys).into_iter().take(room - legend.len()));
+            lines.extend(keys(&frame.hot_keys, size.columns).into_iter().take(room - legend.len()));
             lines.extend(legend.iter().map(|&line| line.to_owned()));
         }
     }
@@ -74,14 +75,38 @@ fn row(rates: &Rates) -> Vec<String> {
     ]
 }
 
-fn keys(keys: &[KeyRates]) -> Vec<String> {
+fn keys(keys: &[KeyRates], columns: usize) -> Vec<String> {
     let line =
         |requests: &str, changes: &str, name: &str| format!("{requests:>10}  {changes:>9}  {name}");
-    let keys = keys.iter().map(|KeyRates { db, key, requests_per_s, changes_per_s }| {
-        let name = format!("{} {}", quote(db.as_bytes()), quote(&key.0));
-        line(&rate(*requests_per_s), &rate(*changes_per_s), &name)
-    });
+    let room = columns.saturating_sub(line("", "", "").len());
+    let names = keys.iter().map(|it| format!("{} {}", quote(it.db.as_bytes()), quote(&it.key.0)));
+    let names = shorten(&names.collect::<Vec<_>>(), room);
+    let keys =
+        keys.iter().zip(names).map(|(KeyRates { requests_per_s, changes_per_s, .. }, name)| {
+            line(&rate(*requests_per_s), &rate(*changes_per_s), &name)
+        });
     [line("REQUESTS/S", "CHANGES/S", "DATABASE AND KEY")].into_iter().chain(keys).collect()
+}
+
+/// Cuts the middle out of names that are wider than `room`. If that makes some look alike, each
+/// gets a hash of its whole text in the gap.
+fn shorten(names: &[String], room: usize) -> Vec<String> {
+    let cut = |name: &String, gap: &str| {
+        if measure_text_width(name) <= room {
+            return name.clone();
+        }
+        let kept = room.saturating_sub(gap.len());
+        let backwards: String = name.chars().rev().collect();
+        let end: String = truncate_str(&backwards, kept - kept / 3, "").chars().rev().collect();
+        format!("{}{gap}{end}", truncate_str(name, kept / 3, ""))
+    };
+    let plain: Vec<_> = names.iter().map(|name| cut(name, "...")).collect();
+    let distinct =
+        |(name, short): (&String, &String)| match plain.iter().filter(|it| *it == short).count() {
+            1 => short.clone(),
+            _ => cut(name, &format!("..#{:06x}..", DbId::of(name).0 >> 40)),
+        };
+    names.iter().zip(&plain).map(distinct).collect()
 }
 
 fn legend(frame: &Frame) -> [&'static str; 3] {
@@ -110,6 +135,19 @@ mod tests {
     use ctdb_protocol::inquiry::Blob;
 
     use super::*;
+
+    #[test]
+    fn long_keys_can_be_told_apart_wherever_they_differ() {
+        let long = "/share/projects".repeat(9);
+        let name =
+            |n| [format!("{n}{long}"), format!("{long}{n}{long}"), format!("{long}/{n}.doc")];
+        let names: Vec<_> = (0..9).flat_map(name).collect();
+        let short = std::collections::BTreeSet::from_iter(shorten(&names, 40));
+        assert_eq!(short.len(), names.len());
+        assert!(
+            short.iter().all(|it| it.len() <= 40) && short.iter().any(|it| it.ends_with("/7.doc"))
+        );
+    }
 
     #[test]
     fn a_frame_fits_any_window_and_has_no_control_characters() {

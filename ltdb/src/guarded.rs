@@ -1,6 +1,6 @@
 //! A mapping that outlives the truncation of its file.
 //!
-//! Any client can cut a tdb file short at any moment, so no check before an access can prevent
+//! Another process can cut a file short at any moment, so no check before an access can prevent
 //! SIGBUS. A handler therefore puts a private page of zeroes in place of a lost one, and marks the
 //! mapping. A SIGBUS at any other address goes to the handler that was there before.
 
@@ -18,7 +18,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 
 use crate::mapping::Mapping;
 
-/// The length of each mapping, and so the limit on a file's size. A mapping never has to move when
+/// The length of a writable mapping, and so the limit on a file's size. A mapping never has to move when
 /// its file grows, and the part beyond the file's end costs only addresses.
 pub const SPAN: usize = 0xffff_0000;
 
@@ -28,12 +28,17 @@ const MAX_MAPPINGS: usize = 1024;
 struct Slot {
     /// The mapping's address, or 0 while the slot is vacant.
     start: AtomicUsize,
+    len: AtomicUsize,
     has_lost_pages: AtomicBool,
 }
 
-static SLOTS: [Slot; MAX_MAPPINGS] =
-    [const { Slot { start: AtomicUsize::new(0), has_lost_pages: AtomicBool::new(false) } };
-        MAX_MAPPINGS];
+static SLOTS: [Slot; MAX_MAPPINGS] = [const {
+    Slot {
+        start: AtomicUsize::new(0),
+        len: AtomicUsize::new(0),
+        has_lost_pages: AtomicBool::new(false),
+    }
+}; MAX_MAPPINGS];
 static EARLIER_ACTION: OnceLock<nix::Result<SigAction>> = OnceLock::new();
 
 pub fn page_size() -> usize {
@@ -46,7 +51,7 @@ extern "C" fn handle_bus_error(signal: c_int, info: *mut siginfo_t, context: *mu
     let (address, is_fault) = unsafe { ((*info).si_addr() as usize, (*info).si_code > 0) };
     let covers = |slot: &&Slot| {
         let start = slot.start.load(SeqCst);
-        is_fault && start != 0 && address.wrapping_sub(start) < SPAN
+        is_fault && start != 0 && address.wrapping_sub(start) < slot.len.load(SeqCst)
     };
     if let Some(slot) = SLOTS.iter().find(covers) {
         slot.has_lost_pages.store(true, SeqCst);
@@ -70,26 +75,41 @@ extern "C" fn handle_bus_error(signal: c_int, info: *mut siginfo_t, context: *mu
     }
 }
 
-/// A shared, writable mapping of [`SPAN`] bytes, any of which may be touched.
+/// A shared mapping, any byte of which may be touched.
 pub struct Guarded {
     mapping: Mapping,
     slot: &'static Slot,
 }
 
 impl Guarded {
+    /// Maps [`SPAN`] bytes, to read and to write.
     pub fn new(file: &File) -> io::Result<Self> {
+        Self::map(file, SPAN, true)
+    }
+
+    /// Maps `len` bytes, which must be used only through [`Self::mapping`].
+    pub fn read_only(file: &File, len: usize) -> io::Result<Self> {
+        Self::map(file, len, false)
+    }
+
+    fn map(file: &File, len: usize, writable: bool) -> io::Result<Self> {
         (*EARLIER_ACTION.get_or_init(|| {
             let handler = SigHandler::SigAction(handle_bus_error);
             let action = SigAction::new(handler, SaFlags::SA_ONSTACK, SigSet::empty());
             // SAFETY: the handler takes no lock and allocates nothing.
             unsafe { sigaction(Signal::SIGBUS, &action) }
         }))?;
-        let mapping = Mapping::new(file, SPAN, true)?;
+        let mapping = Mapping::new(file, len, writable)?;
         let start = mapping.start().as_ptr() as usize;
         let claim = |slot: &&Slot| slot.start.compare_exchange(0, start, SeqCst, SeqCst).is_ok();
         let slot = SLOTS.iter().find(claim).ok_or(Errno::EMFILE)?;
         slot.has_lost_pages.store(false, SeqCst);
+        slot.len.store(len, SeqCst);
         Ok(Self { mapping, slot })
+    }
+
+    pub fn mapping(&self) -> &Mapping {
+        &self.mapping
     }
 
     /// Whether any access so far has met a page that the file no longer has.
@@ -100,7 +120,7 @@ impl Guarded {
     }
 
     fn address(&self, offset: usize, len: usize) -> *mut u8 {
-        assert!(offset <= SPAN && len <= SPAN - offset);
+        assert!(offset <= self.mapping.size() && len <= self.mapping.size() - offset);
         self.mapping.start().as_ptr().cast::<u8>().wrapping_add(offset)
     }
 
@@ -134,6 +154,7 @@ impl Guarded {
 
 impl Drop for Guarded {
     fn drop(&mut self) {
+        self.slot.len.store(0, SeqCst);
         self.slot.start.store(0, SeqCst);
     }
 }
