@@ -129,6 +129,37 @@ fn a_hung_disk_is_named_and_costs_no_client_its_locks() {
 }
 
 #[test]
+fn the_other_nodes_commit_while_a_disk_hangs_and_its_copy_catches_up_afterwards() {
+    let cluster = cluster!(2);
+    create(&cluster).store(b"key", b"old").unwrap();
+    // Node 0 is the coordinator.
+    let (hung, sound) = (attach(&cluster, 0), attach(&cluster, 1));
+    assert_eq!(get(&hung, "key").unwrap(), "old");
+    let locks = hung.client().attach("locks").unwrap();
+    let locked = locks.with_lock_timeout(10 * DEADLINE).fetch_locked(b"key").unwrap();
+    let (checkpoint, kept) = (file(&cluster, 0, "checkpoint"), cluster.dir().join("kept"));
+    let fifo = cluster.dir().join("fifo");
+    nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    fs::rename(&checkpoint, &kept).unwrap();
+    fs::hard_link(&fifo, &checkpoint).unwrap();
+    let sweeper = connect(&cluster, 1);
+    std::thread::scope(|scope| {
+        scope.spawn(|| admin::verify(&sweeper));
+        wait_until(&cluster, 0, |it| it.state == "stalled");
+        sound.store(b"key", b"new").unwrap();
+    });
+    let error = hung.fetch(b"key").unwrap_err().to_string();
+    assert!(error.contains("node 0 waits for its disk"), "{error}");
+
+    fs::rename(kept, checkpoint).unwrap();
+    drop(fs::File::create(fifo).unwrap());
+    eventually(DEADLINE, || replica_status(&cluster, 0).serving);
+    assert_eq!(get(&hung, "key").unwrap(), "new");
+    assert_sound(&cluster);
+    locked.unlock().unwrap();
+}
+
+#[test]
 fn the_sweep_finds_and_repairs_damage_in_each_kind_of_file() {
     let mut cluster = cluster!(3);
     let db = create(&cluster);

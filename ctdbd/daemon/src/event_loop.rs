@@ -397,7 +397,7 @@ impl<'a> EventLoop<'a> {
         self.caches.tick(&mut Context { now, core: &mut self.core, replica });
         monitor.tick(now);
         let mut replies = self.inquiries.expire(now, &self.core);
-        replies.extend(replica.answer_if_stalled(now));
+        replies.extend(replica.tick(now, &mut self.core));
         supervisor.tick(now);
         network.resolve(now, &mut self.core);
         if let Some(metrics) = metrics {

@@ -43,7 +43,7 @@ pub enum Event {
     Generation {
         /// The generation's number.
         generation: u64,
-        /// Its members, except those that are leaving.
+        /// Its members, except those that are leaving. There are none if the replica has no part in it.
         members: NodeSet,
         /// The nodes in the VNN map.
         listed: NodeSet,

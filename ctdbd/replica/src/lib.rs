@@ -11,7 +11,7 @@
 //! |---|---|
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
 //! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `following`, `drafts`, `sweep`, `status`, [`report`] |
-//! | Replication | `coordinator`, `election`, `participant`, `mirror`, `message`, `outbox` |
+//! | Replication | `coordinator`, `election`, `participant`, `stand_in`, `mirror`, `message`, `outbox` |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
 mod api;
@@ -32,6 +32,7 @@ mod released;
 mod replica;
 pub mod report;
 mod request;
+mod stand_in;
 mod status;
 mod store;
 mod sweep;
@@ -43,4 +44,5 @@ pub use self::following::{Follow, Update};
 pub use self::message::{MirrorReply, PeerMessage, Pull, ReplicaMessage};
 pub use self::replica::Replica;
 pub use self::request::check_request;
+pub use self::stand_in::StandIn;
 pub use self::store::{Delta, read_ledger};

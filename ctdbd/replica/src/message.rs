@@ -66,6 +66,7 @@ wire_enum! {
 
 wire_struct! {
     /// The state of a participant's copy, from which the coordinator plans a term.
+    #[derive(Default)]
     pub struct Report {
         /// The participant's ledger, unless that cannot be written.
         pub ledger: Option<Ledger>,

@@ -229,7 +229,7 @@ impl Participant {
         outbox.send_to_coordinator(self.round, ReplicaMessage::Nudge { force: false });
     }
 
-    fn leave_group<F: Files, T: Tables>(&mut self, store: &mut ReplicaStore<F, T>) {
+    pub fn leave_group<F: Files, T: Tables>(&mut self, store: &mut ReplicaStore<F, T>) {
         if std::mem::take(&mut self.is_current) {
             store.databases.tables.set_current(None);
             self.effects.push(ParticipantEffect::LeftGroup);

@@ -89,6 +89,11 @@ impl<F: Files, T: Tables> Replica<F, T> {
         self.outbox.me
     }
 
+    /// The last generation that the replica was given.
+    pub fn generation(&self) -> Generation {
+        self.outbox.generation
+    }
+
     /// Takes an event.
     pub fn handle(&mut self, now: Time, event: Event) {
         self.outbox.now = now;
@@ -112,6 +117,11 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 let is_lowest = members.first() == Some(outbox.me.node);
                 self.coordinator =
                     is_lowest.then(|| Coordinator::new(listed, self.random.u64(..), outbox));
+                if members.is_empty() {
+                    self.participant.leave_group(&mut self.store);
+                    // Their clients have given up, so they must not take effect much later.
+                    self.expire_requests(Time(u64::MAX));
+                }
             }
             Event::Marks { forced, rewound } => self.participant.set_markers(forced, rewound),
             Event::Marked(term, result) => {

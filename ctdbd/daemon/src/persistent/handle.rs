@@ -10,7 +10,7 @@ use std::{mem, vec};
 
 use anyhow::Context;
 use bytes::Bytes;
-use ctdb_core::{CreateError, CreationId, StorageFailure};
+use ctdb_core::{Command, CreateError, CreationId, StorageFailure};
 use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
 use ctdb_platform::storage::Markers;
@@ -20,7 +20,8 @@ use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Pe
 use ctdb_replica::format::{Ledger, User};
 use ctdb_replica::report::{self, ReplicaStatus};
 use ctdb_replica::{
-    Event, Follow, Output, PeerMessage, Replica, ReplyTo, Settings, check_request, read_ledger,
+    Event, Follow, Output, PeerMessage, Replica, ReplyTo, Settings, StandIn, check_request,
+    read_ledger,
 };
 use ltdb::persistent::ControlFile;
 use ltdb::shared::now;
@@ -61,6 +62,8 @@ pub struct ReplicaHandle {
     /// The rest of the batch that [`Self::poll_effect`] is working through, and its incarnation.
     batch: (Incarnation, vec::IntoIter<Output>),
     gauges: Arc<Gauges>,
+    stand_in: StandIn,
+    waker: Arc<Waker>,
     pending: Pending,
     /// The requests to create a database, while the core reserves their names.
     creations: BTreeMap<CreationId, (ReplyTo, PersistentRequest)>,
@@ -97,7 +100,12 @@ impl ReplicaHandle {
         let me = Peer { node: config.node, incarnation: Incarnation(0) };
         let directory = config.persistent_dir.clone().unwrap_or_default();
         let (gauges, shared) = (Arc::<Gauges>::default(), control.clone());
-        let thread = ReplicaThread { jobs: inbox, gauges: gauges.clone(), waker, mirror_requests };
+        let thread = ReplicaThread {
+            jobs: inbox,
+            gauges: gauges.clone(),
+            waker: waker.clone(),
+            mirror_requests,
+        };
         let batches = thread.spawn(move || {
             files.tidy();
             let tables = LmdbTables::new(directory, shared, group);
@@ -111,6 +119,8 @@ impl ReplicaHandle {
             batches,
             batch: Default::default(),
             gauges,
+            stand_in: StandIn::new(me, random()),
+            waker,
             pending: Pending::default(),
             creations: BTreeMap::new(),
             clients: FastSet::default(),
@@ -164,14 +174,23 @@ impl ReplicaHandle {
         // The replica must not take the last generation's lease for a lease of this one.
         self.publish_lease(Time::ZERO);
         self.generation = generation;
+        let was_acting = self.stand_in.is_acting();
         self.send(Event::Generation { generation: generation.0, members, listed });
+        match (was_acting, self.stand_in.is_acting()) {
+            (false, true) => tracing::error!(
+                "the disk of `persistent_dir` hangs, so the other nodes commit without this one"
+            ),
+            (true, false) => tracing::info!("the persistent copy takes part again"),
+            _ => {}
+        }
     }
 
     fn publish_lease(&mut self, lease: Time) {
         let old = mem::replace(&mut self.lease, lease);
-        self.control.set_lease(lease);
+        self.control.set_lease(if self.stand_in.is_acting() { Time::ZERO } else { lease });
         if old < lease && old <= now() {
             self.submit(Job::Wake);
+            self.wake_for_stand_in();
         }
     }
 
@@ -261,13 +280,14 @@ impl ReplicaHandle {
         size: usize,
     ) -> Result<(), Failure> {
         let size = size + REQUEST_OVERHEAD;
-        if self.gauges.queued_bytes.load(Relaxed) + size > MAX_QUEUED_BYTES {
+        if self.gauges.queued_bytes.load(Relaxed) + size > MAX_QUEUED_BYTES
+            && !self.stand_in.is_acting()
+        {
             let why = "too many requests wait for this node's disk; ask again later";
             return Err(Failure::new(Status::OVERFLOW, why));
         }
-        self.gauges.queued_bytes.fetch_add(size, Relaxed);
         self.pending.add(now, to, &request);
-        self.submit(Job::Event(Event::Ask(to, request), size));
+        self.send_sized(now, Event::Ask(to, request), size);
         Ok(())
     }
 
@@ -304,19 +324,14 @@ impl ReplicaHandle {
     }
 
     /// Takes the result of writing the markers of a [`Purpose::Term`].
-    pub fn term_written(&self, term: TermNumber, result: Result<(), StorageFailure>) {
+    pub fn term_written(&mut self, term: TermNumber, result: Result<(), StorageFailure>) {
         self.send(Event::Marked(term.0, result.map_err(|failure| failure.to_string())));
     }
 
     /// Takes the replica's outputs, until one needs the event loop. The core gets the others.
     pub fn poll_effect(&mut self, core: &mut Core) -> Option<Effect> {
         loop {
-            let (incarnation, outputs) = &mut self.batch;
-            let Some(output) = outputs.next() else {
-                let (incarnation, outputs) = self.batches.try_recv().ok()?;
-                self.batch = (incarnation, outputs.into_iter());
-                continue;
-            };
+            let (incarnation, output) = self.next_output()?;
             match output {
                 Output::Names(names) => {
                     core.announce_persistent_names(names.clone());
@@ -324,7 +339,7 @@ impl ReplicaHandle {
                     let markers = Markers { names, ..Markers::default() };
                     return Some(Effect::WriteMarkers(Purpose::KnownNames, markers));
                 }
-                _ if *incarnation != self.me.incarnation => {}
+                _ if incarnation != self.me.incarnation => {}
                 Output::Reply(reply_to, body) => {
                     if self.pending.remove(reply_to) {
                         return Some(Effect::Reply(address(reply_to).reply(body)));
@@ -343,9 +358,26 @@ impl ReplicaHandle {
         }
     }
 
-    /// If the replica is stalled, answers the requests that it would have answered by now.
-    pub fn answer_if_stalled(&mut self, now: Time) -> Vec<Reply> {
+    fn next_output(&mut self) -> Option<(Incarnation, Output)> {
+        let has_lease = self.stand_in.is_acting() && now() < self.lease;
+        if let Some(output) = self.stand_in.poll_output(has_lease) {
+            return Some((self.me.incarnation, output));
+        }
+        if self.batch.1.len() == 0 {
+            let (incarnation, outputs) = self.batches.try_recv().ok()?;
+            self.batch = (incarnation, outputs.into_iter());
+        }
+        Some((self.batch.0, self.batch.1.next().expect("the thread sends no empty batch")))
+    }
+
+    /// If the replica is stalled, answers the requests that it would have answered by now. Starts
+    /// the recoveries in which the stand-in takes its place, and gives that back.
+    pub fn tick(&mut self, now: Time, core: &mut Core) -> Vec<Reply> {
         let (node, stalled_for) = (self.me.node, self.gauges.time_in_step(now));
+        if self.stand_in.observe(now, stalled_for >= STALL_TIMEOUT, self.gauges.generation()) {
+            core.handle_command(now, Command::Recover);
+        }
+        self.wake_for_stand_in();
         if stalled_for < STALL_TIMEOUT {
             return Vec::new();
         }
@@ -364,8 +396,24 @@ impl ReplicaHandle {
         self.pending.expire(now).into_iter().map(answer).collect()
     }
 
-    fn send(&self, event: Event) {
-        self.submit(Job::Event(event, 0));
+    fn send(&mut self, event: Event) {
+        self.send_sized(now(), event, 0);
+    }
+
+    /// Sends an event that counts for `size` bytes while it waits for the replica's thread.
+    fn send_sized(&mut self, now: Time, event: Event, size: usize) {
+        if let Some(event) = self.stand_in.intercept(now, event) {
+            self.gauges.queued_bytes.fetch_add(size, Relaxed);
+            self.submit(Job::Event(event, size));
+        }
+        self.wake_for_stand_in();
+    }
+
+    /// Has the event loop call [`Self::poll_effect`], as the thread does when it has outputs.
+    fn wake_for_stand_in(&self) {
+        if self.stand_in.is_acting() {
+            self.waker.wake().expect("an eventfd takes every write");
+        }
     }
 
     fn submit(&self, job: Job) {

@@ -1,13 +1,13 @@
 //! The thread that runs the replica, and so the only one that ever waits for the disk.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender, TrySendError};
 use std::time::Duration;
 use std::{io, iter, thread};
 
-use ctdb_protocol::{Incarnation, Time};
+use ctdb_protocol::{Generation, Incarnation, Time};
 use ctdb_replica::format::Position;
 use ctdb_replica::{Event, Follow, MirrorReply, Output, Pull, Replica, Update};
 use ltdb::shared::now;
@@ -49,12 +49,18 @@ pub struct Gauges {
     pub queued_bytes: AtomicUsize,
     /// When the thread last began a step, which it does several times a second even when idle.
     step_began: AtomicU64,
+    generation: AtomicU64,
 }
 
 impl Gauges {
     /// How long the thread has been in its present step.
     pub fn time_in_step(&self, now: Time) -> Duration {
         now - Time(self.step_began.load(Relaxed))
+    }
+
+    /// The last generation that the replica has handled.
+    pub fn generation(&self) -> Generation {
+        Generation(self.generation.load(Acquire))
     }
 
     fn begin_step(&self) {
@@ -132,6 +138,7 @@ impl ReplicaThread {
         let mut follower = None::<Follower>;
         loop {
             self.gauges.begin_step();
+            self.gauges.generation.store(replica.generation().0, Release);
             let (mut first, worked) = (None, replica.work(now()));
             pulls.retain(|pull| !pull.try_answer(&mut replica));
             if follower.take_if(|follower| !follower.feed(&mut replica)).is_some() {

@@ -34,6 +34,8 @@ pub struct Tally {
     pub fetches: usize,
     /// Times that every machine lost power at once.
     pub blackouts: usize,
+    /// Transactions that were acknowledged while a stand-in had taken a hung replica's place.
+    pub commits_past_a_hang: usize,
 }
 
 enum Request {
@@ -83,17 +85,12 @@ pub fn run(seed: u64) -> Tally {
         }
         run.inject_fault();
         let longest = pick(&mut run.random, &[ms(20), ms(400), secs(4)]);
-        let end = run.sim.now() + up_to(&mut run.random, longest);
-        while run.sim.now() < end {
-            run.send_random_request();
-            let pause = up_to(&mut run.random, longest / 20);
-            run.pass(pause);
-        }
+        let has_hang = run.threads.iter().any(|thread| thread.hangs);
+        run.work_for(if has_hang { 6 * longest } else { longest });
     }
     run.converge();
-    for process in run.threads.iter_mut().filter_map(|thread| thread.process.as_mut()) {
-        process.inbox.push_back(Event::Gone(ClientId(0)));
-    }
+    run.outlast_a_hang();
+    (0..nodes).for_each(|node| _ = run.send(node, Event::Gone(ClientId(0))));
     run.pass(secs(3));
     run.converge();
     run.check_copies();
@@ -116,9 +113,34 @@ pub fn last_transaction(reply: Bytes) -> Option<u64> {
 }
 
 impl Run {
+    /// Sends random requests, for a random time of up to `longest`.
+    fn work_for(&mut self, longest: Duration) {
+        let end = self.sim.now() + up_to(&mut self.random, longest);
+        while self.sim.now() < end {
+            self.send_random_request();
+            let pause = up_to(&mut self.random, longest / 20);
+            self.pass(pause);
+        }
+    }
+
+    /// Checks that a sound cluster goes on committing when one disk hangs, with no operator.
+    fn outlast_a_hang(&mut self) {
+        if self.threads.len() == 1 {
+            return;
+        }
+        let (node, before) = (self.random.usize(..self.threads.len()), self.tally);
+        let deadline = self.sim.now() + secs(25);
+        self.threads[node].hangs = true;
+        while self.tally.commits_past_a_hang == before.commits_past_a_hang {
+            assert!(self.sim.now() < deadline, "the disk of node {node} stalls the commits");
+            self.work_for(secs(2));
+        }
+        self.converge();
+    }
+
     fn inject_fault(&mut self) {
         let (node, all) = (self.random.usize(..self.threads.len()), self.sim.all());
-        match self.random.u8(..15) {
+        match self.random.u8(..16) {
             0 => self.crash(node),
             1 | 2 => {
                 self.threads[node].disk.0.borrow_mut().crash_after = Some(self.random.u32(1..20))
@@ -144,6 +166,7 @@ impl Run {
             }
             8 => self.sim.start(node),
             9 => self.threads[node].disk.0.borrow_mut().fails_sync = true,
+            10 => self.threads[node].hangs = true,
             _ => self.end_faults(),
         }
     }
@@ -152,6 +175,7 @@ impl Run {
         self.sim.heal();
         for (node, thread) in self.threads.iter_mut().enumerate() {
             (thread.is_paused, thread.disk.0.borrow_mut().is_full) = (false, false);
+            thread.hangs = false;
             self.sim.resume(node);
             self.sim.start(node);
         }
@@ -202,12 +226,17 @@ impl Run {
     }
 
     fn send_about(&mut self, node: usize, db: DbId, request: Request, ask: PersistentRequest) {
-        if let Some(process) = &mut self.threads[node].process {
-            let reqid = self.requests.len() as u32;
-            let reply_to = ReplyTo { client: ClientId(0), user: ROOT, db, reqid, ticket: 0 };
-            process.inbox.push_back(Event::Ask(reply_to, ask));
+        let reqid = self.requests.len() as u32;
+        let reply_to = ReplyTo { client: ClientId(0), user: ROOT, db, reqid, ticket: 0 };
+        if self.send(node, Event::Ask(reply_to, ask)) {
             self.requests.push(request);
         }
+    }
+
+    /// Returns whether the node has a daemon to take the event.
+    fn send(&mut self, node: usize, event: Event) -> bool {
+        let process = self.threads[node].process.as_mut();
+        process.map(|process| process.send(self.sim.time(node), event)).is_some()
     }
 
     fn pass(&mut self, span: Duration) {
@@ -224,7 +253,7 @@ impl Run {
                 self.read_by_bypass(node);
             }
             let running = self.threads.iter().filter(|thread| !thread.is_paused);
-            let due = running.filter_map(|thread| Some(thread.process.as_ref()?.due()));
+            let due = running.filter_map(|thread| thread.process.as_ref()?.next_turn());
             self.sim.step(due.fold(end, Duration::min));
         }
     }
@@ -234,6 +263,9 @@ impl Run {
             (Request::Write(outcome @ None), Body::Reply(Reply::Stored(number))) => {
                 (*outcome, self.seen) = (Some(Ok(number.0)), self.seen.max(number.0));
                 self.tally.commits += 1;
+                let mut processes = self.threads.iter().filter_map(|it| it.process.as_ref());
+                self.tally.commits_past_a_hang +=
+                    usize::from(processes.any(|it| it.stand_in.is_acting()));
             }
             (Request::Write(outcome @ None), Body::Reply(Reply::Error(failure))) => {
                 *outcome = Some(Err(failure.status));

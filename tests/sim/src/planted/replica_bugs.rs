@@ -40,6 +40,14 @@ pub const REPLICA_BUGS: &[Bug] = &[
         broken: "if true {",
         caught_by: SEEDS,
     },
+    // A replica that comes back from a hung disk takes its copy to be current still.
+    Bug {
+        name: "current-after-hang",
+        file: "ctdbd/replica/src/replica.rs",
+        sound: "self.participant.leave_group(&mut self.store);",
+        broken: "",
+        caught_by: SEEDS,
+    },
     // The draft of a node that was lost or restarted stays.
     Bug {
         name: "lost-draft-stays",
