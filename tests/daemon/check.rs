@@ -2,10 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use ctdb_protocol::vnnmap::VnnMap;
-use ctdb_tests::{TestCluster, cannot_run, cluster, program, run};
+use ctdb_tests::{DEADLINE, TestCluster, cannot_run, cluster, eventually, program, run};
 use ctdbd::config::{Config, Plugin};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
@@ -20,8 +20,10 @@ fn check(cluster: &TestCluster, tweak: impl FnOnce(&mut Config)) -> (bool, Vec<S
     let output = command.args(["check", "--config"]).arg(path).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(text.starts_with("ok "), "{text}");
-    let findings = text.lines().filter(|line| !line.starts_with("ok ")).map(String::from);
-    (output.status.success(), findings.collect())
+    // Some machines have their temporary directory, and so the cluster, in memory.
+    let is_usual = |line: &str| line.contains("is in memory") && !line.contains("/dev/shm/p");
+    let findings = text.lines().filter(|line| !line.starts_with("ok ") && !is_usual(line));
+    (output.status.success(), findings.map(String::from).collect())
 }
 
 #[test]
@@ -46,6 +48,7 @@ fn every_fault_is_reported_in_one_run() {
         config.socket = cluster.vnnmap().into();
         config.pid_file = cluster.vnnmap().join("pid");
         config.ltdb_dir = missing.clone();
+        config.mirror_listen = "127.0.0.1:4380".parse().ok();
         config.conditions = vec![Plugin::new("test", 1, &missing, "f")];
     });
     let causes = [
@@ -55,6 +58,7 @@ fn every_fault_is_reported_in_one_run() {
         "is not a socket",
         "there is no directory",
         "there is no directory",
+        "needs a `mirror_key_file`",
         "cannot load condition 1",
     ];
     assert!(!passed && findings.len() == causes.len(), "{findings:#?}");
@@ -136,4 +140,55 @@ fn addresses_at_which_the_nodes_cannot_meet_are_named() {
         assert!(passes && findings.iter().any(|it| it.contains(cause)), "{findings:?}");
         old = new.into();
     }
+}
+
+#[test]
+fn a_deleted_socket_and_a_persistent_directory_in_memory_are_warnings() {
+    let cluster = cluster!(1);
+    fs::remove_file(cluster.socket(0)).unwrap();
+    let (passes, findings) = check(&cluster, |it| it.persistent_dir = Some("/dev/shm/p".into()));
+    assert!(passes && findings.len() == 2, "{findings:?}");
+    assert!(findings[0].contains("restart the daemon") && findings[1].contains("a reboot loses"));
+}
+
+#[test]
+fn a_limit_that_is_too_low_is_named_by_the_check_and_by_the_daemon() {
+    let cluster = stopped_cluster(1);
+    for (limit, name) in [("-n 60", "NOFILE"), ("-f 500", "FSIZE"), ("-v 900000", "AS")] {
+        for command in ["check", ""] {
+            let mut sh = Command::new("sh");
+            sh.args(["-c", &format!("ulimit {limit}; exec \"$0\" {command} -c \"$1\" >&2")]);
+            run(sh.arg(program!("ctdbd")).arg(cluster.config_path(0)))
+                .fails(1, &format!("(Limit{name})"));
+        }
+    }
+}
+
+#[test]
+fn a_node_whose_name_stands_for_loopback_listens_where_it_reaches_the_others() {
+    // The other node's route ends in a network namespace that has only a loopback device.
+    const SETUP: &str = "PATH=$PATH:/usr/sbin; ip link set lo up; ip address add 192.0.2.1 dev lo; \
+                         ip route add 192.0.2.2 dev lo src 192.0.2.1; mount --bind hosts /etc/hosts";
+    let cluster = stopped_cluster(2);
+    fs::write(cluster.dir().join("hosts"), "127.0.1.1 files0\n").unwrap();
+    let map = VnnMap::parse(&fs::read(cluster.vnnmap()).unwrap()).unwrap();
+    for (old, new) in map.nodes.values().zip(["files0:4379", "192.0.2.2:4379"]) {
+        cluster.edit_map(|map| map.replace(&old.to_string(), new));
+    }
+    let isolated = |script: &str| {
+        let mut unshare = Command::new("unshare");
+        unshare.args(["-Urnm", "sh", "-ec", &format!("{SETUP}; {script}")]);
+        unshare.arg(program!("ctdbd")).arg(cluster.config_path(0)).current_dir(cluster.dir());
+        unshare
+    };
+    if !isolated("true").status().is_ok_and(|it| it.success()) {
+        return cannot_run("`ip`, `unshare`, and permission to make network namespaces");
+    }
+    assert!(!run(&mut isolated(r#""$0" check -c "$1""#)).ok().contains("on loopback"));
+    let mut daemon = isolated(r#"exec "$0" --attached -c "$1" 2>log"#);
+    let mut daemon = daemon.stdin(Stdio::piped()).spawn().unwrap();
+    let log = || fs::read_to_string(cluster.dir().join("log")).unwrap_or_default();
+    eventually(DEADLINE, || log().contains("moved to 192.0.2.1:4379"));
+    daemon.wait().unwrap();
+    assert!(!log().contains("on loopback"), "{}", log());
 }

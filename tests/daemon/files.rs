@@ -11,6 +11,7 @@ use ctdb_tests::{
     Child, DEADLINE, RawClient, TestCluster, as_child, cannot_run, cluster, eventually, program,
 };
 use ctdbd::cluster::{LocalCluster, Signal};
+use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{Gid, Uid, getegid, geteuid, setgid, setgroups, setuid};
 
@@ -109,6 +110,24 @@ fn memory_that_a_client_has_made_the_kernel_fill_is_given_back() {
     nix::fcntl::posix_fallocate(&shard, 0, 32 << 20).unwrap();
     eventually(DEADLINE, || shard.metadata().unwrap().blocks() * 512 < 4 << 20);
     assert_eq!(db.fetch(b"key").unwrap().value(), Some(&b"kept"[..]));
+}
+
+#[test]
+fn a_client_that_locks_its_future_memory_maps_no_shard() {
+    if let Some(mut parent) = as_child() {
+        let socket = parent.receive();
+        if mlockall(MlockAllFlags::MCL_FUTURE).is_err() || !geteuid().is_root() {
+            return parent.send("refused");
+        }
+        let db = libctdb::Client::connect_to(socket).unwrap().attach("test").unwrap();
+        (0..10).for_each(|_| db.store(b"key", b"value").unwrap());
+        return parent.send(db.client().stats().bypass);
+    }
+    let cluster = cluster!(1, |config| (config.shards, config.shard_mib) = (1, 4));
+    match &*Child::spawn(cluster.socket(0).display()).receive() {
+        "refused" => cannot_run("root, and permission to lock memory"),
+        by_bypass => assert_eq!(by_bypass, "0"),
+    }
 }
 
 #[test]

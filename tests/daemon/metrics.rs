@@ -95,3 +95,19 @@ fn bad_and_stalled_requests_are_refused_and_keep_nobody_out() {
     assert_eq!(metric(&address, "ctdb_nodes_ok"), 1);
     assert!(stalled.map(response).iter().all(|text| text.starts_with("HTTP/1.1 408 ")));
 }
+
+#[test]
+fn a_reader_of_plain_text_gets_the_older_format() {
+    let (_cluster, address) = node_with_metrics();
+    let page = |kinds| {
+        response(send(&address, &format!("GET /metrics HTTP/1.1\r\naccept: {kinds}\r\n\r\n")))
+    };
+    let (older, newer) = (page("text/plain"), page("application/openmetrics-text,text/plain"));
+    assert!(older.contains("version=0.0.4") && !older.contains("# EOF"), "{older}");
+    assert!(older.contains("# TYPE ctdb_waits_total counter\nctdb_waits_total 0\n"), "{older}");
+    assert!(newer.contains("# TYPE ctdb_waits counter\nctdb_waits_total 0\n"), "{newer}");
+    assert!(
+        newer.contains("# TYPE ctdb_daemon_info gauge\nctdb_daemon_info{node=\"0\","),
+        "{newer}"
+    );
+}

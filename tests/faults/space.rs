@@ -70,6 +70,7 @@ fn fill_and_empty_node_0(cluster: &TestCluster) {
     for bypass in [true, false] {
         let db = attach(cluster.socket(0), bypass);
         let refused = fill(&db, first);
+        assert!(cluster.status(0).unwrap().trouble.unwrap().contains("too full"));
         assert!(refused > first + 20, "only {} records fit", refused - first);
         cluster.recover(0);
         assert!(!remote.fetch(&refused.to_be_bytes()).unwrap().exists());
@@ -129,5 +130,23 @@ fn a_full_ramdisk_refuses_records_and_deleting_frees_room() {
             config.ltdb_dir = ramdisk.path().into();
         }
     }));
+    assert!(succeeds(Command::new("umount").arg("--lazy")));
+}
+
+#[test]
+fn the_status_calls_a_ramdisk_full_only_if_it_is() {
+    if !in_namespaces() {
+        return;
+    }
+    let ramdisk = TempDir::with_prefix("ctdb-ramdisk-").unwrap();
+    let succeeds = |command: &mut Command| command.arg(ramdisk.path()).status().unwrap().success();
+    assert!(succeeds(Command::new("mount").args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"])));
+    let cluster = cluster!(1, |config| config.ltdb_dir = ramdisk.path().into());
+    let trouble = || cluster.status(0).unwrap().trouble;
+    assert!(std::fs::write(ramdisk.path().join("filler"), vec![1; 16 << 20]).is_err());
+    eventually(DEADLINE, || trouble().is_some_and(|it| it.contains("is full")));
+    // A ramdisk with no limit reports no free blocks either.
+    assert!(succeeds(Command::new("mount").args(["-o", "remount,size=0"])));
+    eventually(DEADLINE, || trouble().is_none());
     assert!(succeeds(Command::new("umount").arg("--lazy")));
 }

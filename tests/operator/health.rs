@@ -10,7 +10,7 @@ fn ping_and_stats_reach_any_member() {
     let cluster = cluster!(2);
     assert_eq!(ask(&cluster, 0, "ping --json").json()["pid"], cluster.pid(0).unwrap());
     assert_eq!(ask(&cluster, 0, "ping --json -n 1").json()["pid"], cluster.pid(1).unwrap());
-    for command in ["ping -n 200", "stats -n 7"] {
+    for command in ["ping -n 300", "stats -n 7", "nodestatus 0,300", "node remove 64"] {
         ask(&cluster, 0, command).fails(6, "the map has no node");
     }
 

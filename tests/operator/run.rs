@@ -204,3 +204,13 @@ fn a_bounded_wait_ends_without_the_daemons_answer() {
         waiter.finish().fails(3, "the command was not run");
     }
 }
+
+#[test]
+fn a_signal_that_is_ignored_costs_the_command_nothing() {
+    let cluster = cluster!(1);
+    let mut nohup = std::process::Command::new("nohup");
+    nohup.arg(ctdb_tests::program!("ctdb")).env("CTDB_SOCKET", cluster.socket(0));
+    let script = "kill -HUP $PPID; sleep 120 >&- 2>&- & echo $!";
+    let pid = run(nohup.args(["run", "db", "key", "--", "sh", "-c", script])).ok();
+    kill(Pid::from_raw(pid.trim().parse().unwrap()), Signal::SIGKILL).unwrap();
+}

@@ -139,6 +139,36 @@ fn a_node_that_a_force_has_left_out_does_not_serve_alone() {
     assert_eq!(get(&attach(&cluster, 1), "key").unwrap(), "forced");
 }
 
+/// A cluster in which nodes 0 and 1 wait for node 2. `meanwhile` runs while all are stopped.
+fn waiting_for_node_2(meanwhile: impl FnOnce(&TestCluster)) -> TestCluster {
+    let mut cluster = cluster!(3);
+    create(&cluster).store(b"key", b"precious").unwrap();
+    (0..3).for_each(|node| cluster.signal(node, Signal::SIGSTOP).unwrap());
+    (0..3).for_each(|node| cluster.kill(node).unwrap());
+    meanwhile(&cluster);
+    (0..2).for_each(|node| cluster.start(node).unwrap());
+    cluster.wait_serving(&[0, 1]).unwrap();
+    (0..2).for_each(|node| _ = wait_until(&cluster, node, |it| it.waiting_for == [2]));
+    cluster
+}
+
+#[test]
+fn a_force_that_takes_effect_succeeds_even_on_a_node_whose_copy_it_leaves_out() {
+    let cluster = waiting_for_node_2(|cluster| damage(&file(cluster, 1, "checkpoint"), "CTDB"));
+    expect(&cluster, 1, &["persistent", "force", "--yes"], 0, "");
+    assert_eq!(get(&attach(&cluster, 0), "key").unwrap(), "precious");
+}
+
+#[test]
+fn a_force_that_a_lost_node_interrupts_is_not_reported_as_failed() {
+    let cluster = waiting_for_node_2(|_| ());
+    cluster.signal(1, Signal::SIGSTOP).unwrap();
+    let (code, said) = ctdb(&cluster, 0, &["persistent", "force", "--yes"]);
+    // On a slow machine, the recovery may be over before the force begins.
+    assert!(code == 5 && said.contains("may yet take effect") || code == 0, "{code}: {said}");
+    cluster.signal(1, Signal::SIGCONT).unwrap();
+}
+
 #[test]
 fn a_node_with_a_new_disk_does_not_stand_in_for_its_old_one() {
     let mut cluster = with_stale_node();

@@ -54,6 +54,7 @@ fn a_full_disk_refuses_commits_by_name_and_loses_nothing() {
         );
         assert_eq!(get(&attach(&cluster, node), "key").unwrap(), "before");
     }
+    expect(&cluster, 1, &["status"], 0, "found no room here");
     fs::remove_file(filler).unwrap();
     db.store(b"other", b"after").unwrap();
     assert_sound(&cluster);

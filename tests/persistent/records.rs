@@ -194,6 +194,8 @@ fn a_database_is_listed_dumped_copied_through_a_pipe_and_dropped() {
     expect(&cluster, 0, &["db", "dump", DB], 0, "k42 42\n");
     expect(&cluster, 0, &["databases"], 0, "persistent");
     let restored = script("$0 db backup users - | $0 db restore twin -; test ! -e ./-");
+    script("$0 db backup users - | $0 db restore twin /dev/stdin");
+    assert!(script("! echo | $0 db inspect - 2>&1").contains("standard input is damaged"));
     assert!(restored.starts_with("Restored \"twin\". Records: 100."), "{restored}");
 
     expect(&cluster, 0, &["db", "grant", DB, "everyone", "read"], 0, "read");

@@ -140,10 +140,11 @@ fn a_copied_or_moved_directory_is_a_cluster_of_its_own() {
     copy.cluster("up", &[]).ok();
     assert_eq!(copy.shell(1).ask("get users key"), "ok first");
     assert_eq!(copy.shell(1).ask("put users key second"), "ok");
-    copy.cluster("down", &[]).ok();
     assert_eq!(original.shell(1).ask("get users key"), "ok first");
 
     fs::rename(copy.dir.path(), moved.dir.path()).unwrap();
+    moved.cluster("up", &[]).fails(1, "was moved while node 0 ran");
+    moved.cluster("down", &[]).ok();
     moved.cluster("up", &[]).ok();
     assert_eq!(moved.shell(0).ask("get users key"), "ok second");
 }

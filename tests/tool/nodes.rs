@@ -34,6 +34,8 @@ fn a_removed_node_hands_its_records_over_and_can_be_added_again() {
     assert_eq!(cluster.status(0).unwrap().nodes.len(), 2);
     assert!(cluster.wait_exit(2).unwrap().unwrap().success());
     assert_eq!(Shell::start(ctdb!(), cluster.socket(1)).ask("get db key"), "ok value");
+    run(ctdb!("--socket", cluster.socket(2), "status")).fails(3, "unless its node was removed");
+    run(ctdb!("node", "dead", "2", "--map", cluster.vnnmap())).fails(6, "no node 2");
 
     assert!(node(&cluster, 1, &["add", "2", &address]).ok().contains("daemon is not running"));
     cluster.up().unwrap();
@@ -61,6 +63,19 @@ fn a_running_node_moves_to_another_address() {
     cluster.wait_serving(&[0, 1]).unwrap();
     assert_eq!(address(&cluster, 1), new);
     assert_eq!(Shell::start(ctdb!(), cluster.socket(0)).ask("get db key"), "ok value");
+}
+
+#[test]
+fn a_node_that_cannot_have_its_new_address_says_so() {
+    let cluster = cluster!(1);
+    let taken = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    node(&cluster, 0, &["move", "0", &taken.local_addr().unwrap().to_string()]).ok();
+    let trouble = || cluster.status(0).unwrap().trouble;
+    ctdb_tests::eventually(ctdb_tests::DEADLINE, || {
+        trouble().is_some_and(|it| it.contains("stays on"))
+    });
+    drop(taken);
+    ctdb_tests::eventually(ctdb_tests::DEADLINE, || trouble().is_none());
 }
 
 #[test]

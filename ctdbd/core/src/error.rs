@@ -170,7 +170,10 @@ pub enum AttachError {
 pub enum CreateError {
     #[error("this node is not a member; see `ctdb status`")]
     NotMember,
-    #[error("the cluster has its limit of {MAX_DATABASES} persistent databases")]
+    #[error(
+        "the cluster has its limit of {MAX_DATABASES} persistent names, those of dropped databases \
+         included; reuse one"
+    )]
     TooMany,
     #[error("too many creations wait; ask again later")]
     Busy,

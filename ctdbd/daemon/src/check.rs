@@ -11,7 +11,8 @@ use ctdb_platform::config::Config;
 use ctdb_platform::storage::read_map;
 use ctdb_platform::sys::PidFd;
 use ctdb_platform::{files, output};
-use nix::sys::resource::{Resource, getrlimit};
+use ltdb::shared::free_bytes;
+use nix::errno::Errno::EACCES;
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
 
@@ -22,6 +23,9 @@ use crate::surroundings;
 
 /// Where an operator adds to the daemon's systemd unit.
 const DROP_INS: &str = "/etc/systemd/system/ctdbd.service.d";
+
+/// With less than this free, the replica takes hardly any transaction.
+const LOW_DISK: usize = 5 << 20;
 
 /// Check the configuration, key, map, plug-ins and directories, without starting
 ///
@@ -64,13 +68,13 @@ impl Check {
                 report("key", key.map(|_| Fine(format!("{:?}", config.key_file))));
                 report("groups", groups(&config));
                 report("map", map(&config));
-                report("socket", socket(&config.socket, "socket"));
+                report("socket", native_socket(&config));
                 report("pid file", runtime_file(&config.pid_file));
-                report("LTDB", ltdb(&config.ltdb_dir));
+                report("LTDB", ltdb(&config));
                 report("kernel", kernel(&config));
                 report("persistent", persistent(&config));
-                if let Some(path) = &config.mirror_key_file {
-                    report("mirror key", files::read_key(path).map(|_| Fine(format!("{path:?}"))));
+                if config.mirror_key_file.is_some() || has_mirroring(&config) {
+                    report("mirror key", mirror_key(&config));
                 }
                 let plugins = Plugins::load(&config.conditions);
                 report(
@@ -121,6 +125,18 @@ fn map(Config { vnnmap, node, .. }: &Config) -> Result<Finding> {
     })
 }
 
+fn native_socket(config: &Config) -> Result<Finding> {
+    let (finding, Config { node, socket: path, .. }) = (socket(&config.socket, "socket")?, config);
+    let is_missing = path.try_exists().is_ok_and(|exists| !exists);
+    if is_missing && read_map(&config.vnnmap).is_ok_and(|it| it.running.contains(*node)) {
+        return Ok(Warning(format!(
+            "a daemon runs as node {node}, but there is no {path:?}; if that was deleted, restart \
+             the daemon, and if the daemon is another machine's, correct `node`"
+        )));
+    }
+    Ok(finding)
+}
+
 fn socket(path: &Path, setting: &str) -> Result<Finding> {
     files::socket_address(path)?;
     let is_other = path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket());
@@ -140,7 +156,7 @@ fn runtime_file(path: &Path) -> Result<Finding> {
     }
 }
 
-fn ltdb(dir: &Path) -> Result<Finding> {
+fn ltdb(Config { ltdb_dir: dir, shards, .. }: &Config) -> Result<Finding> {
     writable(dir)?;
     files::ensure_others_cannot_replace(dir, "an LTDB")?;
     let found = statfs(dir)?;
@@ -150,33 +166,42 @@ fn ltdb(dir: &Path) -> Result<Finding> {
              set `ltdb_dir` to a tmpfs such as /dev/shm"
         )));
     }
-    let free = (found.blocks_available() as usize).saturating_mul(found.block_size() as usize);
-    let warning = surroundings::full_ramdisk(dir, free).or(surroundings::removal_at_logout(dir));
-    let fine = format!("{dir:?} is on a ramdisk, with {} MiB free", free >> 20);
+    // Each shard has two files, and two more while it is compacted.
+    let has_inodes = found.files() == 0 || found.files_free() >= 4 * u64::from(*shards);
+    let warning = (surroundings::full_ramdisk(dir).or(surroundings::removal_at_logout(dir)))
+        .or((!has_inodes)
+            .then(|| format!("{dir:?} has too few inodes left; raise its `nr_inodes`")));
+    let fine = match free_bytes(dir) {
+        usize::MAX => format!("{dir:?} is on a ramdisk, with no limit"),
+        free => format!("{dir:?} is on a ramdisk, with {} MiB free", free >> 20),
+    };
     Ok(warning.map_or(Fine(fine), Warning))
 }
 
 /// Checks the system calls and the process limits that the LTDB needs.
 fn kernel(config: &Config) -> Result<Finding> {
-    ensure!(Path::new("/proc/self/fd").exists(), "the LTDB needs /proc; mount it");
-    let shard = u64::from(config.shard_mib) << 20;
-    for (resource, needed, name) in [
-        (Resource::RLIMIT_AS, shard * u64::from(config.shards), "addresses (LimitAS)"),
-        (Resource::RLIMIT_FSIZE, shard, "file size (LimitFSIZE)"),
-    ] {
-        ensure!(
-            getrlimit(resource)?.0 >= needed,
-            "the LTDB needs {} MiB of {name}; raise that limit, or lower `shard_mib`",
-            needed >> 20
-        );
-    }
+    surroundings::ensure_limits(config)?;
     Ok(surroundings::missing_pidfds().map_or(Fine("has what the bypass needs".into()), Warning))
+}
+
+fn has_mirroring(config: &Config) -> bool {
+    config.mirror_listen.is_some() || !config.mirror_peers.is_empty()
+}
+
+fn mirror_key(config: &Config) -> Result<Finding> {
+    let path = config.mirror_key_file.as_ref();
+    let path = path.context("mirroring needs a `mirror_key_file`; set one")?;
+    let key = files::read_key(path)?;
+    ensure!(
+        !files::read_key(&config.key_file).is_ok_and(|it| it.bytes() == key.bytes()),
+        "{path:?} holds the cluster's own key; make another with `ctdb mirror key`"
+    );
+    Ok(Fine(format!("{path:?}")))
 }
 
 fn persistent(config: &Config) -> Result<Finding> {
     let Some(dir) = &config.persistent_dir else {
-        let mirrors = config.mirror_listen.is_some() || !config.mirror_peers.is_empty();
-        ensure!(!mirrors, "mirroring needs a `persistent_dir`; set one");
+        ensure!(!has_mirroring(config), "mirroring needs a `persistent_dir`; set one");
         return Ok(Fine("off, since `persistent_dir` is not set".into()));
     };
     writable(nearest(dir))?;
@@ -186,6 +211,22 @@ fn persistent(config: &Config) -> Result<Finding> {
             "{dir:?} belongs to another user; give it to the daemon's user, and check as that user"
         );
         ensure!(found.mode() & 0o022 == 0, "other users can write {dir:?}; run `chmod go-w` on it");
+    }
+    for file in fs::read_dir(dir).into_iter().flatten().flatten().map(|it| it.path()) {
+        ensure!(
+            !file.is_file() || access(&file, AccessFlags::R_OK | AccessFlags::W_OK) != Err(EACCES),
+            "this user cannot use {file:?}; give all of {dir:?} to the daemon's user (`chown -R`)"
+        );
+    }
+    if free_bytes(nearest(dir)) < LOW_DISK {
+        return Ok(Warning(format!(
+            "the disk of {dir:?} is full, so commits fail; free some of it"
+        )));
+    }
+    if statfs(nearest(dir))?.filesystem_type() == TMPFS_MAGIC {
+        return Ok(Warning(format!(
+            "{dir:?} is in memory, so a reboot loses it; put `persistent_dir` on a disk"
+        )));
     }
     Ok(Fine(format!("{dir:?}")))
 }

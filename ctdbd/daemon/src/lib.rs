@@ -35,11 +35,13 @@ mod surroundings;
 mod watchdog;
 mod worker;
 
+use std::io::{self, ErrorKind::WouldBlock};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use ctdb_platform::config::Config;
+use nix::sys::signal::Signal;
 
 pub use self::check::Check;
 use self::event_loop::{End, EventLoop};
@@ -77,9 +79,10 @@ pub fn run(args: &Args) -> ExitCode {
 }
 
 fn prepare(args: &Args) -> Result<(Config, Log)> {
-    supervisor::signals().thread_block()?;
+    // With SIGXFSZ blocked, a write past the limit on file sizes fails instead of killing.
+    (supervisor::signals() | Signal::SIGXFSZ).thread_block()?;
     let config = Config::load(&args.config)?;
-    let log = Log::start(config.log_level)?;
+    let log = Log::start(config.log_level).map_err(|error| explain_eagain(error.into()))?;
     // Until the event loop takes signals, they must still end a daemon that waits for its storage.
     supervisor::stop_signals().thread_unblock()?;
 
@@ -93,8 +96,17 @@ fn prepare(args: &Args) -> Result<(Config, Log)> {
     Ok((config, log))
 }
 
+/// While the daemon starts, this error comes bare only from a thread that could not be made.
+fn explain_eagain(error: anyhow::Error) -> anyhow::Error {
+    let is_bare = error.chain().len() == 1;
+    if is_bare && error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == WouldBlock) {
+        return error.context("cannot start a thread; raise TasksMax, LimitNPROC or LimitDATA");
+    }
+    error
+}
+
 fn serve(config: Config, log: Log, attached: bool) -> Result<()> {
-    let mut resources = Resources::acquire(config, log, attached)?;
+    let mut resources = Resources::acquire(config, log, attached).map_err(explain_eagain)?;
     let outcome = loop {
         let end = EventLoop::new(&mut resources)?.run();
         match end {

@@ -30,9 +30,6 @@ use crate::surroundings;
 
 /// The configuration file, unless the command line names another.
 pub const DEFAULT_CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
-/// How many descriptors the daemon keeps for itself, and how many more for each shard of the LTDB.
-const OWN_DESCRIPTORS: u64 = 64;
-const SHARD_DESCRIPTORS: u64 = 3;
 
 /// Fields drop in this order, so the locks that keep the next daemon out are the last to go.
 pub struct Resources {
@@ -45,6 +42,7 @@ pub struct Resources {
     /// The persistent names as of the last incarnation. The next one's core starts from them.
     pub persistent_names: PersistentNames,
     pub monitor: Monitor,
+    missing_pidfds: Option<String>,
     plugins: Arc<Plugins>,
     pub metrics: Option<Metrics>,
     pub poller: Poller,
@@ -73,10 +71,9 @@ impl Resources {
         if config.samba_socket.is_some() && config.persistent_dir.is_none() {
             tracing::warn!("smbd cannot start without persistent databases; set `persistent_dir`");
         }
-        let descriptors = raise_descriptor_limit()?
-            .checked_sub(OWN_DESCRIPTORS + SHARD_DESCRIPTORS * u64::from(config.shards))
-            .filter(|&left| left >= 2)
-            .context("the limit on open files leaves none for clients; raise it (LimitNOFILE)")?;
+        surroundings::ensure_limits(&config)?;
+        let descriptors =
+            raise_descriptor_limit()?.saturating_sub(surroundings::own_descriptors(&config));
 
         let pid_file = PidFile::acquire(&config.pid_file)?;
         let mut storage = Storage::open(&config.vnnmap, config.node)?;
@@ -125,10 +122,9 @@ impl Resources {
             network.local(),
             config.socket
         );
-        let mut monitor = Monitor::new(&config, log);
-        surroundings::missing_pidfds().into_iter().for_each(|why| monitor.record_incident(why));
         Ok(Self {
-            monitor,
+            monitor: Monitor::new(&config, log),
+            missing_pidfds: surroundings::missing_pidfds(),
             config,
             key,
             group,
@@ -189,14 +185,14 @@ impl Resources {
 
     /// Mends what it can of the ramdisk, and gives the monitor what is left to an operator.
     pub fn check_surroundings(&mut self, store: &SharedStore) {
-        let mut found = Vec::new();
+        let mut found = Vec::from_iter(self.missing_pidfds.clone());
         if !store.can_be_opened() || !self.ltdb_dir.board_path().exists() {
             found.push(surroundings::removed_ltdb(&self.config.ltdb_dir));
             let restored = (self.ltdb_dir.restore(&self.config, self.group))
                 .and_then(|()| Ok(store.restore_directory()?));
             found.extend(restored.err().map(|error| format!("{error:#}")));
         } else {
-            found.extend(surroundings::full_ramdisk(&self.config.ltdb_dir, store.free_bytes()));
+            found.extend(surroundings::full_ramdisk(&self.config.ltdb_dir));
         }
         for why in found.iter().filter(|why| !self.monitor.surroundings.contains(why)) {
             tracing::warn!("{why}");

@@ -143,8 +143,9 @@ impl Participant {
                 let entry = FramedEntry::split(&mut frame);
                 let entry = entry.map_err(|why| Fault::Unusable(format!("a new entry: {why}")));
                 match entry.and_then(|entry| store.prepare(entry)) {
-                    Ok(()) => self.owes_ack = true,
+                    Ok(()) => (self.owes_ack, store.no_room) = (true, None),
                     Err(Fault::Full(why)) => {
+                        store.no_room = Some(why.clone());
                         outbox.send_to_coordinator(round, ReplicaMessage::Refuse { why });
                     }
                     Err(fault) => store.fail(fault),

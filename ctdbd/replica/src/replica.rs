@@ -284,7 +284,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
             let why = "this database was dropped, and may just be created again; ask again";
             return Err(Failure::new(Status::UNAVAILABLE, why));
         }
-        Err(Failure::new(Status::INVALID, format!("{NO_SUCH_DATABASE}, since it was dropped")))
+        let advice = "its name stays persistent, and `ctdb db create` makes it anew";
+        let why = format!("{NO_SUCH_DATABASE}, since it was dropped; {advice}");
+        Err(Failure::new(Status::INVALID, why))
     }
 
     /// Returns the reply, or `None` if the request is queued and gets its reply later.

@@ -10,6 +10,8 @@ use crate::format;
 
 /// The [`ReplicaStatus::state`] of a copy whose disk does not answer.
 pub const STALLED: &str = "stalled";
+/// The trouble of a node that is set up without persistent databases.
+pub const NOT_KEPT: &str = "it has no `persistent_dir`; set one, and restart it";
 
 /// The state of a node's copy.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -24,7 +26,7 @@ pub struct ReplicaStatus {
     pub serving: bool,
     /// Whether the copy will not serve until an operator acts, or another node returns.
     pub stuck: bool,
-    /// Why the copy does not serve, and what to do about it.
+    /// Why the copy does not serve or takes no commits, and what to do about it.
     pub trouble: Option<String>,
     /// The nodes that it waits for.
     pub waiting_for: Vec<u8>,

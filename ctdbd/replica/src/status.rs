@@ -131,7 +131,10 @@ impl<F: Files, T: Tables> StatusView<'_, F, T> {
             state: outage.as_ref().map_or(serving, |it| it.state).into(),
             serving: outage.is_none(),
             stuck: outage.as_ref().is_some_and(|it| it.is_stuck),
-            trouble: outage.map(|it| it.why),
+            trouble: outage.map(|it| it.why).or_else(|| {
+                let why = store.no_room.as_ref()?;
+                Some(format!("the last persistent commit found no room here ({why}); free some"))
+            }),
             waiting_for: report::numbers(waiting_for),
             copies: report::numbers(copies),
             format,

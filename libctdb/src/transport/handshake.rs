@@ -81,7 +81,8 @@ fn cannot_connect(path: &Path, cause: Errno) -> Error {
         Errno::EMFILE | Errno::ENFILE => (Error::Internal, "raise the limit on open files"),
         _ => (
             Error::Unavailable,
-            "start ctdbd, unless its node was removed, or set CTDB_SOCKET to a daemon's socket",
+            "start ctdbd, unless its node was removed, or set CTDB_SOCKET to a daemon's socket; \
+             `ctdbd check` finds other causes",
         ),
     };
     kind(format!("cannot connect to ctdbd at {path:?} ({}): {advice}", cause.desc()))

@@ -39,6 +39,7 @@ pub struct SharedStore {
     indexes: Indexes,
     /// Whether data has been accepted in advance of its room, since the last maintenance.
     owes_room: bool,
+    last_refusal: Option<Time>,
 }
 
 impl SharedStore {
@@ -60,6 +61,7 @@ impl SharedStore {
                 .map(|index| Shard::create(index, &config))
                 .collect::<Result<_, _>>()?,
             entered: None,
+            last_refusal: None,
             client_slots: FastMap::default(),
             free_slots: (0..CLIENT_SLOTS as u32).collect(),
             config,
@@ -141,9 +143,9 @@ impl SharedStore {
         self.config.directory.restore()
     }
 
-    /// How many bytes the LTDB's filesystem has left.
-    pub fn free_bytes(&self) -> usize {
-        self.config.directory.free_bytes()
+    /// When there was last no room for something.
+    pub fn last_refusal(&self) -> Option<Time> {
+        self.last_refusal
     }
 
     /// Whether the current shard can take `bytes` more once deleted records' memory is given back.
@@ -159,6 +161,9 @@ impl SharedStore {
             && self.current().size_when_compact() + bytes + ADVANCE_MARGIN
                 <= self.config.shard_bytes;
         self.owes_room |= fits;
+        if !fits {
+            self.last_refusal = Some(crate::clock::now());
+        }
         fits
     }
 

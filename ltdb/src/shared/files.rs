@@ -25,6 +25,15 @@ pub struct Directory {
     group: Option<u32>,
 }
 
+/// How many bytes the filesystem of `path` has left. A ramdisk with no limit has no size to report.
+pub fn free_bytes(path: &Path) -> usize {
+    let free = |it: Statfs| match it.blocks() {
+        0 => usize::MAX,
+        _ => (it.blocks_available() as usize).saturating_mul(it.block_size() as _),
+    };
+    statfs(path).map_or(0, free)
+}
+
 impl Directory {
     /// Makes a directory that did not exist, closed to all but its owner and `group`.
     pub fn create(path: &Path, group: Option<u32>) -> Result<Self, Error> {
@@ -60,9 +69,7 @@ impl Directory {
 
     /// How many bytes the filesystem has left.
     pub fn free_bytes(&self) -> usize {
-        let free =
-            |it: Statfs| (it.blocks_available() as usize).saturating_mul(it.block_size() as _);
-        statfs(&self.path).map_or(0, free)
+        free_bytes(&self.path)
     }
 
     /// Makes a file that did not exist, so a planted link is never followed.

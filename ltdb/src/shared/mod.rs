@@ -36,6 +36,7 @@ pub use client::Bypass;
 pub use daemon::SharedStore;
 pub use error::Error;
 pub(crate) use files::allocate;
+pub use files::free_bytes;
 pub use limits::{CLIENT_SLOTS, Geometry, LAYOUT, STALL_TIMEOUT};
 pub use report::{Cause, Incident, Usage};
 

@@ -15,7 +15,7 @@ use serde_json::json;
 use crate::clients::Summary;
 use crate::core::Core;
 use crate::monitor::Monitor;
-use crate::samba;
+use crate::{samba, surroundings};
 
 /// The sources of a report, beside the core.
 #[derive(Clone, Copy)]
@@ -69,7 +69,8 @@ impl Report<'_> {
             core.catalog().plugin_differences().map(|it| it.to_string()).collect();
         let of_clients = clients.trouble.or(samba.as_ref().and_then(samba::FrontEnd::trouble));
         status.trouble = cluster.trouble.map(|it| it.to_string()).or(of_clients.map(Into::into));
-        let troubles = status.trouble.iter().chain(&monitor.surroundings).cloned();
+        let refusal = surroundings::recent_refusal(now, core.store());
+        let troubles = status.trouble.iter().chain(&monitor.surroundings).chain(&refusal).cloned();
         status.trouble = troubles.reduce(|all, more| format!("{all}. Also, {more}"));
         status.samba = samba.as_ref().map(|samba| samba.status(core, caches));
         status

@@ -11,6 +11,7 @@ const MAX_HEADERS: usize = 64;
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(2);
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const OLDER_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A status line, and the reason for it.
 type Refusal = (&'static str, &'static str);
@@ -18,9 +19,11 @@ type Refusal = (&'static str, &'static str);
 /// Answers one request. `page` makes the metrics, unless the daemon is stuck.
 pub fn serve(stream: TcpStream, page: impl FnOnce() -> Option<String>) {
     const STUCK: Refusal = ("503 Service Unavailable", "the daemon's event loop does not answer");
-    let answer = read_request(Timed::new(&stream)).and_then(|()| page().ok_or(STUCK));
+    let answer =
+        read_request(Timed::new(&stream)).and_then(|kind| Ok((kind, page().ok_or(STUCK)?)));
     let (status, kind, body) = match answer {
-        Ok(page) => ("200 OK", OPEN_METRICS, page),
+        Ok((OLDER_FORMAT, page)) => ("200 OK", OLDER_FORMAT, in_older_format(&page)),
+        Ok((kind, page)) => ("200 OK", kind, page),
         Err((status, why)) => (status, "text/plain", format!("{why}\n")),
     };
     let length = body.len();
@@ -33,7 +36,26 @@ pub fn serve(stream: TcpStream, page: impl FnOnce() -> Option<String>) {
     }
 }
 
-fn read_request(mut stream: Timed<'_>) -> Result<(), Refusal> {
+/// Turns OpenMetrics into Prometheus's older format, where a counter's own name ends in `_total`.
+fn in_older_format(page: &str) -> String {
+    let counters =
+        page.lines().filter_map(|it| it.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters.fold(page.replace("# EOF\n", ""), |page, name| {
+        page.replace(&format!(" {name} "), &format!(" {name}_total "))
+    })
+}
+
+/// The older format is for a client that asks for plain text, and not for OpenMetrics.
+fn content_type(headers: &[httparse::Header<'_>]) -> &'static str {
+    let accepts = |kind| {
+        let mut accepts = headers.iter().filter(|it| it.name.eq_ignore_ascii_case("accept"));
+        accepts.any(|it| String::from_utf8_lossy(it.value).contains(kind))
+    };
+    if accepts("text/plain") && !accepts("openmetrics") { OLDER_FORMAT } else { OPEN_METRICS }
+}
+
+/// Returns the content type for the answer.
+fn read_request(mut stream: Timed<'_>) -> Result<&'static str, Refusal> {
     let (mut bytes, mut length) = ([0; MAX_REQUEST], 0);
     while length < MAX_REQUEST {
         match stream.read(&mut bytes[length..]) {
@@ -47,7 +69,7 @@ fn read_request(mut stream: Timed<'_>) -> Result<(), Refusal> {
             Ok(httparse::Status::Partial) => {}
             Ok(httparse::Status::Complete(_)) => {
                 return match (request.method, request.path.and_then(|it| it.split('?').next())) {
-                    (Some("GET"), Some("/metrics")) => Ok(()),
+                    (Some("GET"), Some("/metrics")) => Ok(content_type(request.headers)),
                     (Some("GET"), _) => Err(("404 Not Found", "the only page is /metrics")),
                     _ => Err(("405 Method Not Allowed", "the only method is GET")),
                 };

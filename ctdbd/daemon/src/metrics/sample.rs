@@ -10,7 +10,6 @@ use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet, text}
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use crate::admin::Report;
@@ -54,8 +53,10 @@ impl Sample {
     pub fn encode(&self) -> String {
         let mut registry = Registry::with_prefix("ctdb");
         let node = self.status.node.to_string();
-        let labels = vec![("node", node), ("version", self.status.version.clone())];
-        registry.register("daemon", "This node's number and version", Info::new(labels));
+        let labels = [("node", node), ("version", self.status.version.clone())];
+        // This is a gauge, because readers of Prometheus's older format refuse the type `info`.
+        (registry.sub_registry_with_labels(labels.map(|(k, v)| (k.into(), v.into())).into_iter()))
+            .register("daemon_info", "This node's number and version", ConstGauge::new(1));
         for (name, value, help) in self.gauges().into_iter().chain(self.samba_gauges()) {
             registry.register(name, help, ConstGauge::new(value));
         }

@@ -18,7 +18,7 @@ use ltdb::shared::now;
 use nix::sys::socket::SockaddrStorage;
 
 pub use self::endpoint::Endpoint;
-use self::endpoint::{bind, unreachable_from};
+use self::endpoint::{bind, replace_loopback, unreachable_from};
 use self::resolver::Resolver;
 use self::routes::Routes;
 use crate::core::Core;
@@ -167,7 +167,12 @@ impl Network {
 
     fn follow_own_address(&mut self) -> Result<()> {
         let mut found = self.resolver.get(&self.address);
-        if found.is_empty() || found.contains(&self.local) {
+        if found.is_empty() {
+            found.push(self.local);
+        }
+        let peers = self.nodes.values().flat_map(|address| self.resolver.get(address));
+        replace_loopback(&self.address, &mut found, peers);
+        if found.contains(&self.local) {
             return Ok(());
         }
         found.sort_by_key(|address| address.is_ipv4() != self.local.is_ipv4());

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use ctdb_protocol::persistent::{EVERYONE, Location};
 use ctdb_protocol::{DbId, Incarnation, KeyHash, Time};
 use ctdb_replica::disk::{Files, Tables};
+use ctdb_replica::report::NOT_KEPT;
 use ltdb::persistent::{AccessList, Changes, ControlFile, EntryVisitor, Table};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
@@ -73,7 +74,7 @@ impl Directory {
         name: &str,
         act: impl FnOnce(&mut OpenDirectory) -> io::Result<V>,
     ) -> io::Result<V> {
-        let unset = || io::Error::other("it has no `persistent_dir`; set one, and restart it");
+        let unset = || io::Error::other(NOT_KEPT);
         let open = self.0.as_mut().ok_or_else(unset)?;
         act(open).map_err(|error| with_path(&open.path.join(name), &error))
     }

@@ -34,7 +34,7 @@ pub fn read_key(path: &Path) -> Result<ClusterKey> {
         let advice = match error.kind() {
             ErrorKind::NotFound => {
                 "copy another node's, or correct `key_file`; only a new cluster gets one from \
-                 `ctdb init`"
+                 `ctdb init`. A `mirror_key_file` comes from a peer, or from `ctdb mirror key`"
             }
             ErrorKind::PermissionDenied => {
                 "give it to the daemon's group, with `chown root:GROUP` and `chmod 640`, and let \

@@ -98,7 +98,8 @@ fn advice(cause: &io::Error) -> &'static str {
              to the daemon's user, on a writable mount"
         }
         ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
-            "the daemon's user needs to read and write the map's directory, on a writable mount"
+            "the daemon's user needs to read the map, and to read and write its directory and all \
+             under `PATH.d`, on a writable mount"
         }
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "free some space there",
         _ => "check the shared storage, which must support links and fcntl locks",

@@ -260,7 +260,7 @@ impl<T: Tables> Databases<T> {
         let Some(database) = self.catalog.get(&db) else {
             let why = format!(
                 "{NO_SUCH_DATABASE}, or a later restore has replaced this one; `ctdb db list` \
-                 shows those that exist"
+                 shows those that exist, and `ctdb dump` and `ctdb wipe` take temporary ones"
             );
             return Err(Failure::new(Status::INVALID, why));
         };

@@ -43,6 +43,8 @@ pub struct ReplicaStore<F, T> {
     pub resets: u64,
     /// The last damage or failure.
     pub incident: Option<String>,
+    /// Why the disk had no room for the last entry that was proposed, if it had none.
+    pub no_room: Option<String>,
     prepared: Option<FramedEntry>,
     settings: Settings,
     new_ledger_id: u64,
@@ -64,6 +66,7 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
             outcomes: Vec::new(),
             resets: 0,
             incident: None,
+            no_room: None,
             prepared: None,
             settings,
             new_ledger_id,

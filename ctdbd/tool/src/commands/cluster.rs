@@ -79,6 +79,14 @@ impl UpArgs {
         } else {
             LocalCluster::create(dir, count.unwrap_or(DEFAULT_NODES), program, |_| ())?
         };
+        for node in cluster.running() {
+            let in_use = cluster.status(node).map(|it| Path::new(&it.vnnmap).canonicalize().ok());
+            ensure!(
+                in_use.map_or(true, |map| map == cluster.vnnmap().canonicalize().ok()),
+                "{dir:?} was moved while node {node} ran, so that has lost its map; run `ctdb \
+                 cluster down` on it, and then this command"
+            );
+        }
         // Only the nodes in the map are started. One that was removed from it still has its directory.
         let map = storage::read_map(cluster.vnnmap())?;
         let listed = map.edited.unwrap_or(map.map.nodes);

@@ -1,12 +1,14 @@
 //! `ctdb db`: creates, changes, prints, backs up, restores and drops persistent databases.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, IsTerminal};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use ctdb_platform::output;
 use ctdb_protocol::DbId;
 use ctdb_protocol::admin::Request;
@@ -183,17 +185,27 @@ impl Action {
     }
 }
 
-/// Calls `read` with `file`, or for `-` with a copy of standard input, since a restore reads twice.
+/// Calls `read` with `file`. A pipe, or `-` for standard input, is copied first, since a restore
+/// reads twice.
 fn with_backup<T>(file: &Path, read: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
-    if file != Path::new("-") {
+    let (name, mut source) = if file == Path::new("-") {
+        ("standard input".into(), File::from(io::stdin().as_fd().try_clone_to_owned()?))
+    } else if file.metadata().is_ok_and(|it| it.file_type().is_fifo()) {
+        (format!("{file:?}"), File::open(file).with_context(|| format!("cannot read {file:?}"))?)
+    } else {
         return read(file);
-    }
+    };
     let why = "a backup is binary; redirect standard input, or name a file";
-    ensure!(!io::stdin().is_terminal(), Failure::Usage(why.into()));
-    let failed = "cannot copy standard input to a temporary file (TMPDIR chooses the place)";
-    let mut copy = tempfile::tempfile().context(failed)?;
-    io::copy(&mut io::stdin(), &mut copy).context(failed)?;
-    read(format!("/proc/self/fd/{}", copy.as_raw_fd()).as_ref()).context("standard input")
+    ensure!(!source.is_terminal(), Failure::Usage(why.into()));
+    let failed = || format!("cannot copy {name} to a temporary file (TMPDIR chooses the place)");
+    let mut copy = tempfile::tempfile().with_context(failed)?;
+    io::copy(&mut source, &mut copy).with_context(failed)?;
+    let path = PathBuf::from(format!("/proc/self/fd/{}", copy.as_raw_fd()));
+    // The copy's path would mean nothing to the user.
+    read(&path).map_err(|error| match format!("{error:#}").split_once(&format!("{path:?}")) {
+        Some((before, after)) => anyhow!("{before}{name}{after}"),
+        None => error,
+    })
 }
 
 fn describe(

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use ctdb_platform::output::{format_duration, table};
 use ctdb_protocol::admin::{Pong, Request, Stats, Status};
 use ctdb_protocol::inquiry::Question;
@@ -17,7 +17,7 @@ use crate::admin::AdminClient;
 pub(crate) struct NodeOption {
     /// Ask this member, by way of the daemon [default: the daemon's own node]
     #[arg(short, long)]
-    node: Option<u8>,
+    node: Option<u64>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -30,7 +30,7 @@ pub(crate) struct NodeStatusArgs {
 #[derive(Clone, Debug)]
 enum Selection {
     All,
-    These(Vec<u8>),
+    These(Vec<u64>),
 }
 
 fn parse_selection(text: &str) -> Result<Selection, &'static str> {
@@ -41,31 +41,30 @@ fn parse_selection(text: &str) -> Result<Selection, &'static str> {
     nodes.map(Selection::These).map_err(|_| "give `all`, or numbers such as 0,2")
 }
 
-fn ensure_listed(status: &Status, node: u8) -> Result<()> {
-    ensure!(status.nodes.iter().any(|it| it.node == node), Failure::no_node(node));
-    Ok(())
+fn listed(status: &Status, number: u64) -> Result<u8> {
+    let node = status.nodes.iter().map(|it| it.node).find(|&node| u64::from(node) == number);
+    Ok(node.ok_or(Failure::no_node(number))?)
 }
 
 impl NodeOption {
     /// Connects, and fails if the chosen node does not exist. The daemon would only call it absent.
-    fn connect(&self, context: &Context) -> Result<AdminClient> {
+    fn connect(&self, context: &Context) -> Result<(AdminClient, Option<u8>)> {
         let daemon = context.connect()?;
-        if let Some(node) = self.node {
-            ensure_listed(&daemon.admin(&Request::Status)?, node)?;
-        }
-        Ok(daemon)
+        let node = self.node.map(|number| listed(&daemon.admin(&Request::Status)?, number));
+        Ok((daemon, node.transpose()?))
     }
 
     pub(crate) fn ping(self, context: &Context) -> Result<Exit> {
-        let (daemon, start) = (self.connect(context)?, Instant::now());
-        let Pong { node, pid, .. } = daemon.query(self.node, Question::Ping)?;
+        let ((daemon, node), start) = (self.connect(context)?, Instant::now());
+        let Pong { node, pid, .. } = daemon.query(node, Question::Ping)?;
         let took = start.elapsed();
         let text = format!("Node {node}, pid {pid}, answered in {}.", format_duration(took));
         context.print(&json!({ "node": node, "pid": pid, "time_us": took.as_micros() }), text)
     }
 
     pub(crate) fn stats(self, context: &Context) -> Result<Exit> {
-        let stats: Stats = self.connect(context)?.query(self.node, Question::Stats)?;
+        let (daemon, node) = self.connect(context)?;
+        let stats: Stats = daemon.query(node, Question::Stats)?;
         let Stats { node, core, link, store, daemon, latency, .. } = &stats;
         let mut rows = vec![vec!["node".into(), node.to_string()]];
         let parts = [("core", core), ("link", link), ("store", store), ("daemon", daemon)];
@@ -85,9 +84,11 @@ impl NodeOption {
 impl NodeStatusArgs {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let mut status: Status = context.admin(&Request::Status)?;
-        if let Selection::These(chosen) = self.nodes.unwrap_or(Selection::These(vec![status.node]))
+        if let Selection::These(chosen) =
+            self.nodes.unwrap_or(Selection::These(vec![status.node.into()]))
         {
-            chosen.iter().try_for_each(|&node| ensure_listed(&status, node))?;
+            let chosen: Vec<_> =
+                chosen.into_iter().map(|number| listed(&status, number)).collect::<Result<_>>()?;
             status.nodes.retain(|it| chosen.contains(&it.node));
         }
         // A node that does not serve may have an outdated view of the others.

@@ -49,7 +49,7 @@ impl Args {
         ensure!(
             map.symlink_metadata().is_err(),
             "{map:?} exists already, and a cluster may be using it; \
-             remove it, or choose another path for the VNN map"
+             choose another path for the VNN map, or remove it if that cluster is gone for good"
         );
         ensure!(
             self.keep_key || key.symlink_metadata().is_err(),

@@ -39,8 +39,7 @@ enum Action {
     /// Make sure of it first. If its daemon still runs, two nodes may grant the same lock.
     Dead {
         /// Its number
-        #[arg(value_parser = node_number)]
-        node: NodeId,
+        node: u64,
     },
 }
 
@@ -57,14 +56,12 @@ enum Change {
     /// Remove a node, dead or alive. If it runs, it hands its records over and stops
     Remove {
         /// Its number
-        #[arg(value_parser = node_number)]
-        node: NodeId,
+        node: u64,
     },
     /// Give a node another address
     Move {
         /// Its number
-        #[arg(value_parser = node_number)]
-        node: NodeId,
+        node: u64,
         /// Its new HOST or HOST:PORT
         address: Address,
     },
@@ -75,13 +72,18 @@ fn node_number(text: &str) -> Result<NodeId> {
     node.with_context(|| format!("nodes are numbered from 0 to {}", MAX_NODES - 1))
 }
 
+/// A number that no node can have is missing from the map like any other.
+fn possible(number: u64) -> Result<NodeId> {
+    Ok(u8::try_from(number).ok().and_then(NodeId::new).ok_or(Failure::no_node(number))?)
+}
+
 impl Args {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let change = match self.action {
             Action::Change(change) => change,
-            Action::Dead { node } => return dead(context, self.map.as_deref(), node),
+            Action::Dead { node } => return dead(context, self.map.as_deref(), possible(node)?),
         };
-        let (node, address) = change.target();
+        let (node, address) = change.target()?;
         let (generation, serving, remark) = if let Some(map) = &self.map {
             change.edit(map)?;
             (None, false, " That takes effect when the cluster starts, or at `ctdb reload`.".into())
@@ -108,16 +110,17 @@ impl Args {
 
 impl Change {
     /// The node, and the address that the map is to give it. `None` removes the node.
-    fn target(&self) -> (NodeId, Option<&Address>) {
-        match self {
-            Self::Add { node, address } | Self::Move { node, address } => (*node, Some(address)),
-            Self::Remove { node } => (*node, None),
-        }
+    fn target(&self) -> Result<(NodeId, Option<&Address>)> {
+        Ok(match self {
+            Self::Add { node, address } => (*node, Some(address)),
+            Self::Move { node, address } => (possible(*node)?, Some(address)),
+            Self::Remove { node } => (possible(*node)?, None),
+        })
     }
 
     /// Edits the map and reloads it. If the cluster refuses the edit, the edit is undone.
     fn apply(&self, context: &Context, map: &Path) -> Result<()> {
-        let (node, address) = self.target();
+        let (node, address) = self.target()?;
         for _ in 0..MAX_ATTEMPTS {
             let before = self.edit(map)?;
             let reloaded = context.admin::<Outcome>(&Request::Reload);
@@ -144,7 +147,7 @@ impl Change {
 
     /// Edits the map file, and returns the address that the file gave the node before.
     fn edit(&self, map: &Path) -> Result<Option<Address>> {
-        let (node, address) = self.target();
+        let (node, address) = self.target()?;
         let snapshot = read_map(map)?;
         let listed = snapshot.edited.map_err(|why| anyhow!("the map needs repair first: {why}"))?;
         self.check(&listed, &snapshot.map.nodes)?;
@@ -157,7 +160,7 @@ impl Change {
     /// Refuses a change that does not fit the map. A change that is already in the file passes, so
     /// that an interrupted command can be repeated.
     fn check(&self, listed: &Nodes, in_force: &Nodes) -> Result<()> {
-        let (node, address) = self.target();
+        let (node, address) = self.target()?;
         let mut others = listed.iter().filter(|(other, _)| **other != node);
         ensure!(
             address.is_some() || others.clone().next().is_some() || !listed.contains_key(&node),
@@ -186,7 +189,14 @@ impl Change {
 
 fn dead(context: &Context, map: Option<&Path>, node: NodeId) -> Result<Exit> {
     let why = "give the map with --map; a cluster that serves needs no word of a dead node";
-    let member = declare_dead(map.ok_or(Failure::Usage(why.into()))?, node)?;
+    let map = map.ok_or(Failure::Usage(why.into()))?;
+    // A map that cannot be read may be waiting for this very command before it is started afresh.
+    let is_unknown = read_map(map).is_ok_and(|it| {
+        let is_added = it.edited.is_ok_and(|nodes| nodes.contains_key(&node));
+        !is_added && !it.map.nodes.contains_key(&node) && !it.running.contains(node)
+    });
+    ensure!(!is_unknown, Failure::no_node(node));
+    let member = declare_dead(map, node)?;
     let text = match member {
         true => format!("Node {node} counts as dead, until its daemon starts again."),
         false => format!("Node {node} is not a member, and holds no lock now."),

@@ -14,7 +14,11 @@ use crate::persistent;
 pub(crate) fn run(context: &Context) -> Result<Exit> {
     let daemon = context.connect()?;
     let mut status: Status = daemon.admin(&Request::Status)?;
-    status.trouble = status.trouble.or_else(|| persistent::trouble(&daemon.client));
+    // While the node does not serve, its copy's trouble is only a consequence of that.
+    if status.serving || status.trouble.is_none() {
+        let troubles = status.trouble.into_iter().chain(persistent::trouble(&daemon.client));
+        status.trouble = troubles.reduce(|all, more| format!("{all}. Also, {more}"));
+    }
     context.print(&status, describe(&status))?;
     Ok(if status.serving { Exit::Done } else { Exit::Unavailable })
 }

@@ -22,7 +22,10 @@ use super::requests::{WRONG_ANSWER, commit, databases, request};
 /// Writes the database `name`, as of one moment, to a new file that only its owner can read.
 pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
     let failed = || format!("cannot write {path:?}");
-    ensure!(!path.exists(), "{path:?} exists already; choose another name");
+    ensure!(
+        !path.exists(),
+        "{path:?} exists already; choose another name, or - for standard output"
+    );
     let directory = std::path::absolute(path)?.parent().map(Path::to_owned).with_context(failed)?;
     let draft = NewFile::create(&directory).with_context(failed)?;
     let mut out = BufWriter::new(&draft.file);

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use ctdb_protocol::DbId;
 use ctdb_protocol::message::{Body, Session};
 use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Wire};
-use ctdb_replica::report::{Database, ReplicaStatus, STALLED, SweepReport};
+use ctdb_replica::report::{Database, NOT_KEPT, ReplicaStatus, STALLED, SweepReport};
 use libctdb::Client;
 use serde::de::DeserializeOwned;
 
@@ -49,13 +49,14 @@ pub fn status(client: &Client) -> Result<ReplicaStatus> {
     report(client, &PersistentRequest::Status, ANSWER_TIMEOUT)
 }
 
-/// Returns what keeps the node's copy from serving until an operator acts.
+/// Returns what keeps the node's copy from serving or committing until an operator acts.
 ///
-/// Gives `None` for a copy that holds no data, or if the daemon does not answer promptly.
+/// Gives `None` for a sound copy that holds no data, or if the daemon does not answer promptly.
 pub fn trouble(client: &Client) -> Option<String> {
     let status: ReplicaStatus = report(client, &PersistentRequest::Status, TROUBLE_TIMEOUT).ok()?;
     let has_data = status.transaction > 0 || status.state == "damaged";
-    status.trouble.filter(|_| status.stuck && has_data || status.state == STALLED)
+    let is_lasting = status.serving || status.stuck && has_data || status.state == STALLED;
+    status.trouble.filter(|why| is_lasting || status.state == "failed" && !why.contains(NOT_KEPT))
 }
 
 /// Waits until the status of the node's copy satisfies `wanted`. The timeout starts again whenever

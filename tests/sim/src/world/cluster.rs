@@ -139,7 +139,8 @@ impl Cluster {
     /// Attaches a database on `node`, which must be responsive.
     pub fn attach(&mut self, node: usize, name: &str) -> DbKind {
         let (id, now) = self.begin_call(node);
-        let kind = self.daemon_mut(id).core.handle_attach(now, ClientId(0), name.into());
+        // No client of the workload has this id, so it never goes, and its names stay in use.
+        let kind = self.daemon_mut(id).core.handle_attach(now, ClientId(u64::MAX), name.into());
         tracing::debug!("attaches {name:?}: {kind:?}");
         if kind == Ok(DbKind::Temporary) {
             self.catalog.attached_as_temporary(self.peer(node), name);

@@ -77,7 +77,8 @@ impl ProcessTree {
     /// termination once.
     pub(crate) fn poll(&mut self) -> Result<Option<Termination>> {
         while let Some((signal, sender)) = self.signals.take()? {
-            self.was_told_to_stop |= matches!(signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM);
+            self.was_told_to_stop |=
+                matches!(signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM) && !sys::is_ignored(signal);
             // A signal typed at the terminal has reached the whole process group already.
             let typed = sender == libc::SI_KERNEL && matches!(signal, SIGINT | SIGQUIT);
             if let Some(child) = self.child.filter(|_| signal != SIGCHLD && !typed) {
