@@ -129,3 +129,8 @@ fn a_program_outlives_its_daemon_and_appends_its_piece_again() {
 fn a_program_commits_transactions_on_a_persistent_database() {
     assert_eq!(Prefix::install().run("tests/c_api/transactions.c", &cluster!(2)), "done\n");
 }
+
+#[test]
+fn a_program_takes_fair_locks_and_posix_ranges() {
+    assert_eq!(Prefix::install().run("tests/c_api/locks.c", &cluster!(1)), "done\n");
+}

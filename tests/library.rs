@@ -5,7 +5,9 @@ mod library {
     mod conditions;
     mod examples;
     mod freed_queue;
+    mod locks;
     mod pauses;
+    mod posix_ranges;
     mod queue;
     mod reconnect;
     mod records;

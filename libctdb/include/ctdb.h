@@ -45,6 +45,11 @@
 #define CTDB_BYTE_RANGE 4293918723
 
 /**
+ * Admits a byte-range lock by the rules of POSIX. ctdb_ranges_lock() appends such pieces.
+ */
+#define CTDB_POSIX_RANGE 4293918726
+
+/**
  * The longest possible timeout in milliseconds, which is about 49 days.
  */
 #define CTDB_FOREVER 4294967295
@@ -187,6 +192,17 @@ typedef struct ctdb_context ctdb_context;
 typedef struct ctdb_db ctdb_db;
 
 /**
+ * The holders of a lock at one moment, oldest first.
+ */
+typedef struct ctdb_holders ctdb_holders;
+
+/**
+ * A fair lock that this client has been granted. Threads may share it. In the child of a fork it is
+ * not held, and nothing done with it affects the parent.
+ */
+typedef struct ctdb_lock ctdb_lock;
+
+/**
  * A queue runs up to 4,096 operations at once, without blocking. They take effect in any order.
  * Unlocks and removes are taken even when it is full.
  *
@@ -195,6 +211,16 @@ typedef struct ctdb_db ctdb_db;
  * ctdb_queue_flush(), and then share packets.
  */
 typedef struct ctdb_queue ctdb_queue;
+
+/**
+ * The byte-range locks of one open file, by the rules of fcntl()'s F_OFD_SETLK. One thread at a
+ * time may use it.
+ *
+ * A new lock replaces this handle's own on the same bytes, and conflicts only with those of other
+ * handles. A length of 0 means all bytes from the offset on. If the locks are lost, with the daemon
+ * or because the record is replaced, a later call gives CTDB_ERR_NOT_LOCKED and leaves none.
+ */
+typedef struct ctdb_ranges ctdb_ranges;
 
 /**
  * A copy of a record as it was at one moment, and its lock if it was fetched with one.
@@ -285,6 +311,51 @@ typedef struct ctdb_setting {
  * A recovery callback, which can append a client's pieces again after the client has lost them.
  */
 typedef void (*ctdb_recovery_fn)(void *private_data);
+
+/**
+ * How to take a lock. NULL means an exclusive one that is waited for with CTDB_FOREVER.
+ */
+typedef struct ctdb_lock_options {
+    /**
+     * How long to wait for the lock, before CTDB_ERR_CONFLICT.
+     */
+    uint32_t wait_ms;
+    /**
+     * The lock lapses unless it is renewed this often: at least 100, or 0 for never.
+     */
+    uint32_t ttl_ms;
+    /**
+     * Whether to hold the lock together with others that ask for it shared.
+     */
+    bool shared;
+    /**
+     * Up to 4 KiB that others see in ctdb_get_holders(), such as the holder's address.
+     */
+    struct ctdb_data value;
+} ctdb_lock_options;
+
+/**
+ * One holder of a lock.
+ */
+typedef struct ctdb_holder {
+    /**
+     * The value that the holder has given.
+     */
+    struct ctdb_data value;
+    /**
+     * The holder's fencing token.
+     */
+    uint64_t token;
+    /**
+     * The number of the node that the holder runs on.
+     */
+    uint32_t node;
+    /**
+     * The holder's process id, on that node.
+     */
+    uint32_t pid;
+    bool shared;
+} ctdb_holder;
 
 /**
  * Something that a queue has to report.
@@ -527,6 +598,94 @@ const char *ctdb_last_error(void);
 bool ctdb_last_conflict(struct ctdb_piece *out);
 
 /**
+ * Takes the lock called `key`. Locks are granted in the order of the calls, and are apart from the
+ * record of that key. The holder of an exclusive lock with a value is the leader of an election,
+ * and the holders of shared ones are the instances of a service.
+ */
+enum ctdb_status ctdb_lock_acquire(const struct ctdb_db *db,
+                                   struct ctdb_data key,
+                                   const struct ctdb_lock_options *options,
+                                   struct ctdb_lock **out);
+
+/**
+ * Takes the locks of `count` different keys, or none of them, and sets `out[i]` to that of
+ * `keys[i]`. They are taken in sorted order, so these calls cannot deadlock with each other.
+ */
+enum ctdb_status ctdb_lock_acquire_all(const struct ctdb_db *db,
+                                       const struct ctdb_data *keys,
+                                       size_t count,
+                                       const struct ctdb_lock_options *options,
+                                       struct ctdb_lock **out);
+
+/**
+ * The lock's fencing token. It is above that of every earlier grant for the key, except of shared
+ * ones if this one is shared too. That holds through lost nodes and restarts.
+ */
+uint64_t ctdb_lock_token(const struct ctdb_lock *lock);
+
+/**
+ * Succeeds if no rival can have been granted the lock. With the bypass that takes no system call.
+ *
+ * CTDB_ERR_NOT_LOCKED means that the lock is gone. CTDB_ERR_UNAVAILABLE means that the node does
+ * not serve or is about to stop, as in any recovery, and CTDB_ERR_TIMEOUT that the time to live is
+ * about to end. After those two, ctdb_lock_renew() tells whether the lock has lasted.
+ */
+enum ctdb_status ctdb_lock_check(const struct ctdb_lock *lock);
+
+/**
+ * Sleeps while the lock is surely held, and so returns an error of ctdb_lock_check() before a
+ * rival can be granted. If the lock is still held after `timeout_ms`, this succeeds.
+ */
+enum ctdb_status ctdb_lock_wait_for_loss(const struct ctdb_lock *lock, uint32_t timeout_ms);
+
+/**
+ * Asks the cluster whether the lock has been held all along, and starts its time to live again.
+ */
+enum ctdb_status ctdb_lock_renew(const struct ctdb_lock *lock);
+
+/**
+ * Releases the lock, or reports CTDB_ERR_NOT_LOCKED if it was gone. The handle must still be freed.
+ */
+enum ctdb_status ctdb_lock_release(const struct ctdb_lock *lock);
+
+/**
+ * Releases the lock if it is held, and frees it. For a lock from a queue, that does not block.
+ */
+void ctdb_lock_free(struct ctdb_lock *lock);
+
+/**
+ * Reads the holders of the lock called `key`. Unless `seen` is NULL, this first waits until they
+ * differ from those, and fails with CTDB_ERR_TIMEOUT after `wait_ms`.
+ */
+enum ctdb_status ctdb_get_holders(const struct ctdb_db *db,
+                                  struct ctdb_data key,
+                                  const struct ctdb_holders *seen,
+                                  uint32_t wait_ms,
+                                  struct ctdb_holders **out);
+
+/**
+ * Opens the database whose records are the lines of `db`'s locks. An event loop watches a record
+ * there, and passes it to ctdb_record_holders().
+ */
+enum ctdb_status ctdb_attach_lock_records(const struct ctdb_db *db, struct ctdb_db **out);
+
+/**
+ * Reads the holders in a record of ctdb_attach_lock_records().
+ */
+enum ctdb_status ctdb_record_holders(const struct ctdb_record *record, struct ctdb_holders **out);
+
+/**
+ * Writes the holder at `index` to `*out` and returns true, or returns false if there are fewer.
+ * Its value lasts as long as `holders`.
+ */
+bool ctdb_holders_get(const struct ctdb_holders *holders, size_t index, struct ctdb_holder *out);
+
+/**
+ * Frees a list of holders.
+ */
+void ctdb_holders_free(struct ctdb_holders *holders);
+
+/**
  * Makes a queue.
  */
 enum ctdb_status ctdb_queue_new(const struct ctdb_context *ctdb, struct ctdb_queue **out);
@@ -645,6 +804,78 @@ enum ctdb_status ctdb_submit_remove_and_trigger(const struct ctdb_queue *queue,
                                                 uint32_t condition_id,
                                                 struct ctdb_data key,
                                                 struct ctdb_data data);
+
+/**
+ * Starts a ctdb_lock_acquire(). When its event reports success, call ctdb_queue_take_lock().
+ */
+enum ctdb_status ctdb_submit_lock_acquire(const struct ctdb_queue *queue,
+                                          uint64_t tag,
+                                          const struct ctdb_db *db,
+                                          struct ctdb_data key,
+                                          const struct ctdb_lock_options *options);
+
+/**
+ * Returns the lock that the last event has granted, for the caller to free, or else NULL. A lock
+ * that is not taken is released by the next ctdb_queue_next().
+ */
+struct ctdb_lock *ctdb_queue_take_lock(const struct ctdb_queue *queue);
+
+/**
+ * Starts a ctdb_lock_renew().
+ */
+enum ctdb_status ctdb_submit_lock_renew(const struct ctdb_queue *queue,
+                                        uint64_t tag,
+                                        const struct ctdb_lock *lock);
+
+/**
+ * Starts a ctdb_lock_release().
+ */
+enum ctdb_status ctdb_submit_lock_release(const struct ctdb_queue *queue,
+                                          uint64_t tag,
+                                          const struct ctdb_lock *lock);
+
+/**
+ * Starts a ctdb_lock_wait_for_loss() with no timeout. Its event comes before a rival can be granted.
+ */
+enum ctdb_status ctdb_submit_lock_wait_for_loss(const struct ctdb_queue *queue,
+                                                uint64_t tag,
+                                                const struct ctdb_lock *lock);
+
+/**
+ * Makes a handle for POSIX byte-range locks on the file `key`, which holds none yet.
+ */
+enum ctdb_status ctdb_ranges_new(const struct ctdb_db *db,
+                                 struct ctdb_data key,
+                                 struct ctdb_ranges **out);
+
+/**
+ * Locks a range, or upgrades or downgrades it. If another handle's lock stays in the way for
+ * `wait_ms`, this fails with CTDB_ERR_CONFLICT and changes nothing.
+ */
+enum ctdb_status ctdb_ranges_lock(struct ctdb_ranges *ranges,
+                                  uint64_t offset,
+                                  uint64_t length,
+                                  bool exclusive,
+                                  uint32_t wait_ms);
+
+/**
+ * Unlocks whatever this handle holds of a range.
+ */
+enum ctdb_status ctdb_ranges_unlock(struct ctdb_ranges *ranges, uint64_t offset, uint64_t length);
+
+/**
+ * Fails with CTDB_ERR_CONFLICT if ctdb_ranges_lock() would now, as F_OFD_GETLK tells it.
+ * ctdb_last_conflict() and ctdb_byte_range_decode() then give the lock that is in the way.
+ */
+enum ctdb_status ctdb_ranges_test(const struct ctdb_ranges *ranges,
+                                  uint64_t offset,
+                                  uint64_t length,
+                                  bool exclusive);
+
+/**
+ * Unlocks all of the handle's ranges, and frees it.
+ */
+void ctdb_ranges_free(struct ctdb_ranges *ranges);
 
 /**
  * Whether the record exists, which it does if it has a value, even an empty one, or a piece.

@@ -10,12 +10,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::DbId;
 use ctdb_protocol::limits::MAX_RECORD;
 use ctdb_protocol::message::{self, Body};
 use ctdb_protocol::persistent::{
     Change, MAX_TRANSACTION, PersistentRequest, REQUEST_TIMEOUT, Wire,
 };
+use ctdb_protocol::{DbId, Time};
 
 use crate::client_state::ClientState;
 use crate::duration::bounded;
@@ -146,6 +146,15 @@ impl Client {
             socket: session.counters.socket.load(Ordering::Relaxed),
             losses: session.earlier_losses + u64::from(!session.connection.is_open()),
         }
+    }
+
+    /// The latest end that the node's lease is known to have had, and for how long the daemon has
+    /// not answered a question about it. This is for the `ctdb` tool, and is not stable.
+    #[doc(hidden)]
+    pub fn lease(&self) -> (Time, Duration) {
+        let session = self.0.session.load();
+        session.lease_end();
+        (session.lease.promised(), session.lease.silence())
     }
 
     /// Runs an administrative command. This is for the `ctdb` tool, and is not stable.

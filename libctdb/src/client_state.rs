@@ -1,5 +1,6 @@
 //! The part of a client that outlives its sessions, and opens a new one after a loss or a fork.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
@@ -36,6 +37,7 @@ pub struct ClientState {
     /// The attached databases. Each new session attaches to the temporary ones again.
     attached: CowMap<DbId, Attached>,
     reconnect_lock: ArcSwap<ReconnectLock>,
+    handles: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -93,6 +95,7 @@ impl ClientState {
                 session: ArcSwap::from_pointee(first),
                 attached: ArcSwap::default(),
                 reconnect_lock: ArcSwap::default(),
+                handles: AtomicU64::new(0),
             }
         }))
     }
@@ -168,6 +171,15 @@ impl ClientState {
             return transient(&NoAnswer::Disconnected.explain(&self.settings.socket));
         }
         Ok(session)
+    }
+
+    /// Draws a number that tells one of the client's locks from all its others.
+    pub fn new_handle(&self) -> u64 {
+        self.handles.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub fn is_attached(&self, db: DbId) -> bool {
+        self.attached.load().get(&db).is_some_and(|known| !known.is_persistent)
     }
 
     /// Makes a database known to the current daemon, and to that of every later session.

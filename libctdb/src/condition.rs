@@ -17,6 +17,9 @@ impl Condition {
     pub const SHARE_MODE: Self = Self(ConditionId::SHARE_MODE);
     /// Admits a [`ByteRange`](crate::ByteRange). A remove compares the handle, offset and length.
     pub const BYTE_RANGE: Self = Self(ConditionId::BYTE_RANGE);
+    /// Admits a [`ByteRange`](crate::ByteRange) unless another handle's conflicts with it, by the
+    /// rules of POSIX. [`RangeLocks`](crate::RangeLocks) splits and merges such pieces.
+    pub const POSIX_RANGE: Self = Self(ConditionId::POSIX_RANGE);
 
     /// Admits a piece while fewer than `limit` are there: a mutex for 1, else a semaphore.
     pub const fn at_most(limit: u16) -> Self {

@@ -34,6 +34,8 @@ use crate::transaction::Transaction;
 pub struct Database {
     client: Client,
     id: DbId,
+    /// The id of the database that has this one's fair locks.
+    pub(crate) locks_id: DbId,
     name: Arc<str>,
     is_persistent: bool,
     /// How long to wait for another holder's lock.
@@ -62,7 +64,8 @@ impl Client {
         }
         let (id, Attached { name, is_persistent }) = self.0.attach(name)?;
         let (client, timeout_ms, lock_ms) = (self.clone(), 30_000, 10_000);
-        Ok(Database { client, id, name, is_persistent, timeout_ms, lock_ms, wait_ms: 0 })
+        let locks_id = DbId::of(&locks_name(&name));
+        Ok(Database { client, id, locks_id, name, is_persistent, timeout_ms, lock_ms, wait_ms: 0 })
     }
 
     /// Creates a persistent database, and opens it. Only administrators may do so, and at first
@@ -74,6 +77,15 @@ impl Client {
         self.commit(name, Change::Create { name: name.into() })?;
         self.attach(name)
     }
+}
+
+/// The name of the database that has the fair locks of the one called `name`.
+pub(crate) fn locks_name(name: &str) -> String {
+    let plain = [name, DbId::LOCKS_SUFFIX].concat();
+    if plain.len() <= MAX_DB_NAME {
+        return plain;
+    }
+    format!("{:016x}{}", DbId::of(name).0, DbId::LOCKS_SUFFIX)
 }
 
 impl Database {
@@ -393,27 +405,31 @@ impl Database {
     ) -> Result<(Guard<Arc<Session>>, u32)> {
         let mut task = Task::new(args, Instant::now());
         // The bypass would only miss again, unless a persistent database's reader is opened below.
-        let mut skip_bypass = miss == Miss::NeedsDaemon && !self.is_persistent;
+        let session = self.run(&mut task, miss == Miss::NeedsDaemon && !self.is_persistent)?;
+        *record = task.record;
+        Ok((session, task.ticket))
+    }
+
+    /// Runs a task to its end, reconnecting as needed. Returns the session that it succeeded in.
+    pub(crate) fn run(
+        &self,
+        task: &mut Task,
+        mut skip_bypass: bool,
+    ) -> Result<Guard<Arc<Session>>> {
+        let acquires = CallArgs::acquires(task.args().op);
         loop {
             let session = self.client.0.ready_session()?;
             if self.is_persistent && matches!(task.args().op, Op::Fetch { after: None }) {
                 session.open_persistent(self.id);
             }
-            let why = match session.run(&mut task, std::mem::take(&mut skip_bypass)) {
+            let why = match session.run(task, std::mem::take(&mut skip_bypass)) {
                 // The lock or piece has ended with its session, before the caller knew of it. The
                 // recovery callback would not restore it, so the operation must run again.
-                Ok(Ok(())) if CallArgs::acquires(args.op) && !session.connection.is_open() => {
-                    NoAnswer::Disconnected
-                }
-                Ok(result) => {
-                    *record = task.record;
-                    return result.map(|()| (session, task.ticket));
-                }
+                Ok(Ok(())) if acquires && !session.connection.is_open() => NoAnswer::Disconnected,
+                Ok(result) => return result.map(|()| session),
                 Err(why) => why,
             };
-            session
-                .handle_no_answer(&mut task, why)
-                .inspect_err(|_| session.reconnect_after(why))?;
+            session.handle_no_answer(task, why).inspect_err(|_| session.reconnect_after(why))?;
         }
     }
 }

@@ -27,7 +27,7 @@ pub enum Error {
     /// This client has no such piece on the record.
     #[error("this client holds no such piece")]
     NotHeld,
-    /// The record's lock has expired or was lost.
+    /// The lock has expired or was lost.
     #[error("the record's lock has expired or was lost: lock the record again")]
     NotLocked,
     /// The record stayed locked, or did not change, for as long as the call could wait.
@@ -78,6 +78,10 @@ impl Error {
             Status::CANCELLED => Self::Cancelled,
             Status::UNKNOWN_CONDITION => Self::UnknownCondition,
             Status::TIMEOUT => Self::Timeout(or("the record stayed locked, or did not change")),
+            // This version has every built-in condition that its own calls use.
+            Status::INVALID if message.starts_with("this version has no built-in condition") => {
+                Self::Invalid(format!("{message}; if a node runs release 0.1.0, upgrade it"))
+            }
             Status::INVALID => Self::Invalid(or("the daemon found the request malformed")),
             Status::TOO_LARGE => Self::TooLarge(or("the key or the record is too large")),
             Status::UNAVAILABLE | Status::NOT_DMASTER | Status::VNN_MAP => {

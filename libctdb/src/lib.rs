@@ -25,6 +25,9 @@
 //! # Ok::<(), libctdb::Error>(())
 //! ```
 //!
+//! [`Database::lock`] takes a fair [`Lock`] with a fencing token. Leader elections and service
+//! registries are made of those: see [`Database::campaign`] and [`Database::register`].
+//!
 //! The calls of a [`Database`] block. An event loop uses a [`Queue`] instead.
 //!
 //! # Persistent databases
@@ -46,10 +49,10 @@
 
 // The modules, from the top layer down. Each imports only from its own layer and those below.
 //
-//   public handles   queue, database, locked, client
+//   public handles   queue, locks, database, locked, client
 //   reconnection     client_state
-//   one connection   session, persistent_readers, transport
-//   decisions        task, undo, registry, patience
+//   one connection   session, lease, persistent_readers, transport
+//   decisions        task, lock_steps, undo, registry, patience
 //   plain data       args, transaction, settings, error, record, condition, smb
 //   the machine      sys
 //   utilities        fork, per_thread, sync, duration
@@ -61,7 +64,10 @@ mod database;
 mod duration;
 mod error;
 mod fork;
+mod lease;
+mod lock_steps;
 mod locked;
+mod locks;
 mod patience;
 mod per_thread;
 mod persistent_readers;
@@ -84,6 +90,7 @@ pub use condition::{Condition, Decision};
 pub use database::Database;
 pub use error::{Conflict, Error, Result};
 pub use locked::LockedRecord;
+pub use locks::{Holder, Lock, LockOptions, RangeLocks};
 pub use queue::{Event, Operation, Outcome, Queue};
 pub use record::{Piece, Record};
 pub use smb::{ByteRange, ShareMode};

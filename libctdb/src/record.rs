@@ -29,6 +29,7 @@ struct Contents {
 #[derive(Clone, Copy)]
 struct PieceEntry {
     owner: ClientId,
+    rsn: u64,
     condition: ConditionId,
     start: usize,
     end: usize,
@@ -85,6 +86,11 @@ impl Record {
         self.contents().rsn
     }
 
+    /// The pieces, each with the RSN that its append gave the record.
+    pub(crate) fn pieces_with_rsns(&self) -> impl Iterator<Item = (Piece<'_>, u64)> {
+        self.contents().pieces.iter().map(|entry| (self.piece_of(entry), entry.rsn))
+    }
+
     /// Replaces the contents with a copy of `image`.
     #[inline(always)]
     pub(crate) fn fill(&mut self, image: Image<&[u8]>) {
@@ -94,10 +100,11 @@ impl Record {
         contents.bytes.clear();
         contents.bytes.extend_from_slice(image.value.unwrap_or_default());
         contents.pieces.clear();
-        for ctdb_protocol::Piece { owner, condition, data, .. } in image.pieces() {
+        for ctdb_protocol::Piece { owner, rsn, condition, data, .. } in image.pieces() {
             let start = contents.bytes.len();
             contents.bytes.extend_from_slice(data);
-            contents.pieces.push(PieceEntry { owner, condition, start, end: start + data.len() });
+            let (rsn, end) = (rsn.0, start + data.len());
+            contents.pieces.push(PieceEntry { owner, rsn, condition, start, end });
         }
     }
 
@@ -122,7 +129,7 @@ impl Record {
     }
 
     #[inline]
-    fn piece_of(&self, &PieceEntry { owner, condition, start, end }: &PieceEntry) -> Piece<'_> {
+    fn piece_of(&self, &PieceEntry { owner, condition, start, end, .. }: &PieceEntry) -> Piece<'_> {
         Piece { owner, condition: Condition(condition), data: &self.bytes()[start..end] }
     }
 
@@ -223,6 +230,11 @@ impl<'a> Piece<'a> {
     /// Decodes the piece as a byte-range lock, if [`Condition::BYTE_RANGE`] admitted it.
     pub fn byte_range(&self) -> Option<ByteRange> {
         ByteRange::from_bytes(self.data).filter(|_| self.condition == Condition::BYTE_RANGE)
+    }
+
+    /// Decodes the piece as a byte-range lock, if [`Condition::POSIX_RANGE`] admitted it.
+    pub fn posix_range(&self) -> Option<ByteRange> {
+        ByteRange::from_bytes(self.data).filter(|_| self.condition == Condition::POSIX_RANGE)
     }
 }
 

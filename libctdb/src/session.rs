@@ -10,12 +10,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use ctdb_protocol::message::{Body, Op, Status};
-use ctdb_protocol::{ClientId, DbId};
+use ctdb_protocol::{ClientId, DbId, Time};
 use ltdb::shared::LAYOUT;
 use ltdb::{Blocker, Call, Verdict};
 
 use crate::args::CallArgs;
 use crate::error::{Conflict, Error, NoAnswer, Result};
+use crate::lease::Lease;
 use crate::patience::Patience;
 use crate::per_thread::Counter;
 use crate::persistent_readers::PersistentReaders;
@@ -60,6 +61,7 @@ pub struct Session {
     pub earlier_losses: u64,
     pub client: Weak<dyn Reconnect>,
     pub counters: Arc<Counters>,
+    pub lease: Lease,
     settings: Arc<Settings>,
     conditions: SessionConditions,
     /// The bypass to temporary databases, if this process can and may use it.
@@ -90,6 +92,7 @@ impl Session {
             earlier_losses: 0,
             client,
             counters: Arc::default(),
+            lease: Lease::default(),
             settings,
             conditions: SessionConditions::new(registry),
             bypass,
@@ -113,6 +116,12 @@ impl Session {
     #[inline]
     pub fn is_ready(&self) -> bool {
         self.ready.load(Ordering::Acquire) && self.connection.is_open()
+    }
+
+    /// When the node's lease ends: see [`Lease::end`].
+    #[inline]
+    pub fn lease_end(&self) -> Time {
+        self.lease.end(&self.connection, self.bypass.as_ref())
     }
 
     /// Carries an operation out in shared memory. A record that it reads goes to `record`.
@@ -211,7 +220,14 @@ impl Session {
         task.ticket = if task.is_releasing() {
             self.connection.submit_release(message, recipient)?
         } else {
-            self.connection.submit(message, recipient)?
+            let mailbox = task.lock.as_ref().and_then(|_| recipient.mailbox());
+            match self.connection.submit(message, recipient) {
+                // A claim that cannot be sent must not leave its piece in the line.
+                Err(NoAnswer::Overloaded) if task.leave_line(Error::overloaded) => {
+                    return self.submit(task, mailbox.map_or(Recipient::Thread, Recipient::Queue));
+                }
+                submitted => submitted?,
+            }
         };
         self.counters.socket.fetch_add(1, Ordering::Relaxed);
         Ok(Patience::new(now, hold, self.settings.silence_timeout))

@@ -8,6 +8,8 @@
 //! *rechecks*: it keeps the lock, and runs the condition again until the record has stood still for
 //! a whole run. The lock keeps new pieces out, so the removes run out.
 //!
+//! The steps of a fair lock are in [`LockSteps`], which a task then follows in place of its own.
+//!
 //! A [`Task`] only decides. It touches no socket and reads no clock: the session carries its steps
 //! out, for blocking calls and queues alike, and gives it the results and the time.
 
@@ -23,6 +25,7 @@ use ltdb::condition::Judgement;
 use crate::args::CallArgs;
 use crate::duration::millis;
 use crate::error::{Conflict, Error, NoAnswer, Result};
+use crate::lock_steps::LockSteps;
 use crate::per_thread;
 use crate::record::Record;
 use crate::registry::SessionConditions;
@@ -43,6 +46,7 @@ pub struct Task {
     pub ticket: u32,
     /// The record that the latest step read.
     pub record: Record,
+    pub lock: Option<LockSteps>,
     db: DbId,
     key: Bytes,
     is_persistent: bool,
@@ -80,6 +84,7 @@ impl Task {
         Self {
             ticket: if args.op.unlocks() { args.ticket } else { per_thread::ticket() },
             record: Record::default(),
+            lock: None,
             db: args.key.db,
             key: Bytes::copy_from_slice(args.key.bytes),
             is_persistent: args.is_persistent,
@@ -93,6 +98,13 @@ impl Task {
             restarts: 0,
             cancelled: false,
         }
+    }
+
+    /// A task on the fair lock whose record is `key`.
+    pub fn for_lock(key: Key<'_>, steps: LockSteps, wait_ms: u32, now: Instant) -> Self {
+        let (op, is_persistent) = (Op::Fetch { after: None }, false);
+        let args = CallArgs { key, is_persistent, op, ticket: 0, timeout_ms: 0, wait_ms };
+        Self { op: steps.next().0, lock: Some(steps), ..Self::new(&args, now) }
     }
 
     /// The caller's operation, with the current ticket and no time to wait.
@@ -144,6 +156,16 @@ impl Task {
         matches!(self.stage, Stage::Recheck | Stage::Append | Stage::Unlock(_))
             || matches!(self.op, Op::Remove { .. })
             || self.op.unlocks()
+            || self.lock.as_ref().is_some_and(|lock| matches!(lock.next().0, Op::Remove { .. }))
+    }
+
+    /// Has a task that waits in the line of a fair lock leave it, and returns whether it was one.
+    pub fn leave_line(&mut self, why: impl FnOnce() -> Error) -> bool {
+        let leaves = self.lock.as_mut().is_some_and(|lock| lock.give_up(why()));
+        if leaves {
+            self.begin(Stage::Direct);
+        }
+        leaves
     }
 
     /// Turns the daemon's answer into a result for [`Self::advance`], and keeps any record in it.
@@ -173,6 +195,10 @@ impl Task {
         conditions: &SessionConditions,
         now: Instant,
     ) -> Option<Result<()>> {
+        if let Some(lock) = &mut self.lock {
+            self.ticket = per_thread::ticket();
+            return lock.advance(step, now < self.wait_until, self.cancelled);
+        }
         let Op::Append { condition, .. } = self.op else { return Some(step) };
         let next = match (std::mem::replace(&mut self.stage, Stage::Direct), step) {
             (Stage::Lock(_), Ok(())) => {
@@ -232,6 +258,7 @@ impl Task {
         if self.op.unlocks() {
             return Err(Error::NotLocked);
         }
+        self.lock.as_mut().map_or(Ok(()), LockSteps::restart)?;
         if self.cancelled {
             return Err(Error::Cancelled);
         }
@@ -258,6 +285,7 @@ impl Task {
     /// How to take back the lock or piece that the request in flight may leave `client` with.
     pub fn undo(&self, client: ClientId) -> Option<Undo> {
         let piece = match (&self.stage, &self.op) {
+            _ if self.op.is_claim() || self.lock.is_some() && self.is_releasing() => return None,
             (Stage::Direct | Stage::Append, Op::Append { condition, data, .. }) => {
                 Some((*condition, data.clone()))
             }
@@ -278,6 +306,9 @@ impl Task {
 
     /// The next step's operation, and how many milliseconds it may wait for the record to change.
     fn next_step(&self, now: Instant) -> (Op, u32) {
+        if let Some((op, waits)) = self.lock.as_ref().map(LockSteps::next) {
+            return (op, if waits { millis(self.wait_until - now) } else { 0 });
+        }
         let seen = Some(self.judged);
         let op = match (&self.stage, &self.op) {
             (Stage::Lock(refusal), _) => {

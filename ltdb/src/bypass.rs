@@ -4,7 +4,7 @@ use ctdb_protocol::message::Op;
 use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{ConditionId, Rsn, Time, Vnn};
 
-use crate::condition::Conditions;
+use crate::condition::{Conditions, FairLock};
 use crate::operation::{Blocker, Call, Step, Verdict, execute};
 use crate::record::{Change, Flags, Header, Key, Record};
 
@@ -66,7 +66,8 @@ pub fn bypass<'c, 'r>(
     call: &Call<'c>,
     conditions: &(impl Conditions + ?Sized),
 ) -> Option<Step<'c, 'r>> {
-    if now >= view.lease {
+    // The daemon keeps the time of a lock that has a time to live.
+    if now >= view.lease || FairLock::with_ttl_in(&call.op).is_some() {
         return None;
     }
     let Some(record) = view.owned(key, stored) else { return fetch_from_read_copy(stored?, call) };

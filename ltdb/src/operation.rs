@@ -8,7 +8,7 @@ use ctdb_protocol::message::{Op, Status};
 use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
 
 use crate::condition::claim::identity;
-use crate::condition::{self, Conditions, Judgement};
+use crate::condition::{self, Conditions, FairLock, Judgement};
 use crate::index::PieceIndex;
 use crate::record::{Change, Edit, Flags, Guard, Header, Lock, Record};
 
@@ -40,7 +40,7 @@ pub struct Step<'c, 'r> {
 /// The result of an operation. It borrows from the record as it was before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict<'r> {
-    /// A fetch, locked or not, found these contents.
+    /// A fetch, locked or not, found these contents. A claim finds only its piece's RSN.
     Read(Image<&'r [u8]>),
     /// The operation is done. This is the record's new RSN, or zero if a delete found no record.
     Done(Rsn),
@@ -139,6 +139,9 @@ fn attempt<'c, 'r>(
             require_unguarded(&header, now)?;
             replace(freed, None)
         }
+        Op::Append { data, .. } if call.op.is_claim() => {
+            Err(claim(record, index, call.client, data))
+        }
         Op::Append { condition, data, checked_at } => {
             let (owner, ticket) = (call.client, call.ticket);
             if call.in_doubt.is_some()
@@ -175,6 +178,24 @@ fn attempt<'c, 'r>(
                 None => Err(Verdict::Refused(Status::NOT_HELD, "")),
             }
         }
+    }
+}
+
+/// Tells whether a client's place in the line of a fair lock holds that lock.
+fn claim<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    client: ClientId,
+    data: &[u8],
+) -> Verdict<'r> {
+    let Some(claim) = FairLock::from_bytes(data) else {
+        return Verdict::Refused(Status::INVALID, "a claim takes 13 bytes");
+    };
+    index.into_iter().for_each(|index| index.count_pass(record.pieces));
+    match claim.find(client, record.pieces()) {
+        Some((piece, None)) => Verdict::Read(Image { rsn: piece.rsn, ..Image::default() }),
+        Some((_, ahead)) => Verdict::Blocked(Blocker::Conflict(ahead)),
+        None => Verdict::Refused(Status::NOT_HELD, ""),
     }
 }
 

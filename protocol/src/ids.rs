@@ -88,6 +88,9 @@ impl Rsn {
 pub struct DbId(pub u64);
 
 impl DbId {
+    /// The fair locks of a database are in a second one, whose name has this added.
+    pub const LOCKS_SUFFIX: &str = ":locks";
+
     /// The id of the database called `name`.
     pub fn of(name: &str) -> Self {
         // Nothing resolves a collision between names, so every byte is mixed in full.
@@ -135,6 +138,13 @@ impl ConditionId {
     pub const SHARE_MODE: Self = Self(0xfff0_0002);
     /// Admits a byte-range lock by Windows' rules.
     pub const BYTE_RANGE: Self = Self(0xfff0_0003);
+    /// Admits a place in the line of a fair lock.
+    pub const LOCK: Self = Self(0xfff0_0004);
+    /// Marks an append as a *claim*, which adds nothing. It succeeds once no piece that conflicts
+    /// with the client's [`LOCK`](Self::LOCK) piece is ahead of that.
+    pub const CLAIM: Self = Self(0xfff0_0005);
+    /// Admits a byte-range lock by the rules of POSIX.
+    pub const POSIX_RANGE: Self = Self(0xfff0_0006);
     /// Marks a remove as an *undo*, which takes back whatever the request with its ticket gains.
     /// The remove's data is the piece's own condition, as a `u32`, and then the piece's data.
     pub const UNDO: Self = Self(0xffff_fffe);

@@ -9,7 +9,7 @@ use ctdb_tests::{DEADLINE, TestCluster, cluster, eventually, run};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::{Background, ask, tool};
+use crate::{Background, ask, attach, tool};
 
 /// Prints the pid of a grandchild that has left its parent and ignores SIGTERM, and waits for input.
 const STUBBORN: &str = "trap 'exit 42' USR1; (trap '' TERM; sleep 120 2>&- & echo $!); read line";
@@ -213,4 +213,47 @@ fn a_signal_that_is_ignored_costs_the_command_nothing() {
     let script = "kill -HUP $PPID; sleep 120 >&- 2>&- & echo $!";
     let pid = run(nohup.args(["run", "db", "key", "--", "sh", "-c", script])).ok();
     kill(Pid::from_raw(pid.trim().parse().unwrap()), Signal::SIGKILL).unwrap();
+}
+
+/// Waits until the lock's line has this many holders and waiters.
+fn await_line(cluster: &TestCluster, length: usize) {
+    let records = attach(cluster, 0, "db").lock_records().unwrap();
+    eventually(DEADLINE, || records.fetch(b"key").unwrap().pieces().len() == length);
+}
+
+#[test]
+fn a_fair_writer_keeps_later_readers_out_and_every_kind_of_run_gets_a_growing_token() {
+    let cluster = cluster!(2);
+    let reader = Holder::start(&cluster, 0, "--shared --value here db key", PLAIN);
+    let shown = ask(&cluster, 1, "holders db key --json").json()["holders"][0].clone();
+    assert_eq!((&shown["value"], &shown["shared"]), (&"here".into(), &true.into()));
+    let mut writer = Background::start(&mut tool(&cluster, 1, "run --fair db key -- true"));
+    await_line(&cluster, 2);
+    for options in ["-sn", "-sn --fair"] {
+        ask(&cluster, 0, &format!("run {options} db key -- true")).fails(7, "is taken");
+    }
+    reader.release();
+    writer.finish().ok();
+    ask(&cluster, 1, "holders db key").fails(6, "nobody holds");
+
+    let tokens = ["--fair", "-n", "--ttl 9", "-s"].map(|options| {
+        let printed = ask(&cluster, 1, &format!("run {options} db key -- printenv CTDB_TOKEN"));
+        printed.ok().trim().parse::<u64>().unwrap()
+    });
+    assert!(shown["token"].as_u64() < Some(tokens[0]) && tokens.is_sorted_by(|a, b| a < b));
+    ask(&cluster, 0, "run --ttl 0 db key -- true").fails(2, "at least 100ms");
+}
+
+#[test]
+fn a_lock_with_a_time_to_live_lasts_until_its_run_is_stopped() {
+    let cluster = cluster!(1);
+    let holder = Holder::start(&cluster, 0, "--ttl 1.5 -k 0.1 db key", STUBBORN);
+    ask(&cluster, 0, "run --timeout 2 db key -- true").fails(7, "is taken");
+    let pid = ask(&cluster, 0, "holders db key --json").json()["holders"][0]["pid"].as_i64();
+    let pid = Pid::from_raw(pid.unwrap() as i32);
+    kill(pid, Signal::SIGSTOP).unwrap();
+    let rival = ask(&cluster, 0, "run --timeout 50 db key -- true");
+    kill(pid, Signal::SIGCONT).unwrap();
+    rival.ok();
+    holder.assert_stopped(8, "not renewed");
 }

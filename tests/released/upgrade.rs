@@ -267,3 +267,25 @@ fn the_pieces_of_a_new_nodes_dead_client_go_though_an_old_node_owns_their_record
     eventually(DEADLINE, || dmaster() == Some(1));
     eventually(DEADLINE, || owner.fetch(b"file").unwrap().pieces().next().is_none());
 }
+
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn beside_the_release_a_plain_run_works_and_a_fair_one_says_why_it_cannot() {
+    let (new, mut cluster) = (install_new(), TestCluster::create(1, program!("ctdbd"), |_| ()));
+    let dir = cluster.dir().join("old");
+    let up =
+        |bin: &Path| _ = run(Command::new(bin.join("ctdb")).args(["cluster", "up"]).arg(&dir)).ok();
+    up(&OLD);
+    *cluster = LocalCluster::open(&dir).unwrap();
+    cluster.stop(1).unwrap();
+    up(new.path());
+
+    for node in [0, 1] {
+        let tool = |command: &str| run_json(program!("ctdb"), cluster.socket(node), command);
+        tool("run db key -- printenv CTDB_TOKEN").ok().trim().parse::<u64>().unwrap();
+        tool("run --fair db key -- true").fails(2, "release 0.1.0");
+        tool("run --ttl 5 db key -- true").fails(2, "release 0.1.0");
+        let old = format!("run db key -- {} run -n db key -- true", OLD.join("ctdb").display());
+        tool(&old).fails(7, "is taken");
+    }
+}

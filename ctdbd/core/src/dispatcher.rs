@@ -83,6 +83,7 @@ impl Dispatcher {
         if !cx.serves() {
             return self.origin.pause();
         }
+        self.origin.release_lapsed(cx.now);
         for _ in 0..cx.settings.slice {
             let Some(key) = self.origin.pop_due(cx.now) else { break };
             self.submit(cx, key, Job::Advance);

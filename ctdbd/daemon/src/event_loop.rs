@@ -429,7 +429,10 @@ impl<'a> EventLoop<'a> {
                 Effect::Probed { client, reqid, exists } => {
                     samba.for_each(|samba| samba.handle_probed(client, reqid, exists));
                 }
-                Effect::Leaving => samba.for_each(samba::FrontEnd::close),
+                Effect::Leaving => {
+                    samba.for_each(samba::FrontEnd::close);
+                    self.native.close_lock_users();
+                }
                 Effect::ReadMap => read_map(Step::Nothing),
                 Effect::Publish { base, next } => read_map(Step::Publish { base, next }),
                 Effect::Challenge(next) => read_map(Step::Challenge(next)),

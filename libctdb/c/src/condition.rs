@@ -17,6 +17,8 @@ pub const CTDB_UNIQUE: u32 = 0xfff0_0001;
 pub const CTDB_SHARE_MODE: u32 = 0xfff0_0002;
 /// Admits a byte-range lock by Windows' rules. See ctdb_byte_range_encode().
 pub const CTDB_BYTE_RANGE: u32 = 0xfff0_0003;
+/// Admits a byte-range lock by the rules of POSIX. ctdb_ranges_lock() appends such pieces.
+pub const CTDB_POSIX_RANGE: u32 = 0xfff0_0006;
 
 // cbindgen can copy only literals to the header, so this checks them against the Rust constants.
 const _: () = assert!(
@@ -24,6 +26,7 @@ const _: () = assert!(
         && CTDB_UNIQUE == Condition::UNIQUE.id()
         && CTDB_SHARE_MODE == Condition::SHARE_MODE.id()
         && CTDB_BYTE_RANGE == Condition::BYTE_RANGE.id()
+        && CTDB_POSIX_RANGE == Condition::POSIX_RANGE.id()
 );
 
 /// What a condition function returns.

@@ -1,16 +1,17 @@
 //! The operations on records, for programs that must not block.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-use libctdb::{Condition, Error, Event, Operation, Outcome, Queue, Result};
+use libctdb::{Condition, Error, Event, Lock, Operation, Outcome, Queue, Result};
 
 use crate::context::ctdb_context;
 use crate::data::{ctdb_data, ms, non_null, return_handle};
 use crate::database::ctdb_db;
 use crate::error::{ctdb_status, fail, free, status};
+use crate::lock::{ctdb_lock, ctdb_lock_options, lock_options};
 use crate::record::{ctdb_record, with_own_value};
 
 /// A queue runs up to 4,096 operations at once, without blocking. They take effect in any order.
@@ -19,7 +20,11 @@ use crate::record::{ctdb_record, with_own_value};
 /// Each ctdb_submit_*() call starts what the blocking call of that name does. If it succeeds, one
 /// event with its `tag` will follow. Submissions gather until ctdb_queue_next() or
 /// ctdb_queue_flush(), and then share packets.
-pub struct ctdb_queue(RefCell<Queue>);
+pub struct ctdb_queue {
+    queue: RefCell<Queue>,
+    /// The lock that the last event has granted, until it is taken.
+    granted: Cell<Option<Lock>>,
+}
 
 /// What an event is about. A program should skip kinds that it does not know.
 #[repr(C)]
@@ -52,7 +57,10 @@ pub extern "C" fn ctdb_queue_new(
     out: Option<&mut MaybeUninit<Option<Box<ctdb_queue>>>>,
 ) -> ctdb_status {
     status(|| {
-        return_handle(out, || Ok(Box::new(ctdb_queue(non_null(ctdb, "ctdb")?.0.queue()?.into()))))
+        return_handle(out, || {
+            let queue = non_null(ctdb, "ctdb")?.0.queue()?.into();
+            Ok(Box::new(ctdb_queue { queue, granted: Cell::new(None) }))
+        })
     })
 }
 
@@ -80,9 +88,11 @@ pub extern "C" fn ctdb_queue_next(
     timeout_ms: u32,
     out: Option<&mut MaybeUninit<ctdb_event>>,
 ) -> bool {
-    let Some(out) = out else { return false };
+    let (Some(out), Some(ctdb_queue { granted, .. })) = (out, queue) else { return false };
     let next = |queue: &mut Queue| {
-        std::iter::from_fn(|| queue.wait(ms(timeout_ms))).find_map(ctdb_event::new)
+        granted.set(None);
+        let mut events = std::iter::from_fn(|| queue.wait(ms(timeout_ms)));
+        events.find_map(|event| ctdb_event::new(event, granted))
     };
     with_queue(queue, next).flatten().map(|event| out.write(event)).is_some()
 }
@@ -217,9 +227,58 @@ pub extern "C" fn ctdb_submit_remove_and_trigger(
     status(|| submit(queue, tag, db, key, Operation::Remove(condition, data.get("data")?)))
 }
 
+/// Starts a ctdb_lock_acquire(). When its event reports success, call ctdb_queue_take_lock().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_lock_acquire(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    db: Option<&ctdb_db>,
+    key: ctdb_data<'_>,
+    options: Option<&ctdb_lock_options<'_>>,
+) -> ctdb_status {
+    status(|| submit(queue, tag, db, key, Operation::Lock(&lock_options(options)?)))
+}
+
+/// Returns the lock that the last event has granted, for the caller to free, or else NULL. A lock
+/// that is not taken is released by the next ctdb_queue_next().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_queue_take_lock(queue: Option<&ctdb_queue>) -> Option<Box<ctdb_lock>> {
+    queue?.granted.take().map(|lock| Box::new(ctdb_lock(lock)))
+}
+
+/// Starts a ctdb_lock_renew().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_lock_renew(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    lock: Option<&ctdb_lock>,
+) -> ctdb_status {
+    status(|| borrow(queue)?.renew_lock(tag, &non_null(lock, "lock")?.0))
+}
+
+/// Starts a ctdb_lock_release().
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_lock_release(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    lock: Option<&ctdb_lock>,
+) -> ctdb_status {
+    status(|| borrow(queue)?.release_lock(tag, &non_null(lock, "lock")?.0))
+}
+
+/// Starts a ctdb_lock_wait_for_loss() with no timeout. Its event comes before a rival can be granted.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_submit_lock_wait_for_loss(
+    queue: Option<&ctdb_queue>,
+    tag: u64,
+    lock: Option<&ctdb_lock>,
+) -> ctdb_status {
+    status(|| borrow(queue)?.watch_lock(tag, &non_null(lock, "lock")?.0))
+}
+
 impl ctdb_event {
     /// Converts an event. A kind that the C API does not have gives `None`.
-    fn new(event: Event) -> Option<Self> {
+    fn new(event: Event, granted: &Cell<Option<Lock>>) -> Option<Self> {
         use ctdb_event_kind::*;
         let (kind, tag, result) = match event {
             Event::Completed(tag, result) => (CTDB_EVENT_COMPLETED, tag, result),
@@ -229,6 +288,10 @@ impl ctdb_event {
         let (status, record) = match result {
             Ok(Outcome::Record(record)) => (ctdb_status::CTDB_OK, Some(ctdb_record::Read(record))),
             Ok(Outcome::Locked(lock)) => (ctdb_status::CTDB_OK, Some(ctdb_record::Locked(lock))),
+            Ok(Outcome::Held(lock)) => {
+                granted.set(Some(lock));
+                (ctdb_status::CTDB_OK, None)
+            }
             Ok(_) => (ctdb_status::CTDB_OK, None),
             Err(error) => (fail(error), None),
         };
@@ -256,5 +319,5 @@ fn with_queue<R>(queue: Option<&ctdb_queue>, body: impl FnOnce(&mut Queue) -> R)
 /// Fails if the queue is in use, which means that the recovery callback is calling back into it.
 fn borrow(queue: Option<&ctdb_queue>) -> Result<RefMut<'_, Queue>> {
     let why = "the queue has called the recovery callback, which must use blocking calls instead";
-    non_null(queue, "queue")?.0.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
+    non_null(queue, "queue")?.queue.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
 }

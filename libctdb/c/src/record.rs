@@ -50,7 +50,7 @@ impl ctdb_record {
         }
     }
 
-    fn get(&self) -> &Record {
+    pub fn get(&self) -> &Record {
         match self {
             Self::Read(record) => record,
             Self::Locked(locked) => locked,

@@ -8,12 +8,14 @@ use ctdb_protocol::FastMap;
 use ctdb_protocol::message::{Body, Op};
 
 use super::event::{Event, Outcome};
+use super::lock_watches::LockWatches;
 use super::unread::Unread;
 use crate::args::CallArgs;
 use crate::client_state::ReconnectError::{Final, Transient};
 use crate::client_state::{ClientState, RECONNECT_INTERVAL};
 use crate::error::{Error, NoAnswer, Result};
 use crate::locked::{LockedRecord, OnDrop};
+use crate::locks::{Grant, Lock};
 use crate::patience::{Patience, Progress};
 use crate::record::Record;
 use crate::session::Session;
@@ -36,6 +38,7 @@ pub struct Engine {
     pub in_flight: FastMap<u32, Job>,
     /// The operations that wait for the client to reconnect.
     awaiting_session: Vec<Job>,
+    lock_watches: LockWatches,
     /// A buffer for the mailbox's answers. It is empty between calls, and kept to save allocations.
     answers: Vec<(u32, Body)>,
 }
@@ -62,25 +65,58 @@ impl Engine {
             session: Some(session),
             in_flight: FastMap::default(),
             awaiting_session: Vec::new(),
+            lock_watches: LockWatches::default(),
             answers: Vec::new(),
         })
     }
 
     /// Starts to release a lock that was taken in `session`.
     pub fn release(&mut self, tag: u64, session: &Arc<Session>, args: &CallArgs<'_>) {
+        match self.follow(session) {
+            Ok(()) => self.start(tag, args),
+            Err(error) => self.complete(tag, Err(error)),
+        }
+    }
+
+    /// Starts the `task` that renews or releases a fair lock.
+    pub fn start_for_lock(&mut self, tag: u64, grant: &Grant, task: Result<Task>) {
+        match self.follow(&grant.session).and(task) {
+            Ok(task) => self.start_task(tag, task),
+            Err(error) => self.complete(tag, Err(error)),
+        }
+    }
+
+    pub fn watch_lock(&mut self, tag: u64, grant: Arc<Grant>) {
+        if let Err(error) = self.follow(&grant.session) {
+            return self.complete(tag, Err(error));
+        }
+        self.lock_watches.add(tag, grant);
+        self.poller.wake_by(Instant::now());
+    }
+
+    /// Makes sure that the queue uses `session`, in which a lock was taken.
+    fn follow(&mut self, session: &Arc<Session>) -> Result<()> {
         if !session.connection.is_open() {
             // Receiving first puts `Event::Lost` ahead of the error that the loss causes.
             self.send_and_receive();
-            return self.complete(tag, Err(Error::NotLocked));
+            return Err(Error::NotLocked);
         }
         if self.session.as_ref().is_none_or(|own| !Arc::ptr_eq(own, session)) {
             // A blocking call has reconnected, and this queue has yet to switch sessions.
             self.send_and_receive();
-            if let Err(error) = self.switch_to(session.clone()) {
-                return self.complete(tag, Err(error));
-            }
+            self.switch_to(session.clone())?;
         }
-        self.start(tag, args);
+        Ok(())
+    }
+
+    /// Like [`Self::start`], for an operation of several steps.
+    pub fn start_task(&mut self, tag: u64, mut task: Task) {
+        if let Some(session) = &self.session
+            && let Some(result) = session.bypass_steps(&mut task, 0)
+        {
+            return report_task(&mut self.events, tag, session, task, result);
+        }
+        self.submit(tag, task);
     }
 
     /// Carries an operation out by the bypass, or else submits it to the daemon.
@@ -101,6 +137,7 @@ impl Engine {
             jobs.filter_map(|job| job.task.cancel(Instant::now()))
                 .for_each(|message| session.connection.submit_one_way(&message));
         }
+        self.lock_watches.cancel(&mut self.events, &chosen);
         for job in self.awaiting_session.extract_if(.., |job| chosen(job.tag)) {
             self.events.push_back(Event::Completed(job.tag, Err(Error::Cancelled)));
         }
@@ -112,6 +149,9 @@ impl Engine {
         self.send_and_receive();
         if timer_expired {
             self.time_out_requests(Instant::now());
+            if let Some(delay) = self.lock_watches.check(&mut self.events) {
+                self.poller.wake_by(Instant::now() + delay);
+            }
             self.reconnect(Instant::now());
         }
         if let Some(session) = &self.session {
@@ -137,10 +177,7 @@ impl Engine {
             let Some(Job { tag, mut task, .. }) = self.in_flight.remove(&reqid) else { continue };
             let result = session.handle_answer(&mut task, body);
             match result.or_else(|| session.bypass_steps(&mut task, 0)) {
-                Some(result) => {
-                    let record = std::mem::take(&mut task.record);
-                    report(&mut self.events, tag, &session, &task.args(), result, record);
-                }
+                Some(result) => report_task(&mut self.events, tag, &session, task, result),
                 None => self.submit(tag, task),
             }
         }
@@ -231,6 +268,26 @@ impl Engine {
         }
         Ok(())
     }
+}
+
+fn report_task(
+    events: &mut Unread,
+    tag: u64,
+    session: &Arc<Session>,
+    mut task: Task,
+    result: Result<()>,
+) {
+    let outcome = match &task.lock {
+        None => {
+            let record = std::mem::take(&mut task.record);
+            return report(events, tag, session, &task.args(), result, record);
+        }
+        Some(lock) if lock.acquires() => {
+            result.map(|()| Outcome::Held(Lock::new(session.clone(), &task, false)))
+        }
+        Some(_) => result.map(|()| Outcome::Done),
+    };
+    events.push_back(Event::Completed(tag, outcome));
 }
 
 /// Adds the event of an operation that has run in `session`.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::condition::Condition;
 use crate::error::Result;
 use crate::locked::LockedRecord;
+use crate::locks::{Lock, LockOptions};
 use crate::record::Record;
 
 /// An operation to submit. Each does what the call of that name on a
@@ -27,6 +28,8 @@ pub enum Operation<'a> {
     Append(Condition, &'a [u8]),
     /// Removes the piece that was appended with this condition and data.
     Remove(Condition, &'a [u8]),
+    /// Waits for the fair lock of this key, and ends in [`Outcome::Held`].
+    Lock(&'a LockOptions),
 }
 
 /// The result of an operation that succeeded.
@@ -41,6 +44,8 @@ pub enum Outcome {
     /// [`Queue::store_unlock`](crate::Queue::store_unlock) and
     /// [`Queue::unlock`](crate::Queue::unlock).
     Locked(LockedRecord),
+    /// The fair lock that was granted. Dropping it does not block.
+    Held(Lock),
 }
 
 /// Something that a queue has to report.

@@ -9,6 +9,7 @@ use ltdb::Key;
 use super::engine::{Engine, Job};
 use super::event::{Event, Outcome};
 use crate::args::CallArgs;
+use crate::error::Error;
 use crate::locked::OnDrop;
 use crate::patience::Patience;
 use crate::record::Record;
@@ -42,7 +43,12 @@ fn release_all(engine: &mut Engine, session: &Arc<Session>) -> Vec<u32> {
 
     let (connection, mailbox) = (&session.connection, &engine.mailbox);
     let (mut releases, mut answers) = (Vec::new(), Vec::new());
-    for (reqid, Job { task, .. }) in engine.in_flight.drain() {
+    for (reqid, Job { mut task, .. }) in engine.in_flight.drain() {
+        if task.leave_line(|| Error::Cancelled) {
+            let submitted = session.submit(&mut task, Recipient::Queue(mailbox.clone()));
+            releases.extend(submitted.map(|_| task.ticket));
+            continue;
+        }
         releases.extend(task.is_releasing().then_some(reqid));
         let Some(undo) = task.undo(session.client_id) else { continue };
         releases

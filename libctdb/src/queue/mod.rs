@@ -3,6 +3,7 @@
 mod engine;
 mod event;
 mod free;
+mod lock_watches;
 mod unread;
 
 use std::fmt;
@@ -21,6 +22,8 @@ use crate::duration::bounded;
 use crate::error::{Error, Result};
 use crate::fork::ProcessTag;
 use crate::locked::{LockedRecord, OnDrop};
+use crate::locks::Lock;
+use crate::session::Session;
 use crate::sys::Instant;
 
 /// After this many events the socket is serviced, even if more are ready, so that it never starves.
@@ -110,6 +113,11 @@ impl Queue {
             Operation::Remove(condition, data) => {
                 db.args(key, Op::Remove { condition: condition.0, data, piece: None })
             }
+            Operation::Lock(options) => {
+                self.engine.start_task(tag, db.lock_task(key, options)?);
+                self.pending += 1;
+                return Ok(());
+            }
         };
         args.check_limits()?;
         self.pending += 1;
@@ -131,6 +139,30 @@ impl Queue {
     /// Starts to unlock a record, unchanged.
     pub fn unlock(&mut self, tag: u64, locked: LockedRecord) -> Result<()> {
         self.release(tag, locked, Op::Unlock)
+    }
+
+    /// Starts a [`Lock::renew`].
+    pub fn renew_lock(&mut self, tag: u64, lock: &Lock) -> Result<()> {
+        self.admit_for(lock, MAX_PENDING_FOR_REMOVES)?;
+        self.engine.start_for_lock(tag, &lock.grant, lock.grant.renewal());
+        Ok(())
+    }
+
+    /// Starts a [`Lock::release`].
+    pub fn release_lock(&mut self, tag: u64, lock: &Lock) -> Result<()> {
+        self.admit_for(lock, usize::MAX)?;
+        self.engine.start_for_lock(tag, &lock.grant, lock.grant.release());
+        Ok(())
+    }
+
+    /// Starts to watch a lock. The operation ends, with an error of [`Lock::check`], before a rival
+    /// can be granted the lock. Unlike a check, it sits out a recovery that the lease outlasts.
+    ///
+    /// The holder's own release ends it too, but up to 0.2 s later.
+    pub fn watch_lock(&mut self, tag: u64, lock: &Lock) -> Result<()> {
+        self.admit_for(lock, MAX_IN_FLIGHT)?;
+        self.engine.watch_lock(tag, lock.grant.clone());
+        Ok(())
     }
 
     /// Withdraws the operations with this tag. Each still gets its event: [`Error::Cancelled`], or
@@ -198,13 +230,28 @@ impl Queue {
         locked.set_on_drop(OnDrop::UnlockWithoutWaiting);
         self.check_process()?;
         locked.args(op).check_limits()?;
-        if !std::ptr::addr_eq(locked.session().client.as_ptr(), Arc::as_ptr(&self.engine.client)) {
-            return Err(Error::Invalid("the record and the queue are of two clients".into()));
-        }
+        self.check_client(locked.session(), "record")?;
         locked.set_on_drop(OnDrop::Nothing);
         self.pending += 1;
         self.engine.release(tag, locked.session(), &locked.args(op));
         Ok(())
+    }
+
+    /// Counts an operation on `lock` as pending, unless `limit` are already.
+    fn admit_for(&mut self, lock: &Lock, limit: usize) -> Result<()> {
+        self.check_process()?;
+        self.check_client(&lock.grant.session, "lock")?;
+        if self.pending >= limit {
+            return Err(Error::overloaded());
+        }
+        self.pending += 1;
+        Ok(())
+    }
+
+    fn check_client(&self, session: &Session, what: &str) -> Result<()> {
+        let is_ours = std::ptr::addr_eq(session.client.as_ptr(), Arc::as_ptr(&self.engine.client));
+        let why = || format!("the {what} and the queue are of two clients");
+        is_ours.then_some(()).ok_or_else(|| Error::Invalid(why()))
     }
 
     fn check_process(&self) -> Result<()> {

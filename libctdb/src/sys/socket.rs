@@ -41,6 +41,12 @@ impl Socket {
         let _ = socket::shutdown(self.as_fd().as_raw_fd(), Shutdown::Both);
     }
 
+    /// Sleeps until either side has ended the connection, a signal arrives or `timeout` is over.
+    pub fn wait_for_end(&self, timeout: Duration) {
+        let _ =
+            ppoll(&mut [PollFd::new(self.as_fd(), PollFlags::empty())], Some(timeout.into()), None);
+    }
+
     /// Sleeps until the socket is readable, or writable if the caller is `writing`. The `wakeup`,
     /// a signal and the `timeout` end the sleep too, so the caller must check which it was.
     pub fn wait(&self, writing: bool, wakeup: Option<&Wakeup>, timeout: Duration) {

@@ -41,6 +41,12 @@ pub enum Recipient {
     Nobody,
 }
 
+impl Recipient {
+    pub fn mailbox(&self) -> Option<Arc<Mailbox>> {
+        if let Self::Queue(mailbox) = self { Some(mailbox.clone()) } else { None }
+    }
+}
+
 pub struct Connection {
     socket: Socket,
     /// Wakes the leader.

@@ -1,4 +1,6 @@
-//! Byte-range locks: their bytes in a piece, and Windows' rules for when two of them conflict.
+//! Byte-range locks: their bytes in a piece, and the rules of Windows and POSIX for conflicts.
+
+use std::ops::Range;
 
 use byteorder::{BigEndian, ByteOrder};
 
@@ -39,6 +41,25 @@ impl ByteRange {
         let bytes: &[u8; Self::LEN] = data.first_chunk()?;
         let [handle, offset, length] = [0, 8, 16].map(|at| BigEndian::read_u64(&bytes[at..]));
         Some(Self { handle, offset, length, exclusive: bytes[Self::ID_LEN] != 0 })
+    }
+
+    /// The bytes that the lock covers by the rules of POSIX, where a length of 0 means all from the
+    /// offset on. Returns `None` if they go beyond the largest `off_t`.
+    #[inline]
+    pub fn posix_span(&self) -> Option<Range<u64>> {
+        const END: u64 = 1 << 63;
+        let end = if self.length == 0 { END } else { self.offset.checked_add(self.length)? };
+        (self.offset < end && end <= END).then_some(self.offset..end)
+    }
+
+    /// Whether this lock, which is held, keeps `new` from being granted by the rules of POSIX. A
+    /// handle's own locks never do, so it can upgrade them.
+    #[inline]
+    pub fn blocks_posix(&self, new: &Self, same_client: bool) -> bool {
+        let spans = self.posix_span().zip(new.posix_span());
+        spans.is_some_and(|(held, new)| held.start < new.end && new.start < held.end)
+            && (self.exclusive || new.exclusive)
+            && !(same_client && self.handle == new.handle)
     }
 
     #[inline]

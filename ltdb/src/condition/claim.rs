@@ -5,6 +5,7 @@ use std::ops::Range;
 use ctdb_protocol::{ConditionId, DbId, KeyHash, Piece};
 
 use super::byte_range::ByteRange;
+use super::fair_lock::FairLock;
 use super::share_mode::ShareMode;
 
 /// What a piece keeps from others of its condition. One piece can block another only if their
@@ -25,6 +26,10 @@ impl Claim {
                 let lock = ByteRange::from_bytes(piece.data)?;
                 (lock.exclusive.into(), lock.offset, lock.length)
             }
+            ConditionId::POSIX_RANGE => {
+                let lock = ByteRange::from_bytes(piece.data)?;
+                return Some(Self { class: lock.exclusive.into(), span: lock.posix_span()? });
+            }
             id => id.limit().map(|_| (0, 0, 1))?,
         };
         Some(Self { class, span: start..start.saturating_add(length) })
@@ -34,7 +39,7 @@ impl Claim {
     pub fn clashes(&self, id: ConditionId, held: u8, count: usize) -> bool {
         match id {
             ConditionId::SHARE_MODE => ShareMode::classes_clash(held, self.class),
-            ConditionId::BYTE_RANGE => held | self.class != 0,
+            ConditionId::BYTE_RANGE | ConditionId::POSIX_RANGE => held | self.class != 0,
             _ => id.limit().is_none_or(|limit| count >= limit.into()),
         }
     }
@@ -46,6 +51,7 @@ pub fn identity(id: ConditionId, data: &[u8]) -> Option<&[u8]> {
     match id {
         ConditionId::SHARE_MODE => data.get(..ShareMode::ID_LEN),
         ConditionId::BYTE_RANGE => data.get(..ByteRange::ID_LEN),
+        ConditionId::LOCK => data.get(..FairLock::ID_LEN),
         _ => Some(data),
     }
 }

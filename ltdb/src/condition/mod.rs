@@ -5,10 +5,12 @@
 
 mod byte_range;
 pub(crate) mod claim;
+mod fair_lock;
 mod share_mode;
 
 pub use byte_range::ByteRange;
 use ctdb_protocol::{ConditionId, DbId, Image, Piece};
+pub use fair_lock::FairLock;
 pub use share_mode::ShareMode;
 
 use crate::index::PieceIndex;
@@ -96,6 +98,8 @@ pub(crate) fn judge<'r>(
                 },
             )
         }
+        ConditionId::POSIX_RANGE => return judge_posix_range(record, index, new),
+        ConditionId::LOCK => return judge_fair_lock(record, index, data),
         _ if id < ConditionId::FIRST_BUILT_IN => {
             index.into_iter().for_each(|index| index.count_pass(record.pieces));
             return Ok(registered.judge(db, id, record.image(), data));
@@ -109,6 +113,44 @@ pub(crate) fn judge<'r>(
         },
     };
     obstacle.map_or(Ok(Judgement::Admit), Err)
+}
+
+fn judge_posix_range<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    new: &Piece,
+) -> Result<Judgement, Piece<'r>> {
+    let Some(lock) = ByteRange::from_bytes(new.data) else {
+        return Ok(Judgement::Invalid("a byte-range lock takes 25 bytes"));
+    };
+    if lock.posix_span().is_none() {
+        return Ok(Judgement::Invalid("the range ends beyond the last possible byte"));
+    }
+    let blocks = |held: &Piece| {
+        ByteRange::from_bytes(held.data)
+            .is_some_and(|old| old.blocks_posix(&lock, held.owner == new.owner))
+    };
+    find_obstacle(record, index, new, 0, blocks).map_or(Ok(Judgement::Admit), Err)
+}
+
+fn judge_fair_lock<'r>(
+    record: &Record<'r>,
+    index: Option<&mut PieceIndex>,
+    data: &[u8],
+) -> Result<Judgement, Piece<'r>> {
+    let Some(place) = FairLock::from_bytes(data) else {
+        return Ok(Judgement::Invalid("a fair lock takes 13 bytes"));
+    };
+    if place.ttl_ms > 0 && !place.is_timed {
+        return Ok(Judgement::Invalid("this node runs release 0.1.0; upgrade all nodes"));
+    }
+    if !place.at_once {
+        return Ok(Judgement::Admit);
+    }
+    index.into_iter().for_each(|index| index.count_pass(record.pieces));
+    let mut line = record.pieces().filter(|held| held.condition == ConditionId::LOCK);
+    line.find(|held| FairLock::from_bytes(held.data).is_some_and(|old| old.blocks(&place)))
+        .map_or(Ok(Judgement::Admit), Err)
 }
 
 /// One of the pieces that `blocks` the piece `new`, if there are more than `allowed` of them.

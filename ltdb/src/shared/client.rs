@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Acquire;
 
 use arc_swap::ArcSwapOption;
-use ctdb_protocol::ClientId;
 use ctdb_protocol::limits::MAX_KEY;
 use ctdb_protocol::message::Op;
+use ctdb_protocol::{ClientId, Time};
 
 use super::cell::Rewrite;
 use super::entry;
@@ -62,6 +62,14 @@ impl Bypass {
     #[inline]
     pub fn view(&self) -> View {
         self.node.view.read()
+    }
+
+    /// The time before which this client loses no piece. It is zero while the node does not serve,
+    /// and once the daemon has dismissed the client.
+    #[inline]
+    pub fn lease(&self) -> Time {
+        let is_seated = self.client_slot().assignment() == self.assignment;
+        if is_seated { self.view().lease } else { Time::ZERO }
     }
 
     /// Runs `call` on the record for `key`, and returns what `inspect` makes of the verdict.

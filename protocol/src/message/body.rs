@@ -143,6 +143,12 @@ impl<B> Op<B> {
         }
     }
 
+    /// Whether the operation is a [claim](ConditionId::CLAIM), which is an append only in form.
+    #[inline]
+    pub fn is_claim(&self) -> bool {
+        matches!(self, Self::Append { condition: ConditionId::CLAIM, checked_at: None, .. })
+    }
+
     /// Whether the operation needs the record's lock, and releases it.
     #[inline]
     pub fn unlocks(&self) -> bool {

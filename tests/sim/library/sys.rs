@@ -33,6 +33,8 @@ pub struct Process {
     pub client: ClientId,
     /// The time since the start of the run.
     pub now: Duration,
+    /// The node's own clock.
+    pub clock: Time,
     /// The node's store, which the simulator lends for the length of a call.
     pub store: MemoryStore,
     /// The view and the node's time, as the bypass reads them. Without them it misses.
@@ -64,6 +66,7 @@ impl Process {
         Self {
             client,
             now: Duration::ZERO,
+            clock: Time::ZERO,
             store: MemoryStore::new(1),
             reads: None,
             latched: Vec::new(),
@@ -104,7 +107,7 @@ impl Process {
             Body::Session(Session::Hello { version }) => Session::Welcome(Welcome {
                 version,
                 client: self.client,
-                now: shared_clock(),
+                now: self.clock,
                 layout: LAYOUT,
                 seat: 0,
                 ltdb: "simulated".into(),
@@ -146,9 +149,8 @@ impl Sub for Instant {
     }
 }
 
-/// The handshake only compares this clock with the welcome's, so it need not move.
 pub fn shared_clock() -> Time {
-    Time::ZERO
+    RUNNING.with_borrow(|process| process.clock)
 }
 
 pub fn sleep(span: Duration) {
@@ -208,6 +210,10 @@ impl Socket {
 
     pub fn shut_down(&self) {
         RUNNING.with_borrow_mut(|process| process.is_shut_down = true);
+    }
+
+    pub fn wait_for_end(&self, timeout: Duration) {
+        sleep(timeout);
     }
 
     pub fn wait(&self, _writing: bool, _: Option<&Wakeup>, timeout: Duration) {
@@ -278,6 +284,10 @@ impl Bypass {
         Ok(Self)
     }
 
+    pub fn lease(&self) -> Time {
+        RUNNING.with_borrow(|process| process.reads.unwrap_or_default().0.lease)
+    }
+
     pub fn run<R>(
         &self,
         key: &Key,
@@ -294,7 +304,8 @@ impl Bypass {
             let Step { change, verdict } =
                 bypass(&view, now, key, store.client_get(key), call, conditions)?;
             let succeeds = matches!(verdict, Verdict::Read(_) | Verdict::Done(_));
-            let takes = succeeds && matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
+            let acquires = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
+            let takes = succeeds && acquires && !call.op.is_claim();
             let releases = (succeeds && is_remove) || (call.op.unlocks() && change != Change::None);
             let result = inspect(verdict);
             store.client_apply(key, change);

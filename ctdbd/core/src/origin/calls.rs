@@ -15,6 +15,7 @@ use ltdb::Store;
 use super::accounts::Accounts;
 use super::call::{Call, RemoteLock, Stage};
 use super::call_list::{CallList, Calls};
+use super::lapses::Lapses;
 use crate::api::Effect;
 use crate::batch_release;
 use crate::context::Context;
@@ -39,6 +40,7 @@ pub struct Origin {
     /// lock.
     pub(super) remote_locks: BTreeMap<(ClientId, u32), RemoteLock>,
     accounts: Accounts,
+    lapses: Lapses,
     /// How many calls are *orphans*, whose answer nobody awaits.
     orphans: usize,
     /// How many of the orphans are refreshes.
@@ -88,8 +90,9 @@ impl Origin {
             _ => None,
         };
         let call = Call::new(OwnedKey::new(db, key), client, ticket, op, cx.now);
-        let call = call.waiting(timeout_ms, wait_ms);
-        match self.check(&call).and_then(|()| self.accounts.charge(&call, self.calls.len())) {
+        let mut call = call.waiting(timeout_ms, wait_ms);
+        let checked = self.check(&call).and_then(|()| self.check_fair_lock(cx, &mut call.op));
+        match checked.and_then(|()| self.accounts.charge(&call, self.calls.len())) {
             Ok(()) => match undone {
                 Some(undone) => self.undo(cx, call, undone),
                 None => _ = self.enqueue(call),
@@ -106,6 +109,14 @@ impl Origin {
     /// Releases a lock or a piece of a client that is gone.
     pub fn release(&mut self, key: OwnedKey, client: ClientId, ticket: u32, op: Op, now: Time) {
         self.enqueue_orphan(Call::new(key, client, ticket, op, now));
+    }
+
+    /// Releases a slice of the fair locks whose time to live is over.
+    pub fn release_lapsed(&mut self, now: Time) {
+        for _ in 0..RELEASE_SLICE {
+            let Some((key, client, remove)) = self.lapses.pop_due(now) else { return };
+            self.release(key, client, 0, remove, now);
+        }
     }
 
     /// Fetches a record for its shadow copy, unless the record is still at `rsn`.
@@ -182,6 +193,7 @@ impl Origin {
             self.abandon(cx, reqid);
         }
         self.release_remote_locks(client, cx.now);
+        self.lapses.disconnect(client);
         self.accounts.close(client).held
     }
 
@@ -241,7 +253,10 @@ impl Origin {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        if self.due.is_empty() { self.backoffs.first().map(|it| it.0) } else { Some(Time::ZERO) }
+        if !self.due.is_empty() {
+            return Some(Time::ZERO);
+        }
+        self.backoffs.first().map(|it| it.0).into_iter().chain(self.lapses.next_deadline()).min()
     }
 
     /// Sends nothing more while the node does not serve. Every key is due once it does.
@@ -291,6 +306,18 @@ impl Origin {
         }
     }
 
+    /// Refuses a fair lock while its record could come to a member that knows no claims.
+    fn check_fair_lock<S>(&self, cx: &Context<S>, op: &mut Op) -> Result<(), Failure> {
+        if !matches!(op, Op::Append { condition: ConditionId::LOCK, .. }) {
+            return Ok(());
+        }
+        if let Some(old) = (cx.cluster.old_nodes & cx.cluster.roster.nodes()).first() {
+            let why = format!("node {old} runs release 0.1.0, without such locks; upgrade it");
+            return Err(Failure::new(Status::INVALID, why));
+        }
+        self.lapses.admit(op)
+    }
+
     fn enqueue_orphan(&mut self, mut call: Call) -> u32 {
         call.orphan = true;
         self.orphans += 1;
@@ -307,6 +334,7 @@ impl Origin {
         let reqid = reqid.unwrap_or_else(|| self.fresh_reqid());
 
         self.accounts.bytes += call.bytes;
+        self.lapses.handle_call(&call);
         let queue = self.queues.entry(call.key.clone()).or_default();
         if queue.waiting.is_empty() {
             self.due.push_back(call.key.clone());
@@ -355,6 +383,7 @@ impl Origin {
         let call = self.calls.remove(&reqid).expect("a call finishes once");
         self.callers.remove(&(call.route.client, call.route.ticket, reqid));
         self.accounts.bytes -= call.bytes;
+        self.lapses.handle_answer(&call, &reply, cx.now);
         if queue.waiting.is_empty() && queue.parked.is_empty() {
             self.queues.remove(&call.key);
         }

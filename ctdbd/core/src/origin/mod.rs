@@ -7,6 +7,7 @@ mod accounts;
 mod call;
 mod call_list;
 mod calls;
+mod lapses;
 pub mod resend;
 pub mod routing;
 mod shadow;

@@ -113,7 +113,7 @@ fn send<S: Store>(
     call.route.full = call.is_refresh || !cx.store.has_room(call.bytes);
     let moves = Access::of(&call.op) == Some(Access::Write);
     let grows = moves || matches!(call.op, Op::Store { .. } | Op::Append { .. });
-    if call.route.full && grows && !must_finish {
+    if call.route.full && grows && !must_finish && !call.op.is_claim() {
         return Err(cx.no_room());
     }
     // This saves the DMASTER the round trip of a revocation.

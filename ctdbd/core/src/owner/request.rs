@@ -154,6 +154,7 @@ impl Freed {
 /// record's pieces has cost, if there was one.
 fn bytes_touched(searched: usize, change: &Change, verdict: &Verdict, op: Op<&[u8]>) -> usize {
     match (op, verdict, change) {
+        _ if op.is_claim() => searched,
         (_, Verdict::Read(image), _) => image.packed_len(),
         (_, _, Change::Edit(_, Edit::Replace { value, .. })) => value.map_or(0, <[u8]>::len),
         (Op::Append { data, .. } | Op::Remove { data, .. }, ..) => searched + data.len(),
@@ -270,6 +271,9 @@ impl OwnerRequest {
 
         let outcome = match verdict {
             Verdict::Read(image) if changed => Ok(Reply::Locked(image.copied())),
+            Verdict::Read(image) if op.is_claim() => {
+                Ok(Reply::Fetched { image: image.copied(), lent: false })
+            }
             Verdict::Read(image) => {
                 let reader = cx.cluster.node_of(self.src).filter(|_| {
                     cx.settings.read_copies && self.src != me && is_stored && !route.full
@@ -339,6 +343,7 @@ impl OwnerRequest {
             Op::Store { value } | Op::StoreUnlock { value: Some(value) } => (value.len(), true),
             // The piece may be there already, and a refusal would leave it there for good.
             Op::Append { .. } if self.body.route.in_doubt => return true,
+            claim if claim.is_claim() => return true,
             Op::Append { data, .. } => (data.len(), false),
             Op::FetchLocked { .. } => (0, true),
             _ => return true,
@@ -351,7 +356,7 @@ impl OwnerRequest {
     fn needs_rsn(&self) -> bool {
         match self.body.op {
             Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete => true,
-            Op::Append { .. } => !self.body.route.in_doubt,
+            Op::Append { .. } => !self.body.route.in_doubt && !self.body.op.is_claim(),
             _ => false,
         }
     }

@@ -51,6 +51,8 @@ pub struct Connection {
     pub greeted: bool,
     /// The client may use the bypass, and so may be inside the LTDB even after it has disconnected.
     pub has_client_slot: bool,
+    /// The client has attached a database of fair locks.
+    pub uses_locks: bool,
     inbox: Inbox,
     deferred: Deferred,
     pub outbox: Outbox,
@@ -80,6 +82,7 @@ impl Connection {
             process,
             greeted: false,
             has_client_slot: false,
+            uses_locks: false,
             inbox: Inbox::default(),
             deferred: Deferred::default(),
             outbox: Outbox::default(),

@@ -225,6 +225,15 @@ impl Server {
         self.to_evict.extend(self.indexes.keys().map(|&it| (it, Eviction::Expelled(why.clone()))));
     }
 
+    /// Disconnects the clients that may hold fair locks. The other nodes wait for no lease of a
+    /// node that leaves, so this is how a holder hears of its loss before a rival is granted.
+    pub fn close_lock_users(&mut self) {
+        let users = self.connections.iter().filter(|(_, connection)| connection.uses_locks);
+        for index in Vec::from_iter(users.map(|(index, _)| index)) {
+            self.close(index);
+        }
+    }
+
     /// Reads from the next connection in turn. That may yield nothing, even if [`Self::has_input`].
     pub fn poll(&mut self) -> Option<Input> {
         if let Some(departure) = self.departures.pop_front() {

@@ -5,7 +5,7 @@ use ctdb_core::{Access, AttachError, DbKind};
 use ctdb_protocol::message::{Body, Failure, Message, Op, Session, Status, Welcome};
 use ctdb_protocol::persistent::{PersistentReply, Wire};
 use ctdb_protocol::wire::VERSION;
-use ctdb_protocol::{ClientId, Rsn, Time};
+use ctdb_protocol::{ClientId, DbId, Rsn, Time};
 use ltdb::shared::LAYOUT;
 
 use super::connection::Connection;
@@ -48,7 +48,10 @@ pub fn handle_message(
         Body::Session(Session::Admin(json)) => {
             return Some(Request::Admin(AdminRequest { reply_to, user, json }));
         }
-        Body::Session(Session::Attach(name)) => attach(core, now, client, name),
+        Body::Session(Session::Attach(name)) => {
+            connection.uses_locks |= name.ends_with(DbId::LOCKS_SUFFIX);
+            attach(core, now, client, name)
+        }
         Body::Session(Session::Hello { .. }) => Err(invalid("HELLO may come only once")),
         Body::Unknown(code) => {
             Err(invalid(format!("this daemon does not know operation {code}; upgrade it")))

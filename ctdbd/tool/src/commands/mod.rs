@@ -11,6 +11,7 @@ mod db;
 mod dump;
 mod exit;
 mod health;
+mod holders;
 mod init;
 mod inspector;
 mod mirror;
@@ -83,6 +84,7 @@ enum Command {
     /// Show where a record is, and who holds or awaits it
     Locate(record::RecordName),
     Run(run::Args),
+    Holders(holders::Args),
     /// Force a recovery, and return when it is over
     Recover,
     /// Apply the edits to the VNN map, and return when they are in force
@@ -125,6 +127,7 @@ impl Command {
             Self::Delete(name) => name.delete(context),
             Self::Locate(name) => name.locate(context),
             Self::Run(args) => run::run(&args, context),
+            Self::Holders(args) => args.run(context),
             Self::Recover => recover::recover(context),
             Self::Reload => recover::reload(context),
             Self::Init(args) => args.run(context),

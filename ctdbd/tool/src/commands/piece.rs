@@ -3,6 +3,7 @@
 use ctdb_protocol::ConditionId;
 use ctdb_protocol::inquiry::{ClientInfo, Piece};
 use libctdb::{ByteRange, ShareMode};
+use ltdb::condition::FairLock;
 
 use crate::words::quote;
 
@@ -20,6 +21,10 @@ pub(crate) fn describe(piece: &Piece) -> String {
     let decoded = match id {
         ConditionId::SHARE_MODE => ShareMode::from_bytes(data).map(open_handle),
         ConditionId::BYTE_RANGE => ByteRange::from_bytes(data).map(lock),
+        ConditionId::POSIX_RANGE => {
+            ByteRange::from_bytes(data).map(|it| format!("POSIX {}", lock(it)))
+        }
+        ConditionId::LOCK | ConditionId::CLAIM => FairLock::from_bytes(data).map(place_in_line),
         _ => None,
     };
     decoded.unwrap_or_else(|| {
@@ -35,6 +40,12 @@ pub(crate) fn describe(piece: &Piece) -> String {
 
 fn open_handle(ShareMode { handle, access, share }: ShareMode) -> String {
     format!("open handle {handle}, access {access:#x}, share {share:#x}")
+}
+
+fn place_in_line(FairLock { handle, shared, ttl_ms, .. }: FairLock) -> String {
+    let kind = if shared { "shared" } else { "exclusive" };
+    let ttl = if ttl_ms == 0 { String::new() } else { format!(", time to live {ttl_ms} ms") };
+    format!("{kind} place in line, by handle {handle}{ttl}")
 }
 
 fn lock(ByteRange { handle, offset, length, exclusive }: ByteRange) -> String {

@@ -11,7 +11,8 @@ use crate::words::seconds;
 ///
 /// The exit status is the command's, or 128 and the number of the signal that ended it. It is 7 if
 /// the lock is taken, and 8 if it is lost. The command and all that it has started are then
-/// stopped, as they are if a signal ends the command or this program.
+/// stopped, as they are if a signal ends the command or this program. The command finds the lock's
+/// fencing token in CTDB_TOKEN.
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
@@ -19,6 +20,15 @@ pub(crate) struct Args {
     /// Share the lock with others that ask for it shared
     #[arg(short, long)]
     pub(crate) shared: bool,
+    /// Wait in strict order, so that shared locks cannot starve an exclusive one
+    #[arg(long)]
+    fair: bool,
+    /// Let the lock lapse if this program is stopped for this long; implies --fair
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub(crate) ttl: Option<Duration>,
+    /// What `ctdb holders` shows for this holder, such as its address; implies --fair
+    #[arg(long)]
+    pub(crate) value: Option<OsString>,
     /// Fail at once if the lock is taken
     #[arg(short, long, visible_alias = "nonblock", conflicts_with = "timeout")]
     pub(crate) no_wait: bool,
@@ -40,4 +50,10 @@ pub(crate) struct Args {
     /// The program to run, and its arguments
     #[arg(last = true, required = true)]
     pub(crate) command: Vec<OsString>,
+}
+
+impl Args {
+    pub(crate) fn is_fair(&self) -> bool {
+        self.fair || self.ttl.is_some() || self.value.is_some()
+    }
 }

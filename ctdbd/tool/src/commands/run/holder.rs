@@ -12,22 +12,22 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::args::Args;
-use super::lease::LeaseMonitor;
 use super::lock::HeldLock;
 use super::process_tree::{ProcessTree, Termination};
-use super::wait;
+use super::{lease, wait};
 use crate::commands::context::Context;
 use crate::commands::exit::Exit;
 use crate::commands::exit::Failure::LockLost;
 
 /// The environment variable that makes `ctdb run` act as the holder. It has the launcher's pid.
 pub(crate) const LAUNCHER_PID_VAR: &str = "CTDB_RUN_FRONT";
-const LEASE_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const TOKEN_VAR: &str = "CTDB_TOKEN";
+const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Takes the lock, runs the command, and returns the exit status for `ctdb run`.
 pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
     // No signal is blocked yet, so a signal or the launcher's death ends the wait for the lock.
-    let (mut lock, mut lease) = match wait::for_lock(args, context) {
+    let mut lock = match wait::for_lock(args, context) {
         Err(error) if Exit::of(&error) == Exit::LockTaken => {
             context.print_error(&error.to_string(), args.conflict_exit_code);
             return Ok(args.conflict_exit_code);
@@ -41,29 +41,29 @@ pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
     prctl::set_pdeathsig(Signal::SIGCHLD)?;
     ensure!(parent_id() == launcher, "{LAUNCHER_PID_VAR} is for `ctdb run` itself; unset it");
 
-    lease.watch();
-    if let Some(why) = lease.reason_to_stop() {
+    if let Some(why) = lease::reason_to_stop(args, lock.client()) {
         bail!(libctdb::Error::Unavailable(format!("the command was not run, since {why}")));
     }
     let mut command = Command::new(&args.command[0]);
-    if let Err(error) = tree.start(command.args(&args.command[1..]).env_remove(LAUNCHER_PID_VAR)) {
-        lock.release(true).ok();
+    command.env_remove(LAUNCHER_PID_VAR).env(TOKEN_VAR, lock.token.to_string());
+    if let Err(error) = tree.start(command.args(&args.command[1..])) {
+        lock.release().ok();
         let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
         context.print_error(&format!("cannot run {:?}: {error}", args.command[0]), code);
         return Ok(code);
     }
 
     let grace = if args.strict { Duration::ZERO } else { args.kill_after };
-    match supervise(&mut tree, &mut lock, &lease, launcher) {
+    match supervise(args, &mut tree, &mut lock, launcher) {
         Ok(termination) => {
             // A shell that a signal ends leaves its current step running, which needs the lock too.
             if tree.was_told_to_stop() || matches!(termination, Termination::Killed(_)) {
-                tree.terminate(grace)?;
+                tree.terminate(grace, || _ = lock.check(args))?;
             }
-            lock.release(lease.is_valid()).map(|()| termination.code())
+            lock.release().map(|()| termination.code())
         }
         Err(error) => {
-            tree.terminate(grace)?;
+            tree.terminate(grace, || _ = lock.check(args))?;
             Err(error.context("the command was stopped"))
         }
     }
@@ -71,20 +71,20 @@ pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
 
 /// Waits for the command to end. An error means that it must be stopped.
 fn supervise(
+    args: &Args,
     tree: &mut ProcessTree,
     lock: &mut HeldLock,
-    lease: &LeaseMonitor,
     launcher: u32,
 ) -> Result<Termination> {
     loop {
         if let Some(termination) = tree.poll()? {
             return Ok(termination);
         }
-        lock.check()?;
-        if let Some(why) = lease.reason_to_stop() {
+        lock.check(args)?;
+        if let Some(why) = lease::reason_to_stop(args, lock.client()) {
             bail!(LockLost(why));
         }
         ensure!(parent_id() == launcher, "`ctdb run` was killed");
-        tree.wait(&[lock.as_fd()], LEASE_CHECK_INTERVAL)?;
+        tree.wait(&[lock.as_fd()], CHECK_INTERVAL.min(args.ttl.unwrap_or(Duration::MAX) / 8))?;
     }
 }

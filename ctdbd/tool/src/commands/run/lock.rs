@@ -1,32 +1,51 @@
-//! Takes and releases the lock of `ctdb run`, and notices when its piece is removed.
+//! Takes, renews and releases the lock of `ctdb run`, and notices when it is lost.
+//!
+//! The lock is the library's. Without `--fair`, a byte-range piece on the record itself is taken
+//! first. That is the whole lock of release 0.1.0, so it keeps out that release's `ctdb run`, lets
+//! shared locks pass a waiting exclusive one, and goes when the record is replaced.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use ctdb_platform::output;
 use libctdb::{
-    ByteRange, Client, Condition, Database, Error, Event, Operation, Outcome, Queue, Record,
+    ByteRange, Client, Condition, Database, Error, Event, Lock, LockOptions, Operation, Outcome,
+    Queue, Record,
 };
 
 use super::args::Args;
+use super::lease;
 use crate::commands::exit::Failure::{LockLost, LockTaken};
 use crate::words::quote;
 
-/// Every request needs a timeout, so an endless wait is a series of requests with this one.
-const LONG_WAIT_TIMEOUT: Duration = Duration::from_secs(86_400);
+/// The longest wait that the protocol has. An endless wait is a series of these.
+const LONGEST_WAIT: Duration = Duration::from_millis(u32::MAX as u64);
 /// The least wait for the record's own lock, so that `--no-wait` does not fail on a mere store.
 const MIN_RECORD_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
+/// How many renewals fit into a time to live.
+const RENEWALS: u32 = 4;
+
+/// The tags of the queue's operations.
+const WATCH: u64 = 0;
+const RENEWAL: u64 = 1;
 
 const DAEMON_GONE: &str = "the daemon has stopped, or its node was excluded";
 const RECORD_REPLACED: &str = "its record was deleted or replaced";
+const LAPSED: &str = "it was not renewed in its time to live, or its line was deleted";
 
-/// A byte-range lock on all of a record, and a watch on that record.
 pub(crate) struct HeldLock {
     db: Database,
     key: Vec<u8>,
-    piece: [u8; 25],
+    /// This is missing only beside a daemon of release 0.1.0, when the piece is the whole lock.
+    lock: Option<Lock>,
+    piece: Option<[u8; 25]>,
+    pub(crate) token: u64,
+    /// When to renew the lock, unless it has no time to live or a renewal is under way.
+    renew_at: Option<Instant>,
     owner: u64,
+    losses: u64,
     queue: Queue,
 }
 
@@ -35,60 +54,90 @@ impl HeldLock {
     pub(crate) fn acquire(args: &Args, client: &Client, deadline: Option<Instant>) -> Result<Self> {
         let (key, db) = (args.name.key()?, client.attach(&args.name.db)?);
         let range = ByteRange { handle: 0, offset: 0, length: u64::MAX, exclusive: !args.shared };
-        let limit = deadline.map(|it| it.saturating_duration_since(Instant::now()));
-        let wait = limit.unwrap_or(LONG_WAIT_TIMEOUT);
-        let waiting = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
-        while let Err(error) = waiting.append(&key, Condition::BYTE_RANGE, &range.to_bytes()) {
-            match error {
-                Error::Conflict(_) | Error::Timeout(_) if limit.is_none() => {}
-                Error::Conflict(_) | Error::Timeout(_) => {
-                    bail!(LockTaken { key: quote(&key), cause: error });
-                }
-                _ => return Err(error.into()),
-            }
+        let piece = (!args.is_fair()).then(|| range.to_bytes());
+        if let Some(piece) = &piece {
+            wait_for(&key, deadline, |wait| {
+                let db = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
+                db.append(&key, Condition::BYTE_RANGE, piece)
+            })?;
         }
-        let (queue, owner) = (db.client().queue()?, db.client().id()?);
-        let record = db.fetch(&key)?;
-        let mut lock = Self { db, key, piece: range.to_bytes(), owner, queue };
-        lock.watch(&record)?;
-        Ok(lock)
+        let value = args.value.as_deref().unwrap_or_default().as_bytes();
+        let options = LockOptions::new().shared(args.shared).value(value);
+        let options = args.ttl.into_iter().fold(options, LockOptions::ttl);
+        let lock = wait_for(&key, deadline, |wait| {
+            match db.lock_with(&key, &options.clone().wait(wait)) {
+                Err(Error::Invalid(why)) if piece.is_some() && why.contains("0.1.0") => Ok(None),
+                taken => taken.map(Some),
+            }
+        })?;
+        let (queue, owner, losses) = (client.queue()?, client.id()?, client.stats().losses);
+        let record = piece.map(|_| db.fetch(&key)).transpose()?;
+        let token = lock.as_ref().map(Lock::token).or(record.as_ref().map(Record::rsn));
+        let (token, renew_at) = (token.unwrap_or_default(), args.ttl.map(|_| Instant::now()));
+        let mut held = Self { db, key, lock, piece, token, renew_at, owner, losses, queue };
+        record.iter().try_for_each(|record| held.watch(record))?;
+        Ok(held)
     }
 
-    /// Fails if the piece has gone. Call it whenever the descriptor is readable.
-    pub(crate) fn check(&mut self) -> Result<()> {
+    pub(crate) fn client(&self) -> &Client {
+        self.db.client()
+    }
+
+    /// Renews the lock if that is due, and fails if it is lost. Call it whenever the descriptor is
+    /// readable, and several times in each time to live.
+    pub(crate) fn check(&mut self, args: &Args) -> Result<()> {
+        if let Some(lock) = &self.lock
+            && self.renew_at.take_if(|at| *at <= Instant::now()).is_some()
+        {
+            self.queue.renew_lock(RENEWAL, lock)?;
+        }
         while let Some(event) = self.queue.poll() {
             match event {
+                Event::Completed(RENEWAL, Err(Error::NotLocked)) => bail!(LockLost(LAPSED.into())),
+                Event::Completed(RENEWAL, _) => {
+                    self.renew_at = args.ttl.map(|ttl| Instant::now() + ttl / RENEWALS);
+                }
                 Event::Completed(_, Ok(Outcome::Record(record))) => self.watch(&record)?,
                 Event::Completed(_, Err(Error::Timeout(_) | Error::Unavailable(_))) => {
-                    self.queue.submit(0, &self.db, &self.key, Operation::Fetch)?;
+                    self.queue.submit(WATCH, &self.db, &self.key, Operation::Fetch)?;
                 }
                 Event::Completed(_, Err(error)) => bail!(LockLost(error.to_string())),
                 Event::Lost => bail!(LockLost(DAEMON_GONE.into())),
                 _ => {}
             }
         }
-        Ok(())
+        match self.lock.as_ref().map(Lock::check) {
+            Some(Err(Error::NotLocked)) => bail!(LockLost(DAEMON_GONE.into())),
+            Some(Err(late @ Error::Timeout(_))) if args.strict => bail!(LockLost(late.to_string())),
+            _ => Ok(()),
+        }
     }
 
-    /// Removes the piece. When this returns the lock is free, which merely exiting would not
-    /// ensure. `had_lease` says whether the node's lease lasted until the command had ended.
-    pub(crate) fn release(self, had_lease: bool) -> Result<()> {
+    /// Releases the lock. When this returns it is free, which merely exiting would not ensure.
+    pub(crate) fn release(self) -> Result<()> {
         const LATE: &str = "the command has ended, but not all of it ran under the lock";
-        if self.db.client().stats().losses > 0 {
-            return Err(anyhow!(LockLost(DAEMON_GONE.into())).context(LATE));
+        let had_lease = lease::lasts(self.client(), Duration::ZERO);
+        let mut result = self.lock.iter().try_for_each(Lock::release);
+        if let Some(piece) = self.piece.filter(|_| result.is_ok()) {
+            result = self.db.remove(&self.key, Condition::BYTE_RANGE, &piece);
         }
-        match self.db.remove(&self.key, Condition::BYTE_RANGE, &self.piece) {
-            Ok(()) => Ok(()),
-            Err(Error::NotHeld) => Err(anyhow!(LockLost(RECORD_REPLACED.into())).context(LATE)),
-            Err(error) if !had_lease => Err(anyhow!(LockLost(error.to_string()))
-                .context("the command has ended, but perhaps not all of it ran under the lock")),
+        let why = match result {
+            Ok(()) => return Ok(()),
+            Err(_) if self.client().stats().losses > self.losses => DAEMON_GONE,
+            Err(Error::NotLocked) => LAPSED,
+            Err(Error::NotHeld) => RECORD_REPLACED,
+            Err(error) if !had_lease => {
+                let why = "the command has ended, but perhaps not all of it ran under the lock";
+                return Err(anyhow!(LockLost(error.to_string())).context(why));
+            }
             Err(error) => {
                 output::warn(format_args!(
                     "ctdb: the lock goes only when its node serves or is excluded: {error}"
                 ));
-                Ok(())
+                return Ok(());
             }
-        }
+        };
+        Err(anyhow!(LockLost(why.into())).context(LATE))
     }
 
     fn watch(&mut self, record: &Record) -> Result<()> {
@@ -96,12 +145,33 @@ impl HeldLock {
             record.pieces().any(|piece| piece.owner() == self.owner),
             LockLost(RECORD_REPLACED.into())
         );
-        Ok(self.queue.submit(
-            0,
-            &self.db,
-            &self.key,
-            Operation::Watch(record.rsn(), LONG_WAIT_TIMEOUT),
-        )?)
+        let watch = Operation::Watch(record.rsn(), LONGEST_WAIT);
+        Ok(self.queue.submit(WATCH, &self.db, &self.key, watch)?)
+    }
+}
+
+/// Calls `take` with the time that is left until `deadline`, or again and again if there is none.
+fn wait_for<T>(
+    key: &[u8],
+    deadline: Option<Instant>,
+    take: impl Fn(Duration) -> libctdb::Result<T>,
+) -> Result<T> {
+    loop {
+        match take(deadline.map_or(LONGEST_WAIT, |it| it.saturating_duration_since(Instant::now())))
+        {
+            Err(Error::Conflict(_) | Error::Timeout(_)) if deadline.is_none() => {}
+            Err(cause @ (Error::Conflict(_) | Error::Timeout(_) | Error::NotLocked)) => {
+                bail!(LockTaken { key: quote(key), cause });
+            }
+            taken => return Ok(taken?),
+        }
+    }
+}
+
+impl Drop for HeldLock {
+    /// After a failure the daemon may not answer, and this program must exit all the same.
+    fn drop(&mut self) {
+        self.lock.iter().for_each(Lock::release_nowait);
     }
 }
 

@@ -49,7 +49,7 @@ fn launch() -> Result<u8> {
             Some(termination @ Termination::Exited(_)) => return Ok(termination.code()),
             // The lock went with the holder, so the command gets no time to handle SIGTERM.
             Some(termination @ Termination::Killed(_)) => {
-                return tree.terminate(Duration::ZERO).map(|()| termination.code());
+                return tree.terminate(Duration::ZERO, || ()).map(|()| termination.code());
             }
         }
     }

@@ -98,7 +98,12 @@ impl ProcessTree {
     }
 
     /// Ends every descendant: with SIGTERM unless `grace` is zero, and after that with SIGKILL.
-    pub(crate) fn terminate(&mut self, grace: Duration) -> Result<()> {
+    /// `keep_alive` is called every few milliseconds meanwhile.
+    pub(crate) fn terminate(
+        &mut self,
+        grace: Duration,
+        mut keep_alive: impl FnMut(),
+    ) -> Result<()> {
         let kill_at = Instant::now() + grace;
         let mut signals: &[Signal] = &[SIGTERM, SIGCONT];
         loop {
@@ -115,6 +120,7 @@ impl ProcessTree {
             for &signal in std::mem::take(&mut signals) {
                 alive.iter().for_each(|&pid| _ = kill(pid, signal));
             }
+            keep_alive();
             self.wait(&[], Duration::from_millis(20))?;
         }
     }

@@ -1,13 +1,16 @@
 //! The shell's commands: reading one from a line, and carrying it out.
 
-use libctdb::{ByteRange, Client, Error, ShareMode, Transaction};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use libctdb::{ByteRange, Client, Error, RangeLocks, ShareMode, Transaction};
 
 use super::error::LineError;
 use crate::commands::transaction;
 use crate::words;
 
 /// Each command as a person writes it.
-pub(crate) const FORMS: [&str; 10] = [
+pub(crate) const FORMS: [&str; 11] = [
     "put DB KEY VALUE",
     "get DB KEY",
     "delete DB KEY",
@@ -16,6 +19,7 @@ pub(crate) const FORMS: [&str; 10] = [
     "close DB KEY HANDLE",
     "lock DB KEY HANDLE shared|exclusive OFFSET LENGTH",
     "unlock DB KEY HANDLE OFFSET LENGTH",
+    "setlk DB KEY HANDLE shared|exclusive|unlock OFFSET LENGTH",
     "help",
     "quit",
 ];
@@ -42,10 +46,26 @@ enum Action {
     Delete,
     Commit(Transaction),
     Open(ShareMode),
-    Close { handle: u64 },
+    Close {
+        handle: u64,
+    },
     Lock(ByteRange),
-    Unlock { handle: u64, offset: u64, length: u64 },
+    Unlock {
+        handle: u64,
+        offset: u64,
+        length: u64,
+    },
+    /// A POSIX lock, or with no `exclusive` an unlock.
+    Setlk {
+        handle: u64,
+        exclusive: Option<bool>,
+        offset: u64,
+        length: u64,
+    },
 }
+
+/// The POSIX locks of a shell, by database, key and handle.
+pub(crate) type Files = BTreeMap<(String, Vec<u8>, u64), RangeLocks>;
 
 /// The word that an answer starts with, and what follows it.
 pub(crate) type Answer = (&'static str, Option<String>);
@@ -79,16 +99,21 @@ impl Command {
             (b"close", [handle]) => Action::Close { handle: number("HANDLE", handle, u64::MAX)? },
             (b"lock", [handle, kind, offset, length]) => Action::Lock(ByteRange {
                 handle: number("HANDLE", handle, u64::MAX)?,
-                exclusive: match &kind.to_ascii_lowercase()[..] {
-                    b"shared" => false,
-                    b"exclusive" => true,
-                    _ => return Err(LineError::BadLockKind(lossy(kind))),
-                },
+                exclusive: is_exclusive(kind)?,
                 offset: number("OFFSET", offset, u64::MAX)?,
                 length: number("LENGTH", length, u64::MAX)?,
             }),
             (b"unlock", [handle, offset, length]) => Action::Unlock {
                 handle: number("HANDLE", handle, u64::MAX)?,
+                offset: number("OFFSET", offset, u64::MAX)?,
+                length: number("LENGTH", length, u64::MAX)?,
+            },
+            (b"setlk", [handle, kind, offset, length]) => Action::Setlk {
+                handle: number("HANDLE", handle, u64::MAX)?,
+                exclusive: match kind.eq_ignore_ascii_case(b"unlock") {
+                    true => None,
+                    false => Some(is_exclusive(kind)?),
+                },
                 offset: number("OFFSET", offset, u64::MAX)?,
                 length: number("LENGTH", length, u64::MAX)?,
             },
@@ -99,8 +124,8 @@ impl Command {
     }
 
     /// Fails if the answer is `invalid` or `error`.
-    pub(crate) fn run(&self, client: &Client) -> Result<Answer, Error> {
-        match self.try_run(client) {
+    pub(crate) fn run(&self, client: &Client, files: &mut Files) -> Result<Answer, Error> {
+        match self.try_run(client, files) {
             Err(Error::NotHeld) => Ok(("not-held", None)),
             Err(error @ (Error::Conflict(_) | Error::Unmet(_))) => {
                 Ok(("conflict", Some(error.to_string())))
@@ -109,7 +134,7 @@ impl Command {
         }
     }
 
-    fn try_run(&self, client: &Client) -> Result<Answer, Error> {
+    fn try_run(&self, client: &Client, files: &mut Files) -> Result<Answer, Error> {
         let (db, key) = (client.attach(&self.db)?, &self.key[..]);
         match self.action {
             Action::Get => {
@@ -125,8 +150,28 @@ impl Command {
             Action::Unlock { handle, offset, length } => {
                 db.unlock_range(key, handle, offset, length)
             }
+            Action::Setlk { handle, exclusive, offset, length } => {
+                let name = (self.db.clone(), self.key.clone(), handle);
+                let mut file = files.remove(&name).unwrap_or_else(|| db.range_locks(key));
+                let result = match exclusive {
+                    Some(exclusive) => file.lock(offset, length, exclusive, Duration::ZERO),
+                    None => file.unlock(offset, length),
+                };
+                if file.held().next().is_some() {
+                    files.insert(name, file);
+                }
+                result
+            }
         }?;
         Ok(("ok", None))
+    }
+}
+
+fn is_exclusive(kind: &[u8]) -> Result<bool, LineError> {
+    match &kind.to_ascii_lowercase()[..] {
+        b"shared" => Ok(false),
+        b"exclusive" => Ok(true),
+        _ => Err(LineError::BadLockKind(lossy(kind))),
     }
 }
 

@@ -13,7 +13,7 @@ use ctdb_platform::output;
 use libctdb::Error;
 use serde_json::json;
 
-use self::command::{FORMS, Line};
+use self::command::{FORMS, Files, Line};
 use self::lines::{Lines, MAX_LINE};
 use super::context::Context;
 use super::exit::Exit;
@@ -33,6 +33,7 @@ fn help() -> String {
         r#"Commands:
   {}
 
+lock follows Windows' rules, and setlk those of POSIX.
 commit is for persistent databases. A STEP is
 {}.
 
@@ -56,6 +57,7 @@ impl Args {
             output::warn("Type `help` for the commands, and `quit` or Ctrl-D to end.");
         }
         let mut lines = Lines::new(io::stdin().lock(), MAX_LINE).context(UNREADABLE)?;
+        let mut files = Files::new();
         for number in 1u64.. {
             let Some(line) = lines.read().context(UNREADABLE)? else { break };
             let line = line.and_then(|line| Line::parse(&line));
@@ -67,7 +69,7 @@ impl Args {
                 }
                 Ok(Some(Line::Help)) => Ok(("ok", Some(FORMS.join("; ")))),
                 Ok(Some(Line::Quit)) => Ok(("ok", None)),
-                Ok(Some(Line::Command(command))) => command.run(&client),
+                Ok(Some(Line::Command(command))) => command.run(&client, &mut files),
                 Err(why) => Err(Error::Invalid(format!("line {number}: {why}"))),
             };
             let (word, detail) = answer.clone().unwrap_or_else(|error| {
