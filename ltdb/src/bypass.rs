@@ -54,9 +54,9 @@ impl View {
 /// Works out what `call` does without the daemon. `None` means that the bypass cannot do it, and
 /// that the call must be sent to the daemon.
 ///
-/// The caller keeps everybody else away from the record from before it reads `view` and `now` until
-/// it has applied the change. The operation then takes effect at `now`, inside the lease, however
-/// long the caller is paused afterwards.
+/// The caller keeps the daemon away from the record from before it reads `now`, and other clients
+/// from before it reads `view`, until it has applied the change. The operation then takes effect
+/// inside the lease, however long the caller is paused afterwards.
 #[inline(always)]
 pub fn bypass<'c, 'r>(
     view: &View,

@@ -111,8 +111,7 @@ impl NodeHeader {
 ///
 /// Beside the layout, this rests on two facts about LMDB:
 ///
-/// 1. A key that sorts between two keys of one leaf belongs in that leaf, and one that sorts after
-///    all others belongs in the last leaf. No branch page has to know of it.
+/// 1. A key belongs in the leaf that a search for it leads to. No branch page has to know of it.
 /// 2. LMDB's count of entries is only a statistic, and may wrap.
 #[derive(Clone, Copy)]
 pub struct LeafGap {
@@ -124,17 +123,12 @@ pub struct LeafGap {
 }
 
 impl LeafGap {
-    /// The gap before the node at offset `next` in `page`, or with `None` after its last node.
-    ///
-    /// There is no gap before the first node, since the key may belong in the previous leaf.
-    pub fn new(page: &[u8], next: Option<usize>) -> Option<Self> {
+    /// The gap in `page` for a node that is to have this `index`.
+    pub fn new(page: &[u8], index: usize) -> Self {
         let PageHeader { flags, lower, upper, .. } = PageHeader::parse(page);
         let is_leaf = flags == LEAF && lower <= upper && upper < page.len();
         assert!(is_leaf, "the LTDB is damaged: an entry lies in no leaf");
-        let mut pointers = (node_pointer(1)..lower).step_by(POINTER_LEN);
-        let pointer =
-            next.map_or(Some(lower), |node| pointers.find(|&at| read_u16(page, at) == node))?;
-        Some(Self { pointer, lower, upper })
+        Self { pointer: node_pointer(index), lower, upper }
     }
 
     /// Writes a node into the gap, in place of any that this gap was given before. Returns the

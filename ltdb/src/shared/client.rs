@@ -115,13 +115,15 @@ impl Bypass {
         inspect: &mut impl FnMut(Verdict<'_>) -> R,
     ) -> Result<R, Miss> {
         let entered = mapped.enter(key, self.client, &self.usual_reader_slot)?;
+        // The record comes into the CPU's cache while the clock is read.
+        let time = now();
         // The slow paths get a copy of `call`. The original then never has its address taken, so
         // the compiler can specialise this function for each caller's one operation.
         let Some(latched) = entered.latch(key)? else {
             return self.attempt_without_record(&entered, key, &{ *call }, conditions, inspect);
         };
         let old = latched.get();
-        let Step { change, verdict } = self.decide(key, Some(old), call, conditions)?;
+        let Step { change, verdict } = self.decide(time, key, Some(old), call, conditions)?;
         let Some(rewrite) = Rewrite::new(&old, &change) else {
             let result = inspect(verdict);
             return entered.guard.finish_read().map(|()| result);
@@ -145,7 +147,7 @@ impl Bypass {
         conditions: &(impl Conditions + ?Sized),
         inspect: &mut impl FnMut(Verdict<'_>) -> R,
     ) -> Result<R, Miss> {
-        let Step { change, verdict } = self.decide(key, None, call, conditions)?;
+        let Step { change, verdict } = self.decide(now(), key, None, call, conditions)?;
         if change != Change::None {
             return self.attempt_with_commit(entered, key, call, conditions, inspect);
         }
@@ -168,7 +170,7 @@ impl Bypass {
         }
         let exclusive = entered.lock_exclusive(key)?;
         let stored = exclusive.get();
-        let Step { change, verdict } = self.decide(key, stored, call, conditions)?;
+        let Step { change, verdict } = self.decide(now(), key, stored, call, conditions)?;
         let old = stored.unwrap_or_default();
         let result = inspect(verdict);
         let Some(rewrite) = Rewrite::new(&old, &change) else {
@@ -180,11 +182,13 @@ impl Bypass {
         self.after_write(delta, exclusive.commit(&entry)).map(|()| result)
     }
 
-    /// Works out the operation. The caller keeps everybody else off the record, so the operation
-    /// takes effect at this reading of the clock.
+    /// Works out the operation. The caller has read the clock inside the shard, and now keeps
+    /// everybody else off the record. So the operation takes effect at `time`, or just after any
+    /// other client's operation on the record since then, which was within the lease too.
     #[inline(always)]
     fn decide<'c, 'r>(
         &self,
+        time: Time,
         key: &Key,
         stored: Option<Record<'r>>,
         call: &Call<'c>,
@@ -193,7 +197,7 @@ impl Bypass {
         if self.client_slot().assignment() != self.assignment {
             return Err(Miss::NeedsDaemon);
         }
-        bypass(&self.view(), now(), key, stored, call, conditions).ok_or(Miss::NeedsDaemon)
+        bypass(&self.view(), time, key, stored, call, conditions).ok_or(Miss::NeedsDaemon)
     }
 
     /// Counts what a write is about to take, so that the client slot's count is never too low, and

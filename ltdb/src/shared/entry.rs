@@ -47,8 +47,9 @@ impl Deref for LmdbKey {
     }
 }
 
+/// Whether the LMDB key of `key` has a digest.
 #[inline]
-fn is_long(key: &Key) -> bool {
+pub fn is_long(key: &Key) -> bool {
     DB_LEN + key.bytes.len() >= MAX_LMDB_KEY
 }
 
@@ -56,7 +57,25 @@ fn is_long(key: &Key) -> bool {
 #[inline(always)]
 pub fn is_plain_key(lmdb_key: &[u8], key: &Key) -> bool {
     let Some((db, bytes)) = lmdb_key.split_first_chunk() else { return false };
-    u64::from_be_bytes(*db) == key.db.0 && bytes == key.bytes && !is_long(key)
+    u64::from_be_bytes(*db) == key.db.0 && are_equal(bytes, key.bytes) && !is_long(key)
+}
+
+/// Most keys are a few words long, and comparing those takes less time than a call of `memcmp`.
+#[inline(always)]
+fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    match (a.first_chunk::<16>(), a.last_chunk::<16>()) {
+        (first @ Some(_), last) if a.len() == b.len() && a.len() <= 32 => {
+            first == b.first_chunk() && last == b.last_chunk()
+        }
+        _ => a == b,
+    }
+}
+
+/// The key that `lmdb_key` stands for, unless that is long.
+#[inline]
+pub fn plain_key(lmdb_key: &[u8]) -> Option<Key<'_>> {
+    let (db, bytes) = lmdb_key.split_first_chunk().filter(|_| lmdb_key.len() < MAX_LMDB_KEY)?;
+    Some(Key::new(DbId(u64::from_be_bytes(*db)), bytes))
 }
 
 /// Where the cell lies in an entry of `len` bytes for `key`.

@@ -8,8 +8,7 @@
 //!    transaction changes something. LMDB keeps no checksum or other copy of the data.
 //! 2. Pages are laid out as [`crate::lmdb_page`] says. Every page starts with its own number, which
 //!    gives away where the map starts.
-//! 3. An entry that shares its page with others follows its key in a node. [`ReadTxn::find`] checks
-//!    this for each node that it reports.
+//! 3. Storing an entry moves no other leaf than the one in which its key belongs. Deleting may.
 //! 4. A transaction starts from the newer of the two meta pages, and carries nothing over from the
 //!    one before. So processes can take turns to write, under a lock of ours.
 //! 5. A write transaction touches no page of the state that it started from, and writes its id to
@@ -128,8 +127,9 @@ impl Env {
         !self.base.load(Relaxed).is_null()
     }
 
+    /// The address of `region`, which must be inside the map.
     #[inline(always)]
-    fn address(&self, region: Region) -> *mut u8 {
+    pub fn address(&self, region: Region) -> *mut u8 {
         let base = self.base.load(Relaxed);
         let inside = region.offset <= self.size && region.len <= self.size - region.offset;
         assert!(!base.is_null() && inside, "the LTDB is damaged: a record lies outside its file");
@@ -174,31 +174,53 @@ impl Env {
         unsafe { AtomicU8::from_ptr(self.address(Region { offset, len: 1 })) }
     }
 
-    /// Prefetches the cache lines after the one at `offset`, so that a small record arrives all at
-    /// once.
-    #[inline(always)]
-    pub fn prefetch(&self, offset: usize) {
-        let node = self.base.load(Relaxed).wrapping_add(offset);
-        (1..4).for_each(|line| prefetch(node.wrapping_add(64 * line)));
-    }
-
-    /// The key and the entry in the node at `offset`.
+    /// Copies out the bytes at `offset`.
     ///
     /// # Safety
     ///
-    /// No write transaction has begun since [`ReadTxn::find`] reported the node, and none begins
-    /// while the key is borrowed.
+    /// Nobody is changing them.
     #[inline(always)]
-    pub unsafe fn node(&self, offset: usize) -> (&[u8], Region) {
+    pub unsafe fn read<const LEN: usize>(&self, offset: usize) -> [u8; LEN] {
+        // SAFETY: `address` keeps the bytes inside the map, and the caller guarantees the rest.
+        unsafe { self.address(Region { offset, len: LEN }).cast::<[u8; LEN]>().read() }
+    }
+
+    /// Prefetches the cache line at `offset`.
+    #[inline(always)]
+    pub fn prefetch_line(&self, offset: usize) {
+        prefetch(self.base.load(Relaxed).wrapping_add(offset));
+    }
+
+    /// The key in the node at `offset`.
+    ///
+    /// # Safety
+    ///
+    /// The node is part of the last commit, and stays so while the key is borrowed.
+    #[inline(always)]
+    pub unsafe fn key(&self, offset: usize) -> &[u8] {
+        // SAFETY: only a transaction changes a node's header or key.
+        unsafe {
+            let len = NodeHeader::parse(&self.read::<{ NodeHeader::LEN }>(offset)).key_len;
+            self.bytes(Region { offset: offset + NodeHeader::LEN, len })
+        }
+    }
+
+    /// The entry of the node at `offset`.
+    ///
+    /// # Safety
+    ///
+    /// The node is in a leaf of the last commit.
+    #[inline(always)]
+    pub unsafe fn entry(&self, offset: usize) -> Region {
         // SAFETY: only a transaction changes a node's header.
-        let node =
-            NodeHeader::parse(unsafe { self.bytes(Region { offset, len: NodeHeader::LEN }) });
-        let key = Region { offset: offset + NodeHeader::LEN, len: node.key_len };
-        // SAFETY: only a transaction changes a node's key.
-        (
-            unsafe { self.bytes(key) },
-            Region { offset: key.offset + key.len, len: node.len_or_child },
-        )
+        let node = NodeHeader::parse(&unsafe { self.read::<{ NodeHeader::LEN }>(offset) });
+        let mut offset = offset + NodeHeader::LEN + node.key_len;
+        if node.overflows {
+            // SAFETY: only a transaction changes the number of a node's overflow page.
+            let page = u64::from_ne_bytes(unsafe { self.read(offset) }) as usize;
+            offset = page * self.page_size + PageHeader::LEN;
+        }
+        Region { offset, len: node.len_or_child }
     }
 
     /// Turns a pointer that LMDB returned into a region. The first call finds the map's start.
@@ -294,17 +316,6 @@ impl ReadTxn {
         unsafe { ffi::mdb_txn_id(self.txn) as u64 }
     }
 
-    /// The entry under `key`, and the offset of its node if [`Env::node`] leads to the entry. It
-    /// does not if the entry lies on overflow pages.
-    pub fn find(&mut self, key: &[u8]) -> Option<(Region, Option<usize>)> {
-        let (key, entry) = self.get(key, ffi::MDB_SET_KEY)?;
-        let node = key.offset - NodeHeader::LEN;
-        // SAFETY: the node is part of the state that is being read.
-        let agrees =
-            key.offset + key.len == entry.offset && unsafe { self.env.node(node) }.1 == entry;
-        Some((entry, agrees.then_some(node)))
-    }
-
     /// The first key after `key`, and its entry. The empty key comes before all others.
     pub fn first_after(&mut self, key: &[u8]) -> Option<(Region, Region)> {
         if key.is_empty() {
@@ -312,15 +323,6 @@ impl ReadTxn {
         }
         let found = self.get(key, ffi::MDB_SET_RANGE)?;
         if self.key(found.0) == key { self.next_entry() } else { Some(found) }
-    }
-
-    /// For a `key` that is not stored: the leaf that has the next key, and the offset of that key's
-    /// node in the leaf. If no key follows, the result is the last leaf.
-    pub fn leaf_after(&mut self, key: &[u8]) -> Option<(Region, Option<usize>)> {
-        let next = self.get(key, ffi::MDB_SET_RANGE);
-        let node = next.or_else(|| self.get(&[], ffi::MDB_LAST))?.0.offset - NodeHeader::LEN;
-        let len = self.env.page_size;
-        Some((Region { offset: node - node % len, len }, next.map(|_| node % len)))
     }
 
     /// The key and the entry that follow the last ones returned.

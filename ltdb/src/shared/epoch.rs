@@ -14,13 +14,14 @@ use ctdb_protocol::ClientId;
 use nix::sys::stat::fstat;
 
 use super::entry::{self, LmdbKey};
-use super::env::{Env, EnvStats, ReadTxn, Region, WriteTxn};
+use super::env::{Env, EnvStats, ReadTxn, Region};
 use super::error::Error;
 use super::files::{self, Directory, Mapped, Shareable};
-use super::offset_index::OffsetIndex;
+use super::offset_index::{self, Hint, IndexControl, OffsetIndex};
 use super::sync::latch;
 use super::sync::shard_lock::{READER_SLOTS, ReaderSlot, ShardLock};
 use super::sync::undo::UndoLog;
+use super::tree;
 use crate::clock::now;
 use crate::record::Key;
 
@@ -39,7 +40,7 @@ pub struct ShardControl {
     peak: AtomicU64,
     /// How many entries were added with no transaction, and so are missing from LMDB's count.
     pub uncounted: AtomicUsize,
-    pub offsets: OffsetIndex,
+    pub index: IndexControl,
     /// One log for each reader slot. They come last, so that all that a read needs is on one page.
     pub undo_logs: [UndoLog; READER_SLOTS],
 }
@@ -48,8 +49,8 @@ pub struct ShardControl {
 const _: () = assert!(
     offset_of!(ShardControl, lock.slots) == 128
         && offset_of!(ShardControl, allocated) == 1152
-        && offset_of!(ShardControl, undo_logs) == 66_944
-        && size_of::<ShardControl>() == 132_480
+        && offset_of!(ShardControl, undo_logs) == 1408
+        && size_of::<ShardControl>() == 66_944
 );
 
 // SAFETY: the struct is `repr(C)`, and made of atomic integers and `UnsafeCell`s of bytes.
@@ -88,6 +89,9 @@ impl Epoch {
         let create = || {
             let control = Mapped::<ShardControl>::create(directory, &control)?;
             let env = Env::open(&directory.create_file(&data)?, &data, size)?;
+            let index = offset_index::FIRST_SIZE;
+            files::allocate(env.file(), env.size - index, index)
+                .map_err(Error::io("find room for", &data))?;
             // This cannot fail, since no client knows of the files yet.
             control.lock.try_lock_for_daemon();
             control.allocated.store(env.stats().end as u64, Relaxed);
@@ -109,40 +113,91 @@ impl Epoch {
         }
     }
 
-    /// The entry for `key`, if the offset index knows it.
+    #[inline(always)]
+    pub fn index(&self) -> Option<OffsetIndex<'_>> {
+        OffsetIndex::open(&self.control.index, &self.env)
+    }
+
+    #[inline(always)]
+    pub fn hint(&self, key: &Key) -> Option<Hint<'_>> {
+        Some(self.index()?.get(key.hash, &self.env))
+    }
+
+    /// The entry for `key`, if `hint` leads to it.
+    ///
+    /// # Safety
+    ///
+    /// The caller has been inside the shard since it took the hint, with no write transaction open.
+    #[inline(always)]
+    pub unsafe fn follow(&self, hint: Option<Hint>, key: &Key) -> Option<Region> {
+        let node = hint?.node()?;
+        // SAFETY: moving the node would have voided the hint, and nobody moves it while we are inside.
+        unsafe { entry::is_plain_key(self.env.key(node), key).then(|| self.env.entry(node)) }
+    }
+
+    /// Looks `key` up in the B-tree, and adds it to the offset index. An error has the leaf in which
+    /// the key belongs, if there is one, and its index there.
     ///
     /// # Safety
     ///
     /// The caller is inside the shard, and has no write transaction open.
-    #[inline(always)]
-    pub unsafe fn find_cached(&self, key: &Key) -> Option<Region> {
-        let node = self.control.offsets.get(key.hash).filter(|_| self.env.is_base_known())?;
-        self.env.prefetch(node);
-        // SAFETY: a transaction would have voided the hint, and none begins with the caller inside.
-        let (lmdb_key, entry) = unsafe { self.env.node(node) };
-        entry::is_plain_key(lmdb_key, key).then_some(entry)
-    }
-
-    /// Looks `key` up in the B-tree, and adds it to the offset index. The caller is inside the
-    /// shard, and has no write transaction open.
-    pub fn search(&self, txn: &mut ReadTxn, key: &Key) -> Option<Region> {
-        txn.refresh();
-        let (entry, node) = txn.find(&LmdbKey::of(key))?;
-        if let Some(node) = node {
-            self.control.offsets.insert(key.hash, node);
+    pub unsafe fn search(&self, key: &Key) -> Result<Region, Option<(Region, usize)>> {
+        // SAFETY: nobody commits while we are inside.
+        let (leaf, found) = unsafe { tree::search(&self.env, &LmdbKey::of(key)) }.ok_or(None)?;
+        let node = leaf.node(found.map_err(|index| (leaf.region(), index))?);
+        let index = self.index().expect("a search has found where the map starts");
+        index.count_miss();
+        // A large index would take a search for each record to fill, so the neighbours come along.
+        if index.insert(key.hash, node) && index.is_grown() && !entry::is_long(key) {
+            let hints =
+                leaf.keys().filter_map(|(node, key)| Some((entry::plain_key(key)?.hash, node)));
+            hints.clone().for_each(|(hash, _)| index.prefetch(hash));
+            hints.for_each(|(hash, node)| _ = index.insert(hash, node));
         }
-        Some(entry)
+        // SAFETY: the node is in a leaf of the last commit.
+        Ok(unsafe { self.env.entry(node) })
     }
 
-    /// Begins a write transaction on the state that `stats` describes.
+    /// Voids the hints that a transaction spoils by storing `lmdb_key`, or with `None` by deleting.
     ///
     /// # Safety
     ///
-    /// As for [`WriteTxn::new`].
-    pub unsafe fn begin_write(&self, stats: &EnvStats) -> WriteTxn {
-        self.control.offsets.invalidate(self.entries(stats));
-        // SAFETY: this function has the same requirements.
-        unsafe { WriteTxn::new(&self.env) }
+    /// The caller has the shard locked exclusively.
+    pub unsafe fn void_hints(&self, lmdb_key: Option<&[u8]>) {
+        if let (None, Some(index)) = (lmdb_key, self.index()) {
+            return index.void(None);
+        }
+        // SAFETY: only the caller can commit. In an empty tree every hint is void already.
+        let found = unsafe { tree::search(&self.env, lmdb_key.unwrap_or_default()) };
+        if let Some(((leaf, _), index)) = found.zip(self.index()) {
+            index.void(lmdb_key.map(|_| leaf.offset));
+        }
+    }
+
+    /// The size that the offset index should have, if it is smaller and the records leave the room.
+    pub fn wanted_index_size(&self) -> Option<usize> {
+        let (index, size) = (&self.control.index, self.env.size);
+        let wanted = index.wanted_size(self.entries(&self.env.stats()), size);
+        (wanted > index.size() && self.allocated() + 2 * wanted <= size).then_some(wanted)
+    }
+
+    /// Gives the offset index `size` bytes, if the ramdisk has them.
+    ///
+    /// # Safety
+    ///
+    /// The caller has the shard locked exclusively, and `size` leaves the allocated part alone.
+    pub unsafe fn grow_index(&self, size: usize) {
+        // SAFETY: only the caller can commit. The search finds where the map starts.
+        if let Some(index) = unsafe { tree::search(&self.env, &[]) }.and_then(|_| self.index())
+            && files::allocate(self.env.file(), self.env.size - size, size).is_ok()
+        {
+            index.grow(size);
+        }
+    }
+
+    /// How much of the file the records may take. The offset index has the rest.
+    pub fn capacity(&self) -> usize {
+        self.env.size - self.control.index.size()
     }
 
     /// Makes sure that a transaction on the state that `stats` describes can take `bytes` of new
@@ -158,7 +213,8 @@ impl Epoch {
             grown.then(|| self.control.allocated.store(end as u64, Relaxed)).is_some()
         };
         needed <= allocated
-            || needed <= self.env.size && grow(needed.next_multiple_of(GROWTH).min(self.env.size))
+            || needed <= self.capacity()
+                && grow(needed.next_multiple_of(GROWTH).min(self.capacity()))
     }
 
     /// How many entries there are in the state that `stats` describes.
@@ -176,7 +232,7 @@ impl Epoch {
         // On a ramdisk with huge pages, memory is taken in steps of 2 MiB.
         const ROUNDING: usize = 2 << 20;
         let backed = fstat(self.env.file()).map_or(0, |stat| stat.st_blocks as usize * 512);
-        backed > self.allocated() + ROUNDING
+        backed > self.allocated() + self.control.index.size() + 2 * ROUNDING
     }
 
     /// Updates the live size for an entry that has gone from one length to another. `None` means

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// The version of the layout of shared memory. A client with another version uses the socket.
-pub const LAYOUT: u32 = 2;
+pub const LAYOUT: u32 = 3;
 
 /// How many clients can use the bypass at once.
 pub const CLIENT_SLOTS: usize = 4096;

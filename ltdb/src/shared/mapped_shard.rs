@@ -5,25 +5,24 @@
 use std::path::{Path, PathBuf};
 use std::process;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use ctdb_protocol::ClientId;
 
 use super::cell::{self, Rewrite};
 use super::entry::{self, LmdbKey};
-use super::env::{ReadTxn, Region};
+use super::env::{Region, WriteTxn};
 use super::epoch::{Epoch, Purpose};
+use super::offset_index::Hint;
 use super::sync::latch::LatchGuard;
 use super::sync::primitives::{Backoff, UNDO_BYTES};
-use super::sync::shard_lock::{ExclusiveGuard, Miss, READER_SLOTS, SharedGuard};
+use super::sync::shard_lock::{ExclusiveGuard, Miss, SharedGuard};
 use crate::mapping::new_mappings_are_filled;
 use crate::record::{Key, Record};
 
 /// One epoch of a shard, as the clients in a process have it open.
 pub struct MappedShard {
     epoch: Epoch,
-    /// One transaction for each reader slot, so no mutex here is ever contended.
-    txns: [Mutex<Option<ReadTxn>>; READER_SLOTS],
 }
 
 impl MappedShard {
@@ -51,7 +50,7 @@ impl MappedShard {
             return None;
         }
         let epoch = Epoch::open(directory, shard, number, size).ok()?;
-        let mapped = Arc::new(Self { epoch, txns: Default::default() });
+        let mapped = Arc::new(Self { epoch });
         if let Some(list) = &mut list {
             list.push((identity, Arc::downgrade(&mapped)));
         }
@@ -67,8 +66,9 @@ impl MappedShard {
         usual_slot: &AtomicUsize,
     ) -> Result<EnteredShard<'_>, Miss> {
         let control = &*self.epoch.control;
-        control.offsets.prefetch(key.hash);
-        Ok(EnteredShard { shard: self, guard: control.lock.lock_shared(client, usual_slot)? })
+        self.epoch.index().inspect(|index| index.prefetch(key.hash));
+        let guard = control.lock.lock_shared(client, usual_slot)?;
+        Ok(EnteredShard { shard: self, guard, hint: self.epoch.hint(key) })
     }
 }
 
@@ -76,6 +76,8 @@ impl MappedShard {
 pub struct EnteredShard<'a> {
     shard: &'a MappedShard,
     pub guard: SharedGuard<'a>,
+    /// The hint for the operation's key.
+    hint: Option<Hint<'a>>,
 }
 
 impl EnteredShard<'_> {
@@ -98,14 +100,9 @@ impl EnteredShard<'_> {
     #[inline(always)]
     fn find(&self, key: &Key) -> Option<Region> {
         // SAFETY: we are inside, and `ExclusiveRecord::commit` ends the only transaction we begin.
-        unsafe { self.shard.epoch.find_cached(key) }.or_else(|| self.search(key))
-    }
-
-    fn search(&self, key: &Key) -> Option<Region> {
-        let MappedShard { epoch, txns } = self.shard;
-        let mut txn = txns[self.guard.index()].lock().unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: the transaction is used only inside the shard, and `search` refreshes it first.
-        epoch.search(txn.get_or_insert_with(|| unsafe { ReadTxn::new(&epoch.env) }), key)
+        unsafe {
+            self.shard.epoch.follow(self.hint, key).or_else(|| self.shard.epoch.search(key).ok())
+        }
     }
 }
 
@@ -176,7 +173,10 @@ impl ExclusiveRecord<'_> {
             return Err(Miss::NeedsDaemon);
         }
         // SAFETY: we have the shard alone. If we are expelled, the daemon only reads the last commit.
-        let mut txn = unsafe { epoch.begin_write(&stats) };
+        let mut txn = unsafe {
+            epoch.void_hints(Some(&lmdb_key));
+            WriteTxn::new(&epoch.env)
+        };
         txn.put(&lmdb_key, new, false);
         let id = txn.commit();
         epoch.account(&lmdb_key, entry.map(|old| old.len), Some(new.len()));

@@ -7,7 +7,7 @@
 //! | Layer | Modules |
 //! |---|---|
 //! | Definitions | `limits`, `error`, `report` |
-//! | Bytes | `cell` (a record), `entry` (a cell under its key), `env` (LMDB), `files` |
+//! | Bytes | `cell` (a record), `entry` (a cell under its key), `env` (LMDB), `tree`, `files` |
 //! | Lock-free protocols | `sync`: the shard lock, the record latch and the undo log |
 //! | Shared state | `node` (the view and the client slots), `offset_index`, `epoch` |
 //! | The client | `mapped_shard`, `client` |
@@ -31,6 +31,7 @@ mod shard;
 mod shard_file;
 mod shard_records;
 mod sync;
+mod tree;
 
 pub use client::Bypass;
 pub use daemon::SharedStore;

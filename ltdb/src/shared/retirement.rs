@@ -88,6 +88,10 @@ impl RetiredEpoch {
         }
         punch_hole(self.epoch.env.file(), self.freed, FREE_SLICE);
         self.freed += FREE_SLICE;
+        if self.bytes() == 0 {
+            let index = self.epoch.control.index.size();
+            punch_hole(self.epoch.env.file(), self.epoch.capacity(), index);
+        }
         true
     }
 }

@@ -23,6 +23,8 @@ const COMPACTION_DELAY: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(1);
 /// How often a file is checked for memory that was never allocated.
 const SURPLUS_INTERVAL: Duration = Duration::from_secs(1);
+/// How soon the offset index may grow again, or try to on a full ramdisk.
+const GROWTH_INTERVAL: Duration = Duration::from_millis(100);
 /// How many entries move from the heap to the file in one slice.
 const DRAIN_SLICE: usize = 512;
 
@@ -47,6 +49,7 @@ pub struct Shard {
     retired: Vec<RetiredEpoch>,
     wasteful_since: Option<Time>,
     next_surplus_check: Time,
+    next_growth: Time,
     /// How far the file's surplus memory has been given back, while that is under way.
     trimmed_to: Option<usize>,
     /// Whether the last request for room was refused.
@@ -66,6 +69,7 @@ impl Shard {
             retired: Vec::new(),
             wasteful_since: None,
             next_surplus_check: Time::ZERO,
+            next_growth: Time::ZERO,
             trimmed_to: None,
             refused: false,
             past_traffic: (0, 0),
@@ -228,6 +232,18 @@ impl Shard {
             self.leave();
             return Some(now);
         }
+        if now >= self.next_growth
+            && !scarce
+            && self.epoch().and_then(Epoch::wanted_index_size).is_some()
+        {
+            if !self.try_enter(now, config, incidents) {
+                return Some(now + RETRY_DELAY);
+            }
+            self.next_growth = now + GROWTH_INTERVAL;
+            self.records.file.iter_mut().for_each(ShardFile::grow_index);
+            self.leave();
+            return Some(now);
+        }
         if !self.epoch().is_some_and(|epoch| epoch.is_wasteful(scarce)) {
             self.wasteful_since = None;
             return None;
@@ -248,8 +264,8 @@ impl Shard {
     fn trim(&self, from: usize) -> Option<usize> {
         let epoch = self.epoch()?;
         let from = from.max(epoch.allocated());
-        punch_hole(epoch.env.file(), from, FREE_SLICE);
-        Some(from + FREE_SLICE).filter(|&next| next < epoch.env.size)
+        punch_hole(epoch.env.file(), from, FREE_SLICE.min(epoch.capacity().checked_sub(from)?));
+        Some(from + FREE_SLICE)
     }
 
     /// Gives back a slice of a retired epoch's memory. Returns whether it did.
@@ -269,7 +285,9 @@ impl Shard {
         let records = copying.map_or(self.records.count(), |old| old.entries(&old.env.stats()));
         usage.records += records as u64;
         let whole = self.epoch().into_iter().chain(copying);
-        let sizes = whole.map(|epoch| epoch.allocated() + size_of::<ShardControl>());
+        let sizes = whole.map(|epoch| {
+            epoch.allocated() + epoch.control.index.size() + size_of::<ShardControl>()
+        });
         usage.bytes +=
             sizes.chain(self.retired.iter().map(RetiredEpoch::bytes)).sum::<usize>() as u64;
         let traffic = self.epoch().into_iter().chain(self.old_epochs()).map(Epoch::traffic);

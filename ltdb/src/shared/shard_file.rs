@@ -10,6 +10,7 @@ use nix::sys::uio::pwrite;
 use super::entry::{self, LmdbKey};
 use super::env::{EnvStats, ReadTxn, Region, WriteTxn};
 use super::epoch::{Epoch, Purpose};
+use super::tree;
 use crate::lmdb_page::LeafGap;
 use crate::record::Key;
 
@@ -26,8 +27,8 @@ pub struct ShardFile {
     /// record and then changes it.
     last_found: Option<Option<Region>>,
     last_key: Vec<u8>,
-    /// The leaf and the gap, if that entry was just inserted in one. The offset index does not know
-    /// of the entry yet, so it may still change its size.
+    /// The leaf and the gap in which that entry belongs, if it was missing. The offset index does not
+    /// know of an entry that was just put there, so it may still change its size.
     last_gap: Option<(Region, LeafGap)>,
 }
 
@@ -58,17 +59,22 @@ impl ShardFile {
             return found;
         }
         let found = match &mut self.batch {
-            Some(batch) => batch.txn.find(&LmdbKey::of(key)),
+            Some(batch) => batch.txn.find(&LmdbKey::of(key)).ok_or(None),
             // SAFETY: we are inside, with no transaction open.
-            None => match unsafe { self.epoch.find_cached(key) } {
-                None => self.epoch.search(&mut self.read_txn, key),
+            None => match unsafe { self.epoch.follow(self.epoch.hint(key), key) } {
+                // SAFETY: the same holds here.
+                None => unsafe { self.epoch.search(key) },
                 cached => return cached,
             },
         };
+        // SAFETY: we are alone in the shard.
+        let gap =
+            |(leaf, index)| (leaf, LeafGap::new(unsafe { self.epoch.env.bytes(leaf) }, index));
+        let (gap, found) = (found.err().flatten().map(gap), found.ok());
         self.last_key.clear();
         self.last_key.extend_from_slice(&key.db.0.to_be_bytes());
         self.last_key.extend_from_slice(key.bytes);
-        (self.last_found, self.last_gap) = (Some(found), None);
+        (self.last_found, self.last_gap) = (Some(found), gap);
         found
     }
 
@@ -96,13 +102,16 @@ impl ShardFile {
         self.epoch.make_room(&stats, bytes.saturating_add(stats.change_cost), purpose)
     }
 
-    /// Adds `cost` to the open transaction, or to a new one. The caller has made room for it.
-    fn write_txn(&mut self, cost: usize) -> &mut WriteTxn {
+    /// Adds `cost` to the open transaction, or to a new one, for a store of `lmdb_key` or else for
+    /// any change. The caller has made room for it.
+    fn write_txn(&mut self, lmdb_key: Option<&[u8]>, cost: usize) -> &mut WriteTxn {
         self.last_found = None;
+        // SAFETY: we are alone in the shard.
+        unsafe { self.epoch.void_hints(lmdb_key) };
         let batch = self.batch.get_or_insert_with(|| {
             let before = self.epoch.env.stats();
             // SAFETY: we are alone until `commit`, and borrows of the map are borrows of `self`.
-            Batch { txn: unsafe { self.epoch.begin_write(&before) }, before, cost: 0 }
+            Batch { txn: unsafe { WriteTxn::new(&self.epoch.env) }, before, cost: 0 }
         });
         batch.cost += cost;
         &mut batch.txn
@@ -112,19 +121,12 @@ impl ShardFile {
     /// has room.
     fn insert_in_leaf(&mut self, lmdb_key: &[u8], entry: &[u8]) -> Option<()> {
         let old = self.last_found.filter(|_| self.batch.is_none() && self.last_key == lmdb_key)?;
-        let env = &self.epoch.env;
-        let (leaf, gap) = if old.is_some() {
-            self.last_gap?
-        } else {
-            let (leaf, next) = self.read_txn.leaf_after(lmdb_key)?;
-            // SAFETY: we are alone in the shard, with no transaction open.
-            (leaf, LeafGap::new(unsafe { env.bytes(leaf) }, next)?)
-        };
+        let (env, (leaf, gap)) = (&self.epoch.env, self.last_gap?);
         // SAFETY: we are alone in the shard, with no transaction open, and the borrow of `self`
         // rules out any other borrow of the map.
         let offset = gap.fill(unsafe { env.bytes_mut(leaf) }, lmdb_key, entry)?;
         let region = Region { offset: leaf.offset + offset, len: entry.len() };
-        (self.last_found, self.last_gap) = (Some(Some(region)), Some((leaf, gap)));
+        self.last_found = Some(Some(region));
         self.epoch.control.uncounted.fetch_add(old.is_none().into(), Relaxed);
         self.epoch.account(lmdb_key, old.map(|old| old.len), Some(entry.len()));
         Some(())
@@ -141,7 +143,8 @@ impl ShardFile {
         if !self.make_room(new.unwrap_or(0), purpose) {
             return false;
         }
-        let txn = self.write_txn(self.stats().change_cost + new.unwrap_or(0));
+        let txn =
+            self.write_txn(entry.map(|_| lmdb_key), self.stats().change_cost + new.unwrap_or(0));
         match entry {
             Some(entry) => txn.put(lmdb_key, entry, false),
             None => txn.delete(lmdb_key),
@@ -160,7 +163,8 @@ impl ShardFile {
         if !self.make_room(len, if len < old.len { Purpose::Shrink } else { Purpose::Finish }) {
             return false;
         }
-        let new = self.write_txn(self.stats().change_cost + len).reserve(&lmdb_key, len);
+        let new =
+            self.write_txn(Some(&lmdb_key), self.stats().change_cost + len).reserve(&lmdb_key, len);
         let env = &self.epoch.env;
         // SAFETY: we are alone in the shard. The old entry belongs to the state that the transaction
         // started from, which it does not touch, so the two do not overlap.
@@ -184,7 +188,7 @@ impl ShardFile {
             return false;
         }
         let first = if self.batch.is_none() { change_cost } else { 0 };
-        self.write_txn(first + cost).put(lmdb_key, entry, true);
+        self.write_txn(None, first + cost).put(lmdb_key, entry, true);
         self.epoch.account(lmdb_key, None, Some(entry.len()));
         true
     }
@@ -192,10 +196,11 @@ impl ShardFile {
     pub fn len_of(&mut self, lmdb_key: &[u8]) -> Option<usize> {
         let entry = match &mut self.batch {
             Some(batch) => batch.txn.find(lmdb_key),
-            None => {
-                self.read_txn.refresh();
-                self.read_txn.find(lmdb_key).map(|(entry, _)| entry)
-            }
+            // SAFETY: we are alone in the shard, with no transaction open.
+            None => unsafe {
+                let (leaf, index) = tree::search(&self.epoch.env, lmdb_key)?;
+                Some(self.epoch.env.entry(leaf.node(index.ok()?)))
+            },
         };
         entry.map(|entry| entry.len)
     }
@@ -215,6 +220,15 @@ impl ShardFile {
             next = self.read_txn.next_entry();
         }
         ControlFlow::Continue(())
+    }
+
+    /// Enlarges the offset index, if that is due.
+    pub fn grow_index(&mut self) {
+        self.commit();
+        if let Some(size) = self.epoch.wanted_index_size() {
+            // SAFETY: we are alone in the shard, and the size was worked out for what is allocated.
+            unsafe { self.epoch.grow_index(size) }
+        }
     }
 
     /// Commits the open transaction, if there is one, and forgets the last look-up.

@@ -4,6 +4,7 @@ mod access;
 mod crashes;
 mod crowded;
 mod fixture;
+mod hints;
 mod model;
 #[path = "../../../tests/src/prerequisite.rs"]
 mod prerequisite;
