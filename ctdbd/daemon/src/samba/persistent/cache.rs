@@ -10,7 +10,8 @@ use ctdb_samba::header::{self, Header};
 use ltdb::tdb::{Error, Options, Tdb};
 
 /// A file cannot get more chains later, and an idmap database may come to hold a million records.
-const OPTIONS: Options = Options { chains: 100_001, is_traversed: true };
+/// smbd walks every chain of one such file for each file that it opens, so there are few chains.
+const OPTIONS: Options = Options { chains: 4093, is_traversed: true };
 /// The header of every record. Samba takes no notice of it in a persistent database.
 const HEADER: Header = [0; header::LEN];
 /// The most memory that changes may take while they wait for the file.
