@@ -104,6 +104,16 @@ pub const SAMBA_BUGS: &[Bug] = &[
             "samba::a_probe_during_a_recovery_waits_until_the_lost_daemon_s_lease_is_over",
         ),
     },
+    // A record leaves again before the checkout that it came for has had its turn.
+    Bug {
+        name: "checkout-overtaken",
+        file: "origin/routing.rs",
+        sound: "stay = stay.max(PUT_OFF_STAY);",
+        broken: "stay = stay.min(PUT_OFF_STAY);",
+        caught_by: CaughtBy::Scenario(
+            "samba::a_record_whose_arrival_spends_the_budget_is_checked_out_before_it_moves_on",
+        ),
+    },
     // A probe whose node is lost is never answered.
     Bug {
         name: "probe-forgotten",

@@ -3,7 +3,7 @@
 use ctdb_core::Command;
 use ctdb_sim::history::{Action, Outcome};
 use ctdb_sim::world::Act::{self, Lock, Probe, Read, Release, Work};
-use ctdb_sim::world::{Error, MUTEX, Request, Sim};
+use ctdb_sim::world::{Error, MUTEX, Request, Setup, Sim};
 use ctdb_sim::{ms, secs, us};
 
 use crate::{at_each_step, cluster, owning_client};
@@ -185,5 +185,26 @@ fn processes_on_eight_nodes_all_get_their_turns_at_one_record() {
     let turn = [Read(0), Lock(0), Work(us(20)), Release(Action::Store), Work(us(100))];
     smbds.iter().for_each(|&smbd| sim.give(smbd, &turn.repeat(50)));
     assert!(sim.run_until(secs(2), |sim| smbds.iter().all(|&smbd| sim.smbd(smbd).is_idle())));
+    sim.finish();
+}
+
+#[test]
+fn a_record_whose_arrival_spends_the_budget_is_checked_out_before_it_moves_on() {
+    let mut setup = Setup::of(2);
+    setup.settings.slice = 1;
+    let mut sim = Sim::new(setup).started();
+    let (key, [first, second]) = (sim.key_of(0), [0, 1].map(|node| sim.start_smbd(node)));
+    let store = [Lock(key), Release(Action::Store)];
+    sim.perform(first, &store);
+    sim.give(second, &store);
+    sim.expect("node 1 asks", |sim| sim.core(1).counters().requests_sent == 1);
+    // Node 1 then finds the record, and node 0's request for it, in one turn.
+    sim.pause(1);
+    sim.expect("the record leaves", |sim| sim.core(0).counters().migrations_out == 1);
+    sim.give(first, &store);
+    sim.run_for(ms(1));
+    sim.resume(1);
+    sim.expect("both have stored", |sim| [first, second].iter().all(|&it| sim.smbd(it).is_idle()));
+    assert_eq!(sim.core(1).counters().migrations_in, 1);
     sim.finish();
 }
