@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 /// How long a receiver waits for outgoing traffic before it sends an acknowledgement alone.
-pub(crate) const ACK_DELAY: Duration = Duration::from_millis(1);
+/// Such a datagram wakes both daemons, which costs as much as a request does.
+pub(crate) const ACK_DELAY: Duration = Duration::from_millis(4);
 /// Event loops round their timeouts up to a multiple of this.
 const TIMER_GRANULARITY: Duration = Duration::from_millis(1);
-const MIN_PROBE_TIMEOUT: Duration = Duration::from_millis(5);
 pub(crate) const MAX_PROBE_TIMEOUT: Duration = Duration::from_millis(250);
 /// The round-trip time that is assumed until one has been measured.
 const INITIAL_ROUND_TRIP: Duration = Duration::from_millis(10);
@@ -47,8 +47,8 @@ impl RoundTrip {
         let first = self.smoothed.unwrap_or(INITIAL_ROUND_TRIP)
             + self.deviation * 4
             + ACK_DELAY
-            + TIMER_GRANULARITY;
-        (first.max(MIN_PROBE_TIMEOUT) * (1 << timeouts.min(6))).min(MAX_PROBE_TIMEOUT)
+            + TIMER_GRANULARITY * 2;
+        (first * (1 << timeouts.min(6))).min(MAX_PROBE_TIMEOUT)
     }
 
     /// The age at which a datagram counts as lost, if a later one has been acknowledged.
