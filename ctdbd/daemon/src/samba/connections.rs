@@ -94,7 +94,9 @@ impl Connections {
 
     /// Closes all connections at once, and returns their clients.
     pub fn close_all(&mut self) -> Vec<ClientId> {
-        let old = mem::replace(self, Self::new(self.watcher.clone(), self.limit));
+        let mut old = mem::replace(self, Self::new(self.watcher.clone(), self.limit));
+        // The holds keep a socket open until they hear of its client's end.
+        old.table.iter_mut().for_each(|(_, connection)| connection.stream.shut());
         self.incidents = old.incidents;
         old.indexes.into_keys().collect()
     }

@@ -43,7 +43,7 @@ pub struct TdbFiles {
     /// The holds on the records in all files.
     pub holds: Holds,
     stalls: Stalls,
-    /// When the core was last told to try again.
+    /// The latest time at which the core has been told to try again.
     retry_at: Time,
     /// The files that have been found damaged, each with the evidence.
     damaged: FastMap<DbId, Error>,
@@ -148,8 +148,8 @@ impl TdbFiles {
                 Ok(Some(result))
             }
             Err(Error::Busy { holder }) => {
-                self.retry_at = self.stalls.failed(key, holder, now);
-                Err(Obstacle::Busy(self.retry_at))
+                let until = self.stalls.failed(key, holder, now);
+                Err(self.busy(until))
             }
             Err(error @ Error::Full(_)) => {
                 let path = database.path();
@@ -169,8 +169,12 @@ impl TdbFiles {
         now: Time,
     ) -> Result<(), Obstacle> {
         let Some(until) = self.holds.check(key.hash, except, now) else { return Ok(()) };
-        self.retry_at = until;
-        Err(Obstacle::Busy(until))
+        Err(self.busy(until))
+    }
+
+    fn busy(&mut self, until: Time) -> Obstacle {
+        self.retry_at = self.retry_at.max(until);
+        Obstacle::Busy(until)
     }
 }
 
@@ -204,7 +208,8 @@ impl Files for TdbFiles {
     }
 
     fn revoke(&mut self, key: &Key, by: Option<ClientId>, now: Time) -> Result<(), Obstacle> {
-        if self.by_number(number_of(key.db)).is_some_and(|(_, it)| it.has_read_copy(key.bytes)) {
+        let found = self.by_number(number_of(key.db));
+        if found.is_some_and(|(id, it)| id == key.db && it.has_read_copy(key.bytes)) {
             self.check_hold(key, by, now)?;
             self.with_file(key, now, |file, lends| file.revoke(key.bytes, lends, now))?;
         }
