@@ -23,7 +23,7 @@ struct Cli {
 enum Command {
     Check(daemon::Check),
     Demo(demo::Demo),
-    /// The daemon's helper process, which fences Samba
+    /// The daemon's helper process, which fences Samba and reports the daemon's death
     #[command(hide = true)]
     Watchdog,
 }
@@ -39,6 +39,6 @@ pub fn main() -> ExitCode {
         Cli { command: Some(Command::Check(check)), .. } => check.run(),
         Cli { command: Some(Command::Demo(demo)), .. } => demo.run(),
         Cli { command: Some(Command::Watchdog), .. } => daemon::run_watchdog(),
-        Cli { daemon, .. } => daemon::run(&daemon),
+        Cli { daemon, .. } => daemon::run_as_ctdbd(&daemon),
     }
 }

@@ -139,11 +139,11 @@ fn the_command_is_stopped_when_the_process_that_holds_the_lock_is_killed() {
 }
 
 #[test]
-fn another_nodes_failure_stops_only_a_strict_command() {
-    let mut cluster = cluster!(3);
+fn another_nodes_silence_stops_only_a_strict_command() {
+    let cluster = cluster!(3);
     let lenient = Holder::start(&cluster, 0, "db one", PLAIN);
     let strict = Holder::start(&cluster, 0, "--strict db two", STUBBORN);
-    cluster.kill(2).unwrap();
+    cluster.signal(2, ctdbd::cluster::Signal::SIGSTOP).unwrap();
     strict.assert_stopped(8, "lease");
     cluster.wait_serving(&[0, 1]).unwrap();
     ask(&cluster, 1, "run -n db one -- true").fails(7, "on node 0");

@@ -92,6 +92,14 @@ fn a_paused_node_loses_its_locks_and_the_survivors_keep_theirs() {
 }
 
 #[test]
+fn the_others_hear_of_a_killed_daemon_and_need_not_find_it_silent() {
+    let mut cluster = cluster!(3);
+    cluster.kill(0).unwrap();
+    cluster.wait_serving(&[1, 2]).unwrap();
+    cluster.wait_log(1, "begins: node 0 stopped\n");
+}
+
+#[test]
 fn a_lost_node_s_clients_read_nothing_stale_by_bypass() {
     for signal in [SIGSTOP, SIGKILL] {
         let mut cluster = cluster!(3);

@@ -136,6 +136,12 @@ impl<S: Store, F: Files> Core<S, F> {
         datagram: &mut [u8],
     ) -> Result<Option<NodeId>, Rejected> {
         self.now = now;
+        if let Some(dead) = self.links().read_death_notice(datagram) {
+            self.membership.handle_death(dead);
+            self.review_membership();
+            self.timers.set(Timer::Background, now);
+            return Ok(None);
+        }
         let sender = self.outbox.links.handle_datagram(now, datagram);
         while let Some(event) = self.outbox.links.poll_event() {
             match event {

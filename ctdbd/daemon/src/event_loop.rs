@@ -370,6 +370,11 @@ impl<'a> EventLoop<'a> {
             self.core.handle_timeout(now);
             self.apply_effects()?;
         }
+        if let Some(asker) = self.inquiries.next_lease_asker(now)
+            && let Some(watchdog) = self.resources.watchdog()
+        {
+            watchdog.promise(asker.map(ClientId::pid), self.core.view().lease);
+        }
         let Resources { monitor, samba, .. } = &self.resources;
         let report =
             Report { monitor, clients: self.native.summary(), samba, caches: &self.caches };
@@ -390,6 +395,7 @@ impl<'a> EventLoop<'a> {
     fn tick(&mut self, now: Time) -> Flow {
         self.tick_at = now + TICK;
         self.resources.check_surroundings(self.core.store());
+        self.resources.tick_watchdog(now, &self.core);
         let Resources { monitor, replica, supervisor, network, metrics, samba, .. } =
             self.resources;
         self.native.tick();

@@ -62,6 +62,16 @@ pub struct Args {
 
 /// Runs a daemon until it stops. It takes over the process's signals, log and panic hook.
 pub fn run(args: &Args) -> ExitCode {
+    run_in(args, false)
+}
+
+/// Like [`run`], in a program that calls [`run_watchdog`] when its one argument is `watchdog`.
+#[doc(hidden)]
+pub fn run_as_ctdbd(args: &Args) -> ExitCode {
+    run_in(args, true)
+}
+
+fn run_in(args: &Args, is_ctdbd: bool) -> ExitCode {
     let (config, log) = match prepare(args) {
         Ok(prepared) => prepared,
         Err(error) => {
@@ -69,7 +79,7 @@ pub fn run(args: &Args) -> ExitCode {
             return ExitCode::FAILURE;
         }
     };
-    let result = serve(config, log.clone(), args.attached);
+    let result = serve(config, log.clone(), args.attached, is_ctdbd);
     match &result {
         Ok(()) => tracing::info!("stopped"),
         Err(error) => tracing::error!("{error:#}"),
@@ -105,8 +115,9 @@ fn explain_eagain(error: anyhow::Error) -> anyhow::Error {
     error
 }
 
-fn serve(config: Config, log: Log, attached: bool) -> Result<()> {
-    let mut resources = Resources::acquire(config, log, attached).map_err(explain_eagain)?;
+fn serve(config: Config, log: Log, attached: bool, is_ctdbd: bool) -> Result<()> {
+    let mut resources =
+        Resources::acquire(config, log, attached, is_ctdbd).map_err(explain_eagain)?;
     let outcome = loop {
         let end = EventLoop::new(&mut resources)?.run();
         match end {

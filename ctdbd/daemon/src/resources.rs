@@ -10,7 +10,7 @@ use ctdb_link::{ClusterKey, DATAGRAM_SIZES};
 use ctdb_platform::config::Config;
 use ctdb_platform::files::{self, Listener, LtdbDir, PidFile};
 use ctdb_platform::storage::{Markers, Storage};
-use ctdb_protocol::Peer;
+use ctdb_protocol::{Peer, Time};
 use ltdb::shared::{Geometry, SharedStore, now};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{Gid, Group};
@@ -27,6 +27,7 @@ use crate::samba;
 use crate::storage::StorageThread;
 use crate::supervisor::Supervisor;
 use crate::surroundings;
+use crate::watchdog::{Notices, Watchdog};
 
 /// The configuration file, unless the command line names another.
 pub const DEFAULT_CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
@@ -51,6 +52,8 @@ pub struct Resources {
     pub listener: Listener,
     /// The front end for Samba, if the configuration asks for it.
     pub samba: Option<samba::FrontEnd>,
+    /// The watchdog of a daemon that does not serve Samba, if it has one.
+    watchdog: Option<Watchdog>,
     pub replica: ReplicaHandle,
     ltdb_dir: LtdbDir,
     pub storage: StorageThread,
@@ -60,7 +63,7 @@ pub struct Resources {
 impl Resources {
     /// Acquires everything, blocking where it must. The locks come first, so that a second daemon
     /// for one node gives up before it has touched anything of the first.
-    pub fn acquire(mut config: Config, log: Log, attached: bool) -> Result<Self> {
+    pub fn acquire(mut config: Config, log: Log, attached: bool, is_ctdbd: bool) -> Result<Self> {
         config.max_datagram = config.max_datagram.min(*DATAGRAM_SIZES.end());
         let key = files::read_key(&config.key_file)?;
         let group = config.group.as_deref().map(find_group).transpose()?;
@@ -110,6 +113,14 @@ impl Resources {
             samba::FrontEnd::start(socket, stall_limit, client_descriptors, &poller.watcher)
         };
         let samba = config.samba_socket.as_deref().map(start_samba).transpose()?;
+        let without = |error: &_| {
+            tracing::warn!(
+                "{error:#}; if this daemon is killed, the others will wait for its lease"
+            )
+        };
+        let watchdog = (is_ctdbd && samba.is_none())
+            .then(|| Watchdog::start(false).inspect_err(without).ok())
+            .flatten();
         let nodes = snapshot.map.nodes;
         let network = Network::new(config.node, endpoint, nodes, config.max_datagram, &poller)?;
         let storage = StorageThread::spawn(storage, poller.waker.clone())?;
@@ -138,6 +149,7 @@ impl Resources {
             network,
             listener,
             samba,
+            watchdog,
             replica,
             ltdb_dir,
             storage,
@@ -167,6 +179,10 @@ impl Resources {
             conditions: self.plugins.clone(),
             ..Settings::default()
         };
+        let leases = [store.open_lease()?, self.replica.open_lease()?];
+        if let Some(watchdog) = self.watchdog() {
+            watchdog.begin_incarnation(leases);
+        }
         let mut core = Core::new(me, store, &self.key, settings, random(), now());
         core.open_catalog(self.persistent_names.clone(), self.plugins.fingerprints().to_vec());
         if let Some(samba) = &mut self.samba {
@@ -181,6 +197,21 @@ impl Resources {
         self.replica.begin_incarnation(me);
         self.monitor.begin_incarnation(ltdb.clone());
         Ok((core, ltdb))
+    }
+
+    pub fn watchdog(&mut self) -> Option<&mut Watchdog> {
+        self.samba.as_mut().map(|samba| &mut samba.watchdog).or(self.watchdog.as_mut())
+    }
+
+    /// Sees to it that the watchdog works, and knows where the other nodes are now.
+    pub fn tick_watchdog(&mut self, now: Time, core: &Core) {
+        let notice = |(node, address)| (address, core.links().death_notice(node));
+        let datagrams = self.network.addresses(now).map(notice).collect();
+        let notices = Notices { from: self.network.local().ip(), datagrams };
+        if let Some(watchdog) = self.watchdog() {
+            watchdog.tick(now);
+            watchdog.set_notices(notices);
+        }
     }
 
     /// Mends what it can of the ramdisk, and gives the monitor what is left to an operator.

@@ -22,6 +22,8 @@ pub(crate) enum Kind {
     Welcome = 2,
     /// Traffic under a session's keys.
     Sealed = 3,
+    /// The news of the sender's death.
+    Notice = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +33,8 @@ pub(crate) struct Envelope {
     pub to: NodeId,
     /// The receiver's id for the session. In a handshake, this is the initiator's id.
     pub session: u64,
-    /// The datagram's counter. In a handshake, this is the initiator's incarnation.
+    /// The datagram's counter. In a handshake this is the initiator's incarnation, and in a notice
+    /// the dead one.
     pub number: u64,
 }
 
@@ -58,6 +61,7 @@ impl Envelope {
             1 => Kind::Hello,
             2 => Kind::Welcome,
             3 => Kind::Sealed,
+            4 => Kind::Notice,
             _ => return Err(Rejected::NotOurs),
         };
         let from = NodeId::new(rest.get_u8()).ok_or(Rejected::NotOurs)?;

@@ -7,7 +7,8 @@
 //!   is running. It uses `handshake`, `session` and `replay`.
 //! - `streams` makes delivery reliable, with a `sender` and a `receiver` for each incarnation.
 //!
-//! `envelope` and `contents` are the clear and the encrypted part of a datagram.
+//! `envelope` and `contents` are the clear and the encrypted part of a datagram, and a `notice`
+//! tells of a daemon's death.
 
 #![forbid(unsafe_code)]
 
@@ -21,6 +22,7 @@ mod key;
 mod limits;
 mod link;
 mod links;
+mod notice;
 mod path_size;
 mod receiver;
 mod rejected;

@@ -95,6 +95,8 @@ impl Link {
                 self.handle_proof(proof, events);
                 self.confirmation_due = true;
             }
+            // The caller has taken an authentic notice already.
+            Kind::Notice => return Err(Rejected::Forged(self.node)),
             Kind::Sealed => {
                 let (contents, proof) = self.channel.open(now, &envelope, datagram)?;
                 if let Some(proof) = proof {

@@ -12,6 +12,7 @@ use crate::event::{Event, Stats};
 use crate::key::ClusterKey;
 use crate::limits::{DATAGRAM_SIZES, MAX_HEARTBEAT};
 use crate::link::Link;
+use crate::notice;
 use crate::rejected::Rejected;
 use crate::sender::Sender;
 
@@ -100,6 +101,18 @@ impl Links {
     pub fn close(&mut self, peer: Peer) {
         self.link_mut(peer.node).close(peer.incarnation);
         self.events.retain(|event| !matches!(event, Event::Message { from, .. } if *from == peer));
+    }
+
+    /// The datagram that tells `to` of this incarnation's death. It must not be sent while the
+    /// daemon runs, or while anything on its machine relies on its lease.
+    pub fn death_notice(&self, to: NodeId) -> Vec<u8> {
+        notice::write(&self.key, self.me, to)
+    }
+
+    /// The incarnation that has died, if `datagram` is its notice. Such a datagram is not for
+    /// [`Self::handle_datagram`].
+    pub fn read_death_notice(&self, datagram: &[u8]) -> Option<Peer> {
+        notice::read(&self.key, self.me.node, datagram)
     }
 
     /// Handles a received datagram, which is decrypted in place.

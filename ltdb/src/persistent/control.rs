@@ -152,6 +152,7 @@ impl ControlPage {
 /// The daemon's writable mapping of a control page, and the file behind it.
 pub struct ControlFile {
     page: ControlPage,
+    file: File,
     path: PathBuf,
     serials: AtomicU64,
 }
@@ -170,7 +171,17 @@ impl ControlFile {
         let page = ControlPage(Mapping::new(&file, BYTES, true)?);
         // Serial numbers start from the clock, so no file of an earlier daemon has had them.
         let serials = now().0.into();
-        Ok(Self { page, path: std::path::absolute(path)?, serials })
+        Ok(Self { page, file, path: std::path::absolute(path)?, serials })
+    }
+
+    /// Opens the file again, for [`Self::end_lease`].
+    pub fn open_lease(&self) -> io::Result<File> {
+        self.file.try_clone()
+    }
+
+    /// Keeps all clients from reading by a control page whose daemon is dead.
+    pub fn end_lease(file: &File) -> io::Result<()> {
+        Mapping::new(file, BYTES, true).map(|mapping| ControlPage(mapping).set_lease(Time::ZERO))
     }
 
     /// The file's absolute path.

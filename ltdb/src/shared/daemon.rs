@@ -1,6 +1,7 @@
 //! The LTDB from the daemon's side: the [`Store`] over all shards, and the client slots.
 
 use std::collections::VecDeque;
+use std::fs::File;
 use std::ops::{ControlFlow, Range};
 use std::path::Path;
 use std::{fmt, slice};
@@ -9,7 +10,7 @@ use ctdb_protocol::{ClientId, FastMap, Time};
 
 use super::cell;
 use super::error::Error;
-use super::files::Directory;
+use super::files::{self, Directory};
 use super::limits::{CLIENT_SLOTS, Geometry};
 use super::node::{self, NodeControl};
 use super::report::{Incident, Incidents, Usage};
@@ -130,6 +131,16 @@ impl SharedStore {
     /// Whether the files are on tmpfs. Elsewhere they work, but the kernel writes them to disk.
     pub fn is_ramdisk(&self) -> bool {
         self.config.directory.is_ramdisk()
+    }
+
+    /// Opens the file that has the lease, for [`Self::end_lease`].
+    pub fn open_lease(&self) -> Result<File, Error> {
+        files::open(&self.config.directory.path().join(node::FILE))
+    }
+
+    /// Shuts all clients out of an LTDB whose daemon is dead.
+    pub fn end_lease(file: &File) -> Result<(), Error> {
+        NodeControl::end_lease(file)
     }
 
     /// Whether the file by which clients find the LTDB is still there.

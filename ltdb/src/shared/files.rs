@@ -135,7 +135,7 @@ impl<T: Shareable> Mapped<T> {
         Self::map(&open(path)?, path)
     }
 
-    fn map(file: &File, path: &Path) -> Result<Self, Error> {
+    pub fn map(file: &File, path: &Path) -> Result<Self, Error> {
         if file.metadata().map_err(Error::io("examine", path))?.len() != size_of::<T>() as u64 {
             return Err(Error::Layout(path.into()));
         }

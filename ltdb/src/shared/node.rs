@@ -1,5 +1,6 @@
 //! The node's control file: the view, the client slots, and which files of each shard are current.
 
+use std::fs::File;
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
@@ -39,6 +40,11 @@ impl NodeControl {
         node.shard_bytes.store(geometry.shard_bytes as u64, Relaxed);
         node.signature.store(SIGNATURE, Release);
         Ok(node)
+    }
+
+    /// Ends the lease in `file`, whose daemon is dead.
+    pub fn end_lease(file: &File) -> Result<(), Error> {
+        Mapped::<Self>::map(file, FILE.as_ref()).map(|node| node.view.publish(View::default()))
     }
 
     pub fn open(directory: &Path) -> Result<(Mapped<Self>, Geometry), Error> {

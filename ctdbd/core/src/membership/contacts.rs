@@ -25,6 +25,8 @@ pub struct Contacts {
     contacts: BTreeMap<NodeId, Contact>,
     /// The leases between this node and each other member of its generation.
     leases: BTreeMap<Peer, Leases>,
+    /// When this node's promises end to the nodes that a generation has left out.
+    excluded: Vec<(Peer, Time)>,
 }
 
 /// What this node knows of another from its heartbeats.
@@ -38,6 +40,8 @@ pub struct Contact {
     pub echoed: Time,
     /// Whether this incarnation has been a member of any generation.
     pub was_member: bool,
+    /// Whether its death notice has come.
+    is_dead: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -51,9 +55,9 @@ struct Leases {
 }
 
 impl Contact {
-    /// Whether the node has said that it is stopping.
+    /// Whether the node has said that it is stopping, or has died.
     pub fn has_stopped(&self) -> bool {
-        self.was_member && !self.heartbeat.member
+        self.is_dead || self.was_member && !self.heartbeat.member
     }
 
     /// The newest generation that the node knows.
@@ -68,7 +72,7 @@ impl Contact {
 
 impl Contacts {
     pub fn new(me: Peer) -> Self {
-        Self { me, contacts: BTreeMap::new(), leases: BTreeMap::new() }
+        Self { me, contacts: BTreeMap::new(), leases: BTreeMap::new(), excluded: Vec::new() }
     }
 
     /// Takes a heartbeat. Returns whether contact was made or lost, which calls for a prompt
@@ -86,6 +90,7 @@ impl Contacts {
             received: now,
             echoed: old.map_or(echo, |old| old.echoed.max(echo)),
             was_member: beat.member || old.is_some_and(|old| old.was_member),
+            is_dead: old.is_some_and(|old| old.is_dead),
         };
         let has_changed = old.is_none_or(|old| old.is_heard(now) != contact.is_heard(now));
         self.contacts.insert(peer.node, contact);
@@ -101,6 +106,7 @@ impl Contacts {
         (beat.echo, beat.echo_of) = (contact.heartbeat.stamp, contact.peer.incarnation);
         if let Some(leases) = self.leases.get_mut(&contact.peer)
             && may_grant
+            && !contact.is_dead
             && roster.staying().contains(node)
         {
             beat.vouches = true;
@@ -109,16 +115,30 @@ impl Contacts {
         beat
     }
 
-    /// Keeps leases with the members of `roster` only. Returns the time by which all of this node's
-    /// promises to the nodes that are left out have ended.
-    pub fn change_generation(&mut self, roster: &Roster, now: Time) -> Time {
+    /// Keeps leases with the members of `roster` only.
+    pub fn change_generation(&mut self, roster: &Roster, now: Time) {
         let (me, mut old) = (self.me, std::mem::take(&mut self.leases));
         for peer in roster.members.iter().map(|member| member.peer).filter(|&peer| peer != me) {
             let leases = old.remove(&peer).unwrap_or(Leases { since: now, ..Leases::default() });
             self.leases.insert(peer, leases);
             self.accept_lease(peer, roster);
         }
-        old.values().map(|leases| leases.promise).max().unwrap_or_default()
+        self.excluded.extend(old.into_iter().map(|(peer, leases)| (peer, leases.promise)));
+        self.excluded.retain(|&(_, promise)| now < promise);
+    }
+
+    /// The time by which all of this node's promises to the nodes that are left out have ended.
+    pub fn promised_to_excluded(&self) -> Time {
+        self.excluded.iter().map(|&(_, promise)| promise).max().unwrap_or_default()
+    }
+
+    /// Drops every promise to an incarnation whose lease has been ended after its death.
+    pub fn handle_death(&mut self, dead: Peer) {
+        if let Some(contact) = self.contacts.get_mut(&dead.node).filter(|it| it.peer == dead) {
+            contact.is_dead = true;
+        }
+        self.cancel_promise(dead);
+        self.excluded.retain(|&(peer, _)| peer != dead);
     }
 
     /// Drops the promise to a member that is leaving. That member has stopped serving for good, so

@@ -78,7 +78,7 @@ pub struct Membership {
     /// When the last lease ends of the generations from before this node joined. It is `None` once
     /// this node has finished a recovery.
     older_leases_end: Option<Time>,
-    /// When the last lease ends that an excluded node may hold on this node's account.
+    /// When the last lease ends that an excluded node may hold from before this node joined.
     fence: Time,
 
     last_review: Time,
@@ -149,6 +149,11 @@ impl Membership {
             self.storage_lease.accept(beat.echo.min(now));
         }
         self.owes_heartbeat |= self.may_grant(now) && !could_grant;
+    }
+
+    /// Takes the news that `peer` has died, and that nothing on its machine relies on its lease.
+    pub fn handle_death(&mut self, peer: Peer) {
+        self.contacts.handle_death(peer);
     }
 
     /// Takes the word of `from` that it is frozen in the generation of `map`.
@@ -347,7 +352,7 @@ impl Membership {
 
     /// The time before which this node must not finish a recovery.
     pub fn fence(&self) -> Time {
-        self.fence
+        self.fence.max(self.contacts.promised_to_excluded())
     }
 
     pub fn hears(&self, now: Time) -> NodeSet {
@@ -586,7 +591,7 @@ impl Membership {
         if dropped().next().is_some() && (self.is_member || ours.is_some()) {
             self.fence = self.fence.max(self.older_leases_end.unwrap_or_default());
         }
-        self.fence = self.fence.max(self.contacts.change_generation(new, now));
+        self.contacts.change_generation(new, now);
 
         if self.is_member && self.stall_watch.is_stalled(now) {
             self.stall_watch.stalls += 1;

@@ -57,7 +57,13 @@ impl<'a> Proposer<'a> {
         let (needed, present) = (self.needed(), nodes_of(&reachable));
         let missing = needed - present - (finished - self.roster.staying());
         let silent = self.roster.members.iter().filter(|member| missing.contains(member.peer.node));
-        if let Some(since) = silent.map(|member| self.contacts.silent_since(member.peer)).min() {
+        let silences = silent.map(|member| self.contacts.silent_since(member.peer));
+        // Members that are known to have stopped are no other side, which could be the larger.
+        if silences.clone().max() == Some(Time::ZERO) {
+            let due = noticed + rank_delay(lower().count());
+            return Some(Reason { cause: Cause::Stopped(missing), due, counts_from_notice: true });
+        }
+        if let Some(since) = silences.min() {
             let (out, all) = (missing.len() as u32, needed.len() as u32 + 1);
             let has_lowest = missing.first().is_some_and(|lowest| {
                 lowest > self.me.node || present.first().is_some_and(|ours| ours < lowest)

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_protocol::inquiry::{ANSWER_TIMEOUT, Question};
 use ctdb_protocol::message::{Body, Failure, Message, Session, Status};
-use ctdb_protocol::{DbId, FastMap, Generation, NodeId, Time};
+use ctdb_protocol::{ClientId, DbId, FastMap, Generation, NodeId, Time};
 use serde::{Deserialize, Serialize};
 
 use super::records::{NoAnswer, Reader};
@@ -66,6 +66,15 @@ impl Inquiries {
     /// The earliest time at which [`Self::answer_next`] has a question to work on.
     pub fn due(&self) -> Time {
         self.queue.iter().map(|it| it.not_before).min().unwrap_or(Time(u64::MAX))
+    }
+
+    /// Whether [`Self::answer_next`] will tell the lease, and if so to which client of this node.
+    pub fn next_lease_asker(&self, now: Time) -> Option<Option<ClientId>> {
+        let next = self.queue.iter().find(|it| it.not_before <= now)?;
+        matches!(next.question, Question::Lease).then_some(match next.origin {
+            Origin::Client(reply_to) => Some(reply_to.client),
+            Origin::Peer(..) => None,
+        })
     }
 
     /// Takes a client's question for `node`, or for this node. The answer comes later.

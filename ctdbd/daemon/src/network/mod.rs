@@ -98,6 +98,12 @@ impl Network {
         self.local
     }
 
+    /// Where datagrams for each of the other nodes go.
+    pub fn addresses(&self, now: Time) -> impl Iterator<Item = (NodeId, SocketAddr)> {
+        let others = self.nodes.keys().filter(|&&node| node != self.me);
+        others.filter_map(move |&node| Some((node, self.routes.targets(node, now).next()?)))
+    }
+
     /// What is wrong with the nodes' addresses, if anything.
     pub fn trouble(&self) -> Option<&str> {
         self.trouble.as_ref().map(|(why, _)| &**why).or(self.resolver.trouble())

@@ -146,6 +146,11 @@ impl ReplicaHandle {
         now < self.control.readable_until()
     }
 
+    /// Opens the file from which clients read the lease.
+    pub fn open_lease(&self) -> std::io::Result<std::fs::File> {
+        self.control.open_lease()
+    }
+
     /// Starts the node's one follower, which gets what [`Self::ask_for_follower`] asks for.
     pub fn start_follower(&self) -> Updates {
         Updates::start(self.jobs.clone())

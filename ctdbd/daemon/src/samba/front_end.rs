@@ -35,7 +35,7 @@ const FILE_DESCRIPTORS: usize = 256;
 
 /// The socket for Samba, and its clients. Dropping it kills their processes.
 pub struct FrontEnd {
-    watchdog: Watchdog,
+    pub watchdog: Watchdog,
     connections: Connections,
     listener: Listener,
     socket: PathBuf,
@@ -59,7 +59,7 @@ impl FrontEnd {
         descriptors: usize,
         watcher: &Watcher,
     ) -> Result<Self> {
-        let watchdog = Watchdog::start()?;
+        let watchdog = Watchdog::start(true).context("`samba_socket` needs a watchdog")?;
         let listener = Listener::bind_stream(socket)?;
         watcher.watch(&listener, Source::SambaListener)?;
         // A connection takes a descriptor, and may take another for its process.
@@ -103,6 +103,12 @@ impl FrontEnd {
     fn kill_all(&mut self) {
         self.watchdog.kill_all();
         self.events.extend(self.connections.close_all().into_iter().map(Event::Closed));
+    }
+
+    fn kill_all_because(&mut self, reasons: impl IntoIterator<Item = String>) {
+        self.kill_all();
+        let incident = |why| format!("{why}; so Samba's processes on this node were killed");
+        self.events.extend(reasons.into_iter().map(incident).map(Event::Incident));
     }
 
     pub fn handle_event(&mut self, source: Source) {
@@ -280,11 +286,7 @@ impl FrontEnd {
                 let what = format!("process {holder} keeps the cache of {} locked", Quoted(&name));
                 self.events.push_back(Event::Incident(format!("{what}, {outcome}")));
             }
-            Effect::Outdated(why) => {
-                self.kill_all();
-                let incident = format!("{why}; so Samba's processes on this node were killed");
-                self.events.push_back(Event::Incident(incident));
-            }
+            Effect::Outdated(why) => self.kill_all_because([why]),
         }
     }
 
@@ -312,7 +314,6 @@ impl FrontEnd {
     }
 
     pub fn tick(&mut self, now: Time, core: &mut Core) {
-        self.watchdog.tick(now);
         self.events.extend(self.connections.incidents.drain(..).map(Event::Incident));
         self.connections.is_acceptable |= self.connections.trouble().is_some();
         for client in Vec::from_iter(self.put_off.iter().copied()) {
@@ -322,10 +323,7 @@ impl FrontEnd {
             self.connections.wake(client);
         }
         if core.files().has_damage() {
-            self.kill_all();
-            let incident = |why| format!("{why}; so Samba's processes on this node were killed");
-            let incidents = core.files_mut().discard_damaged().into_iter().map(incident);
-            self.events.extend(incidents.map(Event::Incident));
+            self.kill_all_because(core.files_mut().discard_damaged());
         }
         let incidents =
             stalls::review(now, self.stall_limit, core, &self.connections, &mut self.watchdog);

@@ -22,12 +22,13 @@ pub struct Child {
 
 impl Child {
     /// Starts a watchdog. Its orders are queued first, so it acts on them even if the daemon stops
-    /// right after this call.
-    pub fn spawn(page: &Page, fenced: &FastMap<ClientId, PidFd>) -> io::Result<Self> {
+    /// right after this call. With `None` it will never fence a process.
+    pub fn spawn(page: &Page, fenced: Option<&FastMap<ClientId, PidFd>>) -> io::Result<Self> {
         let (socket, theirs) = order::socket_pair()?;
         Order::Map.send(&socket, &[], &[page.as_fd()])?;
+        fenced.map(|_| Order::Prepare.send(&socket, &[], &[])).transpose()?;
         let (clients, pidfds): (Vec<_>, Vec<_>) =
-            fenced.iter().map(|(&client, pidfd)| (client, pidfd.as_fd())).unzip();
+            fenced.into_iter().flatten().map(|(&client, pidfd)| (client, pidfd.as_fd())).unzip();
         for (clients, pidfds) in clients.chunks(MAX_CLIENTS).zip(pidfds.chunks(MAX_CLIENTS)) {
             Order::Add.send(&socket, clients, pidfds)?;
         }

@@ -1,11 +1,11 @@
-//! Fences Samba's processes: keeps them from running while this node has no lease.
+//! Fences Samba's processes, and tells the other nodes of the daemon's death.
 //!
 //! smbd writes to an open file without asking the daemon, and knows of no lease. So if the daemon
 //! is stopped, stuck or cut off, smbd would go on writing after other nodes have taken its locks.
 //! A second process, the *watchdog*, prevents that. It reads the lease from shared memory, stops the
 //! fenced processes shortly before the lease ends, and continues them if it is renewed. It must not
 //! kill them then, because every survivor's lease also lapses for a moment when a node is lost. It
-//! kills them when the daemon dies.
+//! kills them when the daemon dies, and then carries out the daemon's `will`.
 //!
 //! [`Watchdog`] is the daemon's side. It holds the true list of the processes, so it can kill them
 //! by itself, and can replace the watchdog at any time.
@@ -16,7 +16,9 @@ mod page;
 mod program;
 #[cfg(test)]
 mod tests;
+mod will;
 
+use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 use std::{io, mem};
@@ -32,6 +34,8 @@ use self::child::Child;
 use self::order::{MAX_CLIENTS, MAX_PROCESSES, Order};
 use self::page::Page;
 pub use self::program::run_watchdog;
+pub use self::will::Notices;
+use self::will::Will;
 
 /// How long the first watchdog may take to start.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -50,7 +54,10 @@ pub struct Watchdog {
     page: Page,
     child: Child,
     replaced: Vec<Child>,
+    /// Whether the daemon serves Samba.
+    fences: bool,
     fenced: FastMap<ClientId, PidFd>,
+    will: Option<Will>,
     /// Clients that were removed while the lease had lapsed. They stay fenced until it is renewed.
     leaving: FastSet<ClientId>,
     /// The watchdog's count of rounds, and for how many ticks it has not changed.
@@ -62,12 +69,12 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    /// Starts the watchdog, and waits until it works.
-    pub fn start() -> Result<Self> {
-        let failed =
-            "cannot start the watchdog that `samba_socket` needs (it takes /proc, and Linux 5.3)";
+    /// Starts the watchdog, and waits until it works. Only one that `fences` may be given processes.
+    pub fn start(fences: bool) -> Result<Self> {
+        let failed = "cannot start the watchdog (it takes /proc, and Linux 5.3)";
         let page = Page::create().context(failed)?;
-        let mut child = Child::spawn(&page, &FastMap::default()).context(failed)?;
+        let mut child =
+            Child::spawn(&page, fences.then_some(&FastMap::default())).context(failed)?;
         let deadline = now() + START_TIMEOUT;
         while page.rounds() == 0 {
             if let Some(end) = child.reap(Duration::from_millis(1)) {
@@ -75,18 +82,40 @@ impl Watchdog {
             }
             ensure!(now() < deadline, "{failed}: it is silent after {START_TIMEOUT:?}");
         }
-        tracing::info!("the watchdog over Samba's processes runs as pid {}", child.pid());
+        tracing::info!("the watchdog runs as pid {}", child.pid());
         Ok(Self {
             page,
             child,
             replaced: Vec::new(),
+            fences,
             fenced: FastMap::default(),
+            will: None,
             leaving: FastSet::default(),
             rounds: 0,
             silent_ticks: 0,
             is_outdated: false,
             trouble: None,
         })
+    }
+
+    /// Takes the files that have a new incarnation's lease.
+    pub fn begin_incarnation(&mut self, leases: [File; 2]) {
+        self.will = Some(Will { leases, notices: None });
+        self.send_will();
+    }
+
+    /// Has the watchdog send this incarnation's `notices` if the daemon dies.
+    pub fn set_notices(&mut self, notices: Notices) {
+        if let Some(will) = self.will.as_mut().filter(|it| it.notices.as_ref() != Some(&notices)) {
+            will.notices = Some(notices);
+            self.send_will();
+        }
+    }
+
+    /// Holds the notices back until the `lease` ends, or the process `pid` does. Call it before
+    /// that process is told the lease, since it cannot be told that the lease was cut short.
+    pub fn promise(&self, pid: Option<u32>, lease: Time) {
+        self.page.promise(pid.unwrap_or(0), lease, now());
     }
 
     /// Fences the process that connected `socket`. If the node has no lease, that stops it.
@@ -201,6 +230,11 @@ impl Watchdog {
         clients.chunks(MAX_CLIENTS).for_each(|clients| self.send(Order::Remove, clients));
     }
 
+    fn send_will(&mut self) {
+        let sent = self.will.as_ref().map(|will| will.send(&self.child.socket));
+        self.is_outdated |= matches!(sent, Some(Err(_)));
+    }
+
     fn send(&mut self, order: Order, clients: &[ClientId]) {
         self.is_outdated |= order.send(&self.child.socket, clients, &[]).is_err();
     }
@@ -209,7 +243,7 @@ impl Watchdog {
     fn replace(&mut self, fault: &str) -> bool {
         self.replaced.retain_mut(|child| child.reap(Duration::ZERO).is_none());
         let spawned = if self.replaced.len() < MAX_UNREAPED {
-            Child::spawn(&self.page, &self.fenced)
+            Child::spawn(&self.page, self.fences.then_some(&self.fenced))
         } else {
             Err(io::Error::other("earlier ones outlive SIGKILL"))
         };
@@ -217,7 +251,7 @@ impl Watchdog {
             Ok(_) => "so another one starts".into(),
             Err(error) => format!("and another one cannot start: {error}"),
         };
-        let trouble = format!("the watchdog over Samba's processes {fault}, {outcome}");
+        let trouble = format!("the watchdog {fault}, {outcome}");
         if self.trouble.as_ref() != Some(&trouble) {
             tracing::warn!("{trouble}");
         }
@@ -228,6 +262,7 @@ impl Watchdog {
         self.replaced.push(mem::replace(&mut self.child, child));
         (self.rounds, self.silent_ticks, self.is_outdated) = (self.page.rounds(), 0, false);
         self.send(Order::Continue, &[]);
+        self.send_will();
         true
     }
 }

@@ -19,11 +19,14 @@ const MARGIN_EACH: Duration = Duration::from_micros(20);
 /// The largest margin. A healthy node always has more than this left of its lease.
 const MAX_MARGIN: Duration = Duration::from_millis(750);
 
-/// The index of each word. The daemon writes the first, and the watchdog the others.
+/// The index of each word. The watchdog writes `ROUNDS` and `PAUSE`, and the daemon the others.
 const LEASE: usize = 0;
 const ROUNDS: usize = 1;
 const PAUSE: usize = 2;
-const WORDS: usize = 3;
+/// The first of the promises. Each is a pid, and the end of the lease that that process was told.
+const PROMISES: usize = 3;
+const MAX_PROMISES: usize = 128;
+const WORDS: usize = PROMISES + 2 * MAX_PROMISES;
 
 pub struct Page {
     file: File,
@@ -50,6 +53,22 @@ impl Page {
 
     pub fn forget_lease(&self) {
         self.word(LEASE).store(0, SeqCst);
+    }
+
+    /// Records that the process `pid` is about to be told that the lease lasts `until` then. The
+    /// pid 0 stands for any process, and also takes what finds no place of its own.
+    pub fn promise(&self, pid: u32, until: Time, now: Time) {
+        let own = PROMISES + 2 * (1 + pid as usize % (MAX_PROMISES - 1));
+        let is_free = self.word(own).load(SeqCst) == u64::from(pid)
+            || self.word(own + 1).load(SeqCst) <= now.0;
+        let (place, pid) = if pid != 0 && is_free { (own, pid) } else { (PROMISES, 0) };
+        self.word(place).store(pid.into(), SeqCst);
+        self.word(place + 1).fetch_max(until.0, SeqCst);
+    }
+
+    pub fn promises(&self) -> impl Iterator<Item = (u32, Time)> {
+        let promises = self.mapping.words()[PROMISES..].as_chunks().0.iter();
+        promises.map(|[pid, until]| (pid.load(SeqCst) as u32, Time(until.load(SeqCst))))
     }
 
     /// When this many processes must be stopped, unless the lease is renewed by then.

@@ -1,7 +1,7 @@
 //! The watchdog's own process.
 //!
 //! It does as little as it can, since it must still work when the daemon does not. It has one
-//! thread, opens no file once it runs, and leaves the log to the daemon.
+//! thread, opens no file while the daemon lives, and leaves the log to the daemon.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -19,13 +19,16 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
-use super::order::{MAX_PROCESSES, Order, Received};
+use super::order::{self, MAX_PROCESSES, Order, Received};
 use super::page::Page;
+use super::will::Will;
 
 /// The longest sleep, so that the daemon can tell that the watchdog works.
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 /// How often the lease is read while the processes are stopped.
 const SLEEP_WHILE_STOPPED: Duration = Duration::from_millis(5);
+/// How long killed processes may take to end. After that the lease has run out anyway.
+const EXIT_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// The whole of `ctdbd watchdog`. Its standard input is the socket from the daemon.
 pub fn run_watchdog() -> ExitCode {
@@ -47,8 +50,8 @@ fn watch(socket: BorrowedFd) -> io::Result<()> {
     let page = Page::map(descriptors.pop().ok_or(ErrorKind::InvalidData)?.into())?;
     // Unlike a timeout of `poll`, this timer counts the time for which the machine was suspended.
     let timer = TimerFd::new(ClockId::CLOCK_BOOTTIME, TimerFlags::TFD_CLOEXEC)?;
-    let mut fence = Fence { page, processes: FastMap::default(), state: State::Running };
-    fence.processes.reserve(MAX_PROCESSES);
+    let mut fence =
+        Fence { page, processes: FastMap::default(), state: State::Running, will: None };
     protect_this_process()?;
     loop {
         match Order::receive(socket) {
@@ -58,10 +61,7 @@ fn watch(socket: BorrowedFd) -> io::Result<()> {
                 fence.page.count_round();
                 sleep(socket, &timer, wake_at)?;
             }
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                fence.signal_all(Signal::SIGKILL);
-                return Ok(());
-            }
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return fence.handle_death(),
             Err(error) => return Err(error),
         }
     }
@@ -73,12 +73,15 @@ fn protect_this_process() -> io::Result<()> {
     // A watchdog that somebody has stopped must still do its last job.
     prctl::set_pdeathsig(Signal::SIGCONT)?;
     // `pkill ctdbd` does not match this name.
-    prctl::set_name(c"ctdb-watchdog")?;
-    // The rest needs rights that the daemon may lack, and the watchdog is useful without them.
+    Ok(prctl::set_name(c"ctdb-watchdog")?)
+}
+
+/// Asks for what lets this process act in time. That takes rights which the daemon may lack, and the
+/// watchdog is useful without them.
+fn make_this_process_prompt() {
     std::fs::write("/proc/self/oom_score_adj", "-1000").ok();
     mlockall(MlockAllFlags::MCL_CURRENT).ok();
     sys::run_before_ordinary_processes().ok();
-    Ok(())
 }
 
 /// Sleeps until `time`, or until an order comes.
@@ -96,6 +99,7 @@ struct Fence {
     page: Page,
     processes: FastMap<ClientId, PidFd>,
     state: State,
+    will: Option<Will>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -107,11 +111,17 @@ enum State {
 }
 
 impl Fence {
-    fn obey(&mut self, Received { order, clients, descriptors }: Received) {
+    fn obey(&mut self, Received { order, bytes, descriptors }: Received) {
+        let clients = order::clients(&bytes);
         match order {
             Order::Map => {}
+            Order::Prepare => {
+                self.processes.reserve(MAX_PROCESSES);
+                make_this_process_prompt();
+            }
+            Order::Will => self.will = Will::receive(&bytes, descriptors),
             Order::Add => {
-                for (client, pidfd) in clients.into_iter().zip(descriptors) {
+                for (client, pidfd) in clients.zip(descriptors) {
                     let process = PidFd::from(pidfd);
                     if matches!(self.state, State::StoppedSince(_)) {
                         process.signal(Signal::SIGSTOP).ok();
@@ -121,7 +131,7 @@ impl Fence {
             }
             // The daemon lets a live process go only while the lease lasts.
             Order::Remove => {
-                for process in clients.iter().filter_map(|client| self.processes.remove(client)) {
+                for process in clients.filter_map(|client| self.processes.remove(&client)) {
                     if self.state != State::Running {
                         process.signal(Signal::SIGCONT).ok();
                     }
@@ -129,6 +139,27 @@ impl Fence {
             }
             Order::Continue => self.state = State::Unknown,
         }
+    }
+
+    /// Ends all use of the dead daemon's lease, and tells the other nodes once that is certain.
+    fn handle_death(&self) -> io::Result<()> {
+        self.signal_all(Signal::SIGKILL);
+        let Some(will) = &self.will else { return Ok(()) };
+        will.end_leases()?;
+        let deadline = now() + EXIT_TIMEOUT;
+        if !self.processes.values().all(|process| process.ends_within(deadline - now())) {
+            return Ok(());
+        }
+        for (pid, until) in self.page.promises().filter(|&(_, until)| now() < until) {
+            let has_ended = match PidFd::open(pid) {
+                Ok(process) => process.ends_within(until - now()),
+                Err(errno) => errno == Errno::ESRCH,
+            };
+            if !has_ended {
+                return Ok(());
+            }
+        }
+        will.send_notices()
     }
 
     /// Stops or continues the processes, as the lease demands. Returns when to look again.

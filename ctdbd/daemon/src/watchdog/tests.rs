@@ -1,5 +1,6 @@
 //! Tests of the watchdog, over real processes. The tests play the daemon, and set the lease.
 
+use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::ExitStatusExt;
@@ -9,12 +10,14 @@ use std::{env, fs, thread};
 
 use ctdb_platform::sys::{PidFd, kill_with_parent};
 use ctdb_protocol::{ClientId, NodeId, Time};
-use ltdb::shared::now;
+use ltdb::persistent::ControlFile;
+use ltdb::shared::{Bypass, Geometry, SharedStore, now};
+use ltdb::{Store, View};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::sys::socket::{Shutdown, shutdown};
 
-use super::{Watchdog, run_watchdog};
+use super::{Notices, Watchdog, run_watchdog};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -78,7 +81,7 @@ impl Drop for Client {
 }
 
 fn start(lease: Duration) -> Watchdog {
-    let watchdog = Watchdog::start().unwrap();
+    let watchdog = Watchdog::start(true).unwrap();
     watchdog.set_lease(now() + lease);
     watchdog
 }
@@ -176,6 +179,34 @@ fn the_watchdog_kills_the_processes_when_the_daemon_is_gone() {
     wait_until(|| kept.was_killed() && added.was_killed());
     assert!(watchdog.child.reap(Duration::from_secs(30)).unwrap().ends_with("status: 0"));
     assert!(!removed.was_killed());
+}
+
+#[test]
+fn the_notices_go_out_once_nothing_relies_on_the_lease() {
+    let (dir, peer) = (tempfile::tempdir().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let geometry = Geometry { shards: 1, shard_bytes: 1 << 20 };
+    let mut store = SharedStore::create(&dir.path().join("ltdb"), geometry, None).unwrap();
+    let control = ControlFile::create(&dir.path().join("control"), None).unwrap();
+    let slot = store.assign_client_slot(ClientId(1)).unwrap();
+    let bypass = Bypass::open(&dir.path().join("ltdb"), slot, ClientId(1)).unwrap();
+    store.show(View { lease: now() + HOUR, ..View::default() });
+    control.set_lease(now() + HOUR);
+
+    let mut watchdog = start(HOUR);
+    let (mut fenced, told) = (Client::fenced_by(&mut watchdog), Client::new());
+    let to = peer.local_addr().unwrap();
+    watchdog.begin_incarnation([store.open_lease().unwrap(), control.open_lease().unwrap()]);
+    watchdog.set_notices(Notices { from: to.ip(), datagrams: vec![(to, b"dead".into())] });
+    watchdog.promise(Some(told.process.id()), now() + HOUR);
+    assert!(watchdog.replace("is tested"));
+    shutdown(watchdog.child.socket.as_raw_fd(), Shutdown::Both).unwrap();
+
+    wait_until(|| fenced.was_killed() && control.readable_until() == Time::ZERO);
+    assert_eq!(bypass.view().lease, Time::ZERO);
+    peer.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    assert!(peer.recv(&mut [0; 8]).is_err(), "a process that was told the lease still runs");
+    drop(told);
+    wait_until(|| peer.recv(&mut [0; 8]).is_ok_and(|len| len == 4));
 }
 
 #[test]

@@ -140,7 +140,7 @@ impl Faults {
                 sim.begin(client, key, action);
             }
             Step::Begin(..) => {}
-            Step::Kill(node) => sim.kill(node),
+            Step::Kill(node) => kill(sim, node, &mut self.random),
             Step::Start(node) => sim.start(node),
             Step::Resume(node) => sim.resume(node),
             Step::Heal => sim.heal(),
@@ -217,7 +217,7 @@ impl Faults {
                 self.agenda.plan(later, Step::Relist(node));
             }
             Kind::Kill => {
-                sim.kill(node);
+                kill(sim, node, random);
                 self.agenda.plan(later, Step::Start(node));
             }
             Kind::LostReplyThenKill => {
@@ -268,6 +268,14 @@ impl Faults {
                 sim.command(node, Command::Recover);
             }
         }
+    }
+}
+
+/// Kills a daemon. Its watchdog acts at once, late, or never.
+fn kill(sim: &mut Sim, node: usize, random: &mut Rng) {
+    match pick(random, &[None, None, Some(ms(1)), Some(ms(2000))]) {
+        Some(longest) => sim.kill_daemon(node, up_to(random, longest)),
+        None => sim.kill(node),
     }
 }
 

@@ -43,6 +43,16 @@ pub const BUGS: &[Bug] = &[
         broken: "if false {",
         caught_by: CaughtBy::Seeds(100),
     },
+    // A death notice counts for whichever incarnation of its node runs now.
+    Bug {
+        name: "notice-outlives-its-sender",
+        file: "membership/mod.rs",
+        sound: "self.contacts.handle_death(peer);",
+        broken: "self.contacts.handle_death(self.map.roster.member(peer.node).map_or(peer, |it| it.peer));",
+        caught_by: CaughtBy::Scenario(
+            "membership::a_late_death_notice_does_not_cut_the_lease_of_the_next_incarnation_short",
+        ),
+    },
     // A promise lasts no longer than a lease, so it leaves no room for clocks to drift.
     Bug {
         name: "no-drift-margin",

@@ -13,7 +13,7 @@ use ctdb_protocol::message::Message;
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{ClientId, DbId, Generation, Incarnation, NodeId, Peer, Time};
 use fastrand::Rng;
-use ltdb::MemoryStore;
+use ltdb::{MemoryStore, Store, View};
 
 use super::agenda::Agenda;
 use super::catalog::{CatalogChecker, Creation, Reservation, reports_plugins};
@@ -81,7 +81,21 @@ impl Cluster {
         }
     }
 
-    /// Kills the daemon. A client finds out only when it needs the socket.
+    /// Kills the daemon alone. Its watchdog fences the node after `delay`, and tells the others.
+    pub fn kill_daemon(&mut self, node: usize, delay: Duration) {
+        let Some(id) = self.machines[node].daemon else { return };
+        self.kill(node);
+        self.plan(delay, Event::Client(ClientEvent::Leaving(id)));
+        self.plan(delay + SOCKET_LATENCY, Event::Will(id));
+    }
+
+    /// Has the watchdog of a `dead` incarnation send its notices once more.
+    pub fn repeat_notices(&mut self, dead: Peer) {
+        let id = self.daemons.iter().position(|it| it.peer == dead).expect("it has run");
+        self.plan(Duration::ZERO, Event::Will(DaemonId(id)));
+    }
+
+    /// Kills the daemon and its watchdog. A client finds out only when it needs the socket.
     pub fn kill(&mut self, node: usize) {
         let machine = &mut self.machines[node];
         let Some(id) = machine.daemon.take() else { return };
@@ -371,7 +385,9 @@ impl Cluster {
         let event = self.agenda.pop()?;
         let node = match event {
             Event::Datagram(node, _) => Some(node),
-            Event::Input(id, _) | Event::Storage(id, _) => Some(self.daemon(id).node),
+            Event::Input(id, _) | Event::Storage(id, _) | Event::Will(id) => {
+                Some(self.daemon(id).node)
+            }
             Event::Client(_) => None,
         };
         self.advance(due, node);
@@ -381,6 +397,7 @@ impl Cluster {
             }
             Event::Input(id, input) => self.deliver(id, input),
             Event::Storage(id, request) => self.serve_storage(id, request),
+            Event::Will(id) => self.carry_out_will(id),
             Event::Client(event) => return Some(event),
         }
         None
@@ -632,11 +649,7 @@ impl Cluster {
         *smbd_lease = smbd_lease.map(|lease| lease.max(core.view().lease));
         let mut datagram = Vec::new();
         while let Some(to) = self.daemon_mut(id).core.poll_transmit(now, &mut datagram) {
-            let path = &mut self.paths[node][to.index()];
-            let arrivals = path.arrivals(&self.network, datagram.len(), self.now, &mut self.random);
-            for at in arrivals.into_iter().flatten() {
-                self.agenda.plan(at, Event::Datagram(to.index(), datagram.clone()));
-            }
+            self.transmit(node, to.index(), &datagram);
             datagram.clear();
         }
         self.check_invariants(id);
@@ -650,6 +663,24 @@ impl Cluster {
                 self.start_incarnation(node, self.daemon(id).core.catalog().persistent().clone());
             }
             self.exits.push((node, exit));
+        }
+    }
+
+    fn transmit(&mut self, from: usize, to: usize, datagram: &[u8]) {
+        let path = &mut self.paths[from][to];
+        let arrivals = path.arrivals(&self.network, datagram.len(), self.now, &mut self.random);
+        for at in arrivals.into_iter().flatten() {
+            self.agenda.plan(at, Event::Datagram(to, datagram.to_vec()));
+        }
+    }
+
+    fn carry_out_will(&mut self, id: DaemonId) {
+        tracing::debug!("its watchdog ends the lease, and sends the notices");
+        self.daemon_mut(id).core.store_mut().show(View::default());
+        self.check_invariants(id);
+        let node = self.daemon(id).node;
+        for to in self.all().into_iter().filter(|&to| to != node) {
+            self.transmit(node, to, &self.daemon(id).core.links().death_notice(node_id(to)));
         }
     }
 

@@ -46,6 +46,8 @@ pub enum Event {
     Input(DaemonId, Input),
     /// A daemon's request reaches shared storage.
     Storage(DaemonId, StorageRequest),
+    /// The watchdog of a dead daemon carries out its will.
+    Will(DaemonId),
     Client(ClientEvent),
 }
 
@@ -76,7 +78,7 @@ pub enum ClientEvent {
     StallEnds(u64),
     /// The expelled client of this operation runs again, and sends the request to its daemon.
     Submit(u64),
-    /// This daemon has begun to leave, and has killed Samba's processes.
+    /// This daemon has begun to leave, or has died, and it or its watchdog has killed Samba's processes.
     Leaving(DaemonId),
     Smbd(Smbd, SmbdEvent),
 }

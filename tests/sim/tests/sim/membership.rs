@@ -38,6 +38,38 @@ fn the_larger_side_of_a_partition_wins() {
 }
 
 #[test]
+fn nobody_waits_for_the_lease_of_a_daemon_whose_watchdog_has_ended_it() {
+    for nodes in 2..=5 {
+        for dead in 0..nodes {
+            let mut sim = Sim::serving(nodes);
+            let client = owning_client(&mut sim, dead, 0);
+            let rest: Vec<_> = (0..nodes).filter(|&node| node != dead).collect();
+            sim.run_for(ms(50));
+            // This node gets its notice only after the others have taken it into a generation.
+            sim.paths[dead][rest[nodes - 2]].clogged_until = sim.now() + ms(30);
+            sim.kill_daemon(dead, ms(1));
+            let took = sim.expect_cluster(&rest);
+            assert!(took < ms(150), "{took:?} without node {dead} of {nodes}");
+            assert!(!sim.call(client, 0, Action::Fetch).is_success());
+            sim.finish();
+        }
+    }
+}
+
+#[test]
+fn a_late_death_notice_does_not_cut_the_lease_of_the_next_incarnation_short() {
+    let mut sim = Sim::serving(3);
+    let dead = sim.peer(2);
+    sim.kill_daemon(2, ms(1));
+    sim.restore();
+    sim.pause(2);
+    let generation = sim.generation();
+    sim.repeat_notices(dead);
+    assert!(!sim.run_until(secs(1), |sim| sim.generation() > generation));
+    sim.finish();
+}
+
+#[test]
 fn service_resumes_within_three_seconds_of_a_silent_failure() {
     for nodes in 2..=7 {
         for (silent, seed) in (0..nodes).zip(0..) {
