@@ -1,9 +1,10 @@
 //! Measures this database beside Samba's CTDB and Redis. `README.md` has the method.
 //!
-//! The modules depend one way: `section` on `runner`, `runner` on `system` and `results`, `report`
+//! The modules depend one way: `section` on `runner` and `smb`, `runner` on `system` and `results`, `report`
 //! on `results`, and all of them on `plan` and `metric`.
 
 mod build;
+mod delay;
 mod metric;
 mod plan;
 mod process;
@@ -11,6 +12,7 @@ mod report;
 mod results;
 mod runner;
 mod section;
+mod smb;
 mod system;
 
 use std::fs;
@@ -27,11 +29,11 @@ use self::runner::{Options, Runner};
 
 /// Measures this database beside Samba's CTDB and Redis, in turn, and prints the medians.
 ///
-/// It needs the Debian packages ctdb, dbench and redis-server.
+/// It needs the Debian packages ctdb, dbench, redis-server and samba, and root for some sections.
 #[derive(Parser)]
 struct Cli {
     /// What to measure
-    #[arg(default_values = ["throughput", "recovery", "failover", "memory", "idle"])]
+    #[arg(default_values = ["smb", "throughput", "recovery", "failover", "memory", "idle"])]
     sections: Vec<Section>,
     #[command(flatten)]
     options: Options,
@@ -41,6 +43,9 @@ struct Cli {
     /// Draw the throughput here, as SVG
     #[arg(long, value_name = "PATH")]
     chart: Option<PathBuf>,
+    /// Draw the rates of each section in this directory, as SECTION.svg
+    #[arg(long, value_name = "DIR")]
+    charts: Option<PathBuf>,
     /// Measure nothing, and show what --json saved
     #[arg(long, value_name = "PATH")]
     from: Option<PathBuf>,
@@ -74,7 +79,14 @@ fn run(cli: Cli) -> Result<()> {
             .with_context(|| format!("cannot write {path:?}"))
     };
     let saved = save(&cli.json, serde_json::to_string(&results).map_err(Into::into));
-    let drawn = save(&cli.chart, report::chart(&results));
+    let mut drawn = save(&cli.chart, report::chart(&results, Section::Throughput));
+    for section in Section::expand(&[Section::All]) {
+        let path = cli.charts.as_ref().map(|dir| dir.join(format!("{section}.svg")));
+        // A section that was not run, or that measures no rates, has no chart.
+        if let Ok(chart) = report::chart(&results, section) {
+            drawn = drawn.and(save(&path, Ok(chart)));
+        }
+    }
     output::print(report::text(&results)).and(saved).and(drawn)?;
     ensure!(results.failures.is_empty(), "some measurements failed");
     Ok(())

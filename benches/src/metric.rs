@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ctdb_platform::output::{format_duration, format_number, three_digits};
+use ctdb_tool::bench::Measurements;
 use serde::{Deserialize, Serialize};
 
 /// What one measurement found: a value for each of its metrics.
@@ -18,8 +19,10 @@ pub enum Metric {
     OpsPerS,
     P50,
     P99,
+    P999,
     Worst,
     CpuPerOp,
+    DaemonCpuPerOp,
     Bypass,
     Time,
     Ramdisk,
@@ -33,8 +36,10 @@ impl Metric {
             Self::OpsPerS => "ops/s",
             Self::P50 => "p50",
             Self::P99 => "p99",
+            Self::P999 => "p99.9",
             Self::Worst => "worst wait",
             Self::CpuPerOp => "CPU/op",
+            Self::DaemonCpuPerOp => "in daemons",
             Self::Bypass => "bypass",
             Self::Time => "time",
             Self::Ramdisk => "ramdisk",
@@ -51,6 +56,15 @@ impl Metric {
             _ => format_duration(Duration::try_from_secs_f64(value).unwrap_or_default()),
         }
     }
+}
+
+/// The rate, the waits and the CPU time of a run, in which the servers have used `server_cpu`.
+pub fn of_run(total: &Measurements, server_cpu: Duration) -> Samples {
+    let waits =
+        [(Metric::P50, 500), (Metric::P99, 990), (Metric::P999, 999), (Metric::Worst, 1000)];
+    let waits = waits.map(|(metric, rank)| (metric, total.latency_per_mille(rank).as_secs_f64()));
+    let cpu = (total.cpu + server_cpu).as_secs_f64() / total.ops as f64;
+    [(Metric::OpsPerS, total.ops_per_s), (Metric::CpuPerOp, cpu)].into_iter().chain(waits).collect()
 }
 
 /// Prints a ratio, as in "1.50x".

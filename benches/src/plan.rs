@@ -5,7 +5,7 @@ use std::fmt;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use self::System::{Etcd, MigrateAfter, NoPolling, Ours, Redis, Samba};
+use self::System::{Etcd, MigrateAfter, NoPolling, Ours, Redis, Samba, Unclustered};
 
 /// The number of nodes in a cluster, except in the cases that vary it.
 pub const NODES: usize = 3;
@@ -19,6 +19,8 @@ pub enum System {
     Samba,
     Redis,
     Etcd,
+    /// One smbd with no cluster, which no daemon can beat.
+    Unclustered,
 }
 
 /// The client code that drives a system. Systems that differ only in settings share a driver.
@@ -33,7 +35,9 @@ pub enum Driver {
 impl System {
     pub fn driver(self) -> Driver {
         match self {
-            Self::Ours | Self::NoPolling | Self::MigrateAfter(_) => Driver::Ours,
+            Self::Ours | Self::NoPolling | Self::MigrateAfter(_) | Self::Unclustered => {
+                Driver::Ours
+            }
             Self::Samba => Driver::Samba,
             Self::Redis => Driver::Redis,
             Self::Etcd => Driver::Etcd,
@@ -49,6 +53,7 @@ impl fmt::Display for System {
             Self::MigrateAfter(count) => write!(f, "migrate_after = {count}"),
             Self::Samba => f.write_str("samba"),
             Self::Redis => f.write_str("redis"),
+            Self::Unclustered => f.write_str("no cluster"),
             Self::Etcd => f.write_str("etcd"),
         }
     }
@@ -58,6 +63,7 @@ impl fmt::Display for System {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Section {
+    Smb,
     Throughput,
     Recovery,
     Failover,
@@ -65,6 +71,7 @@ pub enum Section {
     Idle,
     Placement,
     Growth,
+    Delay,
     Persistent,
     All,
 }
@@ -79,8 +86,11 @@ impl Section {
 
     pub fn systems(self) -> &'static [System] {
         match self {
+            Self::Smb => &[Ours, Samba, Unclustered],
             Self::Throughput => &[Ours, Samba, NoPolling, Redis],
-            Self::Recovery | Self::Failover | Self::Memory | Self::Idle => &[Ours, Samba],
+            Self::Recovery | Self::Failover | Self::Memory | Self::Idle | Self::Delay => {
+                &[Ours, Samba]
+            }
             Self::Placement => &[
                 MigrateAfter(0),
                 MigrateAfter(1),

@@ -16,6 +16,7 @@ use crate::build;
 use crate::metric::Samples;
 use crate::plan::{Driver, Section, System};
 use crate::results::Results;
+use crate::smb;
 use crate::system::{Cluster, package};
 
 #[derive(clap::Args)]
@@ -90,6 +91,7 @@ impl Runner {
         if sections.contains(&Section::Throughput) && self.wants(Workload::Netbench) {
             needs.push(("dbench", NETBENCH_PATH));
         }
+        needs.extend(sections.contains(&Section::Smb).then_some(("samba", smb::SERVER)));
         needs.retain(|(_, file)| !Path::new(file).exists());
         needs.sort_unstable();
         needs.dedup();
@@ -137,7 +139,7 @@ impl Runner {
         work: impl FnOnce(&mut Self, &Cluster),
     ) {
         if !self.is_interrupted() {
-            match Cluster::start(system, nodes, &self.daemon) {
+            match Cluster::start(system, nodes, &self.daemon, self.section == Section::Smb) {
                 Ok(cluster) => work(self, &cluster),
                 Err(error) => self.fail(format!("{system} did not start: {error:#}")),
             }

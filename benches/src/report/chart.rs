@@ -1,4 +1,4 @@
-//! Draws the throughput of every system on every workload, as dots on a logarithmic scale.
+//! Draws each system's rate in each case of a section, as dots on a logarithmic scale.
 
 use std::fmt::Write;
 
@@ -8,15 +8,15 @@ use crate::metric::{Metric, times};
 use crate::plan::{Section, System};
 use crate::results::Results;
 
-const WIDTH: f64 = 780.0;
-const LEFT: f64 = 120.0;
-const RIGHT: f64 = 650.0;
+const WIDTH: f64 = 860.0;
+const LEFT: f64 = 200.0;
+const RIGHT: f64 = 730.0;
 const TOP: f64 = 70.0;
 const ROW: f64 = 30.0;
 
 /// Each system's name, and its symbol as SVG around the origin. The shapes differ as well as the
 /// colours, for readers who cannot tell the colours apart.
-const SYMBOLS: [(System, &str, &str); 4] = [
+const SYMBOLS: [(System, &str, &str); 6] = [
     (System::Ours, "This project", r##"circle r="6" fill="#0072b2""##),
     (
         System::NoPolling,
@@ -25,13 +25,20 @@ const SYMBOLS: [(System, &str, &str); 4] = [
     ),
     (System::Samba, "Samba's CTDB", r##"path d="M-5-5h10v10h-10z" fill="#d55e00""##),
     (System::Redis, "Redis", r##"path d="M0-6l6 11h-12z" fill="#777""##),
+    (System::Etcd, "etcd", r##"path d="M0 6l6-11h-12z" fill="#009e73""##),
+    (System::Unclustered, "No cluster", r##"path d="M-1-8h2v16h-2z" fill="#000""##),
 ];
 
-pub fn chart(results: &Results) -> Result<String> {
-    let rows = || results.rows.iter().filter(|row| row.section == Section::Throughput);
+pub fn chart(results: &Results, section: Section) -> Result<String> {
+    let rows = || {
+        results
+            .rows
+            .iter()
+            .filter(|row| row.section == section && row.median(Metric::OpsPerS).is_some())
+    };
     let mut cases: Vec<_> = rows().map(|row| &*row.case).collect();
     cases.dedup();
-    ensure!(!cases.is_empty(), "the chart needs the section throughput");
+    ensure!(!cases.is_empty(), "the chart needs the rates of the section {section}");
     let powers =
         || rows().filter_map(|row| row.median(Metric::OpsPerS)).map(|it| it.max(1.0).log10());
     let low = powers().fold(f64::MAX, f64::min).floor();
@@ -41,7 +48,9 @@ pub fn chart(results: &Results) -> Result<String> {
 
     let mut svg = Svg::new(bottom + 56.0)?;
     svg.text(16.0, 24.0, "start", "Operations a second (logarithmic; further right is faster)")?;
-    for (index, (_, name, symbol)) in SYMBOLS.iter().enumerate() {
+    let shown =
+        SYMBOLS.iter().filter(|(system, ..)| rows().any(|row| row.system == system.to_string()));
+    for (index, (_, name, symbol)) in shown.enumerate() {
         let left = LEFT + 135.0 * index as f64;
         svg.symbol(left, 48.0, symbol)?;
         svg.text(left + 12.0, 52.0, "start", name)?;
@@ -62,12 +71,11 @@ pub fn chart(results: &Results) -> Result<String> {
         svg.line((LEFT, y), (RIGHT, y))?;
         svg.text(LEFT - 14.0, y + 4.0, "end", case)?;
         for (system, _, symbol) in SYMBOLS.iter().rev() {
-            if let Some(rate) = results.median(Section::Throughput, case, *system, Metric::OpsPerS)
-            {
+            if let Some(rate) = results.median(section, case, *system, Metric::OpsPerS) {
                 svg.symbol(x(rate.max(1.0).log10()), y, symbol)?;
             }
         }
-        let ours = results.find(Section::Throughput, case, System::Ours);
+        let ours = results.find(section, case, System::Ours);
         if let Some(gain) = ours.and_then(|row| results.advantage(&results.rows[row])) {
             svg.text(WIDTH - 16.0, y + 4.0, "end", &times(gain))?;
         }

@@ -32,14 +32,14 @@ mod tests {
         let lines =
             text.lines().skip(1).map(|line| Vec::from_iter(line.split_whitespace()).join(" "));
         let lines: Vec<_> = lines.collect();
-        assert!(lines[0].starts_with("ring") && lines[0].ends_with("4.50x at least 5.00x MISSED"));
+        assert!(lines[0].starts_with("ring") && lines[0].ends_with("4.50x at least 6.00x MISSED"));
         assert!(lines[1].starts_with("silent") && lines[1].ends_with("15.0x at least 10.0x met"));
         assert_eq!(lines.len(), 2);
     }
 
     #[test]
     fn the_chart_shows_the_measured_ratio_and_needs_a_measurement() {
-        assert!(chart(&results()).unwrap().contains(">4.50x<"));
-        assert!(chart(&Results::new(1, 1000)).is_err());
+        assert!(chart(&results(), Section::Throughput).unwrap().contains(">4.50x<"));
+        assert!(chart(&results(), Section::Failover).is_err());
     }
 }

@@ -2,12 +2,12 @@
 
 use ctdb_platform::output::table;
 
-use crate::metric::Metric::{self, Core, OpsPerS, Ramdisk, Resident, Time, Worst};
+use crate::metric::Metric::{self, Core, CpuPerOp, OpsPerS, Ramdisk, Resident, Time, Worst};
 use crate::metric::times;
 use crate::plan::Section::{
-    self, Failover, Growth, Idle, Memory, Persistent, Recovery, Throughput,
+    self, Failover, Growth, Idle, Memory, Persistent, Recovery, Smb, Throughput,
 };
-use crate::plan::System::{self, Etcd, Ours, Samba};
+use crate::plan::System::{self, Etcd, NoPolling, Ours, Redis, Samba};
 use crate::results::Results;
 
 use self::Goal::{AtLeast, AtMost};
@@ -29,6 +29,14 @@ fn targets() -> Vec<Target> {
         let name = format!("{case}: ops/s, ours to samba's {samba}");
         Target(name, Throughput, OpsPerS, (case, Ours), Some((samba, Samba)), AtLeast(ratio))
     };
+    let smb = |case, ratio| {
+        let name = format!("smb, {case}: ops/s, ours to samba's");
+        Target(name, Smb, OpsPerS, (case, Ours), Some((case, Samba)), AtLeast(ratio))
+    };
+    let against = |case, metric: Metric, ours, other, goal| {
+        let name = format!("{case}: {}, {ours} to {other}'s", metric.heading());
+        Target(name, Throughput, metric, (case, ours), Some((case, other)), goal)
+    };
     let shorter = |section, case, metric: Metric, ratio| {
         let name = format!("{case}: {section} {}, samba's to ours", metric.heading());
         Target(name, section, metric, (case, Samba), Some((case, Ours)), AtLeast(ratio))
@@ -47,15 +55,26 @@ fn targets() -> Vec<Target> {
     let two_clients = |name, two, one| scales(name, Growth, OpsPerS, two, one, AtLeast(1.8));
     let memory = "memory: ours to samba's".into();
     vec![
+        smb("open_own", 1.3),
+        smb("create", 1.5),
+        smb("open_shared", 1.5),
+        smb("open_hot", 3.0),
+        smb("read_hot", 1.0),
+        smb("lock", 3.0),
+        smb("oplock", 1.5),
+        smb("listing", 2.0),
         faster("local-read", "local-read", 1.5),
-        faster("local-write", "local-write", 1.2),
-        faster("netbench", "netbench", 1.2),
+        faster("local-write", "local-write", 1.5),
+        faster("netbench", "netbench", 2.0),
         faster("create", "create", 4.0),
-        faster("pipeline", "create", 30.0),
-        faster("ring", "ring", 5.0),
-        faster("spread", "spread", 2.5),
+        against("create", OpsPerS, NoPolling, Samba, AtLeast(2.0)),
+        against("create", CpuPerOp, NoPolling, Samba, AtMost(0.5)),
+        against("pipeline", OpsPerS, Ours, Redis, AtLeast(1.0)),
+        against("ring", OpsPerS, NoPolling, Samba, AtLeast(3.0)),
+        faster("ring", "ring", 6.0),
+        faster("spread", "spread", 3.0),
         faster("read-mostly", "read-mostly", 2.0),
-        faster("hot", "hot", 1.0),
+        faster("hot", "hot", 1.5),
         shorter(Throughput, "hot", Worst, 5.0),
         shorter(Recovery, large, Time, 50.0),
         scales(
@@ -67,7 +86,22 @@ fn targets() -> Vec<Target> {
             AtMost(10.0),
         ),
         shorter(Failover, "silent node", Worst, 10.0),
-        shorter(Failover, "killed node", Worst, 1.0),
+        scales(
+            "failover: silent node to killed node",
+            Failover,
+            Worst,
+            "silent node",
+            "killed node",
+            AtLeast(10.0),
+        ),
+        scales(
+            "local-read: 1,000,000 records to 10,000",
+            Growth,
+            OpsPerS,
+            "local-read, 1000000 records",
+            "local-read, 10000 records",
+            AtLeast(0.25),
+        ),
         Target(memory, Memory, Ramdisk, (huge, Ours), Some((huge, Samba)), AtMost(1.25)),
         idle("idle: part of a core", Core, 0.005),
         idle("idle: resident memory", Resident, 20e6),

@@ -3,6 +3,7 @@
 mod compared;
 mod persistent;
 mod scaling;
+mod smb;
 
 use crate::plan::Section;
 use crate::runner::Runner;
@@ -10,6 +11,7 @@ use crate::runner::Runner;
 /// Takes all of a section's measurements.
 pub fn run(section: Section, runner: &mut Runner) {
     match section {
+        Section::Smb => smb::run(runner),
         Section::Throughput => compared::throughput(runner),
         Section::Recovery => compared::recovery(runner),
         Section::Failover => compared::failover(runner),
@@ -17,6 +19,7 @@ pub fn run(section: Section, runner: &mut Runner) {
         Section::Idle => compared::idle(runner),
         Section::Placement => scaling::placement(runner),
         Section::Growth => scaling::growth(runner),
+        Section::Delay => scaling::delay(runner),
         Section::Persistent => persistent::run(runner),
         Section::All => unreachable!("`Section::expand` has replaced `All`"),
     }

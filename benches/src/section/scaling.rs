@@ -1,7 +1,10 @@
-//! The sections that run only this database, and vary a setting or a size.
+//! The sections that vary a setting or a size.
+
+use std::time::Duration;
 
 use ctdb_tool::bench::Workload;
 
+use crate::delay::with_delay;
 use crate::metric::Metric;
 use crate::plan::{NODES, System};
 use crate::runner::Runner;
@@ -26,6 +29,40 @@ pub fn growth(runner: &mut Runner) {
         records(runner, system);
         nodes(runner, system);
         pieces_and_clients(runner, system);
+        crowds(runner, system);
+    }
+}
+
+/// Varies the time that each packet between two nodes takes.
+pub fn delay(runner: &mut Runner) {
+    for delay in [200, 1000].map(Duration::from_micros) {
+        let measure = |runner: &mut Runner, system| {
+            runner.with_cluster(system, NODES, |runner, cluster| {
+                for (workload, nodes) in
+                    [(Workload::Ring, NODES), (Workload::Spread, NODES), (Workload::Create, 1)]
+                {
+                    let job = runner.job(workload, cluster, nodes);
+                    runner
+                        .measure(&format!("{workload}, {delay:?}"), cluster, || cluster.run(&job));
+                }
+            })
+        };
+        for system in runner.schedule(runner.options.rounds) {
+            if let Err(error) = with_delay(delay, || measure(runner, system)) {
+                runner.measure_system("the network", system, || Err(error));
+            }
+        }
+    }
+}
+
+/// Varies the number of client processes, which are spread over the nodes.
+fn crowds(runner: &mut Runner, system: System) {
+    for clients in [1, 10, 100, 1000] {
+        runner.with_cluster(system, NODES, |runner, cluster| {
+            let mut job = runner.job(Workload::Spread, cluster, NODES);
+            job.addresses = job.addresses.iter().cycle().take(clients).cloned().collect();
+            runner.measure(&format!("spread, clients: {clients}"), cluster, || cluster.run(&job));
+        });
     }
 }
 
@@ -50,7 +87,7 @@ fn records(runner: &mut Runner, system: System) {
 
 /// Varies the number of nodes. There is one client, so that the machine's cores are not the limit.
 fn nodes(runner: &mut Runner, system: System) {
-    for nodes in [1, 2, 4, 8] {
+    for nodes in [3, 8, 16, 64] {
         runner.with_cluster(system, nodes, |runner, cluster| {
             for (workload, used) in [(Workload::Ring, nodes), (Workload::Create, 1)] {
                 let job = runner.job(workload, cluster, used);

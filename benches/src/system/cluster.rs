@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::common::Daemons;
 use super::{etcd, ours, redis, samba};
-use crate::metric::{Metric, Samples};
+use crate::metric::{self, Metric, Samples};
 use crate::plan::{Driver, System};
 use crate::process;
 
@@ -43,10 +43,11 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn start(system: System, nodes: usize, our_daemon: &Path) -> Result<Self> {
+    /// Samba's CTDB can always serve smbd, and ours can if `for_smbd` says so.
+    pub fn start(system: System, nodes: usize, our_daemon: &Path, for_smbd: bool) -> Result<Self> {
         let dir = TempDir::with_prefix_in("ctdb-bench-", "/dev/shm").context("in /dev/shm")?;
         let daemons: Box<dyn Daemons> = match system.driver() {
-            Driver::Ours => Box::new(ours::start(system, dir.path(), nodes, our_daemon)?),
+            Driver::Ours => Box::new(ours::start(system, dir.path(), nodes, our_daemon, for_smbd)?),
             Driver::Samba => Box::new(samba::Cluster::start(dir.path(), nodes)?),
             Driver::Redis => Box::new(redis::Redis::start(dir.path(), nodes)?),
             Driver::Etcd => bail!("etcd is measured on a disk"),
@@ -84,15 +85,9 @@ impl Cluster {
         let mut workers = self.start_clients(job)?;
         let before = self.cpu_time();
         let total = Measurements::total(&workers.run()?);
-        let cpu = total.cpu + self.cpu_time().saturating_sub(before);
+        let cpu = self.cpu_time().saturating_sub(before);
         workers.check()?;
-        let mut samples = vec![
-            (Metric::OpsPerS, total.ops_per_s),
-            (Metric::P50, total.latency(50).as_secs_f64()),
-            (Metric::P99, total.latency(99).as_secs_f64()),
-            (Metric::Worst, total.latency(100).as_secs_f64()),
-            (Metric::CpuPerOp, cpu.as_secs_f64() / total.ops as f64),
-        ];
+        let mut samples = metric::of_run(&total, cpu);
         samples.extend(total.bypass_share().map(|share| (Metric::Bypass, share)));
         Ok(samples)
     }

@@ -16,6 +16,11 @@ pub trait Daemons: Sync {
     /// Where each node's clients connect.
     fn addresses(&self) -> Vec<PathBuf>;
 
+    /// Where each node's smbd connects.
+    fn samba_sockets(&self) -> Vec<PathBuf> {
+        self.addresses()
+    }
+
     /// Each daemon's process.
     fn pids(&self) -> Vec<Pid>;
 

@@ -8,3 +8,4 @@ mod redis;
 mod samba;
 
 pub use self::cluster::{Cluster, package, run_client};
+pub use self::common::loopback;

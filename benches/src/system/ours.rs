@@ -11,9 +11,16 @@ use nix::unistd::Pid;
 use super::common::Daemons;
 use crate::plan::System;
 
-pub fn start(system: System, dir: &Path, nodes: usize, daemon: &Path) -> Result<LocalCluster> {
+pub fn start(
+    system: System,
+    dir: &Path,
+    nodes: usize,
+    daemon: &Path,
+    for_smbd: bool,
+) -> Result<LocalCluster> {
     let mut cluster = LocalCluster::create(dir, nodes, daemon, |config| {
         config.ltdb_dir = dir.into();
+        config.samba_socket = for_smbd.then(|| config.socket.with_file_name("samba.sock"));
         match system {
             System::NoPolling => config.poll_us = 0,
             System::MigrateAfter(count) => config.migrate_after = count,
@@ -27,6 +34,13 @@ pub fn start(system: System, dir: &Path, nodes: usize, daemon: &Path) -> Result<
 impl Daemons for LocalCluster {
     fn addresses(&self) -> Vec<PathBuf> {
         self.nodes().into_iter().map(|node| self.socket(node).into()).collect()
+    }
+
+    fn samba_sockets(&self) -> Vec<PathBuf> {
+        self.nodes()
+            .into_iter()
+            .filter_map(|node| self.samba_socket(node).map(Into::into))
+            .collect()
     }
 
     fn pids(&self) -> Vec<Pid> {

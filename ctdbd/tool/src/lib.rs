@@ -11,7 +11,7 @@ pub mod demo;
 pub mod persistent;
 mod released;
 mod signals;
-mod smbd;
+pub mod smbd;
 mod words;
 
 pub use self::commands::{command, main};

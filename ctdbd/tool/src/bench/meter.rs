@@ -123,8 +123,13 @@ impl Measurements {
 
     /// The latency that `percent` of the timed operations did not exceed. 100 gives the worst.
     pub fn latency(&self, percent: u64) -> Duration {
+        self.latency_per_mille(percent.saturating_mul(10))
+    }
+
+    /// The latency that so many in a thousand of the timed operations did not exceed.
+    pub fn latency_per_mille(&self, per_mille: u64) -> Duration {
         let timed: u64 = self.latencies.iter().map(|(_, times)| times).sum();
-        let (rank, mut seen) = ((timed * percent / 100 + 1).min(timed), 0);
+        let (rank, mut seen) = ((timed * per_mille / 1000 + 1).min(timed), 0);
         let found = self.latencies.iter().find(|(_, times)| {
             seen += times;
             seen >= rank

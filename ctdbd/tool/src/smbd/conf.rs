@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 /// The name of the one share.
-pub(crate) const SHARE: &str = "share";
+pub const SHARE: &str = "share";
 
 /// Whether smb.conf reads `path` back as it is written. The format has no way to quote.
 pub(super) fn can_hold(path: &Path) -> bool {
@@ -13,7 +13,7 @@ pub(super) fn can_hold(path: &Path) -> bool {
 }
 
 /// The text for an smbd that listens at `address`, and keeps its own files in `state`.
-pub(super) fn text(socket: &Path, address: SocketAddr, state: &Path, share: &Path) -> String {
+pub fn text(socket: &Path, address: SocketAddr, state: &Path, share: &Path) -> String {
     let [socket, state, share] = [socket, state, share].map(Path::display);
     let (ip, port) = (address.ip(), address.port());
     format!(

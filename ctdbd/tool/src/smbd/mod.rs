@@ -3,7 +3,7 @@
 //! The cluster's directory gains `share/` and `credentials`. Each node gains `smb.conf`, and `smb/`
 //! with smbd's own files and its log. The one SMB account is root's.
 
-mod conf;
+pub mod conf;
 mod programs;
 
 use std::fs::{self, File, OpenOptions};
