@@ -134,3 +134,8 @@ fn a_program_commits_transactions_on_a_persistent_database() {
 fn a_program_takes_fair_locks_and_posix_ranges() {
     assert_eq!(Prefix::install().run("tests/c_api/locks.c", &cluster!(1)), "done\n");
 }
+
+#[test]
+fn a_program_updates_lists_watches_and_subscribes() {
+    assert_eq!(Prefix::install().run("tests/c_api/data.c", &cluster!(1)), "done\n");
+}

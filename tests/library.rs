@@ -3,6 +3,7 @@
 mod library {
     mod allocations;
     mod conditions;
+    mod data;
     mod examples;
     mod freed_queue;
     mod locks;

@@ -1,6 +1,7 @@
 //! The operator's commands, run as their users run them.
 
 mod operator {
+    mod data;
     mod databases;
     mod health;
     mod records;

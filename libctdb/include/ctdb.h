@@ -12,7 +12,8 @@
  * Threads    Threads may share a context and its databases. One thread at a time may use a record
  *            or a queue. The library starts no thread and installs no signal handler.
  * fork()     In the child, a context and its databases become a new client on first use, with none
- *            of the parent's locks or pieces. The child may only free the parent's queues.
+ *            of the parent's locks or pieces. The child may only free the parent's queues,
+ *            subscriptions and watchers.
  */
 
 #ifndef CTDB_H
@@ -118,7 +119,7 @@ typedef enum ctdb_status {
      */
     CTDB_ERR_DENIED = 16,
     /**
-     * A precondition of a transaction does not hold.
+     * A record is not as expected, or a precondition of a transaction does not hold.
      */
     CTDB_ERR_UNMET = 17,
 } ctdb_status;
@@ -138,6 +139,24 @@ typedef enum ctdb_event_kind {
      */
     CTDB_EVENT_LOST = 2,
 } ctdb_event_kind;
+
+/**
+ * What a watcher has to report. A program should skip kinds that it does not know.
+ */
+typedef enum ctdb_change_kind {
+    /**
+     * The key now has this record. If it was deleted, ctdb_record_exists() is false.
+     */
+    CTDB_CHANGED = 1,
+    /**
+     * Every record that existed has been reported, and changes follow.
+     */
+    CTDB_CAUGHT_UP = 2,
+    /**
+     * Changes may have been missed, so forget all records. Those that exist are reported again.
+     */
+    CTDB_FELL_BEHIND = 3,
+} ctdb_change_kind;
 
 /**
  * The settings that ctdb_init_with() can change.
@@ -197,6 +216,11 @@ typedef struct ctdb_db ctdb_db;
 typedef struct ctdb_holders ctdb_holders;
 
 /**
+ * A sorted listing of a database's keys. One thread at a time may use it.
+ */
+typedef struct ctdb_keys ctdb_keys;
+
+/**
  * A fair lock that this client has been granted. Threads may share it. In the child of a fork it is
  * not held, and nothing done with it affects the parent.
  */
@@ -229,10 +253,20 @@ typedef struct ctdb_ranges ctdb_ranges;
 typedef struct ctdb_record ctdb_record;
 
 /**
+ * The messages of one topic. One thread at a time may use a subscription.
+ */
+typedef struct ctdb_subscription ctdb_subscription;
+
+/**
  * Preconditions and changes to several records of a persistent database. Every precondition sees
  * the records as they were before the transaction. One thread at a time may use a transaction.
  */
 typedef struct ctdb_transaction ctdb_transaction;
+
+/**
+ * The records under a prefix, and their changes. One thread at a time may use it.
+ */
+typedef struct ctdb_watcher ctdb_watcher;
 
 /**
  * A borrowed range of bytes, which this struct does not own. `ptr` may be NULL if `len` is 0.
@@ -371,8 +405,8 @@ typedef struct ctdb_event {
      */
     uint64_t tag;
     /**
-     * The record that a fetch or a watch has read, for the caller to free. Otherwise NULL.
-     * Freeing it does not block, even if it is locked.
+     * The record that a fetch or a watch has read or an increment has stored, for the caller to
+     * free. Otherwise NULL. Freeing it does not block, even if it is locked.
      */
     struct ctdb_record *record;
 } ctdb_event;
@@ -423,6 +457,51 @@ typedef struct ctdb_byte_range {
      */
     bool exclusive;
 } ctdb_byte_range;
+
+/**
+ * A message, or a gap between messages.
+ */
+typedef struct ctdb_delivery {
+    /**
+     * 0 for a message. Otherwise this many were dropped here because the subscriber was 16 MiB
+     * behind, or with UINT64_MAX some may have been because the client had lost its daemon.
+     */
+    uint64_t missed;
+    /**
+     * The bytes last until the next call on the subscription.
+     */
+    struct ctdb_data message;
+} ctdb_delivery;
+
+/**
+ * What a record must be like for ctdb_store_if() to go ahead.
+ */
+typedef struct ctdb_expect {
+    /**
+     * If this is true, the record must have `value`. Otherwise it must have `rsn`.
+     */
+    bool has_value;
+    struct ctdb_data value;
+    /**
+     * 0 stands for a missing record.
+     */
+    uint64_t rsn;
+} ctdb_expect;
+
+/**
+ * One report of a watcher.
+ */
+typedef struct ctdb_change {
+    enum ctdb_change_kind kind;
+    /**
+     * The bytes last until the next call on the watcher.
+     */
+    struct ctdb_data key;
+    /**
+     * For CTDB_CHANGED, a record for the caller to free. Otherwise NULL.
+     */
+    struct ctdb_record *record;
+} ctdb_change;
 
 #ifdef __cplusplus
 extern "C" {
@@ -949,6 +1028,49 @@ struct ctdb_data ctdb_byte_range_encode(struct ctdb_byte_range range,
 bool ctdb_byte_range_decode(struct ctdb_data data, struct ctdb_byte_range *out);
 
 /**
+ * Sends a message of at most 1 MiB to the subscribers of `topic` on all nodes. A topic is 1 to 255
+ * bytes of UTF-8. One client's messages arrive in order, and none is lost between live nodes.
+ */
+enum ctdb_status ctdb_publish(const struct ctdb_context *ctdb,
+                              const char *topic,
+                              struct ctdb_data message);
+
+/**
+ * Starts a ctdb_publish(). Messages go out in the order of these calls.
+ */
+enum ctdb_status ctdb_submit_publish(const struct ctdb_queue *queue,
+                                     uint64_t tag,
+                                     const char *topic,
+                                     struct ctdb_data message);
+
+/**
+ * Subscribes to the messages that are published to `topic` after this returns. A client can have
+ * 256 subscriptions and watchers.
+ */
+enum ctdb_status ctdb_subscribe(const struct ctdb_context *ctdb,
+                                const char *topic,
+                                struct ctdb_subscription **out);
+
+/**
+ * Writes the next delivery to `*out`, or fails with CTDB_ERR_TIMEOUT if none comes in
+ * `timeout_ms`. No error ends the subscription: the next call tries again.
+ */
+enum ctdb_status ctdb_subscription_next(struct ctdb_subscription *subscription,
+                                        uint32_t timeout_ms,
+                                        struct ctdb_delivery *out);
+
+/**
+ * Returns the descriptor to watch for reading, or -1 for NULL. Before sleeping on it, call
+ * ctdb_subscription_next() until that times out.
+ */
+int ctdb_subscription_fd(const struct ctdb_subscription *subscription);
+
+/**
+ * Unsubscribes, and frees the subscription.
+ */
+void ctdb_unsubscribe(struct ctdb_subscription *subscription);
+
+/**
  * Creates a database on every node's disk, and opens it. Only administrators may do so. Such a
  * database supports fetch, watch, store and delete, with transactions in place of locks and
  * pieces.
@@ -1007,6 +1129,119 @@ enum ctdb_status ctdb_transaction_delete(struct ctdb_transaction *transaction,
 enum ctdb_status ctdb_commit(const struct ctdb_db *db,
                              const struct ctdb_transaction *transaction,
                              uint64_t *rsn);
+
+/**
+ * Expects a record to have no value and no pieces.
+ */
+struct ctdb_expect ctdb_if_missing(void);
+
+/**
+ * Expects a record to have this value.
+ */
+struct ctdb_expect ctdb_if_value(struct ctdb_data value);
+
+/**
+ * Expects a record to have this RSN still.
+ */
+struct ctdb_expect ctdb_if_rsn(uint64_t rsn);
+
+/**
+ * Replaces a record with `value` if it is as expected, or fails with CTDB_ERR_UNMET.
+ */
+enum ctdb_status ctdb_store_if(const struct ctdb_db *db,
+                               struct ctdb_data key,
+                               struct ctdb_data value,
+                               struct ctdb_expect expect);
+
+/**
+ * Deletes a record if it is as expected, or fails with CTDB_ERR_UNMET.
+ */
+enum ctdb_status ctdb_delete_if(const struct ctdb_db *db,
+                                struct ctdb_data key,
+                                struct ctdb_expect expect);
+
+/**
+ * Adds `amount` to a record's decimal value, and writes the sum to `*sum` unless that is NULL. A
+ * missing value counts as 0. A value that is no number, or an overflow, gives CTDB_ERR_INVALID.
+ */
+enum ctdb_status ctdb_increment(const struct ctdb_db *db,
+                                struct ctdb_data key,
+                                int64_t amount,
+                                int64_t *sum);
+
+/**
+ * Starts a ctdb_store_if().
+ */
+enum ctdb_status ctdb_submit_store_if(const struct ctdb_queue *queue,
+                                      uint64_t tag,
+                                      const struct ctdb_db *db,
+                                      struct ctdb_data key,
+                                      struct ctdb_data value,
+                                      struct ctdb_expect expect);
+
+/**
+ * Starts a ctdb_delete_if().
+ */
+enum ctdb_status ctdb_submit_delete_if(const struct ctdb_queue *queue,
+                                       uint64_t tag,
+                                       const struct ctdb_db *db,
+                                       struct ctdb_data key,
+                                       struct ctdb_expect expect);
+
+/**
+ * Starts a ctdb_increment(). Its event has a record whose value is the sum, in decimal.
+ */
+enum ctdb_status ctdb_submit_increment(const struct ctdb_queue *queue,
+                                       uint64_t tag,
+                                       const struct ctdb_db *db,
+                                       struct ctdb_data key,
+                                       int64_t amount);
+
+/**
+ * Starts to list the keys that start with `prefix`, in order. This is no snapshot: a record that
+ * exists throughout comes exactly once, and one that is missing throughout never comes.
+ */
+enum ctdb_status ctdb_list(const struct ctdb_db *db,
+                           struct ctdb_data prefix,
+                           struct ctdb_keys **out);
+
+/**
+ * Sets `*found` to whether there is another key, and `*key` to that key. Its bytes last until the
+ * next call on the listing. After an error, the next call tries again.
+ */
+enum ctdb_status ctdb_keys_next(struct ctdb_keys *keys, struct ctdb_data *key, bool *found);
+
+/**
+ * Frees a listing.
+ */
+void ctdb_keys_free(struct ctdb_keys *keys);
+
+/**
+ * Makes a watcher. It reports each record whose key starts with `prefix`, then CTDB_CAUGHT_UP, and
+ * then each change. Quick changes of one key may come as one, and its last state always comes.
+ */
+enum ctdb_status ctdb_watch_prefix(const struct ctdb_db *db,
+                                   struct ctdb_data prefix,
+                                   struct ctdb_watcher **out);
+
+/**
+ * Writes the next report to `*out`, or fails with CTDB_ERR_TIMEOUT if none comes in `timeout_ms`.
+ * No error loses a change: the next call tries again.
+ */
+enum ctdb_status ctdb_watcher_next(struct ctdb_watcher *watcher,
+                                   uint32_t timeout_ms,
+                                   struct ctdb_change *out);
+
+/**
+ * Returns the descriptor to watch for reading, or -1 for NULL. Before sleeping on it, call
+ * ctdb_watcher_next() until that times out.
+ */
+int ctdb_watcher_fd(const struct ctdb_watcher *watcher);
+
+/**
+ * Frees a watcher.
+ */
+void ctdb_watcher_free(struct ctdb_watcher *watcher);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -50,7 +50,7 @@ impl CallArgs<'_> {
     /// Whether the operation takes a lock or appends a piece, which the session then holds.
     #[inline(always)]
     pub fn acquires(op: Op<&[u8]>) -> bool {
-        matches!(op, Op::FetchLocked { .. } | Op::Append { .. })
+        matches!(op, Op::FetchLocked { .. } | Op::Append { .. }) && !op.is_update()
     }
 }
 

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ctdb_protocol::data::{DataReply, DataRequest};
 use ctdb_protocol::limits::MAX_RECORD;
 use ctdb_protocol::message::{self, Body};
 use ctdb_protocol::persistent::{
@@ -21,6 +22,8 @@ use crate::client_state::ClientState;
 use crate::duration::bounded;
 use crate::error::{Error, Result};
 use crate::settings::{Settings, default_poll, default_socket};
+use crate::sys::Instant;
+use crate::task::{self, Task};
 use crate::transaction::Transaction;
 
 /// A connection to the daemon on this node, and the owner of locks and pieces.
@@ -97,6 +100,19 @@ impl Client {
         }
         let body = Body::Session(message::Session::Persistent(bytes));
         Ok(self.0.request(db, &body, bounded(timeout))?.1)
+    }
+
+    /// Sends a request that is no operation on a record, and waits for the reply.
+    pub(crate) fn ask(&self, db: DbId, request: &DataRequest) -> Result<DataReply> {
+        let mut task = Task::for_data(db, request, Instant::now())?;
+        loop {
+            let session = self.0.ready_session()?;
+            match session.run(&mut task, true) {
+                Ok(result) => return result.and_then(|()| task::data_reply(&task.record)),
+                Err(why) => (session.handle_no_answer(&mut task, why))
+                    .inspect_err(|_| session.reconnect_after(why))?,
+            }
+        }
     }
 
     /// Sets the recovery callback, which can append this client's pieces again after a loss.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::Guard;
+use ctdb_protocol::data::Update;
 use ctdb_protocol::limits::MAX_DB_NAME;
 use ctdb_protocol::message::Op;
 use ctdb_protocol::persistent::Change;
@@ -337,6 +338,10 @@ impl Database {
         Ok(())
     }
 
+    pub(crate) fn id(&self) -> DbId {
+        self.id
+    }
+
     /// Adds this handle's database and timeout to an operation.
     #[inline(always)]
     pub(crate) fn args<'a>(&self, key: &'a [u8], op: Op<&'a [u8]>) -> CallArgs<'a> {
@@ -344,6 +349,17 @@ impl Database {
         let ticket = if CallArgs::acquires(op) { per_thread::ticket() } else { 0 };
         let Self { id, is_persistent, timeout_ms, .. } = *self;
         CallArgs { key: Key::new(id, key), is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
+    }
+
+    /// The arguments of an update, which is encoded into `data`.
+    pub(crate) fn update_args<'a>(
+        &self,
+        key: &'a [u8],
+        update: Update<'_>,
+        data: &'a mut Vec<u8>,
+    ) -> CallArgs<'a> {
+        *data = update.encode();
+        self.args(key, Op::update(&data[..]))
     }
 
     pub(crate) fn watch_args<'a>(&self, key: &'a [u8], seen: u64, wait: Duration) -> CallArgs<'a> {
@@ -367,7 +383,7 @@ impl Database {
     }
 
     #[inline(always)]
-    fn call(&self, args: CallArgs<'_>, record: &mut Record) -> Result<()> {
+    pub(crate) fn call(&self, args: CallArgs<'_>, record: &mut Record) -> Result<()> {
         self.call_then(args, record, |_, _, _| ())
     }
 

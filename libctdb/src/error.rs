@@ -21,7 +21,8 @@ pub enum Error {
     /// The condition refused the piece.
     #[error("{0}")]
     Conflict(Conflict),
-    /// A precondition of a [`Transaction`](crate::Transaction) does not hold.
+    /// A record is not as [expected](crate::Expect), or a precondition of a
+    /// [`Transaction`](crate::Transaction) does not hold.
     #[error("{0}")]
     Unmet(String),
     /// This client has no such piece on the record.
@@ -106,6 +107,17 @@ impl Error {
 
     pub(crate) fn unexpected_answer() -> Self {
         Self::Internal("the daemon's answer does not fit the request: check its version".into())
+    }
+
+    /// Replaces the words with which a daemon of release 0.1.0 refuses an update or a data request.
+    pub(crate) fn blame_old_daemon(self) -> Self {
+        let signs = ["has no built-in condition of that id", "a later release has written"];
+        match self {
+            Self::Invalid(why) if signs.iter().any(|sign| why.contains(sign)) => Self::Invalid(
+                "this node runs release 0.1.0, which cannot serve this call; upgrade it".into(),
+            ),
+            other => other,
+        }
     }
 
     pub(crate) fn overloaded() -> Self {

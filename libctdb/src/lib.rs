@@ -49,6 +49,7 @@
 
 // The modules, from the top layer down. Each imports only from its own layer and those below.
 //
+//   built on those   subscription, watcher, feed, keys, update
 //   public handles   queue, locks, database, locked, client
 //   reconnection     client_state
 //   one connection   session, lease, persistent_readers, transport
@@ -63,7 +64,9 @@ mod condition;
 mod database;
 mod duration;
 mod error;
+mod feed;
 mod fork;
+mod keys;
 mod lease;
 mod lock_steps;
 mod locked;
@@ -77,6 +80,7 @@ mod registry;
 mod session;
 mod settings;
 mod smb;
+mod subscription;
 mod sync;
 #[cfg_attr(feature = "simulated", path = "../../tests/sim/library/sys.rs")]
 mod sys;
@@ -84,21 +88,31 @@ mod task;
 mod transaction;
 mod transport;
 mod undo;
+mod update;
+mod watcher;
 
 pub use client::{Builder, Client, Stats};
 pub use condition::{Condition, Decision};
+pub use ctdb_protocol::data::Expect;
 pub use database::Database;
 pub use error::{Conflict, Error, Result};
+pub use keys::Keys;
 pub use locked::LockedRecord;
 pub use locks::{Holder, Lock, LockOptions, RangeLocks};
 pub use queue::{Event, Operation, Outcome, Queue};
 pub use record::{Piece, Record};
 pub use smb::{ByteRange, ShareMode};
+pub use subscription::{Delivery, Subscription};
 #[cfg(feature = "simulated")]
 pub use sys::Process;
 pub use transaction::Transaction;
+pub use watcher::{WatchEvent, Watcher};
 
 /// The longest key, in bytes.
 pub const MAX_KEY: usize = ctdb_protocol::limits::MAX_KEY;
 /// The largest record, in bytes: its value and its pieces together.
 pub const MAX_RECORD: usize = ctdb_protocol::limits::MAX_RECORD;
+/// The longest topic, in bytes.
+pub const MAX_TOPIC: usize = ctdb_protocol::data::MAX_TOPIC;
+/// The largest message that can be published, in bytes.
+pub const MAX_PUBLISHED: usize = ctdb_protocol::data::MAX_PUBLISHED;

@@ -108,6 +108,19 @@ impl Record {
         }
     }
 
+    /// Replaces the contents with a copy of `value` alone.
+    pub(crate) fn fill_value(&mut self, value: &[u8]) {
+        self.fill(Image { value: Some(value), ..Image::default() });
+    }
+
+    /// A record with `value` alone. This is for the C API, and is not stable.
+    #[doc(hidden)]
+    pub fn with_value(value: &[u8]) -> Self {
+        let mut record = Self::default();
+        record.fill_value(value);
+        record
+    }
+
     /// Drops the pieces, and lets `change` edit the value.
     #[inline]
     pub(crate) fn edit(&mut self, change: impl FnOnce(&mut Vec<u8>)) {

@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+use ctdb_protocol::data::{Expect, Update, add};
 use ctdb_protocol::message::{Body, Op, Status};
 use ctdb_protocol::{ClientId, DbId, Time};
 use ltdb::shared::LAYOUT;
@@ -29,6 +30,8 @@ use crate::transport::{Connection, Established, Recipient};
 
 /// How many times a blocking call yields to a lock's holder, before it asks the daemon to wait.
 const LOCK_RETRIES: u32 = 20;
+/// How many times an increment by bypass may find that another has come between its two steps.
+const INCREMENT_TRIES: u32 = 20;
 
 /// Why the bypass did not carry an operation out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -134,6 +137,39 @@ impl Session {
             let found = is_fetch && self.fetch_persistent(args.key.db, args.key.bytes, record);
             return if found { Ok(Ok(())) } else { Err(Miss::NeedsDaemon) };
         }
+        if args.op.is_update()
+            && let Some(Update::Add(amount)) = Update::of(&args.op)
+        {
+            return self.increment(&args.for_slow_path(), amount, record);
+        }
+        self.bypass_once(args, record)
+    }
+
+    /// An increment by bypass is a fetch, and a store that expects the RSN which it has read.
+    #[inline(never)]
+    fn increment(
+        &self,
+        args: &CallArgs<'_>,
+        amount: i64,
+        record: &mut Record,
+    ) -> Result<Result<()>, Miss> {
+        for _ in 0..INCREMENT_TRIES {
+            let fetched =
+                self.bypass_once(&CallArgs { op: Op::Fetch { after: None }, ..*args }, record)?;
+            // A locked record may yet get a value that can be added to, so the daemon decides.
+            let sum = fetched.ok().and_then(|()| add(record.value(), amount).ok());
+            let sum = sum.ok_or(Miss::NeedsDaemon)?;
+            let data = Update::Put(Expect::Rsn(record.rsn()), Some(&sum)).encode();
+            match self.bypass_once(&CallArgs { op: Op::update(&data), ..*args }, record)? {
+                Err(Error::Unmet(_)) => {}
+                result => return Ok(result.map(|()| record.fill_value(&sum))),
+            }
+        }
+        Err(Miss::NeedsDaemon)
+    }
+
+    #[inline(always)]
+    fn bypass_once(&self, args: &CallArgs<'_>, record: &mut Record) -> Result<Result<()>, Miss> {
         let bypass = self.bypass.as_ref().ok_or(Miss::NeedsDaemon)?;
         let CallArgs { key, op, ticket, timeout_ms, wait_ms, .. } = *args;
         let call = Call { db: key.db, client: self.client_id, ticket, op, in_doubt: None };

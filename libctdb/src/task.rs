@@ -17,7 +17,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
+use ctdb_protocol::data::{DataReply, DataRequest, Expect, TAKE_TIMEOUT, Update, add};
+use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route, Session};
+use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{ClientId, DbId, Rsn, persistent};
 use ltdb::Key;
 use ltdb::condition::Judgement;
@@ -47,10 +49,13 @@ pub struct Task {
     /// The record that the latest step read.
     pub record: Record,
     pub lock: Option<LockSteps>,
+    pub made: Instant,
     db: DbId,
     key: Bytes,
     is_persistent: bool,
     op: Op,
+    /// A [`DataRequest`] that is sent in place of `op`. Its reply becomes the value of `record`.
+    data_request: Option<Bytes>,
     timeout_ms: u32,
     wait_until: Instant,
     stage: Stage,
@@ -77,6 +82,10 @@ enum Stage {
     Append,
     /// Unlocks the record, since the condition has refused the piece with this error.
     Unlock(Error),
+    /// Reads a persistent record, since the coordinator has not worked an increment's sum out.
+    Read,
+    /// Stores the sum with this update, which expects the value that was read.
+    Swap(Bytes),
 }
 
 impl Task {
@@ -85,10 +94,12 @@ impl Task {
             ticket: if args.op.unlocks() { args.ticket } else { per_thread::ticket() },
             record: Record::default(),
             lock: None,
+            made: now,
             db: args.key.db,
             key: Bytes::copy_from_slice(args.key.bytes),
             is_persistent: args.is_persistent,
             op: args.op.map(|data| Bytes::copy_from_slice(data)),
+            data_request: None,
             timeout_ms: args.timeout_ms,
             wait_until: now + Duration::from_millis(args.wait_ms.into()),
             stage: Stage::Direct,
@@ -105,6 +116,17 @@ impl Task {
         let (op, is_persistent) = (Op::Fetch { after: None }, false);
         let args = CallArgs { key, is_persistent, op, ticket: 0, timeout_ms: 0, wait_ms };
         Self { op: steps.next().0, lock: Some(steps), ..Self::new(&args, now) }
+    }
+
+    /// A task that sends one request that is no operation on a record.
+    pub fn for_data(db: DbId, request: &DataRequest, now: Instant) -> Result<Self> {
+        request.check().map_err(|failure| Error::from_failure(&failure))?;
+        // A publication is like a delete: it has no result, and must not run twice.
+        let publishes = matches!(request, DataRequest::Publish { .. });
+        let op = if publishes { Op::Delete } else { Op::Fetch { after: None } };
+        let (key, is_persistent, timeout_ms) = (Key::new(db, b""), false, millis(TAKE_TIMEOUT));
+        let args = CallArgs { key, is_persistent, op, ticket: 0, timeout_ms, wait_ms: 0 };
+        Ok(Self { data_request: Some(request.to_bytes()), ..Self::new(&args, now) })
     }
 
     /// The caller's operation, with the current ticket and no time to wait.
@@ -142,8 +164,15 @@ impl Task {
         let explicit = self
             .is_persistent
             .then(|| persistent::PersistentRequest::for_op(key.clone(), op.clone(), wait_ms));
-        let body = match explicit {
-            Some(Ok(request)) => request.body(),
+        let data_request = match Update::of(&op) {
+            Some(Update::Add(amount)) if self.is_persistent => {
+                Some(DataRequest::Increment { key: key.clone(), amount: amount as u64 }.to_bytes())
+            }
+            _ => self.data_request.clone(),
+        };
+        let body = match (data_request, explicit) {
+            (Some(bytes), _) => Body::Session(Session::Persistent(bytes)),
+            (_, Some(Ok(request))) => request.body(),
             _ => Body::Request(Request { key, op, timeout_ms, wait_ms, route: Route::default() }),
         };
         let waits = Duration::from_millis(u64::from(timeout_ms) + u64::from(wait_ms));
@@ -182,6 +211,15 @@ impl Task {
                 | Reply::Appended(_)
                 | Reply::Removed,
             ) => Ok(()),
+            Body::Session(Session::Persistent(reply)) if self.data_request.is_some() => {
+                self.record.fill_value(&reply);
+                Ok(())
+            }
+            Body::Reply(Reply::Error(failure))
+                if self.data_request.is_some() || self.op.is_update() =>
+            {
+                Err(Error::from_failure(&failure).blame_old_daemon())
+            }
             Body::Reply(Reply::Error(failure)) => Err(Error::from_failure(&failure)),
             _ => Err(Error::unexpected_answer()),
         }
@@ -200,6 +238,11 @@ impl Task {
             return lock.advance(step, now < self.wait_until, self.cancelled);
         }
         let Op::Append { condition, .. } = self.op else { return Some(step) };
+        if self.is_persistent
+            && let Some(Update::Add(amount)) = Update::of(&self.op)
+        {
+            return self.advance_increment(step, amount, now);
+        }
         let next = match (std::mem::replace(&mut self.stage, Stage::Direct), step) {
             (Stage::Lock(_), Ok(())) => {
                 // The steps up to the release of this lock keep the lock's ticket.
@@ -245,13 +288,45 @@ impl Task {
         self.cancelled.then_some(Err(Error::Cancelled))
     }
 
+    /// [`Self::advance`] for an increment of a persistent record, which usually takes one step.
+    fn advance_increment(
+        &mut self,
+        step: Result<()>,
+        amount: i64,
+        now: Instant,
+    ) -> Option<Result<()>> {
+        let deadline = self.wait_until + Duration::from_millis(self.timeout_ms.into());
+        let next = match (&self.stage, step) {
+            // A daemon of release 0.1.0 finds the request invalid.
+            (Stage::Direct, Err(Error::Unmet(_) | Error::Invalid(_))) => Stage::Read,
+            (Stage::Read, Ok(())) => {
+                let sum = match add(self.record.value(), amount) {
+                    Ok(sum) => sum,
+                    Err(why) => return Some(Err(Error::Invalid(why.into()))),
+                };
+                let expect = self.record.value().map_or(Expect::Missing, Expect::Value);
+                let swap = Stage::Swap(Update::Put(expect, Some(&sum)).encode().into());
+                self.record.fill_value(&sum);
+                swap
+            }
+            (Stage::Swap(_), Err(Error::Unmet(_))) if now < deadline => Stage::Direct,
+            (Stage::Swap(_), Err(Error::Unmet(_))) => {
+                return Some(Err(Error::Timeout("the record kept changing".into())));
+            }
+            (_, result) => return Some(result),
+        };
+        self.begin(next);
+        self.cancelled.then_some(Err(Error::Cancelled))
+    }
+
     /// Handles a request that the daemon at `socket` did not answer. If the operation can safely
     /// run again, this resets the task for the next session. Otherwise it returns the final error.
     pub fn restart(&mut self, why: NoAnswer, socket: &Path) -> Result<()> {
         if why == NoAnswer::Overloaded {
             return Err(Error::overloaded());
         }
-        let stores = matches!(self.op, Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete);
+        let stores = matches!(self.op, Op::Store { .. } | Op::StoreUnlock { .. } | Op::Delete)
+            || self.op.is_update() && !matches!(self.stage, Stage::Read);
         if stores && why != NoAnswer::Unsent {
             return Err(Error::OutcomeUnknown(why.explain(socket)));
         }
@@ -286,6 +361,7 @@ impl Task {
     pub fn undo(&self, client: ClientId) -> Option<Undo> {
         let piece = match (&self.stage, &self.op) {
             _ if self.op.is_claim() || self.lock.is_some() && self.is_releasing() => return None,
+            _ if self.op.is_update() => return None,
             (Stage::Direct | Stage::Append, Op::Append { condition, data, .. }) => {
                 Some((*condition, data.clone()))
             }
@@ -319,6 +395,8 @@ impl Task {
                 Op::Append { condition: *condition, data: data.clone(), checked_at: seen }
             }
             (Stage::Unlock(_), _) => Op::Unlock,
+            (Stage::Read, _) => Op::Fetch { after: None },
+            (Stage::Swap(data), _) => Op::update(data.clone()),
             (_, op) => op.clone(),
         };
         let waits = matches!(self.stage, Stage::Direct | Stage::Lock(Some(_)));
@@ -362,6 +440,18 @@ impl Task {
     fn begin(&mut self, stage: Stage) {
         (self.stage, self.ticket) = (stage, per_thread::ticket());
     }
+}
+
+/// The sum that an increment has left in `record`.
+pub fn sum(record: &Record) -> Result<i64> {
+    let sum = str::from_utf8(record.bytes()).ok().and_then(|digits| digits.parse().ok());
+    sum.ok_or_else(Error::unexpected_answer)
+}
+
+/// The reply that a task from [`Task::for_data`] has left in `record`.
+pub fn data_reply(record: &Record) -> Result<DataReply> {
+    let reply = DataReply::from_bytes(Bytes::copy_from_slice(record.bytes()));
+    reply.map_err(|_| Error::unexpected_answer())
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow, Range};
 use std::slice;
 
+use ctdb_protocol::data::PrefixFilter;
 use ctdb_protocol::{ClientId, DbId, FastMap, Pieces, Time};
 
 use crate::bypass::View;
@@ -19,6 +20,8 @@ pub struct MemoryStore {
     indexes: Indexes,
     /// The view that the daemon has published to clients.
     pub view: View,
+    /// The keys whose changes the bypass must leave to the daemon.
+    pub watched: PrefixFilter,
     /// Makes [`Store::has_room`] answer no.
     pub full: bool,
     /// For each client, what [`Store::dismiss`] is to return.
@@ -70,8 +73,8 @@ impl MemoryStore {
     pub fn new(shards: usize) -> Self {
         assert!(shards.is_power_of_two());
         let shards = (0..shards).map(|_| Shard::default()).collect();
-        let (indexes, view, held) = Default::default();
-        Self { shards, entered: None, indexes, view, full: false, held }
+        let (indexes, view, watched, held) = Default::default();
+        Self { shards, entered: None, indexes, view, watched, full: false, held }
     }
 
     /// Looks a record up, as a client does.
@@ -211,6 +214,10 @@ impl Store for MemoryStore {
 
     fn show(&mut self, view: View) {
         self.view = view;
+    }
+
+    fn show_watched(&mut self, filter: &PrefixFilter) {
+        self.watched.clone_from(filter);
     }
 
     fn dismiss(&mut self, client: ClientId) -> i64 {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use ctdb_protocol::data::Update;
 use ctdb_protocol::limits::{MAX_PIECES, MAX_RECORD};
 use ctdb_protocol::message::{Op, Status};
 use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
@@ -141,6 +142,15 @@ fn attempt<'c, 'r>(
         }
         Op::Append { data, .. } if call.op.is_claim() => {
             Err(claim(record, index, call.client, data))
+        }
+        Op::Append { data, .. } if call.op.is_update() => {
+            require_unguarded(&header, now)?;
+            // A change borrows its value, so the caller works a sum out and stores that.
+            let Some(Update::Put(expect, value)) = Update::decode(data) else {
+                return Err(Verdict::Refused(Status::INVALID, "the update is malformed"));
+            };
+            expect.check(&record.image()).map_err(|why| Verdict::Refused(Status::UNMET, why))?;
+            replace(freed, value)
         }
         Op::Append { condition, data, checked_at } => {
             let (owner, ticket) = (call.client, call.ticket);

@@ -2,7 +2,8 @@
 
 use std::ops::{ControlFlow, Range};
 
-use ctdb_protocol::{ClientId, Time};
+use ctdb_protocol::data::{PrefixFilter, just_before};
+use ctdb_protocol::{ClientId, DbId, Time};
 
 use crate::bypass::View;
 use crate::index::PieceIndex;
@@ -80,6 +81,10 @@ pub trait Store {
     /// this view.
     fn show(&mut self, view: View);
 
+    /// Has the bypass leave each change to a key that `filter` covers to the daemon, from now on.
+    /// A store that has no bypass need do nothing.
+    fn show_watched(&mut self, _filter: &PrefixFilter) {}
+
     /// Ends `client`'s right to use the bypass. Returns how many more locks and pieces it has taken
     /// by bypass than it has released, so that cleanup can be skipped if there are none. The number
     /// may be too high, but never too low.
@@ -104,6 +109,15 @@ impl From<Cursor> for Vec<u8> {
 }
 
 impl Cursor {
+    /// A scan visits records in the order of their databases, and of this many bytes of their keys.
+    pub const SORTED_BYTES: usize = 470;
+
+    /// A position from which a scan visits every record of `db` whose key is `key` or higher.
+    pub fn before(db: DbId, key: &[u8]) -> Self {
+        let stem = &key[..key.len().min(Self::SORTED_BYTES)];
+        Self(just_before([&db.0.to_be_bytes(), stem].concat()))
+    }
+
     /// Whether the cursor is at the start of its shard.
     pub fn is_start(&self) -> bool {
         self.0.is_empty()

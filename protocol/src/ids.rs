@@ -145,6 +145,8 @@ impl ConditionId {
     pub const CLAIM: Self = Self(0xfff0_0005);
     /// Admits a byte-range lock by the rules of POSIX.
     pub const POSIX_RANGE: Self = Self(0xfff0_0006);
+    /// Marks an append as an [`Update`](crate::data::Update).
+    pub const UPDATE: Self = Self(0xffff_fffd);
     /// Marks a remove as an *undo*, which takes back whatever the request with its ticket gains.
     /// The remove's data is the piece's own condition, as a `u32`, and then the piece's data.
     pub const UNDO: Self = Self(0xffff_fffe);

@@ -289,3 +289,34 @@ fn beside_the_release_a_plain_run_works_and_a_fair_one_says_why_it_cannot() {
         tool(&old).fails(7, "is taken");
     }
 }
+
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn a_call_that_an_old_node_cannot_serve_says_so_and_changes_nothing() {
+    let (new, mut cluster) = (install_new(), TestCluster::create(1, program!("ctdbd"), |_| ()));
+    let dir = cluster.dir().join("old");
+    let up =
+        |bin: &Path| _ = run(Command::new(bin.join("ctdb")).args(["cluster", "up"]).arg(&dir)).ok();
+    up(&OLD);
+    *cluster = LocalCluster::open(&dir).unwrap();
+    cluster.stop(1).unwrap();
+    up(new.path());
+    let says_so = |error: Error| assert!(error.to_string().contains("release 0.1.0"), "{error}");
+
+    let [old, new] = [0, 1].map(|node| attach(&cluster, node, TEMPORARY));
+    for (db, key) in [&old, &new].into_iter().cycle().zip((0..20u8).map(|n| [n])) {
+        old.store(&key, b"1").unwrap();
+        says_so(db.increment(&key, 1).unwrap_err());
+        says_so(db.list(b"").next().unwrap().unwrap_err());
+        says_so(db.watch_prefix(b"").unwrap().wait(DEADLINE).unwrap_err());
+        assert_eq!(old.fetch(&key).unwrap().bytes(), b"1");
+    }
+    says_so(old.client().subscribe("news").unwrap_err());
+    says_so(old.client().publish("news", b"").unwrap_err());
+
+    // The old coordinator works no sum out, so the library does.
+    await_current_copies(&cluster);
+    new.client().create_persistent(PERSISTENT).unwrap();
+    let sums = [0, 1].map(|node| attach(&cluster, node, PERSISTENT).increment(b"n", 2));
+    assert_eq!(sums, [Ok(2), Ok(4)]);
+}

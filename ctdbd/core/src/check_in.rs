@@ -79,5 +79,6 @@ fn store<S: Store>(cx: &mut Context<S>, key: &Key, value: Option<Vec<u8>>) {
         let header = Header { rsn, base: rsn, ..record.header };
         let image = Image { value: (!value.is_empty()).then_some(&value[..]), ..Image::default() };
         cx.store.apply(key, Change::replace(header, image));
+        cx.outbox.note_change(key);
     }
 }

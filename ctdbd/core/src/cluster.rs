@@ -1,5 +1,6 @@
 //! This node's place in the cluster. Only [`Core`](crate::Core) changes it; the parts read it.
 
+use ctdb_protocol::message::{Failure, Op, Status};
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{NodeId, NodeSet, Peer, Time, Vnn};
 use ltdb::{Key, View};
@@ -55,6 +56,21 @@ impl Cluster {
     /// The member of the newest generation that has `vnn`.
     pub fn node_of(&self, vnn: Vnn) -> Option<NodeId> {
         self.roster.by_vnn(vnn).map(|member| member.peer.node)
+    }
+
+    /// Fails if any of `nodes` runs release 0.1.0. `action` completes the words "cannot ...".
+    pub fn require_upgraded(&self, nodes: NodeSet, action: &str) -> Result<(), Failure> {
+        let Some(node) = (nodes & self.old_nodes).first() else { return Ok(()) };
+        let why = format!("node {node} runs release 0.1.0, which cannot {action}; upgrade it");
+        Err(Failure::new(Status::INVALID, why))
+    }
+
+    /// Fails if `op` is an update, and the node that has `vnn` is too old to take part in one.
+    pub fn check_update(&self, op: &Op, vnn: Vnn) -> Result<(), Failure> {
+        if !op.is_update() {
+            return Ok(());
+        }
+        self.require_upgraded(self.node_of(vnn).into_iter().collect(), "make atomic changes")
     }
 
     pub fn lmaster(&self, key: &Key) -> Vnn {

@@ -9,6 +9,7 @@
 //! | `dispatcher` | Enters a record's shard, and then calls `origin` or `owner` |
 //! | `files`, `check_in` | Let Samba's processes work on records, and take the records back |
 //! | `messages` | Passes messages between clients, and says whether a client still lives |
+//! | `data`, `feeds` | List keys, watch prefixes, and keep messages until their subscribers take them |
 //! | `cleanup` | Releases what dead clients held |
 //! | `collector` | Drops the tombstones of deleted records |
 //! | `refresh` | Replaces large values in shadow copies that are out of date |
@@ -19,6 +20,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod asker;
 mod batch_release;
 mod budget;
 mod catalog;
@@ -27,8 +29,10 @@ mod cleanup;
 mod cluster;
 mod collector;
 mod context;
+mod data;
 mod dispatcher;
 mod error;
+mod feeds;
 mod files;
 mod key;
 mod membership;

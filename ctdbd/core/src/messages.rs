@@ -17,10 +17,11 @@ use ctdb_protocol::{ClientId, DbId, FastMap, NodeId, Peer, Time, wire_enum};
 use crate::api::Effect;
 use crate::cluster::Cluster;
 use crate::error::{MAX_TOPICS, TooManyTopics};
+use crate::feeds::Feeds;
 use crate::outbox::Outbox;
 
 /// Nothing is published to a node while its link has this many bytes yet to deliver.
-const MAX_BACKLOG: usize = 32 << 20;
+pub const MAX_BACKLOG: usize = 32 << 20;
 
 wire_enum! {
     /// These share the PERSISTENT message with the catalog and the replicas.
@@ -63,6 +64,8 @@ pub struct Probe {
 
 #[derive(Default)]
 pub struct Messages {
+    /// The subscriptions whose clients ask for their messages. The others' are sent at once.
+    pub feeds: Feeds,
     subscribers: FastMap<Bytes, BTreeSet<ClientId>>,
     topics: FastMap<ClientId, BTreeSet<Bytes>>,
     /// The probes that await another node's answer, by their ids.
@@ -209,7 +212,8 @@ impl Messages {
         first.is_some_and(|client| client.pid() == pid)
     }
 
-    fn deliver(&self, outbox: &mut Outbox, topic: Bytes, payload: Bytes) {
+    fn deliver(&mut self, outbox: &mut Outbox, topic: Bytes, payload: Bytes) {
+        self.feeds.push(&topic, &payload);
         if let Some(subscribers) = self.subscribers.get(&topic) {
             let clients = subscribers.iter().copied().collect();
             outbox.effects.push_back(Effect::Deliver { clients, topic, payload });

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ctdb_link::{ClusterKey, Event, Links, Rejected};
+use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::message::{
     Body, Failure, Message, Recovery as Step, Reply, Request, Status as Code, Upkeep,
 };
@@ -13,12 +14,14 @@ use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer
 use ltdb::{Key, Store, View};
 
 use crate::api::{Command, Counters, CreationId, DbKind, Effect, Settings, State, Status};
+use crate::asker::Asker;
 use crate::budget::Budget;
 use crate::catalog::{self, Catalog, Fingerprint, PersistentNames};
 use crate::cleanup::Cleanup;
 use crate::cluster::Cluster;
 use crate::collector::Collector;
 use crate::context::Context;
+use crate::data::{Data, DataMessage};
 use crate::dispatcher::Dispatcher;
 use crate::error::{AttachError, Cause, CreateError, StorageFailure, TooManyTopics, Violation};
 use crate::files::{Files, NoFiles};
@@ -88,6 +91,7 @@ pub struct Core<S, F = NoFiles> {
     recovery: Recovery,
     catalog: Catalog,
     messages: Messages,
+    data: Data,
 }
 
 /// Events in, and effects out.
@@ -119,6 +123,7 @@ impl<S: Store, F: Files + Default> Core<S, F> {
             recovery: Recovery::default(),
             catalog: Catalog::new(me.node),
             messages: Messages::default(),
+            data: Data::default(),
             settings,
             store,
             files: F::default(),
@@ -175,7 +180,12 @@ impl<S: Store, F: Files> Core<S, F> {
         match body {
             Body::Request(request) => origin.submit(cx, client, db, reqid, request),
             Body::Cancel { key } => origin.cancel(cx, &OwnedKey::new(db, key), client, reqid),
-            _ => {}
+            _ => {
+                if let Some(request) = DataRequest::of(&body) {
+                    let asker = Asker { client, db, reqid, asked: now };
+                    self.data.submit(cx, &mut self.messages, asker, request);
+                }
+            }
         }
         self.finish_event();
     }
@@ -185,6 +195,7 @@ impl<S: Store, F: Files> Core<S, F> {
         self.now = now;
         self.catalog.disconnect(client);
         self.messages.disconnect(client);
+        self.messages.feeds.disconnect(&mut self.outbox, client);
         let held = self.dispatcher.origin.disconnect(context!(self), client);
         if held + self.store.dismiss(client) > 0 {
             self.cleanup.add(client);
@@ -242,6 +253,7 @@ impl<S: Store, F: Files> Core<S, F> {
             };
             self.timers.set(Timer::Background, next);
         }
+        self.data.work(context!(self), &mut self.messages);
         self.finish_event();
     }
 
@@ -250,6 +262,7 @@ impl<S: Store, F: Files> Core<S, F> {
         let deadlines = [
             self.dispatcher.next_deadline(&self.cluster, &self.budget, self.now),
             self.links().poll_timeout(),
+            self.data.next_deadline(&self.messages.feeds, self.now),
         ];
         deadlines.into_iter().flatten().fold(self.timers.next(), Time::min)
     }
@@ -490,6 +503,12 @@ impl<S: Store, F: Files> Core<S, F> {
             return;
         }
         let is_current = message.dest == cluster.newest_vnn();
+        if let Some(data) = DataMessage::from_message(&message) {
+            if is_current {
+                self.data.handle(context!(self), &mut self.messages.feeds, from.node, data);
+            }
+            return;
+        }
         match message.body {
             Body::Session(_) => match ClientMessage::from_message(&message) {
                 Some(message) => {
@@ -553,6 +572,9 @@ impl<S: Store, F: Files> Core<S, F> {
     fn finish_event(&mut self) {
         self.dispatcher.run(context!(self));
         self.store.leave();
+        if !self.outbox.changed.is_empty() {
+            self.data.report_changes(context!(self), &mut self.messages.feeds);
+        }
     }
 
     fn work_in_background(&mut self) -> Resume {
@@ -617,6 +639,7 @@ impl<S: Store, F: Files> Core<S, F> {
         }
         self.dispatcher.freeze();
         self.collector.freeze();
+        self.data.freeze(context!(self), &mut self.messages.feeds);
         self.recovery.start(context!(self), &old, &map);
         self.timers.set(Timer::Background, self.now);
         let now = self.now;
@@ -632,6 +655,7 @@ impl<S: Store, F: Files> Core<S, F> {
         self.publish_view();
         self.recovery.finish(context!(self), &mut self.dispatcher.origin);
         self.outbox.effects.push_back(Effect::Resumed);
+        self.data.resume(self.now);
         self.messages.resume((&self.cluster, &mut self.outbox), self.now);
         let members = self.cluster.roster.nodes();
         self.with_catalog(|catalog| catalog.handle_resumed(members));

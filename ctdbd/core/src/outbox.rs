@@ -3,9 +3,12 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use ctdb_link::Links;
+use ctdb_protocol::data::PrefixFilter;
 use ctdb_protocol::message::{Body, Message};
 use ctdb_protocol::{DbId, NodeId, Vnn};
+use ltdb::Key;
 
 use crate::api::Effect;
 use crate::cluster::Cluster;
@@ -16,11 +19,23 @@ pub struct Outbox {
     /// daemon leaves that record's shard.
     pub loopback: VecDeque<Message>,
     pub effects: VecDeque<Effect>,
+    /// What the members' clients watch, and those of its keys that the present event has changed.
+    pub watched: PrefixFilter,
+    pub changed: Vec<(DbId, Bytes)>,
 }
 
 impl Outbox {
     pub fn new(links: Links) -> Self {
-        Self { links, loopback: VecDeque::new(), effects: VecDeque::new() }
+        let (loopback, effects, watched, changed) = Default::default();
+        Self { links, loopback, effects, watched, changed }
+    }
+
+    /// Notes that the contents of a record which this node owns have changed.
+    #[inline]
+    pub fn note_change(&mut self, key: &Key) {
+        if self.watched.covers(key.db, key.bytes) {
+            self.changed.push((key.db, Bytes::copy_from_slice(key.bytes)));
+        }
     }
 
     /// Sends a message within the generation that this node serves in, to this node or another.

@@ -13,6 +13,7 @@ use crate::api::Output;
 use crate::drafts::cleanup_basis;
 use crate::election::{Election, Wait};
 use crate::format::{Entry, FramedEntry, Position, Transaction};
+use crate::increments;
 use crate::message::{Plan, ReplicaMessage, Report};
 use crate::outbox::Outbox;
 
@@ -115,7 +116,13 @@ impl Coordinator {
     /// whether it did either.
     ///
     /// A term starts only once this node has its lease. By then, every excluded node's has ended.
-    pub fn work(&mut self, outbox: &mut Outbox, has_lease: bool) -> bool {
+    /// `resolve` works out the sums of an entry's increments, if this node's copy can.
+    pub fn work(
+        &mut self,
+        outbox: &mut Outbox,
+        has_lease: bool,
+        resolve: impl FnOnce(&mut Entry),
+    ) -> bool {
         let Phase::Leading(pipeline) = &mut self.phase else { return false };
         if !pipeline.awaited.is_empty() || pipeline.committed.is_none() && !has_lease {
             return false;
@@ -125,10 +132,14 @@ impl Coordinator {
             let nodes = if starts_term { outbox.members } else { pipeline.group };
             outbox.multicast(nodes, self.round, ReplicaMessage::Commit);
             self.refusal = None;
+            // This node's copy applies the commit before the next step, and increments need that.
+            if pipeline.queue.iter().any(increments::is_increment) {
+                return true;
+            }
         } else if pipeline.queue.is_empty() {
             return false;
         }
-        if let Some(entry) = pipeline.next_entry() {
+        if let Some(entry) = pipeline.next_entry(resolve) {
             (pipeline.proposed, pipeline.awaited) = (Some(entry.position()), pipeline.group);
             self.last_sent = outbox.now;
             let frame = entry.frame.bytes().clone();
@@ -244,7 +255,7 @@ impl Pipeline {
     }
 
     /// Takes as many transactions from the queue as fit in an entry, and at least one.
-    fn next_entry(&mut self) -> Option<FramedEntry> {
+    fn next_entry(&mut self, resolve: impl FnOnce(&mut Entry)) -> Option<FramedEntry> {
         let (previous, mut bytes) = (self.committed?, Vec::new());
         let fitting = self.queue.iter().take_while(|transaction| {
             transaction.put(&mut bytes);
@@ -255,6 +266,8 @@ impl Pipeline {
         if transactions.iter().any(|it| matches!(it.change, Change::Draft { .. })) {
             self.last_draft = previous.number + count as u64;
         }
-        (count > 0).then(|| FramedEntry::new(Entry { previous, transactions }))
+        let mut entry = Entry { previous, transactions };
+        resolve(&mut entry);
+        (count > 0).then(|| FramedEntry::new(entry))
     }
 }

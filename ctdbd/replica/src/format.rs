@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use ctdb_protocol::data::MAX_DIGITS;
 use ctdb_protocol::limits::MAX_MESSAGE;
-use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, TermNumber, Wire};
+use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, Step, TermNumber, Wire};
 use ctdb_protocol::{DbId, Incarnation, NodeId, NodeSet, wire_enum, wire_struct};
 use ltdb::persistent::stored::{checksum, record_checksum};
 
@@ -65,6 +66,15 @@ wire_struct! {
         pub db: DbId,
         /// The change.
         pub change: Change,
+    }
+}
+
+impl Transaction {
+    /// The sum that this stores, if it has the form that the coordinator gives to an increment.
+    pub(crate) fn sum(&self) -> Option<Bytes> {
+        let Change::Write { steps } = &self.change else { return None };
+        let [Step::Expect { .. }, Step::Set { value, .. }] = &steps[..] else { return None };
+        value.as_deref().filter(|value| value.len() <= MAX_DIGITS).map(Bytes::copy_from_slice)
     }
 }
 

@@ -10,18 +10,20 @@
 //! | Job | Modules |
 //! |---|---|
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
-//! | Clients' requests | `request` (limits), `writes`, `reads`, `whole_reads`, `backup`, `following`, `drafts`, `sweep`, `status`, [`report`] |
+//! | Clients' requests | `request` (limits), `writes`, `increments`, `reads`, `browse`, `whole_reads`, `backup`, `following`, `drafts`, `sweep`, `status`, [`report`] |
 //! | Replication | `coordinator`, `election`, `participant`, `stand_in`, `mirror`, `message`, `outbox` |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
 mod api;
 mod backup;
+mod browse;
 mod coordinator;
 pub mod disk;
 mod drafts;
 mod election;
 mod following;
 pub mod format;
+mod increments;
 mod limbo;
 mod message;
 mod mirror;

@@ -12,6 +12,7 @@ use ctdb_protocol::persistent::{PersistentReply, REQUEST_TIMEOUT, Rights};
 use ctdb_protocol::{ClientId, DbId, Image, Rsn, Time};
 
 use crate::api::ReplyTo;
+use crate::browse::{Browse, Progress};
 use crate::disk::{Fault, Files, Tables};
 use crate::outbox::Outbox;
 use crate::request::{MAX_WAITING, too_many_waiting};
@@ -19,18 +20,23 @@ use crate::store::ReplicaStore;
 
 /// Once the replies in the outbox hold this many bytes of values, no further value is copied.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
+/// The most steps of listings, and of searches for changes, in one pass.
+const MAX_BROWSE_STEPS: usize = 16;
 
 #[derive(Default)]
 pub struct PendingReads {
     waiting: Vec<Read>,
     /// The bytes of values that were copied since the outbox was last empty.
     queued_bytes: usize,
+    /// Whether the last pass has left a step of some [`Browse`] for the next.
+    has_steps_left: bool,
 }
 
 struct Read {
     reply_to: ReplyTo,
-    /// `None` if the client asks where the bypass finds the database.
+    /// `None` if the client browses, or asks where the bypass finds the database.
     key: Option<Bytes>,
+    browse: Option<Box<Browse>>,
     /// For a watch: the version that the client has seen, and until when it waits for another.
     watch: Option<(u64, Time)>,
     deadline: Time,
@@ -45,6 +51,8 @@ struct Pass<'a, F, T> {
     now: Time,
     store: &'a mut ReplicaStore<F, T>,
     queued_bytes: &'a mut usize,
+    browse_steps: usize,
+    has_steps_left: bool,
     /// The databases whose tables have passed [`Tables::check`].
     checked: BTreeSet<DbId>,
     images: BTreeMap<(DbId, Bytes), Image>,
@@ -62,7 +70,21 @@ impl PendingReads {
             return Err(too_many_waiting());
         }
         let deadline = watch.map_or(now, |(_, until)| until) + REQUEST_TIMEOUT;
-        self.waiting.push(Read { reply_to, key, watch, deadline, needs: None, unchanged_at: None });
+        let (browse, needs, unchanged_at) = (None, None, None);
+        self.waiting.push(Read { reply_to, key, browse, watch, deadline, needs, unchanged_at });
+        Ok(())
+    }
+
+    /// Adds a read of many keys, which may wait for a change `until` some time.
+    pub fn add_browse(
+        &mut self,
+        now: Time,
+        reply_to: ReplyTo,
+        browse: Browse,
+        until: Option<Time>,
+    ) -> Result<(), Failure> {
+        self.add(now, reply_to, None, until.map(|until| (0, until)))?;
+        self.waiting.last_mut().expect("a read was just added").browse = Some(Box::new(browse));
         Ok(())
     }
 
@@ -78,6 +100,7 @@ impl PendingReads {
     /// replaced.
     pub fn restart(&mut self) {
         self.waiting.iter_mut().for_each(|read| (read.needs, read.unchanged_at) = (None, None));
+        self.has_steps_left = false;
     }
 
     /// Replies to the reads that need wait no longer. The copy must be current, and the node must
@@ -88,17 +111,20 @@ impl PendingReads {
         store: &mut ReplicaStore<F, T>,
     ) {
         let (queued_bytes, (checked, images)) = (&mut self.queued_bytes, Default::default());
-        let mut pass = Pass { now: outbox.now, store, queued_bytes, checked, images };
+        let (now, browse_steps, has_steps_left) = (outbox.now, 0, false);
+        let mut pass =
+            Pass { now, store, queued_bytes, browse_steps, has_steps_left, checked, images };
         self.waiting.retain_mut(|read| {
             let result = pass.is_due(read).then(|| pass.try_read(read));
             let reply = result.and_then(|result| pass.store.ok_or_repair(result)).flatten();
             reply.map(|reply| outbox.reply(read.reply_to, reply)).is_none()
         });
+        self.has_steps_left = pass.has_steps_left;
     }
 
-    /// Whether some reads may be waiting only for the outbox to be emptied.
+    /// Whether some reads may be waiting only for the outbox to be emptied, or for another pass.
     pub fn is_throttled(&self) -> bool {
-        self.queued_bytes >= MAX_QUEUED_BYTES && !self.is_idle()
+        (self.queued_bytes >= MAX_QUEUED_BYTES || self.has_steps_left) && !self.is_idle()
     }
 
     pub fn handle_outbox_empty(&mut self) {
@@ -125,11 +151,33 @@ impl<F: Files, T: Tables> Pass<'_, F, T> {
             return false;
         }
         let needs = *read.needs.get_or_insert_with(|| {
-            let is_in_doubt = store.is_in_doubt(read.reply_to.db, read.key.as_deref());
+            let is_in_doubt = store.is_in_doubt(read.reply_to.db, read.key.as_deref())
+                || read.browse.is_some() && store.may_change(read.reply_to.db);
             if is_in_doubt { store.log.head().number } else { applied }
         });
         let has_timed_out = read.watch.is_some_and(|(_, until)| self.now >= until);
         applied >= needs && (read.unchanged_at != Some(applied) || has_timed_out)
+    }
+
+    /// Does a step of a read's [`Browse`], if the pass has one left. Returns the reply after the last.
+    fn browse(&mut self, read: &mut Read) -> Result<Option<Body>, Fault> {
+        self.browse_steps += 1;
+        let may_wait = read.watch.is_some_and(|(_, until)| self.now < until);
+        let progress = match read.browse.as_mut().filter(|_| self.browse_steps <= MAX_BROWSE_STEPS)
+        {
+            Some(browse) => browse.step(&mut self.store.databases, read.reply_to.db, may_wait)?,
+            None => Progress::More,
+        };
+        match progress {
+            Progress::Done(reply) => return Ok(Some(reply.body())),
+            Progress::More => self.has_steps_left = true,
+            Progress::Waits => {
+                // Such a step costs little, and counting it could keep later reads from their turn.
+                self.browse_steps -= 1;
+                read.unchanged_at = Some(self.store.databases.applied().number);
+            }
+        }
+        Ok(None)
     }
 
     /// Returns the reply, or `None` if the read must go on waiting.
@@ -137,6 +185,9 @@ impl<F: Files, T: Tables> Pass<'_, F, T> {
         let (ReplyTo { db, user, .. }, databases) = (read.reply_to, &self.store.databases);
         if let Err(failure) = databases.authorize(db, user, Rights::READ) {
             return Ok(Some(Err(failure)));
+        }
+        if read.browse.is_some() {
+            return Ok(self.browse(read)?.map(Ok));
         }
         let Some(key) = &read.key else {
             let located =

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ctdb_protocol::data::{DataRequest, KeyPage, KeyRange, TAKE_TIMEOUT};
 use ctdb_protocol::message::{Body, Failure, Status};
 use ctdb_protocol::persistent::{
     Change, Grant, PersistentReply, PersistentRequest, Rights, TermNumber,
@@ -10,10 +11,12 @@ use ctdb_protocol::{DbId, Generation, NodeId, NodeSet, Peer, Time};
 
 use crate::api::{Event, Output, ReplyTo, Settings};
 use crate::backup;
+use crate::browse::Browse;
 use crate::coordinator::Coordinator;
 use crate::disk::{Fault, Files, Tables};
 use crate::following::{Follow, Following, Update};
 use crate::format::{DROPPED, Database, NO_SUCH_DATABASE, Origin, Position, User};
+use crate::increments;
 use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
 use crate::mirror::Mirror;
 use crate::outbox::Outbox;
@@ -160,6 +163,32 @@ impl<F: Files, T: Tables> Replica<F, T> {
         self.settle();
     }
 
+    /// Takes a client's request for a page of keys, or for changes. It gets exactly one reply.
+    pub fn browse(&mut self, now: Time, to: ReplyTo, request: DataRequest) {
+        self.outbox.now = now;
+        let taken =
+            self.hide_dropped(to.db, PersistentRequest::Locate).and_then(|_| match request {
+                DataRequest::List { prefix, after, .. } => {
+                    let (range, page) = (KeyRange { prefix, after }, KeyPage::default());
+                    self.reads.add_browse(
+                        now,
+                        to,
+                        Browse::Page { range, page, long_keys_after: None },
+                        None,
+                    )
+                }
+                DataRequest::Changes { prefix, position } => {
+                    let until = Some(now + TAKE_TIMEOUT);
+                    self.reads.add_browse(now, to, Browse::Changes { prefix, position }, until)
+                }
+                _ => Err(Failure::new(Status::INVALID, "the request reads no persistent database")),
+            });
+        if let Err(failure) = taken {
+            self.outbox.reply(to, Err(failure));
+        }
+        self.settle();
+    }
+
     /// The entry that this copy has yet to apply, though another node may have acknowledged it.
     /// There is none while the copy does not serve.
     pub fn entry_in_doubt(&self) -> Option<Position> {
@@ -213,7 +242,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let has_lease = self.view().has_lease();
         let (outbox, store) = (&mut self.outbox, &mut self.store);
         // The coordinator goes first, so that the other nodes sync an entry while this one does.
-        let mut worked = self.coordinator.as_mut().is_some_and(|it| it.work(outbox, has_lease));
+        let resolve = |entry: &mut _| increments::resolve(entry, &store.databases);
+        let mut worked =
+            self.coordinator.as_mut().is_some_and(|it| it.work(outbox, has_lease, resolve));
         if !worked {
             match &mut self.mirror {
                 Some(mirror) => mirror.work(outbox, store),
@@ -466,10 +497,10 @@ impl<F: Files, T: Tables> Replica<F, T> {
 
     /// Passes the store's outcomes and the participant's effects on to the requests that wait.
     fn apply_effects(&mut self) {
-        for (origin, outcome) in std::mem::take(&mut self.store.outcomes) {
+        for (origin, outcome, sum) in std::mem::take(&mut self.store.outcomes) {
             let (outbox, serial) = (&mut self.outbox, origin.serial);
             if origin == outbox.origin(serial)
-                && let Some(reply_to) = self.writes.finish(outbox, serial, outcome)
+                && let Some(reply_to) = self.writes.finish(outbox, serial, outcome, sum)
             {
                 self.sweeps.commit(outbox, serial, reply_to, self.participant.active_group());
             }

@@ -142,7 +142,7 @@ impl StandIn {
         while self.outbox.outputs.is_empty() {
             match self.outbox.loopback.pop_front() {
                 Some((round, message)) => self.receive(self.outbox.me.node, round, message),
-                None if self.coordinator.as_mut()?.work(&mut self.outbox, has_lease) => {}
+                None if self.coordinator.as_mut()?.work(&mut self.outbox, has_lease, |_| ()) => {}
                 None => break,
             }
         }

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use ctdb_protocol::message::{Body, Failure, Reply, Status};
 use ctdb_protocol::persistent::{Change, REQUEST_TIMEOUT, Wire};
-use ctdb_protocol::{Rsn, Time};
+use ctdb_protocol::{Image, Rsn, Time};
 
 use crate::api::ReplyTo;
 use crate::format::Transaction;
@@ -65,14 +66,21 @@ impl PendingWrites {
         outbox: &mut Outbox,
         serial: u64,
         outcome: Outcome,
+        sum: Option<Bytes>,
     ) -> Option<ReplyTo> {
         let write = self.writes.remove(&serial)?;
         self.bytes -= write.bytes;
         if write.transaction.change == Change::Verify {
             return write.reply_to;
         }
-        let stored = |number| Body::Reply(Reply::Stored(Rsn(number)));
-        outbox.reply(write.reply_to?, outcome.map(stored));
+        let stored = |rsn| match write.transaction.change.as_increment() {
+            None => Reply::Stored(rsn),
+            Some(_) => {
+                let image = Image { rsn, base: rsn, value: sum, pieces: Bytes::new() };
+                Reply::Fetched { image, lent: false }
+            }
+        };
+        outbox.reply(write.reply_to?, outcome.map(Rsn).map(stored).map(Body::Reply));
         None
     }
 

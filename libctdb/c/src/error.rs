@@ -45,7 +45,7 @@ pub enum ctdb_status {
     CTDB_ERR_OVERFLOW = 15,
     /// This process's user lacks the right to make the call.
     CTDB_ERR_DENIED = 16,
-    /// A precondition of a transaction does not hold.
+    /// A record is not as expected, or a precondition of a transaction does not hold.
     CTDB_ERR_UNMET = 17,
 }
 

@@ -17,4 +17,7 @@ mod queue;
 mod ranges;
 mod record;
 mod smb;
+mod subscription;
 mod transaction;
+mod update;
+mod watcher;

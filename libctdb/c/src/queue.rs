@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-use libctdb::{Condition, Error, Event, Lock, Operation, Outcome, Queue, Result};
+use libctdb::{Condition, Error, Event, Lock, Operation, Outcome, Queue, Record, Result};
 
 use crate::context::ctdb_context;
 use crate::data::{ctdb_data, ms, non_null, return_handle};
@@ -45,8 +45,8 @@ pub struct ctdb_event {
     status: ctdb_status,
     /// The tag that the operation was submitted with.
     tag: u64,
-    /// The record that a fetch or a watch has read, for the caller to free. Otherwise NULL.
-    /// Freeing it does not block, even if it is locked.
+    /// The record that a fetch or a watch has read or an increment has stored, for the caller to
+    /// free. Otherwise NULL. Freeing it does not block, even if it is locked.
     record: Option<Box<ctdb_record>>,
 }
 
@@ -292,6 +292,10 @@ impl ctdb_event {
                 granted.set(Some(lock));
                 (ctdb_status::CTDB_OK, None)
             }
+            Ok(Outcome::Sum(sum)) => {
+                let record = Record::with_value(sum.to_string().as_bytes());
+                (ctdb_status::CTDB_OK, Some(ctdb_record::Read(record)))
+            }
             Ok(_) => (ctdb_status::CTDB_OK, None),
             Err(error) => (fail(error), None),
         };
@@ -299,7 +303,7 @@ impl ctdb_event {
     }
 }
 
-fn submit(
+pub fn submit(
     queue: Option<&ctdb_queue>,
     tag: u64,
     db: Option<&ctdb_db>,
@@ -317,7 +321,7 @@ fn with_queue<R>(queue: Option<&ctdb_queue>, body: impl FnOnce(&mut Queue) -> R)
 }
 
 /// Fails if the queue is in use, which means that the recovery callback is calling back into it.
-fn borrow(queue: Option<&ctdb_queue>) -> Result<RefMut<'_, Queue>> {
+pub fn borrow(queue: Option<&ctdb_queue>) -> Result<RefMut<'_, Queue>> {
     let why = "the queue has called the recovery callback, which must use blocking calls instead";
     non_null(queue, "queue")?.queue.try_borrow_mut().map_err(|_| Error::Invalid(why.into()))
 }

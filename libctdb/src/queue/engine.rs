@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use arc_swap::Guard;
 use ctdb_protocol::FastMap;
+use ctdb_protocol::data::Update;
 use ctdb_protocol::message::{Body, Op};
 
 use super::event::{Event, Outcome};
@@ -20,7 +21,7 @@ use crate::patience::{Patience, Progress};
 use crate::record::Record;
 use crate::session::Session;
 use crate::sys::{Instant, Poller};
-use crate::task::Task;
+use crate::task::{self, Task};
 use crate::transport::{Mailbox, Recipient};
 
 /// The least time between two passes over the operations in flight, to see which are overdue.
@@ -193,7 +194,7 @@ impl Engine {
         }
     }
 
-    fn submit(&mut self, tag: u64, mut task: Task) {
+    pub fn submit(&mut self, tag: u64, mut task: Task) {
         let Some(session) = &self.session else { return self.await_session(tag, task) };
         match session.submit(&mut task, Recipient::Queue(self.mailbox.clone())) {
             Ok(patience) => {
@@ -263,6 +264,8 @@ impl Engine {
         let watched = self.poller.watch(session.connection.socket());
         watched.map_err(|cause| Error::system("watch the daemon's socket", cause))?;
         self.session = Some(session);
+        // Messages must be published in the order of their submission.
+        self.awaiting_session.sort_by_key(|job| job.task.made);
         for Job { tag, task, .. } in std::mem::take(&mut self.awaiting_session) {
             self.submit(tag, task);
         }
@@ -300,6 +303,13 @@ fn report(
     result: Result<()>,
     record: Record,
 ) {
+    if args.op.is_update() {
+        let outcome = result.and_then(|()| match Update::of(&args.op) {
+            Some(Update::Add(_)) => task::sum(&record).map(Outcome::Sum),
+            _ => Ok(Outcome::Done),
+        });
+        return events.push_back(Event::Completed(tag, outcome));
+    }
     let succeeded = result.is_ok();
     events.push_back(Event::Completed(tag, result.map(|()| outcome(session, args, record))));
     if succeeded {

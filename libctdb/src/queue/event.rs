@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use ctdb_protocol::data::Expect;
+
 use crate::condition::Condition;
 use crate::error::Result;
 use crate::locked::LockedRecord;
@@ -24,6 +26,12 @@ pub enum Operation<'a> {
     Store(&'a [u8]),
     /// Deletes the record.
     Delete,
+    /// Replaces the record with this value, if it is as expected.
+    StoreIf(&'a [u8], Expect<'a>),
+    /// Deletes the record, if it is as expected.
+    DeleteIf(Expect<'a>),
+    /// Adds this amount to the record's decimal value, and ends in [`Outcome::Sum`].
+    Increment(i64),
     /// Appends a piece with this data. For a share mode or a byte range, that is its `to_bytes()`.
     Append(Condition, &'a [u8]),
     /// Removes the piece that was appended with this condition and data.
@@ -46,6 +54,8 @@ pub enum Outcome {
     Locked(LockedRecord),
     /// The fair lock that was granted. Dropping it does not block.
     Held(Lock),
+    /// The value that an increment has stored.
+    Sum(i64),
 }
 
 /// Something that a queue has to report.

@@ -11,8 +11,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ctdb_protocol::DbId;
+use ctdb_protocol::data::{DataRequest, Update};
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
-use ctdb_protocol::message::Op;
+use ctdb_protocol::message::{Message, Op};
 use engine::Engine;
 pub use event::{Event, Operation, Outcome};
 
@@ -23,8 +25,11 @@ use crate::error::{Error, Result};
 use crate::fork::ProcessTag;
 use crate::locked::{LockedRecord, OnDrop};
 use crate::locks::Lock;
+use crate::per_thread;
 use crate::session::Session;
 use crate::sys::Instant;
+use crate::task::Task;
+use crate::transport::Recipient;
 
 /// After this many events the socket is serviced, even if more are ready, so that it never starves.
 const EVENTS_PER_DRIVE: u32 = 256;
@@ -103,7 +108,15 @@ impl Queue {
         {
             return Err(Error::overloaded());
         }
+        let mut data = Vec::new();
         let args = match operation {
+            Operation::StoreIf(value, expect) => {
+                db.update_args(key, Update::Put(expect, Some(value)), &mut data)
+            }
+            Operation::DeleteIf(expect) => {
+                db.update_args(key, Update::Put(expect, None), &mut data)
+            }
+            Operation::Increment(amount) => db.update_args(key, Update::Add(amount), &mut data),
             Operation::Fetch => db.args(key, Op::Fetch { after: None }),
             Operation::Watch(seen, wait) => db.watch_args(key, seen, wait),
             Operation::FetchLocked => db.lock_args(key),
@@ -226,6 +239,27 @@ impl Queue {
         }
     }
 
+    /// Starts a request that is no operation on a record.
+    pub(crate) fn ask(&mut self, tag: u64, db: DbId, request: &DataRequest) -> Result<()> {
+        self.check_process()?;
+        if self.pending >= MAX_IN_FLIGHT {
+            return Err(Error::overloaded());
+        }
+        let task = Task::for_data(db, request, Instant::now())?;
+        self.pending += 1;
+        self.engine.submit(tag, task);
+        Ok(())
+    }
+
+    /// Submits a request that no load can keep out, and that ends in no event.
+    pub(crate) fn tell(&mut self, db: DbId, request: &DataRequest) {
+        if let Some(session) = self.engine.session.as_ref().filter(|_| self.process.is_current()) {
+            let message = Message::local(db, per_thread::ticket(), request.body());
+            let recipient = Recipient::Queue(self.engine.mailbox.clone());
+            let _ = session.connection.submit_release(message, recipient);
+        }
+    }
+
     fn release(&mut self, tag: u64, mut locked: LockedRecord, op: Op<&[u8]>) -> Result<()> {
         locked.set_on_drop(OnDrop::UnlockWithoutWaiting);
         self.check_process()?;
@@ -254,7 +288,7 @@ impl Queue {
         is_ours.then_some(()).ok_or_else(|| Error::Invalid(why()))
     }
 
-    fn check_process(&self) -> Result<()> {
+    pub(crate) fn check_process(&self) -> Result<()> {
         let why = "the queue was made before a fork: make a new one in the child";
         self.process.is_current().then_some(()).ok_or_else(|| Error::Invalid(why.into()))
     }

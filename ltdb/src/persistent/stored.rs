@@ -11,9 +11,11 @@ use ring::digest::{Context, SHA256, digest};
 pub use self::{EntryHeader as Head, StoredRecord as Stored, lmdb_key as name};
 
 /// LMDB's keys have at most 511 bytes, so a key longer than this is stored under its hash.
-const LONGEST_PLAIN: usize = 480;
+pub const LONGEST_PLAIN: usize = 480;
 const PLAIN: u8 = 0;
 const HASHED: u8 = 1;
+/// The LMDB keys that are hashes come after this, and all others before it.
+pub const FIRST_HASHED: &[u8] = &[HASHED];
 
 /// The first eight bytes of the SHA-256 of `parts`, end to end.
 pub fn checksum(parts: &[&[u8]]) -> u64 {
@@ -33,6 +35,18 @@ pub fn lmdb_key(key: &[u8]) -> Vec<u8> {
         [&[PLAIN], key].concat()
     } else {
         [&[HASHED], digest(&SHA256, key).as_ref()].concat()
+    }
+}
+
+/// The key of the record that is stored under `lmdb_key`, found without reading its value. Returns
+/// `None` if the key is damaged.
+pub fn key_of<'a>(lmdb_key: &'a [u8], entry: &'a [u8]) -> Option<&'a [u8]> {
+    EntryHeader::unpack(lmdb_key, entry)?;
+    let (key_len, rest) = entry.get(EntryHeader::SIZE + size_of::<u64>()..)?.split_first_chunk()?;
+    let long_key = rest.get(..u16::from_be_bytes(*key_len).into())?;
+    match lmdb_key.split_first()? {
+        (&PLAIN, key) => Some(key),
+        _ => (self::lmdb_key(long_key) == lmdb_key).then_some(long_key),
     }
 }
 
@@ -103,13 +117,8 @@ impl<'a> StoredRecord<'a> {
         let (header, rest) = (EntryHeader::unpack(lmdb_key, entry)?, &entry[EntryHeader::SIZE..]);
         let (check, rest) = rest.split_first_chunk()?;
         let (key_len, rest) = rest.split_first_chunk()?;
-        let (long_key, value) = rest.split_at_checked(u16::from_be_bytes(*key_len).into())?;
-        let key = match lmdb_key.split_first()? {
-            (&PLAIN, key) => key,
-            _ if self::lmdb_key(long_key) == lmdb_key => long_key,
-            _ => return None,
-        };
-        let stored = Self::new(key, value, header.version);
+        let value = rest.get(u16::from_be_bytes(*key_len).into()..)?;
+        let stored = Self::new(key_of(lmdb_key, entry)?, value, header.version);
         (stored.checksum == u64::from_be_bytes(*check)).then_some(stored)
     }
 }

@@ -197,7 +197,13 @@ impl Bypass {
         if self.client_slot().assignment() != self.assignment {
             return Err(Miss::NeedsDaemon);
         }
-        bypass(&self.view(), time, key, stored, call, conditions).ok_or(Miss::NeedsDaemon)
+        let step = bypass(&self.view(), time, key, stored, call, conditions);
+        let step = step.ok_or(Miss::NeedsDaemon)?;
+        // Only the daemon can tell a watcher of the change.
+        if matches!(step.change, Change::Edit(..)) && self.node.watched.covers(key) {
+            return Err(Miss::NeedsDaemon);
+        }
+        Ok(step)
     }
 
     /// Counts what a write is about to take, so that the client slot's count is never too low, and

@@ -6,6 +6,7 @@ use std::ops::{ControlFlow, Range};
 use std::path::Path;
 use std::{fmt, slice};
 
+use ctdb_protocol::data::PrefixFilter;
 use ctdb_protocol::{ClientId, FastMap, Time};
 
 use super::cell;
@@ -278,6 +279,10 @@ impl Store for SharedStore {
 
     fn show(&mut self, view: View) {
         self.config.node.view.publish(view);
+    }
+
+    fn show_watched(&mut self, filter: &PrefixFilter) {
+        self.config.node.watched.publish(filter);
     }
 
     fn dismiss(&mut self, client: ClientId) -> i64 {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
+use ctdb_protocol::data::PrefixFilter;
 use ctdb_protocol::vnnmap::VnnRange;
 use ctdb_protocol::{ClientId, Rsn, Time, Vnn};
 
@@ -12,6 +13,7 @@ use super::error::Error;
 use super::files::{Directory, Mapped, Shareable};
 use super::limits::{CLIENT_SLOTS, Geometry, LAYOUT};
 use crate::bypass::View;
+use crate::record::Key;
 
 pub const FILE: &str = "node";
 /// The first word of the file. It includes the word size, because LMDB's pages depend on that.
@@ -25,6 +27,7 @@ pub struct NodeControl {
     shard_count: AtomicU64,
     shard_bytes: AtomicU64,
     pub view: PublishedView,
+    pub watched: PublishedFilter,
     pub shards: [ShardStatus; Geometry::MAX_SHARDS],
     pub client_slots: [ClientSlot; CLIENT_SLOTS],
 }
@@ -133,6 +136,22 @@ impl PublishedView {
                 return view;
             }
         }
+    }
+}
+
+/// The prefixes that are watched. It needs no lock: a prefix that stays watched keeps its bits
+/// throughout a change, and a new one counts only once the daemon has published all of it.
+#[repr(C, align(128))]
+pub struct PublishedFilter([AtomicU64; PrefixFilter::WORDS]);
+
+impl PublishedFilter {
+    pub fn publish(&self, filter: &PrefixFilter) {
+        self.0.iter().zip(&*filter.0).for_each(|(word, &bits)| word.store(bits, SeqCst));
+    }
+
+    #[inline(always)]
+    pub fn covers(&self, key: &Key) -> bool {
+        PrefixFilter::words_cover(|index| self.0[index].load(SeqCst), key.db, key.bytes)
     }
 }
 

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::codec::Wire;
 use super::rights::Rights;
+use crate::data::{Expect, Update};
 use crate::ids::DbId;
 use crate::message::{Body, Op, Session};
 use crate::{wire_enum, wire_struct};
@@ -62,6 +63,36 @@ wire_enum! {
     }
 }
 
+impl Change {
+    /// A change that asks the coordinator to add `amount` to a record. Until the coordinator has
+    /// rewritten it, it has a precondition that never holds, so every release applies it alike.
+    pub fn increment(key: Bytes, amount: i64) -> Self {
+        let expect = |version| Step::ExpectVersion { key: key.clone(), version };
+        Self::Write { steps: [u64::MAX, u64::MAX - 1, amount as u64].map(expect).into() }
+    }
+
+    /// The key and the amount, if this came from [`Self::increment`].
+    pub fn as_increment(&self) -> Option<(&Bytes, i64)> {
+        let Self::Write { steps } = self else { return None };
+        let [_, _, Step::ExpectVersion { key, version }] = &steps[..] else { return None };
+        let amount = *version as i64;
+        (*self == Self::increment(key.clone(), amount)).then_some((key, amount))
+    }
+
+    fn update(key: Bytes, data: &Bytes) -> Option<Self> {
+        let (expect, value) = match Update::decode(data)? {
+            Update::Add(amount) => return Some(Self::increment(key, amount)),
+            Update::Put(expect, value) => (expect, value.map(|value| data.slice_ref(value))),
+        };
+        let expect = match (expect, key.clone()) {
+            (Expect::Missing, key) => Step::Expect { key, value: None },
+            (Expect::Value(old), key) => Step::Expect { key, value: Some(data.slice_ref(old)) },
+            (Expect::Rsn(version), key) => Step::ExpectVersion { key, version },
+        };
+        Some(Self::Write { steps: vec![expect, Step::Set { key, value }] })
+    }
+}
+
 wire_enum! {
     /// A client's request. The message's header names the database.
     pub enum PersistentRequest {
@@ -93,6 +124,10 @@ impl PersistentRequest {
             }
             Op::Store { value } => Some(value),
             Op::Delete => None,
+            Op::Append { ref data, .. } if op.is_update() => {
+                let change = Change::update(key, data).ok_or("the update is malformed")?;
+                return Ok(Self::Commit { change });
+            }
             _ => return Err("a persistent database has no locks or pieces: use a transaction"),
         };
         Ok(Self::Commit { change: Change::Write { steps: vec![Step::Set { key, value }] } })

@@ -303,9 +303,12 @@ impl Bypass {
             }
             let Step { change, verdict } =
                 bypass(&view, now, key, store.client_get(key), call, conditions)?;
+            if matches!(change, Change::Edit(..)) && store.watched.covers(key.db, key.bytes) {
+                return None;
+            }
             let succeeds = matches!(verdict, Verdict::Read(_) | Verdict::Done(_));
             let acquires = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
-            let takes = succeeds && acquires && !call.op.is_claim();
+            let takes = succeeds && acquires && !call.op.is_claim() && !call.op.is_update();
             let releases = (succeeds && is_remove) || (call.op.unlocks() && change != Change::None);
             let result = inspect(verdict);
             store.client_apply(key, change);

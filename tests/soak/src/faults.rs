@@ -5,6 +5,7 @@ use ctdb_sim::ms;
 use ctdbd::cluster::Signal;
 use fastrand::Rng;
 
+use crate::apps;
 use crate::common::NODES;
 use crate::rig::{CLIENTS, Rig};
 
@@ -41,17 +42,19 @@ impl Args {
             let mut faults: Vec<_> =
                 victims.iter().map(|&at| Fault::draw(&mut random, at)).collect();
             println!("round {round}: {faults:?}");
-            for fault in &faults {
-                rig.watch(ms(random.u64(..500)))?;
-                fault.inject(rig)?;
-            }
-            // Some faults end before anybody is excluded, some just then, and some well after.
-            rig.watch(ms(random.u64(..3000)))?;
-            rig.network.heal()?;
-            // A handover may be waiting for a paused daemon, so paused daemons are continued first.
-            faults.sort_by_key(|fault| !matches!(fault, Fault::PauseDaemon(_)));
-            faults.iter().try_for_each(|fault| fault.repair(rig))?;
-            rig.settle()?;
+            apps::around(rig, round, |rig| {
+                for fault in &faults {
+                    rig.watch(ms(random.u64(..500)))?;
+                    fault.inject(rig)?;
+                }
+                // Some faults end before anybody is excluded, some just then, and some well after.
+                rig.watch(ms(random.u64(..3000)))?;
+                rig.network.heal()?;
+                // A handover may be waiting for a paused daemon, so paused daemons are continued first.
+                faults.sort_by_key(|fault| !matches!(fault, Fault::PauseDaemon(_)));
+                faults.iter().try_for_each(|fault| fault.repair(rig))?;
+                rig.settle().map(drop)
+            })?;
         }
         Ok(())
     }

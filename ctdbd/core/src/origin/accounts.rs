@@ -73,7 +73,8 @@ impl Accounts {
         used.bytes -= call.bytes;
         if !matches!(reply, Reply::Error(_)) {
             let taken = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
-            account.held += i64::from(taken && !call.op.is_claim()) - i64::from(call.releases());
+            let taken = taken && !call.op.is_claim() && !call.op.is_update();
+            account.held += i64::from(taken) - i64::from(call.releases());
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use ctdb_protocol::data::Update;
 use ctdb_protocol::message::{Failure, Op, Request, Route, Status};
 use ctdb_protocol::{ClientId, Peer, Rsn, Time, Vnn};
 
@@ -125,7 +125,7 @@ impl Call {
         match self.op {
             Op::StoreUnlock { .. } | Op::Delete => true,
             Op::Store { .. } => self.begun,
-            _ => false,
+            _ => self.op.is_update(),
         }
     }
 
@@ -140,9 +140,10 @@ impl Call {
     }
 
     /// The value that the call stores.
-    pub fn value(&self) -> Option<&Bytes> {
-        match &self.op {
-            Op::Store { value } | Op::StoreUnlock { value: Some(value) } => Some(value),
+    pub fn value(&self) -> Option<&[u8]> {
+        match (&self.op, Update::of(&self.op)) {
+            (Op::Store { value } | Op::StoreUnlock { value: Some(value) }, _) => Some(value),
+            (_, Some(Update::Put(_, value))) => value,
             _ => None,
         }
     }

@@ -311,10 +311,7 @@ impl Origin {
         if !matches!(op, Op::Append { condition: ConditionId::LOCK, .. }) {
             return Ok(());
         }
-        if let Some(old) = (cx.cluster.old_nodes & cx.cluster.roster.nodes()).first() {
-            let why = format!("node {old} runs release 0.1.0, without such locks; upgrade it");
-            return Err(Failure::new(Status::INVALID, why));
-        }
+        cx.cluster.require_upgraded(cx.cluster.roster.nodes(), "serve such locks")?;
         self.lapses.admit(op)
     }
 

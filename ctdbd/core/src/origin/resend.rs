@@ -4,8 +4,8 @@
 //! unanswered was not done, and is sent again. What went to a lost node is *in doubt*:
 //!
 //! - An append looks for its piece when it is sent again.
-//! - For a store or a delete, the recovery finds out whether the record's *base* has moved. The
-//!   base is the RSN of the record's last store or delete.
+//! - For a store, a delete or an update, the recovery finds out whether the record's *base* has
+//!   moved. The base is the RSN of the record's last store or delete.
 //! - It does so for every remove too, since a piece that is gone from the shadow copy may be
 //!   dropped by the recovery itself.
 

@@ -127,6 +127,7 @@ fn send<S: Store>(
     let dest = if lmaster == me { stored_dmaster } else { cached.unwrap_or(lmaster) };
     // A recovery and a handover leave only members' VNNs here, but clients can write the store too.
     let member = cluster.roster.by_vnn(dest).ok_or_else(|| refuse(Status::NOT_DMASTER))?;
+    cluster.check_update(&call.op, dest).map_err(Reply::Error)?;
     call.stage = Stage::Sent(member.peer);
     cx.counters.requests_sent += 1;
     cx.send(dest, key.db, reqid, Body::Request(call.request(false, cx.now)));
@@ -278,8 +279,11 @@ fn handle_answer<S: Store>(
             origin.remote_locks.insert((call.route.client, call.route.ticket), lock);
         }
         (_, &mut (Reply::Stored(rsn) | Reply::Deleted(rsn))) if is_newer(rsn) => {
-            let value = call.value().map(|value| &value[..]);
+            let value = call.value();
             shadow::merge(cx, &borrowed, src, Image { rsn, base: rsn, value, pieces: &[] });
+        }
+        (op, Reply::Fetched { image, .. }) if op.is_update() && is_newer(image.rsn) => {
+            shadow::merge(cx, &borrowed, src, image.borrowed());
         }
         (_, Reply::Appended(image)) => {
             let image = std::mem::take(image);

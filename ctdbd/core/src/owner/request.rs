@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use ctdb_protocol::data::{Update, add};
 use ctdb_protocol::message::{Failure, Op, Reply, Request, Route, Status};
 use ctdb_protocol::{ConditionId, DbId, Image, NodeSet, Piece, Pieces, Rsn, Time, Vnn};
 use ltdb::{
@@ -210,6 +211,10 @@ impl OwnerRequest {
     ) -> Attempt {
         cx.budget.charge(0);
         let (key, route, me) = (owned_key.borrowed(), self.body.route, cx.cluster.vnn());
+        // An old node would keep the wrong shadow copy of an update, and repeat it after a recovery.
+        if let Err(failure) = cx.cluster.check_update(&self.body.op, self.src) {
+            return self.answer(cx, key.db, Reply::Error(failure));
+        }
         let mut op = self.body.op.map(|bytes| &bytes[..]);
         let released = batch_release::pieces_of(&self.body.op).map(|packed| &packed[..]);
         let mut shortage = (!self.fits(cx, &key)).then_some(Shortage::Room);
@@ -243,6 +248,19 @@ impl OwnerRequest {
             }
             None => {}
         }
+        let sum = match Update::of(&self.body.op) {
+            Some(Update::Add(amount)) if before.guard.is_free(cx.now) => {
+                match add(record.value, amount) {
+                    Ok(sum) => Some(sum),
+                    Err(why) => {
+                        let refusal = Reply::Error(Failure::new(Status::INVALID, why));
+                        return self.answer(cx, key.db, refusal);
+                    }
+                }
+            }
+            _ => None,
+        };
+        let op = sum.as_deref().map_or(op, |value| Op::Store { value });
         let in_doubt = route.in_doubt.then_some(route.known);
         let call = Call { db: key.db, client: route.client, ticket: route.ticket, op, in_doubt };
         if first {
@@ -264,6 +282,9 @@ impl OwnerRequest {
             }
         };
         let changed = change != Change::None;
+        if changed && (matches!(change, Change::Edit(..)) || cuts.is_some()) {
+            cx.outbox.note_change(&key);
+        }
         let freed =
             if scratch.pinned { Freed::by(&change, &record, released) } else { Freed::NOBODY };
         let searched = index.map_or(record.pieces.len(), |index| index.take_cost());
@@ -288,7 +309,13 @@ impl OwnerRequest {
                 Op::Unlock => Reply::Unlocked,
                 Op::Delete => Reply::Deleted(rsn),
                 Op::Remove { .. } => Reply::Removed,
-                Op::Append { .. } => Reply::Appended(Image { rsn, ..Image::default() }),
+                Op::Append { .. } if !op.is_update() => {
+                    Reply::Appended(Image { rsn, ..Image::default() })
+                }
+                _ if sum.is_some() => {
+                    let image = Image { rsn, base: rsn, value: sum.clone(), pieces: Bytes::new() };
+                    Reply::Fetched { image, lent: false }
+                }
                 _ => Reply::Stored(rsn),
             }),
             Verdict::Refused(status, why) => Ok(Reply::Error(Failure::new(status, why))),
@@ -344,7 +371,11 @@ impl OwnerRequest {
             // The piece may be there already, and a refusal would leave it there for good.
             Op::Append { .. } if self.body.route.in_doubt => return true,
             claim if claim.is_claim() => return true,
-            Op::Append { data, .. } => (data.len(), false),
+            // A counter seldom grows, so it goes on counting on a full node.
+            Op::Append { .. } if matches!(Update::of(&self.body.op), Some(Update::Add(_))) => {
+                (0, true)
+            }
+            Op::Append { data, .. } => (data.len(), self.body.op.is_update()),
             Op::FetchLocked { .. } => (0, true),
             _ => return true,
         };

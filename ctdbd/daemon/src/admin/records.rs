@@ -276,6 +276,7 @@ fn truncated_piece(owner: ClientId, condition: ConditionId, data: &[u8]) -> Piec
 
 fn waiter(client: ClientId, op: &Op) -> Waiter {
     let (wants, piece) = match op {
+        Op::Append { .. } if op.is_update() => ("store", None),
         Op::Append { condition, data, .. } => {
             ("append", Some(truncated_piece(client, *condition, data)))
         }

@@ -16,7 +16,7 @@ pub enum Input {
 
 /// A client's request, sorted by the part that serves it.
 pub enum Request {
-    /// An operation on a temporary database, or its cancellation, for the core.
+    /// An operation on a temporary database or a topic, or its cancellation, for the core.
     Temporary(Message),
     /// An operation on a persistent database, or its cancellation, for the replica.
     Persistent(User, Message),

@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
 use ctdb_protocol::message::{Body, Message, Op, Session};
 use ctdb_protocol::persistent::{PersistentRequest, Wire};
@@ -28,10 +29,19 @@ impl Deferred {
     pub fn is_read(message: &Message) -> bool {
         match &message.body {
             Body::Request(it) => matches!(it.op, Op::Fetch { .. } | Op::FetchLocked { .. }),
-            Body::Session(Session::Persistent(bytes)) => matches!(
-                PersistentRequest::from_bytes(bytes.clone()),
-                Ok(PersistentRequest::Fetch { .. } | PersistentRequest::Export { .. })
-            ),
+            Body::Session(Session::Persistent(bytes)) => {
+                matches!(
+                    PersistentRequest::from_bytes(bytes.clone()),
+                    Ok(PersistentRequest::Fetch { .. } | PersistentRequest::Export { .. })
+                ) || matches!(
+                    DataRequest::of(&message.body),
+                    Some(
+                        DataRequest::List { .. }
+                            | DataRequest::Take { .. }
+                            | DataRequest::Changes { .. }
+                    )
+                )
+            }
             _ => false,
         }
     }

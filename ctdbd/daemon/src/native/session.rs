@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use ctdb_core::{Access, AttachError, DbKind};
+use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::message::{Body, Failure, Message, Op, Session, Status, Welcome};
 use ctdb_protocol::persistent::{PersistentReply, Wire};
 use ctdb_protocol::wire::VERSION;
@@ -40,6 +41,9 @@ pub fn handle_message(
         Body::Request(_) | Body::Cancel { .. }
             if !core.catalog().persistent().contains(message.db) =>
         {
+            return Some(Request::Temporary(message));
+        }
+        _ if DataRequest::of(&message.body).is_some_and(|it| !it.is_persistent()) => {
             return Some(Request::Temporary(message));
         }
         Body::Request(_) | Body::Cancel { .. } | Body::Session(Session::Persistent(_)) => {

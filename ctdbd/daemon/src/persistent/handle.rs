@@ -14,6 +14,7 @@ use ctdb_core::{Command, CreateError, CreationId, StorageFailure};
 use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
 use ctdb_platform::storage::Markers;
+use ctdb_protocol::data::{DataRequest, TAKE_TIMEOUT};
 use ctdb_protocol::message::{Body, Failure, Message, Request, Session, Status};
 use ctdb_protocol::persistent::{Change, Forced, PersistentRequest, TermNumber, Wire};
 use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Peer, Time};
@@ -208,6 +209,11 @@ impl ReplicaHandle {
         Message { db, reqid, body, .. }: Message,
         core: &mut Core,
     ) -> Option<Reply> {
+        let reply_to = clients::ReplyTo { client, db, reqid };
+        if let Some(request) = DataRequest::of(&body) {
+            let taken = self.ask_for_data(now, reply_to, user, request, core);
+            return taken.err().map(|failure| reply_to.refuse(failure));
+        }
         let (size, request) = match body {
             Body::Request(Request { key, op, wait_ms, .. }) => {
                 let mut size = key.len();
@@ -226,9 +232,34 @@ impl ReplicaHandle {
                 return None;
             }
         };
-        let reply_to = clients::ReplyTo { client, db, reqid };
         let taken = request.and_then(|request| self.ask(now, reply_to, user, request, size, core));
         taken.err().map(|failure| reply_to.refuse(failure))
+    }
+
+    fn ask_for_data(
+        &mut self,
+        now: Time,
+        to: clients::ReplyTo,
+        user: User,
+        request: DataRequest,
+        core: &mut Core,
+    ) -> Result<(), Failure> {
+        request.check()?;
+        let size = request.to_bytes().len();
+        if let DataRequest::Increment { key, amount } = request {
+            let change = Change::increment(key, amount as i64);
+            return self.ask(now, to, user, PersistentRequest::Commit { change }, size, core);
+        }
+        if self.stand_in.is_acting() {
+            return Err(unavailable("this node's persistent copy waits for its disk; check that"));
+        }
+        let (clients::ReplyTo { client, db, reqid }, size) = (to, self.check_room(size)?);
+        let to = ReplyTo { client, user, db, reqid, ticket: self.pending.next_ticket() };
+        self.clients.insert(client);
+        self.pending.add_read(now, to, TAKE_TIMEOUT);
+        self.gauges.queued_bytes.fetch_add(size, Relaxed);
+        self.submit(Job::Browse(to, request, size));
+        Ok(())
     }
 
     /// Takes a request that holds about `size` bytes. Unless this fails, its reply comes later.
@@ -284,6 +315,14 @@ impl ReplicaHandle {
         request: PersistentRequest,
         size: usize,
     ) -> Result<(), Failure> {
+        let size = self.check_room(size)?;
+        self.pending.add(now, to, &request);
+        self.send_sized(now, Event::Ask(to, request), size);
+        Ok(())
+    }
+
+    /// Fails unless a request of `size` bytes can be queued. Returns what it counts for.
+    fn check_room(&self, size: usize) -> Result<usize, Failure> {
         let size = size + REQUEST_OVERHEAD;
         if self.gauges.queued_bytes.load(Relaxed) + size > MAX_QUEUED_BYTES
             && !self.stand_in.is_acting()
@@ -291,9 +330,7 @@ impl ReplicaHandle {
             let why = "too many requests wait for this node's disk; ask again later";
             return Err(Failure::new(Status::OVERFLOW, why));
         }
-        self.pending.add(now, to, &request);
-        self.send_sized(now, Event::Ask(to, request), size);
-        Ok(())
+        Ok(size)
     }
 
     /// Drops the requests of a client that is gone.

@@ -57,7 +57,16 @@ impl Pending {
             | PersistentRequest::Force
             | PersistentRequest::Discard => (Kind::Change, REQUEST_TIMEOUT),
         };
-        let request = Request { reply_to, kind, deadline: now + timeout, is_cancelled: false };
+        self.insert(reply_to, kind, now + timeout);
+    }
+
+    /// Adds a read that may `wait` for a change.
+    pub fn add_read(&mut self, now: Time, reply_to: ReplyTo, wait: Duration) {
+        self.insert(reply_to, Kind::Read, now + REQUEST_TIMEOUT + wait);
+    }
+
+    fn insert(&mut self, reply_to: ReplyTo, kind: Kind, deadline: Time) {
+        let request = Request { reply_to, kind, deadline, is_cancelled: false };
         self.requests.insert((reply_to.client, reply_to.reqid, reply_to.ticket), request);
     }
 

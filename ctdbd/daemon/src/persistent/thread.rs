@@ -7,9 +7,10 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender, TryS
 use std::time::Duration;
 use std::{io, iter, thread};
 
+use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::{Generation, Incarnation, Time};
 use ctdb_replica::format::Position;
-use ctdb_replica::{Event, Follow, MirrorReply, Output, Pull, Replica, Update};
+use ctdb_replica::{Event, Follow, MirrorReply, Output, Pull, Replica, ReplyTo, Update};
 use ltdb::shared::now;
 use mio::Waker;
 
@@ -31,6 +32,8 @@ pub type MirrorRequest = (Pull, bool);
 pub enum Job {
     /// An event, and the bytes that it adds to [`Gauges::queued_bytes`] while it waits.
     Event(Event, usize),
+    /// A client's request for keys or changes, and the bytes that it adds likewise.
+    Browse(ReplyTo, DataRequest, usize),
     /// A request from a mirror, and the channel for the reply.
     AnswerMirror(Pull, SyncSender<MirrorReply>),
     /// Ends the last follower's updates, and sends them to this channel from now on.
@@ -156,6 +159,10 @@ impl ReplicaThread {
                     Job::Event(event, size) => {
                         self.gauges.queued_bytes.fetch_sub(size, Relaxed);
                         replica.handle(now(), event);
+                    }
+                    Job::Browse(to, request, size) => {
+                        self.gauges.queued_bytes.fetch_sub(size, Relaxed);
+                        replica.browse(now(), to, request);
                     }
                     Job::AnswerMirror(pull, answer) => {
                         let (entry, deadline) = (replica.entry_in_doubt(), now() + MIRROR_WAIT);

@@ -14,6 +14,7 @@ use ltdb::persistent::stored::{EntryHeader, StoredRecord, lmdb_key};
 use ltdb::persistent::{Changes, MAX_FILE};
 
 use super::journal::{Delta, Journal};
+use super::recent::RecentChanges;
 use super::snapshot::Snapshot;
 use crate::disk::{Fault, Tables};
 use crate::format::{
@@ -61,6 +62,7 @@ fn refuse<T>(status: Status, why: String) -> Result<T, Abort> {
 pub struct Databases<T> {
     pub tables: T,
     pub journal: Journal,
+    pub recent: RecentChanges,
     catalog: BTreeMap<DbId, Database>,
     /// The last entry that is applied.
     applied: Position,
@@ -94,6 +96,7 @@ impl<T: Tables> Databases<T> {
         Self {
             tables,
             journal,
+            recent: RecentChanges::default(),
             catalog,
             applied,
             snapshots,
@@ -110,6 +113,7 @@ impl<T: Tables> Databases<T> {
         self.tables.clear();
         self.tables.release();
         self.journal.start_all_over();
+        self.recent.clear();
         (self.catalog, self.applied, self.snapshots, self.sizes, self.unflushed) =
             Default::default();
         (self.draft_creators, self.wasted) = Default::default();
@@ -450,6 +454,7 @@ impl<T: Tables> Databases<T> {
             database.records = database.records.wrapping_add(1);
         }
         self.snapshots.values_mut().for_each(|it| it.preserve(db, &lmdb_key, old.as_deref()));
+        self.recent.note(db, Some(key));
         let entry = new.map(|new| new.pack(&lmdb_key));
         self.unflushed.entry(db).or_default().insert(lmdb_key, entry);
         Ok(())
@@ -522,6 +527,7 @@ impl<T: Tables> Databases<T> {
         }
         self.tables.remove(db, replaces);
         self.journal.start_over(replaces.unwrap_or(db));
+        self.recent.note(replaces.unwrap_or(db), None);
         Ok(())
     }
 }

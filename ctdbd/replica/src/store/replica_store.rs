@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use ctdb_protocol::persistent::{Change, Step};
 use ctdb_protocol::{DbId, KeyHash, Time};
 
@@ -37,8 +38,9 @@ pub struct ReplicaStore<F, T> {
     pub log: Log,
     pub checkpoints: Checkpoints,
     pub availability: Availability,
-    /// The outcomes of applied transactions that the replica has yet to take.
-    pub outcomes: Vec<(Origin, Outcome)>,
+    /// The outcomes of applied transactions that the replica has yet to take, each with its sum if
+    /// it may be an increment.
+    pub outcomes: Vec<(Origin, Outcome, Option<Bytes>)>,
     /// How often the databases have been thrown away. Other parts watch this to notice a failure.
     pub resets: u64,
     /// The last damage or failure.
@@ -362,7 +364,9 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
         self.databases.apply(entries, |origin, outcome| outcomes.push((origin, outcome)))?;
         self.databases.tables.release();
         self.record_names()?;
-        self.outcomes.append(&mut outcomes);
+        let sums = entries.iter().flat_map(|it| &it.entry.transactions).map(Transaction::sum);
+        let outcomes = outcomes.into_iter().zip(sums);
+        self.outcomes.extend(outcomes.map(|((origin, outcome), sum)| (origin, outcome, sum)));
         Ok(())
     }
 

@@ -17,7 +17,8 @@ Exit codes:
   5  no answer in time, so the command may still take effect
   6  there is no such record, database or node
   7  the lock is taken
-  8  the lock was lost";
+  8  the lock was lost
+  9  the condition of a put is not met";
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +32,7 @@ pub(crate) enum Exit {
     NotFound = 6,
     LockTaken = 7,
     LockLost = 8,
+    Unmet = 9,
     /// Nobody reads the output. A shell reports this code for a death by SIGPIPE.
     StdoutClosed = 141,
 }
@@ -47,6 +49,8 @@ pub(crate) enum Failure {
     LockTaken { key: String, cause: Error },
     #[error("the lock is lost: {0}")]
     LockLost(String),
+    #[error("nothing was stored: {0}")]
+    Unmet(String),
 }
 
 impl Failure {
@@ -62,6 +66,7 @@ impl Exit {
             Some(Failure::NotFound(_)) => return Self::NotFound,
             Some(Failure::LockTaken { .. }) => return Self::LockTaken,
             Some(Failure::LockLost(_)) => return Self::LockLost,
+            Some(Failure::Unmet(_)) => return Self::Unmet,
             None => {}
         }
         match error.downcast_ref() {

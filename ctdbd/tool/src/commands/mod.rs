@@ -27,7 +27,9 @@ mod status;
 mod tables;
 mod temporary;
 mod top;
+mod topics;
 mod transaction;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -81,6 +83,11 @@ enum Command {
     Put(record::Put),
     /// Delete a record, if there is one
     Delete(record::RecordName),
+    /// Add to a record's decimal value, and print the sum
+    Incr(record::Incr),
+    Watch(watch::Args),
+    Publish(topics::Publish),
+    Subscribe(topics::Subscribe),
     /// Show where a record is, and who holds or awaits it
     Locate(record::RecordName),
     Run(run::Args),
@@ -125,6 +132,10 @@ impl Command {
             Self::Get(name) => name.get(context),
             Self::Put(args) => args.run(context),
             Self::Delete(name) => name.delete(context),
+            Self::Incr(args) => args.run(context),
+            Self::Watch(args) => args.run(context),
+            Self::Publish(args) => args.run(context),
+            Self::Subscribe(args) => args.run(context),
             Self::Locate(name) => name.locate(context),
             Self::Run(args) => run::run(&args, context),
             Self::Holders(args) => args.run(context),

@@ -1,4 +1,4 @@
-//! `ctdb get`, `put`, `delete` and `locate`: the commands on one record.
+//! `ctdb get`, `put`, `delete`, `incr` and `locate`: the commands on one record.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read};
@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, ensure};
 use ctdb_platform::output;
 use ctdb_protocol::inquiry::{Blob, Contents, Location, Piece};
 use ctdb_protocol::{ClientId, DbId};
-use libctdb::{Database, MAX_KEY, MAX_RECORD, Record};
+use libctdb::{Database, Error, Expect, MAX_KEY, MAX_RECORD, Record};
 use serde_json::json;
 
 use super::context::Context;
@@ -24,7 +24,7 @@ pub(crate) struct RecordName {
     pub(crate) db: String,
     /// The record's key
     key: OsString,
-    /// Read KEY, and a VALUE that is an argument, as hexadecimal
+    /// Read KEY, and each value that is an argument, as hexadecimal
     #[arg(long)]
     hex: bool,
 }
@@ -36,6 +36,24 @@ pub(crate) struct Put {
     /// The value [default: all of standard input]
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
+    /// Store only if there is no such record
+    #[arg(long, group = "condition")]
+    if_missing: bool,
+    /// Store only if the record has this value
+    #[arg(long, group = "condition", value_name = "VALUE", allow_negative_numbers = true)]
+    if_value: Option<OsString>,
+    /// Store only if the record has this RSN, which `get --json` prints
+    #[arg(long, group = "condition", value_name = "RSN")]
+    if_rsn: Option<u64>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Incr {
+    #[command(flatten)]
+    name: RecordName,
+    /// The amount to add, which may be negative
+    #[arg(default_value_t = 1, allow_negative_numbers = true)]
+    amount: i64,
 }
 
 impl RecordName {
@@ -102,8 +120,25 @@ impl Put {
             Some(argument) => self.name.bytes(argument)?,
             None => read_input()?,
         };
-        self.name.attach(context)?.store(&key, &value)?;
+        let old = self.if_value.map(|old| self.name.bytes(&old)).transpose()?;
+        let expect = old.as_deref().map(Expect::Value).or(self.if_rsn.map(Expect::Rsn));
+        let db = self.name.attach(context)?;
+        match expect.or(self.if_missing.then_some(Expect::Missing)) {
+            None => db.store(&key, &value)?,
+            Some(expect) => match db.store_if(&key, &value, expect) {
+                Err(Error::Unmet(why)) => return Err(Failure::Unmet(why).into()),
+                stored => stored?,
+            },
+        }
         print_only_json(context, json!({ "stored": Blob(key), "bytes": value.len() }))
+    }
+}
+
+impl Incr {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let key = self.name.key()?;
+        let sum = self.name.attach(context)?.increment(&key, self.amount)?;
+        context.print(&json!({ "value": sum }), sum)
     }
 }
 

@@ -22,7 +22,6 @@ use super::exit::{Exit, Failure};
 use super::inspector::Inspector;
 use super::record;
 use super::tables::table;
-use crate::persistent;
 use crate::words::quote;
 
 /// How many deletes a wipe has in flight. Other clients' requests queue behind no more than these.
@@ -89,41 +88,24 @@ pub(crate) fn list(context: &Context) -> Result<Exit> {
 
 impl ListArgs {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
-        let daemon = context.connect()?;
-        let (inspector, name) = (Inspector::start(&daemon)?, &self.db.db);
-        let (prefix, mut keys) = (self.prefix.unwrap_or_default(), Vec::new());
-        let mut add =
-            |key: Vec<u8>| keys.extend(Some(key).filter(|it| it.starts_with(prefix.as_bytes())));
-        match self.db.find(&inspector) {
-            Ok(id) => inspector.each_record(id, false, |records| {
-                records.into_iter().for_each(|(key, _)| add(key.0));
-                Ok(())
-            })?,
-            // The name is not that of a temporary database.
-            Err(error) if error.is::<Failure>() => {
-                let listed = persistent::each_record(&context.socket_client()?, name, |records| {
-                    records.into_iter().for_each(|record| add(record.key.into()));
-                    Ok(())
-                });
-                let is_missing = Exit::of(&error) == Exit::NotFound;
-                listed.map_err(|why| {
-                    if is_missing && Exit::of(&why) != Exit::Denied { error } else { why }
-                })?;
+        // An attach would make a misspelt name a database.
+        match self.db.find(&Inspector::start(&context.connect()?)?) {
+            Err(error) if matches!(error.downcast_ref(), Some(Failure::Usage(_))) => {}
+            found => drop(found?),
+        }
+        let db = context.socket_client()?.attach(&self.db.db)?;
+        let mut keys = db.list(self.prefix.unwrap_or_default().as_bytes());
+        let line = |key: Vec<u8>| match context.json {
+            true => json!({ "key": Blob(key) }).to_string(),
+            false => quote(&key),
+        };
+        loop {
+            let lines = keys.by_ref().take(1024).map(|key| key.map(line));
+            match lines.collect::<Result<Vec<_>, _>>()? {
+                lines if lines.is_empty() => return Ok(Exit::Done),
+                lines => output::print(lines.join("\n"))?,
             }
-            Err(error) => return Err(error),
         }
-        keys.sort_unstable();
-        for batch in keys.chunks(1024) {
-            let line = |key: &Vec<u8>| {
-                if context.json {
-                    json!({ "key": Blob(key.clone()) }).to_string()
-                } else {
-                    quote(key)
-                }
-            };
-            output::print(batch.iter().map(line).collect::<Vec<_>>().join("\n"))?;
-        }
-        Ok(Exit::Done)
     }
 }
 

@@ -4,6 +4,7 @@
 //! Clients work in bursts instead, and bursts and faults are aimed at each other, and at the moments
 //! when a generation is published, a node resumes, or a record is collected.
 
+mod apps;
 mod crowd;
 mod faults;
 mod names;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use ctdb_core::Exclusion;
 use fastrand::Rng;
 
+use super::apps::AppWorkload;
 use super::crowd;
 use super::faults::{Faults, Severity};
 use super::names::NameWorkload;
@@ -55,6 +56,7 @@ fn simulate(seed: u64) -> History {
     // The names have a generator of their own, so that they do not change what else a seed draws.
     let mut names = NameWorkload::new(Rng::with_seed(!seed), &mut sim, round_trip);
     let mut samba = SambaWorkload::new(random.fork(), sim.setup.nodes, workload.keys, round_trip);
+    let mut apps = AppWorkload::new(seed, sim.setup.nodes, round_trip);
     sim.observe(false);
 
     let end = ms(random.u64(500..faults.severity.longest_run_ms()));
@@ -63,17 +65,19 @@ fn simulate(seed: u64) -> History {
         workload.plan_burst(at);
         names.plan_burst(at);
         samba.plan_burst(at);
+        apps.plan_burst(at);
         faults.plan_fault(at + up_to(&mut random, 8 * round_trip), None);
     }
     // Further bursts and faults are aimed at moments of interest, as those come up.
     let mut aimed_bursts = 12;
     while sim.now() < end {
-        let dues = [workload.due(), faults.due(), names.due(), samba.due()];
+        let dues = [workload.due(), faults.due(), names.due(), samba.due(), apps.due()];
         if !sim.step(dues.into_iter().fold(end, Duration::min)) {
             workload.act(&mut sim);
             faults.act(&mut sim);
             names.act(&mut sim);
             samba.act(&mut sim);
+            apps.act(&mut sim);
         }
         while let Some(observation) = sim.next_observation() {
             let (node, odds) = match observation {
@@ -92,6 +96,7 @@ fn simulate(seed: u64) -> History {
                 workload.plan_burst(sim.now());
                 names.plan_burst(sim.now());
                 samba.plan_burst(sim.now());
+                apps.plan_burst(sim.now());
                 if random.bool() {
                     let at = sim.now() + up_to(&mut random, 4 * round_trip + ms(1));
                     faults.plan_fault(at, random.bool().then_some(node));

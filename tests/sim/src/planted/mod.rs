@@ -1,5 +1,6 @@
 //! Tests the simulator itself: plants known bugs in a copy of the product, and requires a failure.
 
+mod app_bugs;
 mod bugs;
 mod load_bugs;
 mod replica_bugs;
@@ -11,7 +12,13 @@ pub use self::workspace::{PlantError, Workspace};
 
 /// The bugs in the core and the library, and then those in the replica.
 pub fn all_bugs() -> impl Iterator<Item = &'static Bug> {
-    [BUGS, samba_bugs::SAMBA_BUGS, load_bugs::LOAD_BUGS, replica_bugs::REPLICA_BUGS]
-        .into_iter()
-        .flatten()
+    [
+        BUGS,
+        samba_bugs::SAMBA_BUGS,
+        load_bugs::LOAD_BUGS,
+        app_bugs::APP_BUGS,
+        replica_bugs::REPLICA_BUGS,
+    ]
+    .into_iter()
+    .flatten()
 }

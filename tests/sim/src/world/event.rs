@@ -40,6 +40,23 @@ impl Smbd {
     }
 }
 
+/// An application that counts and publishes, by its place among all that the run has started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct App(pub(super) usize);
+
+impl App {
+    /// The pids of applications lie between those of the other clients and Samba's.
+    const FIRST_PID: usize = 1 << 19;
+
+    pub(super) fn client(self, node: NodeId) -> ClientId {
+        ClientId::new(node, (Self::FIRST_PID + self.0) as u32, 0)
+    }
+
+    pub(super) fn of(client: Client) -> Option<Self> {
+        client.0.checked_sub(Self::FIRST_PID).map(Self)
+    }
+}
+
 pub enum Event {
     /// A datagram reaches a node, and goes to whichever incarnation runs there.
     Datagram(usize, Vec<u8>),

@@ -2,6 +2,7 @@
 
 use std::ops::{ControlFlow, Deref, DerefMut, Range};
 
+use ctdb_protocol::data::PrefixFilter;
 use ctdb_protocol::{ClientId, Time};
 use ltdb::{Change, Cursor, Edit, Header, Key, MemoryStore, PieceIndex, Record, Store, View};
 
@@ -99,6 +100,10 @@ impl Store for MeteredStore {
 
     fn show(&mut self, view: View) {
         self.store.show(view);
+    }
+
+    fn show_watched(&mut self, filter: &PrefixFilter) {
+        self.store.show_watched(filter);
     }
 
     fn dismiss(&mut self, client: ClientId) -> i64 {

@@ -1,10 +1,11 @@
 //! Real cores, links and client libraries on virtual time, among a modelled network and storage.
 //!
-//! The parts form three layers. [`Cluster`] is the machines and their daemons. `Clients` and
+//! The parts form three layers. [`Cluster`] is the machines and their daemons. `Clients`, `Apps` and
 //! `Smbds` use the cluster, and keep the history. [`Sim`] joins them, and has the steps that
 //! scenarios take.
 
 mod agenda;
+mod apps;
 mod catalog;
 mod clients;
 mod cluster;
@@ -13,6 +14,7 @@ mod departures;
 mod event;
 mod files;
 mod invariants;
+mod ledger;
 mod machine;
 mod mail;
 mod meter;
@@ -30,7 +32,7 @@ pub(crate) use self::agenda::Agenda;
 pub use self::catalog::Creation;
 pub use self::cluster::Cluster;
 pub use self::daemon::Exit;
-pub use self::event::{Client, Observation, Smbd};
+pub use self::event::{App, Client, Observation, Smbd};
 pub use self::files::{FileRecord, TdbFiles};
 pub use self::meter::MeteredStore;
 pub use self::network::{Network, Path};

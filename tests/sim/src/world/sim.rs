@@ -1,5 +1,6 @@
 //! The steps that scenarios are written in, and the checks that end every run.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
@@ -8,9 +9,11 @@ use ctdb_protocol::{Rsn, Time};
 use ctdb_sim_library::Error;
 use ltdb::Guard;
 
+use super::apps::Apps;
 use super::clients::Clients;
 use super::cluster::Cluster;
-use super::event::{Client, ClientEvent, Smbd};
+use super::event::{App, Client, ClientEvent, Smbd};
+use super::ledger::{Ended, Kind, key_of};
 use super::network::Network;
 use super::request::Request;
 use super::setup::Setup;
@@ -29,6 +32,7 @@ pub struct Sim {
     cluster: Cluster,
     clients: Clients,
     smbds: Smbds,
+    apps: Apps,
 }
 
 impl Deref for Sim {
@@ -49,7 +53,8 @@ impl DerefMut for Sim {
 impl Sim {
     /// Machines and a new map. No daemon runs yet.
     pub fn new(setup: Setup) -> Self {
-        Self { cluster: Cluster::new(setup), clients: Clients::default(), smbds: Smbds::default() }
+        let (clients, smbds, apps) = Default::default();
+        Self { cluster: Cluster::new(setup), clients, smbds, apps }
     }
 
     /// A cluster of `nodes` nodes, all serving.
@@ -70,8 +75,8 @@ impl Sim {
             self.cluster.advance(limit, None);
             return false;
         }
-        let Self { cluster, clients, smbds } = self;
-        match cluster.step() {
+        let Self { cluster, clients, smbds, apps } = self;
+        match cluster.step().and_then(|event| apps.handle(cluster, event)) {
             Some(ClientEvent::Smbd(smbd, event)) => smbds.handle(cluster, smbd, event),
             Some(ClientEvent::Leaving(daemon)) => smbds.kill_all(cluster, daemon),
             Some(event) => {
@@ -258,6 +263,68 @@ impl Sim {
     }
 }
 
+/// What applications do. A call is known by its number.
+impl Sim {
+    /// Starts an application on `node`, which must be up. It subscribes, and may watch all counters.
+    pub fn start_app(&mut self, node: usize, watches: bool) -> App {
+        self.apps.start(&mut self.cluster, node, watches)
+    }
+
+    /// Whether an application runs, and has not found its daemon gone.
+    pub fn app_is_alive(&self, app: App) -> bool {
+        self.apps.is_alive(app)
+    }
+
+    /// Ends an application, with whatever it has in flight.
+    pub fn end_app(&mut self, app: App) {
+        self.apps.end(&mut self.cluster, app);
+    }
+
+    /// Starts an increment of the newest counter.
+    pub fn increment(&mut self, app: App) -> usize {
+        let increment = self.apps.ledger.next_increment();
+        self.apps.call(&mut self.cluster, app, increment)
+    }
+
+    /// Starts to publish a message to all applications.
+    pub fn publish(&mut self, app: App) {
+        self.apps.call(&mut self.cluster, app, Kind::Publish);
+    }
+
+    /// Whether an application's call has ended.
+    pub fn has_ended(&self, call: usize) -> bool {
+        self.apps.ledger.calls[call].end.is_some()
+    }
+
+    /// Checks the counters, the messages and the watchers, and then removes every trace of them.
+    fn finish_apps(&mut self) {
+        if self.apps.all().next().is_none() {
+            return;
+        }
+        self.expect("applications get their answers and messages", |sim| sim.apps.are_served(sim));
+        // The increments of applications that have ended may still be under way.
+        self.run_for(ms(200));
+        let (last, counters) = (self.start_app(0, false), 0..self.apps.ledger.counters());
+        let call = |sim: &mut Self, kind| {
+            let call = sim.apps.call(&mut sim.cluster, last, kind);
+            sim.expect("the last calls end", |sim| sim.has_ended(call));
+            sim.apps.ledger.calls[call].end.map(|(_, ended)| ended)
+        };
+        let mut sums = BTreeMap::new();
+        for counter in counters.clone() {
+            if let Some(Ended::Sum(sum @ 1..)) = call(self, Kind::Fetch(counter)) {
+                sums.insert(key_of(counter), sum);
+            }
+        }
+        self.expect("the watchers see the last sums", |sim| sim.apps.have_seen(&sums));
+        self.apps.ledger.check(self);
+        self.apps.all().filter(|&app| app != last).for_each(|app| self.end_app(app));
+        counters
+            .for_each(|counter| assert_eq!(call(self, Kind::Delete(counter)), Some(Ended::Done)));
+        self.end_app(last);
+    }
+}
+
 /// Ending a run.
 impl Sim {
     /// Ends every fault, and waits until all nodes serve and every request is answered.
@@ -317,6 +384,7 @@ impl Sim {
         self.expect("the locks and pieces that nobody knows of go", |sim| !sim.has_stray_grant());
         self.expect("the messages between survivors arrive", |sim| sim.smbds.have_their_mail(sim));
         self.expect("emptied records leave the files", |sim| !sim.has_emptied_record());
+        self.finish_apps();
         let histories = [&self.clients.history, &self.smbds.history];
         let (all, operations) = (self.all(), histories.into_iter().flat_map(|it| &it.operations));
         let mut keys: Vec<_> = operations.map(|operation| operation.key as usize).collect();

@@ -1,5 +1,6 @@
 //! Seeded runs, and scenarios that each pin down one fault.
 
+mod apps;
 mod catalog;
 mod checker;
 mod load;
