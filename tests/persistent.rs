@@ -6,6 +6,8 @@ mod backups;
 mod crashes;
 #[path = "persistent/disks.rs"]
 mod disks;
+#[path = "persistent/identity.rs"]
+mod identity;
 #[path = "persistent/markers.rs"]
 mod markers;
 #[path = "persistent/mirrors.rs"]

@@ -129,6 +129,35 @@ fn init_makes_a_map_and_a_private_key_and_overwrites_neither() {
 }
 
 #[test]
+fn root_sets_a_map_up_as_its_directory_s_owner_where_its_rights_are_denied() {
+    use std::os::unix::fs::{MetadataExt, chown};
+    let dir = TempDir::new().unwrap();
+    let [shared, etc] = ["shared", "etc"].map(|name| dir.path().join(name));
+    for path in [&shared, &etc] {
+        fs::create_dir(path).unwrap();
+        if chown(path, Some(4379), Some(4379)).is_err() {
+            return eprintln!("skipped: only root can act as another user");
+        }
+    }
+    // Root keeps its way into `etc`, which stands for a local directory.
+    for (path, mode) in [(dir.path(), 0o755), (&shared, 0o755), (&etc, 0o777)] {
+        fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+    }
+    let squashed = |arguments: &str| {
+        let mut command = Command::new("setpriv");
+        command.arg("--bounding-set=-dac_override,-dac_read_search").arg(program!("ctdb"));
+        run(command.args(arguments.split(' ')).current_dir(dir.path())).ok();
+    };
+    squashed("init --key-file etc/key shared/map 127.0.0.1");
+    squashed("node add 1 127.0.0.2 --map shared/map");
+    squashed("init --afresh shared/map");
+    assert!(fs::read_to_string(shared.join("map")).unwrap().contains("node 1 127.0.0.2"));
+    for path in [etc.join("key"), shared.join("map"), shared.join("map.d")] {
+        assert_eq!(path.metadata().unwrap().uid(), 4379, "{path:?}");
+    }
+}
+
+#[test]
 fn a_copied_or_moved_directory_is_a_cluster_of_its_own() {
     let [original, copy, moved] = [(); 3].map(|()| Installed::new());
     original.cluster("up", &["--nodes", "2"]).ok();
@@ -141,6 +170,14 @@ fn a_copied_or_moved_directory_is_a_cluster_of_its_own() {
     assert_eq!(copy.shell(1).ask("get users key"), "ok first");
     assert_eq!(copy.shell(1).ask("put users key second"), "ok");
     assert_eq!(original.shell(1).ask("get users key"), "ok first");
+
+    let identity = |it: &Installed| {
+        let text = fs::read_to_string(it.dir.path().join("vnnmap")).unwrap();
+        let id = text.lines().find_map(|line| line.strip_prefix("#: cluster ")).unwrap();
+        format!("persistent/cluster-{id}")
+    };
+    assert!(copy.file(1, &identity(&copy)).exists());
+    assert!(!copy.file(1, &identity(&original)).exists());
 
     fs::rename(copy.dir.path(), moved.dir.path()).unwrap();
     moved.cluster("up", &[]).fails(1, "was moved while node 0 ran");

@@ -50,6 +50,14 @@ pub enum Trouble {
          together: it has lost the shared storage, or uses a map of its own"
     )]
     NoLock(NodeId),
+    #[error(
+        "a daemon that runs as node {0} has this cluster's key, but belongs to another cluster: the \
+         two maps are separate files, each from its own `ctdb init`. Put one map on shared storage, \
+         or give each cluster its own key and addresses"
+    )]
+    Stranger(NodeId),
+    #[error("listening for other nodes, before this one starts the cluster")]
+    Listening,
     #[error("this node is not a member yet")]
     NotMember,
     #[error("the cluster has not taken on the edited map: run `ctdb reload`")]
@@ -97,6 +105,8 @@ pub enum Fatal {
     NotListed(NodeId),
     #[error("{}", Trouble::SeparateMap(*.0))]
     SeparateMap(NodeId),
+    #[error("{}", Trouble::Stranger(*.0))]
+    Stranger(NodeId),
     #[error("stopping without having handed the records over: {0}")]
     HandoverFailed(Trouble),
     #[error("this node stops without the others' word that they have its records")]

@@ -8,7 +8,7 @@ use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::message::{
     Body, Failure, Message, Recovery as Step, Reply, Request, Status as Code, Upkeep,
 };
-use ctdb_protocol::vnnmap::{Survey, VnnMap};
+use ctdb_protocol::vnnmap::{ClusterId, Survey, VnnMap};
 use ctdb_protocol::wire::LATER_REQUESTS;
 use ctdb_protocol::{ClientId, DbId, Generation, Heartbeat, NodeId, NodeSet, Peer, Rsn, Time, Vnn};
 use ltdb::{Key, Store, View};
@@ -72,6 +72,7 @@ type Observer = Box<dyn FnMut(NodeId, &Message) + Send + Sync>;
 pub struct Core<S, F = NoFiles> {
     now: Time,
     cluster: Cluster,
+    cluster_id: Option<ClusterId>,
     settings: Settings,
     store: S,
     files: F,
@@ -108,6 +109,7 @@ impl<S: Store, F: Files + Default> Core<S, F> {
         let mut core = Self {
             now,
             cluster: Cluster::new(me),
+            cluster_id: None,
             placement: Placement::new(settings.locations),
             outbox: Outbox::new(Links::new(me, key, settings.max_datagram)),
             budget: Budget::default(),
@@ -134,6 +136,18 @@ impl<S: Store, F: Files + Default> Core<S, F> {
 }
 
 impl<S: Store, F: Files> Core<S, F> {
+    /// States this node's cluster in its heartbeats, and refuses nodes that state another. Call it
+    /// before the first event.
+    pub fn set_cluster_id(&mut self, cluster: ClusterId) {
+        self.cluster_id = Some(cluster);
+    }
+
+    /// The nodes whose locks a read of the map must test: those that are heard, but for this node's
+    /// fellow members. A file of a host that has just died may hold a read up.
+    pub fn heard_outsiders(&self, now: Time) -> NodeSet {
+        self.membership.heard_outsiders(now).map(|peer| peer.node).collect()
+    }
+
     /// Takes a datagram, and returns its sender if the datagram proves who that is.
     pub fn handle_datagram(
         &mut self,
@@ -155,13 +169,20 @@ impl<S: Store, F: Files> Core<S, F> {
                     Err(error) => tracing::error!("node {} sent a bad message: {error}", from.node),
                 },
                 Event::Beat { from, payload } => {
+                    let cluster = payload.get(Heartbeat::LEN + 2..).and_then(<[u8]>::first_chunk);
+                    let cluster = cluster.copied().map(ClusterId::from_bytes);
                     let old = self.cluster.old_nodes.without(from.node);
                     let is_old = payload.len() <= Heartbeat::LEN;
                     self.cluster.old_nodes =
                         old | is_old.then_some(from.node).into_iter().collect();
                     let shares = payload.get(Heartbeat::LEN + 1).is_some_and(|it| it & 1 != 0);
                     if let Ok(heartbeat) = Heartbeat::decode(payload) {
-                        self.membership.handle_heartbeat(from, heartbeat, shares, now);
+                        match self.cluster_id.zip(cluster) {
+                            Some((ours, theirs)) if ours != theirs => {
+                                self.membership.handle_stranger(from.node, heartbeat, now);
+                            }
+                            _ => self.membership.handle_heartbeat(from, heartbeat, shares, now),
+                        }
                         self.review_membership();
                     }
                 }
@@ -694,6 +715,7 @@ impl<S: Store, F: Files> Core<S, F> {
             payload.clear();
             heartbeat.encode(&mut payload);
             payload.extend([FEATURE_LEVEL, self.membership.shares_storage_lease(self.now).into()]);
+            payload.extend(self.cluster_id.iter().flat_map(|cluster| cluster.to_bytes()));
             self.outbox.links.send_heartbeat(node, &payload);
         }
     }

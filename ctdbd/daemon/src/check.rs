@@ -7,16 +7,20 @@ use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode};
 
 use anyhow::{Context, Result, ensure};
+use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
 use ctdb_platform::storage::read_map;
 use ctdb_platform::sys::PidFd;
 use ctdb_platform::{files, output};
+use ctdb_replica::read_ledger;
 use ltdb::shared::free_bytes;
 use nix::errno::Errno::EACCES;
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, getgroups};
 
+use crate::identity::Candidate;
 use crate::network::Endpoint;
+use crate::persistent::Directory;
 use crate::plugins::Plugins;
 use crate::resources::{DEFAULT_CONFIG, find_group};
 use crate::surroundings;
@@ -65,6 +69,7 @@ impl Check {
             Ok(config) => {
                 report("config", Ok(Fine(format!("{:?}, for node {}", self.config, config.node))));
                 let key = files::read_key(&config.key_file);
+                let identity = key.as_ref().ok().and_then(|key| identity(&config, key));
                 report("key", key.map(|_| Fine(format!("{:?}", config.key_file))));
                 report("groups", groups(&config));
                 report("map", map(&config));
@@ -73,6 +78,7 @@ impl Check {
                 report("LTDB", ltdb(&config));
                 report("kernel", kernel(&config));
                 report("persistent", persistent(&config));
+                identity.into_iter().for_each(|finding| report("cluster", finding));
                 if config.mirror_key_file.is_some() || has_mirroring(&config) {
                     report("mirror key", mirror_key(&config));
                 }
@@ -135,6 +141,14 @@ fn native_socket(config: &Config) -> Result<Finding> {
         )));
     }
     Ok(finding)
+}
+
+/// Returns `None` if the map cannot be read, which is reported already.
+fn identity(config: &Config, key: &ClusterKey) -> Option<Result<Finding>> {
+    let generation = read_map(&config.vnnmap).ok()?.map.roster.generation();
+    let ledger = &read_ledger(&mut Directory::inspect(config.persistent_dir.as_deref()));
+    let cluster = Candidate { config, key, ledger, generation }.check();
+    Some(cluster.map(|cluster| Fine(cluster.to_string())))
 }
 
 fn socket(path: &Path, setting: &str) -> Result<Finding> {

@@ -423,7 +423,7 @@ impl<'a> EventLoop<'a> {
             let Resources { monitor, storage, network, supervisor, replica, samba, .. } =
                 self.resources;
             let samba = samba.iter_mut();
-            let mut read_map = |step| storage.read_map(step, self.core.status(now()).heard);
+            let mut read_map = |step| storage.read_map(step, self.core.heard_outsiders(now()));
             match effect {
                 Effect::Reply(client, message) => {
                     monitor.latency.finish(client, message.reqid);

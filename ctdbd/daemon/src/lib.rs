@@ -17,6 +17,7 @@ mod check;
 mod clients;
 mod core;
 mod event_loop;
+mod identity;
 mod log;
 mod metrics;
 mod monitor;

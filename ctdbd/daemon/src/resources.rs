@@ -9,18 +9,21 @@ use ctdb_core::{PersistentNames, Settings};
 use ctdb_link::{ClusterKey, DATAGRAM_SIZES};
 use ctdb_platform::config::Config;
 use ctdb_platform::files::{self, Listener, LtdbDir, PidFile};
-use ctdb_platform::storage::{Markers, Storage};
+use ctdb_platform::storage::Storage;
+use ctdb_protocol::vnnmap::ClusterId;
 use ctdb_protocol::{Peer, Time};
+use ctdb_replica::read_ledger;
 use ltdb::shared::{Geometry, SharedStore, now};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{Gid, Group};
 
 use crate::core::{Core, random};
+use crate::identity::Candidate;
 use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::network::{Endpoint, Network};
-use crate::persistent::ReplicaHandle;
+use crate::persistent::{Directory, ReplicaHandle};
 use crate::plugins::Plugins;
 use crate::poller::{Poller, Source};
 use crate::samba;
@@ -36,6 +39,7 @@ pub const DEFAULT_CONFIG: &str = "/etc/ctdbd/ctdbd.toml";
 pub struct Resources {
     pub config: Config,
     key: ClusterKey,
+    cluster: ClusterId,
     group: Option<Gid>,
     pub admin_group: Option<Gid>,
     /// How many descriptors native clients may take up.
@@ -90,17 +94,14 @@ impl Resources {
         let metrics = config.metrics.map(Metrics::serve).transpose()?;
         let ltdb_dir = LtdbDir::acquire(&config, group)?;
         let (control, waker) = (ltdb_dir.board_path(), poller.waker.clone());
-        let (replica, ledger) =
-            ReplicaHandle::start(&config, &key, &control, group.map(Gid::as_raw), waker)?;
-        // A ledger that is ahead of the map shows that the map was rolled back. That evidence is
-        // gone once the generation has caught up, so a marker keeps it. A mirror's terms are
-        // another cluster's, and show nothing.
-        let (is_mirror, reached) =
-            (!config.mirror_peers.is_empty(), ledger.term.number().generation());
-        if !is_mirror && reached.0 > snapshot.map.roster.generation {
-            storage.add_markers(&Markers { rewound: Some(reached.0), ..Markers::default() })?;
-        }
-        let mut persistent_names = PersistentNames::new(is_mirror);
+        // Opening the disk, reading its ledger and labelling it are the only waits for it here.
+        let mut disk = Directory::acquire(config.persistent_dir.as_deref())?;
+        let (ledger, generation) = (read_ledger(&mut disk), snapshot.map.roster.generation());
+        let cluster = Candidate { config: &config, key: &key, ledger: &ledger, generation }
+            .admit(&storage)?;
+        let replica =
+            ReplicaHandle::start(&config, disk, &key, &control, group.map(Gid::as_raw), waker)?;
+        let mut persistent_names = PersistentNames::new(!config.mirror_peers.is_empty());
         persistent_names.learn(&ledger.names);
         persistent_names.learn(&storage.markers()?.names);
         let listener = Listener::bind(&config.socket, group)?;
@@ -126,7 +127,7 @@ impl Resources {
         let storage = StorageThread::spawn(storage, poller.waker.clone())?;
 
         tracing::info!(
-            "ctdbd {} runs node {} as pid {}, on {} and {:?}",
+            "ctdbd {} runs node {} as pid {}, on {} and {:?}, in cluster {cluster}",
             env!("CARGO_PKG_VERSION"),
             config.node,
             std::process::id(),
@@ -138,6 +139,7 @@ impl Resources {
             missing_pidfds: surroundings::missing_pidfds(),
             config,
             key,
+            cluster,
             group,
             admin_group,
             client_descriptors,
@@ -184,6 +186,7 @@ impl Resources {
             watchdog.begin_incarnation(leases);
         }
         let mut core = Core::new(me, store, &self.key, settings, random(), now());
+        core.set_cluster_id(self.cluster);
         core.open_catalog(self.persistent_names.clone(), self.plugins.fingerprints().to_vec());
         if let Some(samba) = &mut self.samba {
             samba.begin_incarnation(

@@ -19,7 +19,7 @@ const MAX_JOBS: usize = 256;
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(1);
 
 enum Job {
-    /// A step, and then a survey by an incarnation that has contact with these nodes.
+    /// A step, and then a survey by an incarnation that needs to know these nodes' locks.
     Map(Step, Peer, NodeSet),
     WriteMarkers(Purpose, Markers),
     /// The sender is dropped when the job is done.
@@ -61,8 +61,8 @@ pub struct StorageThread {
 
 impl StorageThread {
     pub fn spawn(mut storage: Storage, waker: Arc<Waker>) -> io::Result<Self> {
-        storage.tidy_in_background()?;
-        let worker = Worker::spawn("storage", waker, move |job| match job {
+        storage.start_threads()?;
+        let work = |storage: &mut Storage, job| match job {
             Job::Map(step, me, heard) => {
                 let done = match step {
                     Step::Nothing => Ok(()),
@@ -82,7 +82,8 @@ impl StorageThread {
                 storage.retire().ok();
                 None
             }
-        })?;
+        };
+        let worker = Worker::spawn("storage", waker, move |job| storage.visit(|it| work(it, job)))?;
         Ok(Self { worker, me: None, stale: 0 })
     }
 

@@ -3,6 +3,7 @@
 //! `docs/vnnmap.md` describes its text, which [`VnnMap::parse`] reads and `Display` writes.
 
 mod address;
+mod cluster_id;
 mod error;
 mod line;
 mod map;
@@ -11,6 +12,7 @@ mod roster;
 mod survey;
 
 pub use self::address::{Address, AddressError, DEFAULT_PORT};
+pub use self::cluster_id::{ClusterId, ClusterIdError};
 pub use self::error::MapError;
 pub use self::map::{Nodes, Snapshot, VnnMap};
 pub use self::rewrite::rewrite;

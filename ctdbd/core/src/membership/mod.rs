@@ -17,6 +17,7 @@ mod proposal;
 mod separate_map;
 mod storage;
 mod storage_lease;
+mod strangers;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -33,6 +34,7 @@ use self::proposal::{Proposer, SILENCE_TIMEOUT};
 use self::separate_map::SeparateMaps;
 use self::storage::{PAUSE_THRESHOLD, StorageCalls};
 use self::storage_lease::{CHALLENGE_WAIT, RENEWAL_INTERVAL, StorageLease};
+use self::strangers::Strangers;
 use crate::api::{Command, Effect};
 use crate::error::{Cause, Exclusion, Fatal, StorageFailure, Trouble};
 
@@ -95,6 +97,7 @@ pub struct Membership {
     contacts: Contacts,
     stall_watch: StallWatch,
     separate_maps: SeparateMaps,
+    strangers: Strangers,
     commands: Commands,
     storage: StorageCalls,
     storage_lease: StorageLease,
@@ -128,6 +131,7 @@ impl Membership {
             contacts: Contacts::new(me),
             stall_watch: StallWatch::default(),
             separate_maps: SeparateMaps::default(),
+            strangers: Strangers::default(),
             commands: Commands::default(),
             storage: StorageCalls::default(),
             storage_lease: StorageLease::default(),
@@ -154,6 +158,11 @@ impl Membership {
     /// Takes the news that `peer` has died, and that nothing on its machine relies on its lease.
     pub fn handle_death(&mut self, peer: Peer) {
         self.contacts.handle_death(peer);
+    }
+
+    /// Takes a heartbeat from a node of another cluster.
+    pub fn handle_stranger(&mut self, from: NodeId, beat: Heartbeat, now: Time) {
+        self.strangers.receive(from, beat.member, now);
     }
 
     /// Takes the word of `from` that it is frozen in the generation of `map`.
@@ -222,11 +231,12 @@ impl Membership {
                 self.stop(Effect::Fatal(Fatal::HandoverFailed(trouble.clone())));
             }
         }
-        // A node without a lock is worth a report, but keeps nobody from recovering.
+        // A stranger or a node without a lock is worth a report, but keeps nobody from recovering.
         let suspect = self.separate_maps.suspects(&self.contacts).next();
-        let no_lock = suspect.map(|contact| Trouble::NoLock(contact.peer.node));
+        let stranger = self.strangers.heard(now).next().map(|(node, _)| Trouble::Stranger(node));
+        let refused = stranger.or(suspect.map(|contact| Trouble::NoLock(contact.peer.node)));
         self.report(match outcome {
-            Ok(()) | Err(Trouble::AwaitingAdmission(_)) if no_lock.is_some() => no_lock,
+            Ok(()) | Err(Trouble::AwaitingAdmission(_)) if refused.is_some() => refused,
             outcome => outcome.err(),
         });
     }
@@ -274,15 +284,25 @@ impl Membership {
         // A node that has only just been heard may join as soon as a read has found its lock.
         let is_due = self.is_member && !self.is_leaving() && self.cause(progress, now).is_some()
             || !self.separate_maps.lockless().is_empty();
-        let is_amiss =
-            !self.may_grant(now) || is_behind || hears_other_cluster || self.trouble.is_some();
+        let is_amiss = !self.may_grant(now)
+            || is_behind
+            || hears_other_cluster
+            || self.strangers.heard(now).next().is_some()
+            || self.trouble.is_some();
         let interval = match (is_amiss, is_due) {
+            // Any heartbeat may be the one that lets this node start the cluster.
+            _ if self.trouble == Some(Trouble::Listening) => Duration::ZERO,
             (true, _) => READ_WHEN_AMISS,
             (false, true) => READ_WHEN_DUE,
             (false, false) if StorageLease::is_needed(&self.map) => RENEWAL_INTERVAL,
             (false, false) => READ_AT_REST,
         };
-        if self.commands.reload_needs_read || now >= self.storage.last_answer + interval {
+        // On CephFS, the first read of a generation needs its publisher, which may die later.
+        let is_unread = self.storage.last_answer < self.map_seen && progress.is_none();
+        if self.commands.reload_needs_read
+            || is_unread
+            || now >= self.storage.last_answer + interval
+        {
             self.read_map(now);
         }
     }
@@ -359,6 +379,12 @@ impl Membership {
         self.contacts.hears(now)
     }
 
+    /// The nodes that are heard, and are not members together with this one.
+    pub fn heard_outsiders(&self, now: Time) -> impl Iterator<Item = Peer> {
+        let heard = self.contacts.heard(now).map(|contact| contact.peer);
+        heard.filter(|&peer| !self.is_member || !self.map.roster.includes(peer))
+    }
+
     pub fn owes_heartbeat(&self) -> bool {
         self.owes_heartbeat
     }
@@ -427,11 +453,8 @@ impl Membership {
             (self.map, self.map_seen, self.challenge) =
                 (snapshot.map.clone(), now, Challenge::None);
         }
-        let lockless = self.contacts.heard(now).map(|contact| contact.peer).filter(|&peer| {
-            let is_fellow_member = self.is_member && self.map.roster.includes(peer);
-            !is_fellow_member && !snapshot.running.contains(peer.node)
-        });
-        self.separate_maps.update(lockless, now);
+        let lockless = self.heard_outsiders(now).filter(|it| !snapshot.running.contains(it.node));
+        self.separate_maps.update(Vec::from_iter(lockless).into_iter(), now);
         let rival = self.give_way_to_rival(now);
         if self.is_stopped {
             return Ok(());
@@ -446,7 +469,7 @@ impl Membership {
                     self.pursue(challenge, silent, edited, now)?;
                     return Err(Trouble::Challenging(silent));
                 }
-                Decision::TakeOver => self.publish(Cause::Started, edited, snapshot, None, now)?,
+                Decision::TakeOver => self.take_over(edited, snapshot, now)?,
                 Decision::Wait(trouble) => return Err(trouble),
                 Decision::Stop(effect) => self.stop(effect),
             }
@@ -462,6 +485,24 @@ impl Membership {
         };
         let nodes = if self.commands.pending.reload { edited } else { &snapshot.map.nodes };
         self.publish(cause, nodes, snapshot, progress, now)
+    }
+
+    /// Starts the cluster, unless its nodes may be starting one from another map.
+    fn take_over(&mut self, nodes: &Nodes, snapshot: &Snapshot, now: Time) -> Result<(), Trouble> {
+        // A stranger never keeps a cluster from starting again. It only shows a new map to be a
+        // second one for the same machines.
+        let is_new = snapshot.map.roster.generation == 0;
+        let goes_first = |&(node, is_member): &_| is_new && (is_member || node < self.me.node);
+        let stranger = self.strangers.heard(now).find(goes_first);
+        match stranger {
+            Some((node, true)) => self.stop(Effect::Fatal(Fatal::Stranger(node))),
+            Some((node, false)) => return Err(Trouble::Stranger(node)),
+            None if self.separate_maps.may_go_first(self.me.node, &self.contacts, now) => {
+                return Err(Trouble::Listening);
+            }
+            None => self.publish(Cause::Started, nodes, snapshot, None, now)?,
+        }
+        Ok(())
     }
 
     /// Adopts a generation that is newer than this node's, or stops if it cannot be a member of it.
@@ -664,9 +705,12 @@ impl Membership {
     fn report(&mut self, trouble: Option<Trouble>) {
         if trouble != self.trouble && !self.is_stopped {
             match &trouble {
-                Some(why @ (Trouble::NoLock(_) | Trouble::SeparateMap(_))) => {
+                Some(
+                    why @ (Trouble::NoLock(_) | Trouble::SeparateMap(_) | Trouble::Stranger(_)),
+                ) => {
                     tracing::warn!("{why}")
                 }
+                Some(Trouble::Listening) => {}
                 Some(why) if self.is_member => tracing::warn!("cannot recover: {why}"),
                 Some(why) => tracing::info!("not yet a member: {why}"),
                 None => {}

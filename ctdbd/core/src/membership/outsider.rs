@@ -18,6 +18,10 @@ const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long an outsider listens for the members before it challenges them.
 const LISTEN_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// How long it listens for the other nodes before it takes over from dead members. If its map is
+/// only a copy, this is how it learns that they serve.
+const START_TIMEOUT: Duration = Duration::from_millis(500);
+
 /// What an outsider is to do about the map that it has read.
 pub enum Decision {
     TakeOver,
@@ -70,7 +74,11 @@ pub fn decide(
     if !is_in_file && (alive.is_empty() || !is_listed) {
         Decision::Stop(Effect::Fatal(Fatal::NotListed(me.node)))
     } else if alive.is_empty() && serving.is_empty() {
-        Decision::TakeOver
+        let others = edited.keys().copied().collect::<NodeSet>().without(me.node);
+        match contacts.hears(now).covers(others) || now >= first_seen + START_TIMEOUT {
+            true => Decision::TakeOver,
+            false => Decision::Wait(Trouble::Listening),
+        }
     } else if !is_listed {
         Decision::Wait(Trouble::NotReloaded)
     } else if hears_member || !serving.is_empty() || roster.includes(me) {

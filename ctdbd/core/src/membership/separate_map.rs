@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ctdb_protocol::vnnmap::Roster;
-use ctdb_protocol::{NodeSet, Peer, Time};
+use ctdb_protocol::{NodeId, NodeSet, Peer, Time};
 
 use super::contacts::{Contact, Contacts};
 
@@ -28,6 +28,15 @@ impl SeparateMaps {
 
     pub fn lockless(&self) -> NodeSet {
         self.0.keys().map(|peer| peer.node).collect()
+    }
+
+    /// Whether a node without a lock may be about to serve from another map, and goes before `me`.
+    /// If it does serve, it is heard to before this stops being true.
+    pub fn may_go_first(&self, me: NodeId, contacts: &Contacts, now: Time) -> bool {
+        self.0.iter().any(|(&peer, &since)| {
+            let is_member = contacts.get(peer).is_some_and(|it| it.heartbeat.member);
+            (is_member || peer.node < me) && now < since + DOUBT_TIMEOUT
+        })
     }
 
     /// The nodes that have run without a lock for a while.

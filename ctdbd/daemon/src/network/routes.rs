@@ -55,7 +55,12 @@ impl Routes {
 
     /// Takes the source of a datagram that was authentic, but may have been a replay.
     pub fn suggest(&mut self, node: NodeId, source: SocketAddr) {
-        self.0[node.index()].suggested = Some(source);
+        let route = &mut self.0[node.index()];
+        route.suggested = Some(source);
+        // A stranger that has taken the node's place from elsewhere must not keep it out.
+        if route.listed == Some(source) {
+            route.proven.take_if(|(proven, _)| *proven != source);
+        }
     }
 
     /// The address that works, or else all that might.
@@ -88,6 +93,9 @@ mod tests {
 
         routes.prove(node, other, later);
         assert_eq!(targets(&routes, later), [other]);
+        routes.suggest(node, listed);
+        assert_eq!(targets(&routes, later), [listed]);
+        routes.prove(node, other, later);
         routes.prove(node, listed, later);
         assert_eq!(targets(&routes, later), [listed]);
     }

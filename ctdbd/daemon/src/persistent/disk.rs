@@ -56,6 +56,15 @@ impl Directory {
         Ok(Self(Some(OpenDirectory { path: path.into(), handle, files: BTreeMap::new() })))
     }
 
+    /// Opens the directory only to read it, so a daemon may be using it.
+    pub fn inspect(path: Option<&Path>) -> Self {
+        let open = |path: &Path| {
+            let handle = File::open(path).ok()?;
+            Some(OpenDirectory { path: path.into(), handle, files: BTreeMap::new() })
+        };
+        Self(path.and_then(open))
+    }
+
     /// Syncs the directory's entry in its parent, and removes an earlier daemon's tables.
     pub fn tidy(&self) {
         let Some(OpenDirectory { path, .. }) = &self.0 else { return };

@@ -18,11 +18,10 @@ use ctdb_protocol::data::{DataRequest, TAKE_TIMEOUT};
 use ctdb_protocol::message::{Body, Failure, Message, Request, Session, Status};
 use ctdb_protocol::persistent::{Change, Forced, PersistentRequest, TermNumber, Wire};
 use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Peer, Time};
-use ctdb_replica::format::{Ledger, User};
+use ctdb_replica::format::User;
 use ctdb_replica::report::{self, ReplicaStatus};
 use ctdb_replica::{
     Event, Follow, Output, PeerMessage, Replica, ReplyTo, Settings, StandIn, check_request,
-    read_ledger,
 };
 use ltdb::persistent::ControlFile;
 use ltdb::shared::now;
@@ -77,21 +76,19 @@ pub struct ReplicaHandle {
 }
 
 impl ReplicaHandle {
-    /// Starts the replica's thread, and also returns the ledger as the last daemon left it. Reading
-    /// that is the only wait for the disk here: syncs and other disk work are left to the thread.
+    /// Starts the replica's thread on `files`. All work on the disk is left to that thread.
     pub fn start(
         config: &Config,
+        files: Directory,
         cluster_key: &ClusterKey,
         control_path: &Path,
         group: Option<u32>,
         waker: Arc<Waker>,
-    ) -> anyhow::Result<(Self, Ledger)> {
-        let mut files = Directory::acquire(config.persistent_dir.as_deref())?;
+    ) -> anyhow::Result<Self> {
         let control = ControlFile::create(control_path, group)
             .with_context(|| format!("cannot create {control_path:?}"))?;
         let (control, (jobs, inbox)) = (Arc::new(control), mpsc::channel());
         let mirror_requests = mirroring::start(config, cluster_key, &jobs)?;
-        let ledger = read_ledger(&mut files);
 
         let settings = Settings {
             log_bytes: config.log_kib << 10,
@@ -112,7 +109,7 @@ impl ReplicaHandle {
             let tables = LmdbTables::new(directory, shared, group);
             Replica::new(me, files, tables, settings, random(), now())
         })?;
-        let handle = Self {
+        Ok(Self {
             me,
             settings,
             control,
@@ -128,8 +125,7 @@ impl ReplicaHandle {
             generation: Generation::NONE,
             lease: Time::ZERO,
             markers: Default::default(),
-        };
-        Ok((handle, ledger))
+        })
     }
 
     pub fn begin_incarnation(&mut self, me: Peer) {

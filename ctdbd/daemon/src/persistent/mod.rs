@@ -11,5 +11,6 @@ mod mirroring;
 mod pending;
 mod thread;
 
+pub use self::disk::Directory;
 pub use self::follower::Updates;
 pub use self::handle::{Effect, ReplicaHandle};

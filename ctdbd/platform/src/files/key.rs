@@ -8,8 +8,10 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ctdb_link::ClusterKey;
 use ctdb_protocol::text;
+use ctdb_protocol::vnnmap::ClusterId;
 use nix::libc;
 use nix::unistd::{getegid, geteuid};
+use ring::hmac;
 
 /// How many bytes of a key file are read at most.
 const MAX_BYTES: u64 = 4096;
@@ -56,6 +58,14 @@ pub fn read_key(path: &Path) -> Result<ClusterKey> {
     text.parse().with_context(|| format!("{path:?}"))
 }
 
+/// The identity of a cluster that begins with `key`. It reveals nothing of the key.
+///
+/// A random one would do, but this lets a map that replaces a lost one come to the same.
+pub fn first_identity(key: &ClusterKey) -> ClusterId {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.bytes()), b"CTDB cluster identity");
+    ClusterId::from_bytes(*tag.as_ref().first_chunk().expect("the tag has 32 bytes"))
+}
+
 /// If a key is open to other users, returns how to close it without locking the daemon out.
 /// `owner` and `reader` are each a uid and a gid.
 fn exposure(mode: u32, owner: (u32, u32), reader: (u32, u32)) -> Option<&'static str> {
@@ -76,6 +86,14 @@ fn exposure(mode: u32, owner: (u32, u32), reader: (u32, u32)) -> Option<&'static
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_key_gives_the_same_identity_in_every_release() {
+        assert_eq!(
+            first_identity(&ClusterKey::from_bytes([7; 32])).to_string(),
+            "5d32aae4b4532ac7"
+        );
+    }
 
     #[test]
     fn the_advice_on_an_open_key_leaves_it_readable_to_the_daemon() {

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use ctdb_protocol::vnnmap::MapError;
+use ctdb_protocol::vnnmap::{ClusterId, MapError};
 use ctdb_protocol::{NodeId, NodeSet};
 
 pub(super) type Result<T> = std::result::Result<T, StorageError>;
@@ -35,6 +35,20 @@ pub enum StorageError {
         path: PathBuf,
         /// The line and the fault.
         cause: MapError,
+    },
+    /// The map file is not of the cluster whose files lie beside it.
+    #[error(
+        "{path:?} is the map of another cluster, {theirs}, but the files beside it belong to \
+         cluster {ours}; put this cluster's map back, or remove the file, and the next recovery \
+         writes it again"
+    )]
+    OtherCluster {
+        /// The map file.
+        path: PathBuf,
+        /// The identity in `PATH.d`.
+        ours: ClusterId,
+        /// The identity in the map file.
+        theirs: ClusterId,
     },
     /// Another daemon runs as this node.
     #[error(
@@ -92,6 +106,9 @@ fn advice(cause: &io::Error) -> &'static str {
     match cause.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory => {
             "check the path and that the shared storage is mounted (`ctdb init` makes a new map)"
+        }
+        _ if cause.raw_os_error() == Some(nix::libc::ESHUTDOWN) => {
+            "the file server has evicted this host, so mount the storage again"
         }
         ErrorKind::PermissionDenied if nix::unistd::geteuid().is_root() => {
             "the file server may deny root its rights (root_squash): give the map's directory \

@@ -6,6 +6,8 @@ use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown, lchown};
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
 use ctdb_protocol::vnnmap::{MAX_MAP_BYTES, VnnMap};
 use nix::libc::{O_NOFOLLOW, O_NONBLOCK, S_ISGID};
@@ -17,6 +19,8 @@ use super::error::{Result, StorageError};
 
 /// The most symbolic links that are followed to reach the map.
 const MAX_SYMLINKS: usize = 8;
+/// The pauses between looks at a file that another host may be linking. They outlast a cache of 1 s.
+const REREAD_AFTER_MS: [u64; 4] = [10, 50, 300, 1000];
 
 /// Runs one operation on `path`. If it fails, the error names `action` and the path.
 pub(super) fn operation<T>(
@@ -102,6 +106,27 @@ pub(super) fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     operation("read", path, |_| file.read_to_end(&mut bytes))?;
     Ok(bytes)
+}
+
+/// Reads a file that was whole before it got this name. While a distributed GlusterFS volume makes
+/// a link, other hosts can find an empty file there, so an empty one is read again.
+pub(super) fn read_linked(path: &Path) -> Result<Vec<u8>> {
+    for pause_ms in REREAD_AFTER_MS {
+        match read(path)? {
+            bytes if bytes.is_empty() => thread::sleep(Duration::from_millis(pause_ms)),
+            bytes => return Ok(bytes),
+        }
+        revalidate(path)?;
+    }
+    read(path)
+}
+
+/// Whether a file that another host may be linking is there, or soon will be.
+pub(super) fn appears(path: &Path) -> bool {
+    REREAD_AFTER_MS.into_iter().any(|pause_ms| {
+        thread::sleep(Duration::from_millis(pause_ms));
+        revalidate(path).and_then(|()| exists(path)).unwrap_or(false)
+    })
 }
 
 /// Lists the names in a directory. A missing directory counts as empty.

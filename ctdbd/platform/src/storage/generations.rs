@@ -128,6 +128,8 @@ impl GenerationFiles {
                 Err(StorageError::Io { cause, .. }) if cause.kind() == ErrorKind::AlreadyExists => {
                     return Ok(false);
                 }
+                // On a distributed GlusterFS volume, a link that loses a race can fail in any way.
+                Err(_) if files::appears(&file) => return Ok(false),
                 Err(error) => {
                     // The next attempt links this draft, rather than leave one more void claim.
                     if is_ours {
@@ -186,7 +188,7 @@ impl GenerationFiles {
 
     pub(super) fn get(&self, generation: Generation) -> Result<Option<VnnMap>> {
         let path = self.path(generation);
-        let Some(bytes) = optional(files::read(&path))? else { return Ok(None) };
+        let Some(bytes) = optional(files::read_linked(&path))? else { return Ok(None) };
         let map = parse_map(&path, &bytes)?;
         Ok((map.roster.generation() == generation).then_some(map))
     }

@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use ctdb_protocol::vnnmap::{Nodes, Roster, Snapshot, Survey, VnnMap};
+use ctdb_protocol::vnnmap::{ClusterId, Nodes, Roster, Snapshot, Survey, VnnMap};
 use ctdb_protocol::{Generation, NodeId, NodeSet, Peer};
 
-use super::deaths;
+use super::cephfs::{Flusher, Losses, Recall};
 use super::error::{Result, StorageError};
 use super::files::{self, AsOwner, Draft, parse_map, resolve};
 use super::generations::{GenerationFiles, same_publication};
@@ -17,10 +18,11 @@ use super::map_file::MapFile;
 use super::markers::Markers;
 use super::snapshot::snapshot;
 use super::tidy::{Tidy, TidyThread};
+use super::{deaths, identity};
 
 const PREAMBLE: &str = "\
 # The nodes of a CTDB cluster, as \"node NUMBER ADDRESS\". You may edit those lines, and add comments.
-# The daemons write the \"generation\" and \"member\" lines.
+# The daemons write the \"generation\", \"member\" and \"#:\" lines.
 ";
 
 /// How a compare-and-swap ended.
@@ -48,15 +50,32 @@ pub struct Storage {
     /// This node's last challenge, and the map in it.
     challenge: Option<(Draft, VnnMap)>,
     tidy_thread: Option<TidyThread>,
+    /// This is set on CephFS alone, and only there do the fields after it have an effect.
+    pub(super) recall: Option<Recall>,
+    losses: Losses,
+    untidy: Option<Tidy>,
+    flusher: Option<Flusher>,
 }
 
 impl Storage {
     /// Writes a map of generation 0, unless there is a file at `path` already.
     pub fn create(path: impl AsRef<Path>, nodes: &Nodes) -> Result<()> {
+        Self::create_for(path, nodes, None)
+    }
+
+    /// Like [`Self::create`], for a map that states its cluster. If `PATH.d` has outlasted an earlier
+    /// map, the identity there counts instead.
+    pub fn create_for(
+        path: impl AsRef<Path>,
+        nodes: &Nodes,
+        cluster: Option<ClusterId>,
+    ) -> Result<()> {
         let path = resolve(path.as_ref())?;
         let _owner = AsOwner::of_directory(&path);
         let map = VnnMap { nodes: nodes.clone(), roster: Roster::default() };
         let text = format!("{PREAMBLE}{map}");
+        let text =
+            identity::recorded(&path)?.or(cluster).map(|it| it.label_map(&text)).unwrap_or(text);
         parse_map(&path, text.as_bytes())?;
         let dir = path.parent().unwrap_or(&path);
         match Draft::write(dir, ".vnnmap-", &text)?.link(&path) {
@@ -83,13 +102,40 @@ impl Storage {
         generations.create_dir()?;
         let (lock, before) = NodeLock::acquire(generations.dir(), me)?;
         let follows_old = before.is_some_and(|holder| holder.last.is_none());
-        let (current, challenge, tidy_thread) = (None, None, None);
-        Ok(Self { path, generations, me, lock, seen, current, follows_old, challenge, tidy_thread })
+        let mut losses = Losses::default();
+        losses.update(seen.roster.nodes(), Instant::now());
+        Ok(Self {
+            recall: Recall::on_cephfs(generations.dir(), me),
+            path,
+            generations,
+            me,
+            lock,
+            seen,
+            current: None,
+            follows_old,
+            challenge: None,
+            tidy_thread: None,
+            losses,
+            untidy: None,
+            flusher: None,
+        })
     }
 
-    /// From now on, a publication does not wait long for the map file to be refreshed.
-    pub fn tidy_in_background(&mut self) -> io::Result<()> {
+    /// From now on, a publication does not wait long for the map file to be refreshed, nor
+    /// [`Self::visit`] for the journal of CephFS.
+    pub fn start_threads(&mut self) -> io::Result<()> {
+        let dir = self.generations.dir();
+        self.flusher = self.recall.as_ref().map(|_| Flusher::spawn(dir)).transpose()?;
         TidyThread::spawn().map(|thread| self.tidy_thread = Some(thread))
+    }
+
+    /// Makes a series of `calls`, and leaves nothing by which this host's death would hold up others.
+    pub fn visit<T>(&mut self, calls: impl FnOnce(&mut Self) -> T) -> T {
+        let _attended = self.flusher.as_ref().map(Flusher::attend);
+        let result = calls(self);
+        self.tidy();
+        self.recall.iter().for_each(Recall::run);
+        result
     }
 
     /// Reads the newest generation, the administrator's edits, and who is running.
@@ -99,8 +145,8 @@ impl Storage {
         Ok(snapshot(&self.path, &self.generations, map, running.without(self.me)))
     }
 
-    /// Reads the map for this node's incarnation `me`, which listens on the node's address and has
-    /// contact with the nodes `heard`. If `me` is a member, this removes every challenge.
+    /// Reads the map for this node's incarnation `me`, which listens on the node's address, and
+    /// tests the locks of the nodes `heard`. If `me` is a member, this removes every challenge.
     ///
     /// A member leaves the files of silent nodes alone, since using a dead host's file can hang.
     pub fn survey(&mut self, me: Peer, heard: NodeSet) -> Result<Survey> {
@@ -232,13 +278,22 @@ impl Storage {
         if has_won {
             self.seen = next;
             let previous = first_nodes.unwrap_or(previous.nodes);
-            let job = Tidy { path: self.path.clone(), previous, map };
-            match &self.tidy_thread {
-                Some(thread) => thread.run(job),
-                None => job.run(),
-            }
+            let recall = self.recall.clone();
+            self.untidy = Some(Tidy { path: self.path.clone(), previous, map, recall });
+            self.tidy();
         }
         Ok(has_won)
+    }
+
+    /// Does what this node's last publication has left, unless that could wait for a dead host.
+    fn tidy(&mut self) {
+        self.losses.update(self.seen.roster.nodes(), Instant::now());
+        let must_wait = self.recall.is_some() && self.losses.are_recent();
+        match (self.untidy.take_if(|_| !must_wait), &self.tidy_thread) {
+            (Some(job), Some(thread)) => thread.run(job),
+            (Some(job), None) => job.run(),
+            (None, _) => {}
+        }
     }
 
     /// Names `me` in the lock file. That overwrites the evidence about the incarnation before it,

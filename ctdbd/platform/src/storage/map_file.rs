@@ -7,11 +7,12 @@
 use std::path::Path;
 
 use ctdb_protocol::NodeSet;
-use ctdb_protocol::vnnmap::{self, Nodes, VnnMap};
+use ctdb_protocol::vnnmap::{self, ClusterId, Nodes, VnnMap};
 
 use super::error::{Result, StorageError};
 use super::files::{self, optional, parse_map};
 use super::generations::GenerationFiles;
+use super::identity;
 
 /// How often a refresh starts again because the file was saved meanwhile.
 const MAX_ATTEMPTS: usize = 3;
@@ -27,6 +28,7 @@ impl<'a> MapFile<'a> {
     pub(super) fn read(path: &'a Path) -> Result<Self> {
         files::revalidate(path)?;
         let bytes = files::read(path)?;
+        identity::check_map_file(path, &bytes)?;
         Ok(Self { path, map: parse_map(path, &bytes)?, bytes })
     }
 
@@ -73,6 +75,12 @@ pub(super) fn refresh(
                 file.rewrite(next, changed | file.outdated(generations, next)?)?
             }
             None => next.to_string(),
+        };
+        let text = match identity::recorded(path)? {
+            Some(cluster) if ClusterId::in_map(text.as_bytes()).is_none() => {
+                cluster.label_map(&text)
+            }
+            _ => text,
         };
         let draft = generations.draft(generation, &text)?;
         if generations.newest()?.is_none_or(|newest| newest.roster.generation() != generation) {

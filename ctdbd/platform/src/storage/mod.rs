@@ -7,6 +7,7 @@
 //! Every call blocks for as long as the storage does, so the daemon makes them on a worker thread.
 //! The filesystem needs hard and symbolic links, an atomic rename, and fcntl locks.
 
+mod cephfs;
 mod deaths;
 mod edit;
 mod error;
@@ -17,6 +18,7 @@ mod handle;
 mod holder;
 #[cfg(test)]
 mod hook;
+mod identity;
 mod lock;
 mod map_file;
 mod markers;
@@ -32,5 +34,6 @@ pub use self::edit::edit_map;
 pub use self::error::StorageError;
 pub use self::fresh_start::start_afresh;
 pub use self::handle::{Published, Storage};
+pub use self::identity::{Identity, set_identity};
 pub use self::markers::Markers;
 pub use self::snapshot::read_map;

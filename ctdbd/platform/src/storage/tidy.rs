@@ -10,6 +10,7 @@ use std::{io, thread};
 
 use ctdb_protocol::vnnmap::{Nodes, VnnMap};
 
+use super::cephfs::Recall;
 use super::error::Result;
 use super::generations::GenerationFiles;
 use super::{deaths, files, map_file};
@@ -21,10 +22,12 @@ const WAIT: Duration = Duration::from_millis(500);
 const MAX_JOBS: usize = 16;
 
 /// The work that is left after `map` was published at `path`, with `previous` nodes before it.
+#[derive(Debug)]
 pub(super) struct Tidy {
     pub(super) path: PathBuf,
     pub(super) previous: Nodes,
     pub(super) map: VnnMap,
+    pub(super) recall: Option<Recall>,
 }
 
 impl Tidy {
@@ -33,6 +36,7 @@ impl Tidy {
             let generation = self.map.roster.generation;
             tracing::warn!("generation {generation} stands, but the map file lags: {error}");
         }
+        self.recall.iter().for_each(Recall::run);
     }
 
     fn try_run(&self) -> Result<()> {

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use ctdb_platform::config::Config;
-use ctdb_platform::files::{PidFile, create_key};
-use ctdb_platform::storage::{edit_map, read_map};
-use ctdb_protocol::text;
+use ctdb_platform::files::{DiskLabel, PidFile, create_key, first_identity, read_key};
+use ctdb_platform::storage::{Identity, declare_dead, edit_map, read_map, set_identity};
+use ctdb_protocol::vnnmap::ClusterId;
+use ctdb_protocol::{NodeId, text};
 use toml::de::DeTable;
 
 use super::layout::{free_address, replace_file};
@@ -28,7 +29,12 @@ pub(super) fn adapt(dir: &Path, paths: &[PathBuf]) -> Result<()> {
     // Daemons that were running during a move keep their key and their addresses.
     let runs = |path: &PathBuf| PidFile::open_holder(&path.with_file_name("ctdbd.pid")).is_some();
     if !paths.iter().any(runs) {
-        separate(dir)?;
+        let mut disks = Vec::new();
+        for (path, old) in &moved {
+            let disk = Config::load(path)?.persistent_dir;
+            disks.extend(disk.and_then(|disk| Some(dir.join(disk.strip_prefix(old).ok()?))));
+        }
+        separate(dir, &disks)?;
     }
     for (path, old) in moved {
         let smb_conf = path.with_file_name("smb.conf");
@@ -49,19 +55,41 @@ fn origin(dir: &Path, path: &Path, config: &Config) -> Option<PathBuf> {
     (config.socket == socket && identity(old) != identity(dir)).then(|| old.into())
 }
 
-/// Gives the cluster a key and ports of its own, so that it can run beside the original and is
-/// never taken for it.
-fn separate(dir: &Path) -> Result<()> {
+/// Gives the cluster a key, an identity and ports of its own, so that it can run beside the
+/// original, and neither it nor its `disks` are ever taken for the original's.
+fn separate(dir: &Path, disks: &[PathBuf]) -> Result<()> {
     let (key, map) = (dir.join("cluster.key"), dir.join("vnnmap"));
     fs::remove_file(&key).ok();
     create_key(&key).with_context(|| format!("cannot write {key:?}"))?;
-    let mut nodes = read_map(&map)?.edited.map_err(anyhow::Error::msg)?;
+    change_identity(&map, disks, first_identity(&read_key(&key)?))?;
+    let snapshot = read_map(&map)?;
+    // The members may still run, but on the original's map, so they would never be proven dead.
+    for &node in snapshot.map.nodes.keys() {
+        declare_dead(&map, node)?;
+    }
+    let mut nodes = snapshot.edited.map_err(anyhow::Error::msg)?;
     for node in Vec::from_iter(nodes.keys().copied()) {
         let address = free_address(&nodes)?;
         edit_map(&map, node, Some(&address))?;
         nodes.insert(node, address);
     }
     Ok(())
+}
+
+/// The disks have both labels while the map changes, so an interruption makes none a stranger.
+fn change_identity(map: &Path, disks: &[PathBuf], new: ClusterId) -> Result<()> {
+    let old = Identity::read(map, NodeId::default())?.cluster;
+    let mut outdated = Vec::new();
+    for disk in disks {
+        let failed = || format!("cannot label {disk:?}");
+        let labels = DiskLabel::list(disk).with_context(failed)?;
+        if old.is_some_and(|old| labels.contains(&old)) {
+            DiskLabel::new(disk, new).create().with_context(failed)?;
+            outdated.extend(labels.into_iter().map(|label| DiskLabel::new(disk, label)));
+        }
+    }
+    set_identity(map, new)?;
+    Ok(outdated.iter().try_for_each(|label| fs::remove_file(label.path()))?)
 }
 
 /// Moves the settings' paths from under `old` to under `new`, and keeps the rest of the text.

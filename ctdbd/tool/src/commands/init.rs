@@ -1,15 +1,16 @@
 //! `ctdb init`: creates a cluster's VNN map and key, or starts a damaged map afresh.
 
-use std::fs;
-use std::path::PathBuf;
+use std::os::unix::fs::{MetadataExt, lchown};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context as _, Result, ensure};
 use ctdb_platform::config::Config;
-use ctdb_platform::files::create_key;
-use ctdb_platform::storage::{Storage, start_afresh};
+use ctdb_platform::files::{create_key, first_identity, read_key};
+use ctdb_platform::storage::{Storage, set_identity, start_afresh};
 use ctdb_protocol::NodeId;
 use ctdb_protocol::limits::MAX_NODES;
-use ctdb_protocol::vnnmap::{Address, Nodes};
+use ctdb_protocol::vnnmap::{Address, ClusterId, Nodes};
 use serde_json::json;
 
 use super::context::Context;
@@ -35,12 +36,16 @@ pub(crate) struct Args {
     /// daemon first
     #[arg(long, conflicts_with_all = ["addresses", "key_file", "keep_key"])]
     afresh: bool,
+    /// Also give the map this identity, of the cluster whose lost map it replaces
+    #[arg(long, value_name = "ID", requires = "afresh", conflicts_with = "addresses")]
+    cluster: Option<ClusterId>,
 }
 
 impl Args {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         if self.afresh {
             let generation = start_afresh(&self.map)?;
+            self.cluster.map(|cluster| set_identity(&self.map, cluster)).transpose()?;
             let text = format!("The map goes on from generation {generation}. Start the daemons.");
             return context.print(&json!({ "generation": generation }), text);
         }
@@ -70,10 +75,12 @@ impl Args {
         create_key(&key).with_context(|| {
             format!("cannot create the cluster key {key:?} (--key-file chooses another place)")
         })?;
-        if let Err(error) = Storage::create(&map, &nodes) {
+        let cluster = first_identity(&read_key(&key)?);
+        if let Err(error) = Storage::create_for(&map, &nodes, Some(cluster)) {
             fs::remove_file(&key).ok();
             return Err(error.into());
         }
+        give_key_away(&key, dir).ok();
         let (map, key) = (map.to_string_lossy(), key.to_string_lossy());
         context.print(
             &json!({ "vnnmap": map, "key_file": key, "nodes": nodes.len() }),
@@ -86,6 +93,13 @@ impl Args {
             ),
         )
     }
+}
+
+/// Gives the key to the user who owns both its directory and the map's, and so is the daemons' user.
+/// That takes root. Without it, the daemon says what the key needs.
+fn give_key_away(key: &Path, map_dir: &Path) -> io::Result<()> {
+    let owner = key.parent().unwrap_or(key).metadata()?.uid();
+    lchown(key, (owner == map_dir.metadata()?.uid()).then_some(owner), None)
 }
 
 fn number_nodes(addresses: Vec<Address>) -> Result<Nodes> {

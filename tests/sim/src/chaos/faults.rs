@@ -1,5 +1,6 @@
 //! The faults of a seeded run: what goes wrong, and when it is repaired.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use ctdb_core::Command;
@@ -7,7 +8,7 @@ use fastrand::Rng;
 
 use crate::history::Action;
 use crate::random::{pick, up_to};
-use crate::time::ms;
+use crate::time::{ms, secs};
 use crate::world::{ALWAYS, Agenda, Client, Network, Sim, StorageMode};
 
 /// How bad a run's faults get.
@@ -19,11 +20,8 @@ pub enum Severity {
     Harsh,
 }
 
-impl Severity {
-    pub fn longest_run_ms(self) -> u64 {
-        if self == Self::Mild { 2000 } else { 7000 }
-    }
-}
+/// One harsh run in this many is long enough for a challenge, and has outages that last as long.
+const RUNS_PER_LONG_ONE: u8 = 16;
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -50,6 +48,8 @@ enum Kind {
     /// The network loses and duplicates as much as it ever does.
     Storm,
     Storage,
+    /// Nodes go down, and start again when the rest are cut off from them, and maybe from the storage.
+    Outage,
 }
 
 const MILD: &[Kind] =
@@ -71,6 +71,7 @@ enum Step {
     Clog(usize, usize),
     Begin(Client, usize, Action),
     Kill(usize),
+    CutPower(usize),
     Start(usize),
     Resume(usize),
     Heal,
@@ -78,10 +79,13 @@ enum Step {
     Relist(usize),
     RestoreNetwork(Network),
     RestoreStorage(usize),
+    /// Cut these nodes off from the others, and have the storage drop their locks and treat them so.
+    Maroon(Vec<usize>, StorageMode),
 }
 
 pub struct Faults {
     pub severity: Severity,
+    is_long: bool,
     random: Rng,
     /// A run has only some kinds, so that it has more of each.
     kinds: Vec<Kind>,
@@ -98,7 +102,11 @@ impl Faults {
             Severity::Mild => [MILD, PLANNED].concat(),
             Severity::Harsh => [MILD, PLANNED, KILLS, KILLS, KILLS, HARSH, HARSH].concat(),
         };
-        let kinds = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
+        let mut kinds: Vec<_> = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
+        let is_long = severity == Severity::Harsh && random.u8(..RUNS_PER_LONG_ONE) == 0;
+        if is_long {
+            kinds.push(Kind::Outage);
+        }
         let worst = if severity == Severity::Harsh { 30 } else { 5 };
         sim.network.loss = pick(&mut random, &[0, 0, 1, 5, worst / 2, worst]);
         sim.network.duplication = pick(&mut random, &[0, 0, 5, 50]);
@@ -109,7 +117,21 @@ impl Faults {
         for node in sim.all() {
             agenda.plan(up_to(&mut random, spread), Step::Start(node));
         }
-        Self { severity, random, kinds, agenda, round_trip }
+        let mut faults = Self { severity, is_long, random, kinds, agenda, round_trip };
+        if is_long {
+            let node = faults.random.usize(..sim.setup.nodes);
+            faults.plan_outage(sim, node, secs(2));
+        }
+        faults
+    }
+
+    /// The lengths that the run may have, in milliseconds.
+    pub fn run_ms(&self) -> Range<u64> {
+        match self.severity {
+            Severity::Mild => 500..2000,
+            Severity::Harsh if self.is_long => 20_000..30_000,
+            Severity::Harsh => 500..7000,
+        }
     }
 
     pub fn plan_fault(&mut self, at: Duration, node: Option<usize>) {
@@ -141,6 +163,7 @@ impl Faults {
             }
             Step::Begin(..) => {}
             Step::Kill(node) => kill(sim, node, &mut self.random),
+            Step::CutPower(node) => sim.cut_power(node),
             Step::Start(node) => sim.start(node),
             Step::Resume(node) => sim.resume(node),
             Step::Heal => sim.heal(),
@@ -154,7 +177,35 @@ impl Faults {
             }
             Step::RestoreNetwork(network) => sim.network = network,
             Step::RestoreStorage(node) => sim.set_storage_mode(node, StorageMode::Healthy),
+            Step::Maroon(side, mode) => {
+                sim.partition(&side);
+                for node in side {
+                    sim.set_storage_mode(node, mode);
+                    sim.lose_lock(node);
+                }
+            }
         }
+    }
+
+    /// Plans a [`Kind::Outage`] that begins `at`, of `node` and some others.
+    fn plan_outage(&mut self, sim: &Sim, node: usize, at: Duration) {
+        use StorageMode::*;
+        let random = &mut self.random;
+        let (down, rest): (Vec<_>, Vec<_>) =
+            sim.all().into_iter().partition(|&other| other == node || random.u8(..4) == 0);
+        let cut = at + up_to(random, secs(5));
+        let end = cut + secs(8) + up_to(random, secs(16));
+        for victim in down {
+            let step = if random.bool() { Step::Kill(victim) } else { Step::CutPower(victim) };
+            self.agenda.plan(at, step);
+            self.agenda.plan(cut + up_to(random, secs(1)), Step::Start(victim));
+        }
+        for &survivor in &rest {
+            self.agenda.plan(end + up_to(random, secs(2)), Step::RestoreStorage(survivor));
+        }
+        let mode = pick(random, &[Hung, Hung, Failing, Failing, Stale, Slow(secs(8))]);
+        self.agenda.plan(cut, Step::Maroon(rest, mode));
+        self.agenda.plan(end + up_to(random, secs(2)), Step::Heal);
     }
 
     /// Has a client on `peer` change a record that `node` owns, and a client on a third node use
@@ -187,6 +238,7 @@ impl Faults {
         let peer = (node + random.usize(1..all.len().max(2))) % all.len();
         let brief = pick(random, &[4 * self.round_trip, ms(150)]);
         let long = pick(random, &[brief, ms(1500), ms(2500), ms(5000)]);
+        let long = if self.is_long { 4 * long } else { long };
         let (soon, later) = (sim.now() + up_to(random, brief), sim.now() + up_to(random, long));
         match kind {
             Kind::Recover => sim.command(node, Command::Recover),
@@ -250,6 +302,7 @@ impl Faults {
                 self.agenda.plan(later, Step::RestoreNetwork(Network { loss: 0, ..sim.network }));
                 (sim.network.loss, sim.network.duplication) = (30, 50);
             }
+            Kind::Outage => self.plan_outage(sim, node, soon),
             Kind::Storage => {
                 let modes = [
                     StorageMode::Slow(long / 2),

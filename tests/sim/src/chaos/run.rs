@@ -59,7 +59,7 @@ fn simulate(seed: u64) -> History {
     let mut apps = AppWorkload::new(seed, sim.setup.nodes, round_trip);
     sim.observe(false);
 
-    let end = ms(random.u64(500..faults.severity.longest_run_ms()));
+    let end = ms(random.u64(faults.run_ms()));
     for _ in 0..random.u32(2..10) {
         let at = up_to(&mut random, end);
         workload.plan_burst(at);

@@ -76,7 +76,7 @@ pub const BUGS: &[Bug] = &[
         sound: "now < self.own.max(self.shared) || !Self::is_needed(map)",
         broken: "true",
         caught_by: CaughtBy::Scenario(
-            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+            "storage::members_that_are_cut_off_stop_before_an_outsider_takes_over",
         ),
     },
     // A challenge is published before the members' storage lease has ended.
@@ -86,7 +86,7 @@ pub const BUGS: &[Bug] = &[
         sound: "Duration::from_secs(12)",
         broken: "Duration::from_secs(5)",
         caught_by: CaughtBy::Scenario(
-            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+            "storage::members_that_are_cut_off_stop_before_an_outsider_takes_over",
         ),
     },
     // A free lock counts as proof of death.
@@ -96,7 +96,7 @@ pub const BUGS: &[Bug] = &[
         sound: "survey.dead.contains(node)",
         broken: "!survey.snapshot.running.contains(node)",
         caught_by: CaughtBy::Scenario(
-            "members_that_are_cut_off_stop_before_an_outsider_takes_over",
+            "storage::members_that_are_cut_off_stop_before_an_outsider_takes_over",
         ),
     },
     // A node challenges a generation that does not expect it to.
@@ -106,7 +106,17 @@ pub const BUGS: &[Bug] = &[
         sound: "previous == listed.get(&me.node)",
         broken: "true",
         caught_by: CaughtBy::Scenario(
-            "a_node_that_a_stalled_publisher_has_added_does_not_challenge",
+            "storage::a_node_that_a_stalled_publisher_has_added_does_not_challenge",
+        ),
+    },
+    // A node starts a cluster before it could hear that its map is a copy.
+    Bug {
+        name: "start-unheard",
+        file: "membership/outsider.rs",
+        sound: "now >= first_seen + START_TIMEOUT",
+        broken: "now + START_TIMEOUT >= first_seen",
+        caught_by: CaughtBy::Scenario(
+            "identity::a_node_with_another_map_never_serves_beside_members",
         ),
     },
     // The old DMASTER keeps no shadow copy of its own clients' pieces.

@@ -10,7 +10,7 @@ use ctdb_core::{
 };
 use ctdb_link::ClusterKey;
 use ctdb_protocol::message::Message;
-use ctdb_protocol::vnnmap::Roster;
+use ctdb_protocol::vnnmap::{ClusterId, Roster};
 use ctdb_protocol::{ClientId, DbId, Generation, Incarnation, NodeId, Peer, Time};
 use fastrand::Rng;
 use ltdb::{MemoryStore, Store, View};
@@ -221,6 +221,13 @@ impl Cluster {
     pub fn separate_map(&mut self, nodes: &[usize]) {
         nodes.iter().for_each(|&node| self.machines[node].mount = self.storages.len());
         self.storages.push(SharedStorage::new(0..self.setup.nodes));
+    }
+
+    /// Gives these nodes, which are down, the map of another cluster that has the same key.
+    pub fn foreign_map(&mut self, nodes: &[usize]) {
+        let mount = self.storages.len();
+        self.separate_map(nodes);
+        self.storages[mount].cluster = mount as u8;
     }
 
     /// The store of the daemon on `node`.
@@ -519,6 +526,8 @@ impl Cluster {
         let (store, settings) = (MeteredStore::new(self.setup.shards), self.setup.settings.clone());
         let (seed, now) = (self.random.u64(..), self.time(node));
         let mut core = Core::new(peer, store, &CLUSTER_KEY, settings, seed, now);
+        let cluster = self.storages[self.machines[node].mount].cluster;
+        core.set_cluster_id(ClusterId::from_bytes([cluster; 8]));
         core.open_catalog(names, self.machines[node].loaded_plugins.clone());
         if let Some((sender, _)) = self.observations.as_ref().filter(|_| self.observes_messages) {
             let sender = sender.clone();

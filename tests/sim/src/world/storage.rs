@@ -52,6 +52,8 @@ pub enum StorageRequest {
 
 #[derive(Default)]
 pub struct SharedStorage {
+    /// Every byte of the cluster's identity.
+    pub cluster: u8,
     pub map: VnnMap,
     /// The node list as the administrator last left it.
     pub edited: Nodes,

@@ -3,6 +3,7 @@
 mod apps;
 mod catalog;
 mod checker;
+mod identity;
 mod load;
 mod locks;
 mod membership;

@@ -34,6 +34,12 @@ fn the_seeds_reach_each_kind_of_request_that_the_library_makes_by_itself() {
 }
 
 #[test]
+fn the_seeds_reach_an_outage_that_ends_in_a_takeover_by_challenge() {
+    let takes_over = |seed| trace::record(|| chaos::run(seed)).1.contains("without an answer from");
+    assert!((0..300).any(takes_over));
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let replay = |seed| trace::record(|| chaos::run(seed));
     let runs: Vec<_> = (0..10).map(replay).collect();

@@ -96,8 +96,12 @@ fn racing_publishers_win_each_generation_once_and_leave_few_files() {
         racers.into_iter().flat_map(|racer| racer.join().unwrap()).collect()
     });
     won.sort_unstable();
-    assert_eq!(won, Vec::from_iter(1..=LAST));
+    assert!(won.is_sorted_by(|a, b| a < b) && won.last() == Some(&LAST), "{won:?}");
+    // A racer whose draft another has linked misses its win if it stalls until that is pruned.
+    assert!(LAST - won.len() as u64 <= 4 * LAST / generations::KEPT, "{won:?}");
     assert_eq!(shared.file(), read_map(&shared.path).unwrap().map);
+    // A loser may have made its claim after the last winner had pruned.
+    advance(&mut shared.open(0));
     let (locks, pruned) = (4, 1);
     assert_eq!(
         files::list(&shared.generations_dir()).unwrap().len() as u64,

@@ -2,7 +2,9 @@
 
 mod accidents;
 mod basics;
+mod cephfs;
 mod edits;
 mod evidence;
 mod fixture;
+mod identity;
 mod stall;

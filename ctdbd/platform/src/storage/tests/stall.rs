@@ -165,3 +165,19 @@ fn a_claim_whose_draft_is_gone_blocks_nobody() {
     assert_eq!(advance(&mut zero).roster.generation, 1);
     assert!(!claim.is_symlink());
 }
+
+#[test]
+fn a_generation_file_that_is_empty_while_it_is_being_linked_is_read_again() {
+    let shared = SharedDir::new();
+    let published = advance(&mut shared.open(0));
+    let file = shared.generations_dir().join("generation-1");
+    let (text, mut reads) = (fs::read(&file).unwrap(), 0);
+    fs::write(&file, "").unwrap();
+    crate::storage::hook::HOOK.set(Some(Box::new(move |action| {
+        reads += usize::from(action == "read");
+        if reads == 2 {
+            fs::write(&file, &text).unwrap();
+        }
+    })));
+    assert_eq!(read_map(&shared.path).unwrap().map, published);
+}
