@@ -48,8 +48,6 @@ enum Kind {
     /// The network loses and duplicates as much as it ever does.
     Storm,
     Storage,
-    /// Nodes go down, and start again when the rest are cut off from them, and maybe from the storage.
-    Outage,
 }
 
 const MILD: &[Kind] =
@@ -86,6 +84,8 @@ enum Step {
 pub struct Faults {
     pub severity: Severity,
     is_long: bool,
+    /// The repair of another fault does not heal the network during a long outage.
+    outage: Range<Duration>,
     random: Rng,
     /// A run has only some kinds, so that it has more of each.
     kinds: Vec<Kind>,
@@ -102,11 +102,8 @@ impl Faults {
             Severity::Mild => [MILD, PLANNED].concat(),
             Severity::Harsh => [MILD, PLANNED, KILLS, KILLS, KILLS, HARSH, HARSH].concat(),
         };
-        let mut kinds: Vec<_> = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
+        let kinds = (0..random.usize(1..7)).map(|_| pick(&mut random, &all)).collect();
         let is_long = severity == Severity::Harsh && random.u8(..RUNS_PER_LONG_ONE) == 0;
-        if is_long {
-            kinds.push(Kind::Outage);
-        }
         let worst = if severity == Severity::Harsh { 30 } else { 5 };
         sim.network.loss = pick(&mut random, &[0, 0, 1, 5, worst / 2, worst]);
         sim.network.duplication = pick(&mut random, &[0, 0, 5, 50]);
@@ -117,7 +114,8 @@ impl Faults {
         for node in sim.all() {
             agenda.plan(up_to(&mut random, spread), Step::Start(node));
         }
-        let mut faults = Self { severity, is_long, random, kinds, agenda, round_trip };
+        let mut faults =
+            Self { severity, is_long, outage: Range::default(), random, kinds, agenda, round_trip };
         if is_long {
             let node = faults.random.usize(..sim.setup.nodes);
             faults.plan_outage(sim, node, secs(2));
@@ -166,6 +164,7 @@ impl Faults {
             Step::CutPower(node) => sim.cut_power(node),
             Step::Start(node) => sim.start(node),
             Step::Resume(node) => sim.resume(node),
+            Step::Heal if self.outage.contains(&sim.now()) => {}
             Step::Heal => sim.heal(),
             Step::FreeStore(node) if sim.is_up(node) => sim.store(node).full = false,
             Step::FreeStore(_) => {}
@@ -187,14 +186,16 @@ impl Faults {
         }
     }
 
-    /// Plans a [`Kind::Outage`] that begins `at`, of `node` and some others.
+    /// Has `node` and some others go down `at`, and start again when the rest are cut off from
+    /// them, and maybe from the storage.
     fn plan_outage(&mut self, sim: &Sim, node: usize, at: Duration) {
         use StorageMode::*;
         let random = &mut self.random;
         let (down, rest): (Vec<_>, Vec<_>) =
             sim.all().into_iter().partition(|&other| other == node || random.u8(..4) == 0);
         let cut = at + up_to(random, secs(5));
-        let end = cut + secs(8) + up_to(random, secs(16));
+        let end = cut + secs(10) + up_to(random, secs(14));
+        self.outage = cut..end;
         for victim in down {
             let step = if random.bool() { Step::Kill(victim) } else { Step::CutPower(victim) };
             self.agenda.plan(at, step);
@@ -238,7 +239,6 @@ impl Faults {
         let peer = (node + random.usize(1..all.len().max(2))) % all.len();
         let brief = pick(random, &[4 * self.round_trip, ms(150)]);
         let long = pick(random, &[brief, ms(1500), ms(2500), ms(5000)]);
-        let long = if self.is_long { 4 * long } else { long };
         let (soon, later) = (sim.now() + up_to(random, brief), sim.now() + up_to(random, long));
         match kind {
             Kind::Recover => sim.command(node, Command::Recover),
@@ -302,7 +302,6 @@ impl Faults {
                 self.agenda.plan(later, Step::RestoreNetwork(Network { loss: 0, ..sim.network }));
                 (sim.network.loss, sim.network.duplication) = (30, 50);
             }
-            Kind::Outage => self.plan_outage(sim, node, soon),
             Kind::Storage => {
                 let modes = [
                     StorageMode::Slow(long / 2),
