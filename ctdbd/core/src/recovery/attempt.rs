@@ -46,6 +46,9 @@ pub struct Attempt {
     pub bases: FastMap<OwnedKey, Rsn>,
     /// Counts the messages taken and the slices of work done.
     steps: u32,
+    /// Whether this node is leaving, and the others have stored all its records. They may have served
+    /// and collected records since, so a later attempt must not offer those again.
+    pub has_handed_over: bool,
 }
 
 enum Phase {
@@ -59,6 +62,8 @@ enum Phase {
     AwaitingOffers,
     /// Scans the store for records that have no owner, and becomes their DMASTER.
     Adopting(Scan),
+    /// A leaving node waits until its last batches are stored.
+    AwaitingStores,
     /// Looks up the records in doubt, waits for the fence, and sends *Recovered*.
     Answering,
     AwaitingOthers,
@@ -74,7 +79,7 @@ struct Doubts {
 }
 
 impl Attempt {
-    pub fn new(cluster: &Cluster) -> Self {
+    pub fn new(cluster: &Cluster, has_handed_over: bool) -> Self {
         Self {
             phase: Phase::Freezing,
             others: cluster.roster.nodes().without(cluster.me.node),
@@ -87,6 +92,7 @@ impl Attempt {
             doubts: FastMap::default(),
             bases: FastMap::default(),
             steps: 0,
+            has_handed_over,
         }
     }
 
@@ -120,7 +126,8 @@ impl Attempt {
             Phase::Freezing => self.others - self.frozen,
             Phase::Refusing(node) => NodeSet::only(node),
             _ if !self.inbox.is_empty() => NodeSet::EMPTY,
-            Phase::Offering(_) => self.full_windows(),
+            Phase::Offering(_) => self.with_unstored(WINDOW),
+            Phase::AwaitingStores => self.with_unstored(1),
             Phase::AwaitingOffers => self.others - self.offered,
             Phase::CheckingIn(..) | Phase::Adopting(_) | Phase::Answering => NodeSet::EMPTY,
             Phase::AwaitingOthers => self.others - self.recovered,
@@ -139,7 +146,9 @@ impl Attempt {
         if !matches!(self.phase, Phase::Freezing | Phase::Refusing(_)) && !self.inbox.is_empty() {
             return self.store_batch(cx, rebuild);
         }
-        let (me, can_send) = (cx.cluster.me.node, self.full_windows().is_empty());
+        let (me, can_send) = (cx.cluster.me.node, self.with_unstored(WINDOW).is_empty());
+        let (stays, is_all_stored) =
+            (cx.cluster.roster.staying().contains(me), self.with_unstored(1).is_empty());
         match &mut self.phase {
             Phase::Freezing if !self.frozen.covers(self.others) => return Resume::Later,
             Phase::Freezing if !dispatcher.is_drained() => return Resume::Soon,
@@ -148,7 +157,7 @@ impl Attempt {
                 resend::requeue(&mut dispatcher.origin, &cx.cluster.roster, leftovers.after_loss);
                 let doubts = resend::doubts(&dispatcher.origin).take(MAX_DOUBTS);
                 self.bases = doubts.map(|key| (key.clone(), Rsn(0))).collect();
-                self.phase = match cx.cluster.roster.staying().contains(me) {
+                self.phase = match stays {
                     true => Phase::Offering(Scan::default()),
                     false => Phase::CheckingIn(Scan::default(), cx.now + CHECK_IN_TIMEOUT),
                 };
@@ -161,7 +170,7 @@ impl Attempt {
                     return Resume::Soon;
                 }
             }
-            Phase::Offering(scan) if scan.is_over(cx.store) => {
+            Phase::Offering(scan) if scan.is_over(cx.store) || self.has_handed_over => {
                 *leftovers = Leftovers::default();
                 let doubts: Vec<_> = self.bases.keys().map(|key| key.clone().entry(())).collect();
                 self.broadcast(cx, &Step::Offered(doubts.clone()));
@@ -178,12 +187,16 @@ impl Attempt {
             }
             Phase::AwaitingOffers if !self.offered.covers(self.others) => return Resume::Later,
             Phase::AwaitingOffers => self.phase = Phase::Adopting(Scan::default()),
-            Phase::Adopting(scan) if scan.is_over(cx.store) => self.phase = Phase::Answering,
+            Phase::Adopting(scan) if scan.is_over(cx.store) => {
+                self.phase = if stays { Phase::Answering } else { Phase::AwaitingStores };
+            }
             Phase::Adopting(scan) => {
                 if !rebuild.adopt(cx, scan) {
                     return Resume::Soon;
                 }
             }
+            Phase::AwaitingStores if !is_all_stored => return Resume::Later,
+            Phase::AwaitingStores => (self.phase, self.has_handed_over) = (Phase::Answering, true),
             Phase::Answering => {
                 if !self.look_up_doubts(cx) {
                     return Resume::Soon;
@@ -223,9 +236,9 @@ impl Attempt {
         self.steps = self.steps.wrapping_add(1);
     }
 
-    /// The members that must store a batch before they are sent another.
-    fn full_windows(&self) -> NodeSet {
-        self.others.iter().filter(|node| self.unstored[node.index()] >= WINDOW).collect()
+    /// The members that have yet to store this many of this node's batches, or more.
+    fn with_unstored(&self, batches: u8) -> NodeSet {
+        self.others.iter().filter(|node| self.unstored[node.index()] >= batches).collect()
     }
 
     /// Stores the oldest batch, or as much of it as the shards allow.

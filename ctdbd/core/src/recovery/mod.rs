@@ -71,7 +71,8 @@ impl Recovery {
         self.leftovers.add(cx.cluster.me.node, old, &map.roster);
         let (generation, floor) = (map.roster.generation, cx.cluster.view.floor);
         let frozen = Step::Frozen { generation, floor, map: map.to_string().into() };
-        let attempt = self.attempt.insert(Attempt::new(cx.cluster));
+        let has_handed_over = self.attempt.as_ref().is_some_and(|last| last.has_handed_over);
+        let attempt = self.attempt.insert(Attempt::new(cx.cluster, has_handed_over));
         for &(peer, frozen_in) in self.frozen_in.values() {
             if frozen_in == map.roster.generation() && map.roster.includes(peer) {
                 attempt.handle(peer.node, frozen.clone());

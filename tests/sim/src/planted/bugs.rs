@@ -53,6 +53,16 @@ pub const BUGS: &[Bug] = &[
             "membership::a_late_death_notice_does_not_cut_the_lease_of_the_next_incarnation_short",
         ),
     },
+    // A leaving node offers its records again after the others have served without it.
+    Bug {
+        name: "leaver-offers-twice",
+        file: "recovery/mod.rs",
+        sound: "|last| last.has_handed_over",
+        broken: "|_| false",
+        caught_by: CaughtBy::Scenario(
+            "recovery::a_leaving_node_that_lingers_into_another_generation_brings_no_collected_record_back",
+        ),
+    },
     // A promise lasts no longer than a lease, so it leaves no room for clocks to drift.
     Bug {
         name: "no-drift-margin",

@@ -6,7 +6,7 @@ use ctdb_core::{Command, State};
 use ctdb_protocol::DbId;
 use ctdb_protocol::message::{Body, Message, Session};
 use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{ALWAYS, Exit, MUTEX, RecordKey, Request, Sim};
+use ctdb_sim::world::{ALWAYS, Exit, MUTEX, RecordKey, Request, Setup, Sim, StorageMode};
 use ctdb_sim::{ms, secs, us};
 
 use crate::{SLOW_MIGRATION, at_each_step, cluster, owning_client};
@@ -218,5 +218,41 @@ fn a_store_whose_answer_is_lost_with_its_node_is_not_repeated_over_a_later_one()
     sim.start(2);
     assert_eq!(sim.wait(store), Outcome::Unknown);
     assert_eq!(sim.read(0, key).0, Some(value));
+    sim.finish();
+}
+
+#[test]
+fn a_leaving_node_that_lingers_into_another_generation_brings_no_collected_record_back() {
+    let mut setup = Setup::of(3);
+    setup.settings.collect = ms(10);
+    let mut sim = Sim::new(setup).started();
+    let leaver = owning_client(&mut sim, 2, 0);
+    sim.must(leaver, 0, Action::Store);
+    sim.store(1).client_enter(&RecordKey::of(0).borrowed());
+    sim.command(2, Command::Leave);
+    sim.run_for(ms(50));
+
+    // Node 0 reads the map, and its publication of a generation with node 2 in it hangs.
+    sim.set_storage_mode(0, StorageMode::Hung);
+    sim.command(0, Command::Recover);
+    sim.run_for(ms(50));
+    sim.set_storage_mode(0, StorageMode::Healthy);
+    sim.run_for(us(1));
+    sim.set_storage_mode(0, StorageMode::Hung);
+    sim.run_for(ms(50));
+
+    sim.paths[0][2].cut = true;
+    sim.store(1).client_leave(&RecordKey::of(0).borrowed());
+    let deleter = sim.connect(0);
+    sim.must(deleter, 0, Action::Delete);
+    sim.expect("the record is collected", |sim| {
+        [0, 1].iter().all(|&node| sim.core(node).store().records().count() == 0)
+    });
+    let generation = sim.generation();
+    sim.set_storage_mode(0, StorageMode::Healthy);
+    sim.expect("node 0 freezes", |sim| sim.generation() > generation && !sim.serves(0));
+    assert!(sim.roster().includes(sim.peer(2)));
+    sim.heal();
+    assert_eq!(sim.read(0, 0).0, None);
     sim.finish();
 }
