@@ -251,9 +251,8 @@ fn the_pieces_of_a_new_nodes_dead_client_go_though_an_old_node_owns_their_record
     up(new.path());
 
     let [owner, holder] = [0, 1].map(|node| attach(&cluster, node, TEMPORARY));
-    for _ in 0..14_000 {
-        holder.append(b"file", Condition::ALWAYS, b"piece").unwrap();
-    }
+    let append = || holder.append(b"file", Condition::ALWAYS, b"piece").unwrap();
+    append();
     let dmaster = || {
         let located = run_json(program!("ctdb"), cluster.socket(1), "locate temporary file");
         serde_json::from_str::<serde_json::Value>(&located.ok()).unwrap()["dmaster"].as_u64()
@@ -262,6 +261,13 @@ fn the_pieces_of_a_new_nodes_dead_client_go_though_an_old_node_owns_their_record
         owner.fetch(b"file").unwrap();
         dmaster() == Some(0)
     });
+    // A new node would never hand so crowded a record back, so the owner keeps using it.
+    for _ in 1..14_000 {
+        append();
+        owner.append(b"file", Condition::ALWAYS, b"own").unwrap();
+        owner.remove(b"file", Condition::ALWAYS, b"own").unwrap();
+    }
+    assert_eq!(dmaster(), Some(0));
     drop(holder);
     // A read by the owner would keep the record from migrating.
     eventually(DEADLINE, || dmaster() == Some(1));
