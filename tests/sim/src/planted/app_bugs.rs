@@ -30,7 +30,9 @@ pub const APP_BUGS: &[Bug] = &[
         file: "data/mod.rs",
         sound: "cx.serves() && messages.publish(",
         broken: "messages.publish(",
-        caught_by: SEEDS,
+        caught_by: CaughtBy::Scenario(
+            "apps::a_message_that_is_published_before_its_node_has_joined_arrives",
+        ),
     },
     // A watch outlasts a recovery, though the other members have forgotten it.
     Bug {
@@ -54,6 +56,6 @@ pub const APP_BUGS: &[Bug] = &[
         file: "data/listing.rs",
         sound: "is_lmaster.then_some(Presence::Unknown)",
         broken: "None",
-        caught_by: CaughtBy::Seeds(2000),
+        caught_by: CaughtBy::Scenario("apps::a_listing_finds_a_record_that_never_stops_moving"),
     },
 ];
