@@ -65,6 +65,8 @@ pub enum Step {
     /// Removes the piece, since the lock could not be had for this reason.
     Leave(Error),
     Renew,
+    /// Follows a renewal that took long, as `LastClaim` follows a claim.
+    LastRenew,
     Release,
 }
 
@@ -88,7 +90,9 @@ impl LockSteps {
         let append = |condition, data| Op::Append { condition, data, checked_at: None };
         let op = match self.step {
             Step::Join => append(lock, data.clone()),
-            Step::Claim | Step::Renew => append(ConditionId::CLAIM, data.slice(..FairLock::LEN)),
+            Step::Claim | Step::Renew | Step::LastRenew => {
+                append(ConditionId::CLAIM, data.slice(..FairLock::LEN))
+            }
             Step::LastClaim => {
                 let mut rules = *rules;
                 rules.at_once = true;
@@ -113,12 +117,13 @@ impl LockSteps {
         let next = match (&self.step, result) {
             (Step::Leave(error), _) => return Some(Err(error.clone())),
             (Step::Join, Err(error)) => return Some(Err(error)),
-            (Step::Renew | Step::Release, Err(Error::NotHeld)) => {
+            (Step::Renew | Step::LastRenew | Step::Release, Err(Error::NotHeld)) => {
                 self.place.end();
                 return Some(Err(Error::NotLocked));
             }
-            (Step::Release, result) | (Step::Renew, result @ Err(_)) => return Some(result),
-            (Step::Renew, Ok(())) => return self.confirm(),
+            (Step::Renew, Ok(())) if self.took_long() => Step::LastRenew,
+            (Step::Renew | Step::LastRenew, Ok(())) => return self.confirm(),
+            (Step::Renew | Step::LastRenew | Step::Release, result) => return Some(result),
             _ if is_cancelled => Step::Leave(Error::Cancelled),
             (Step::Join, Ok(())) => Step::Claim,
             (Step::Claim, Ok(())) if self.took_long() => Step::LastClaim,
@@ -136,7 +141,7 @@ impl LockSteps {
 
     /// Whether the task takes the lock, rather than renews or releases it.
     pub fn acquires(&self) -> bool {
-        !matches!(self.step, Step::Renew | Step::Release)
+        !matches!(self.step, Step::Renew | Step::LastRenew | Step::Release)
     }
 
     /// Turns from a claim to leaving the line. Returns false, and does nothing, at any other step.
@@ -152,7 +157,7 @@ impl LockSteps {
     pub fn restart(&mut self) -> Result<()> {
         match &self.step {
             Step::Leave(error) => return Err(error.clone()),
-            Step::Renew | Step::Release => return Err(Error::NotLocked),
+            Step::Renew | Step::LastRenew | Step::Release => return Err(Error::NotLocked),
             _ => self.begin(Step::Join),
         }
         Ok(())

@@ -13,6 +13,7 @@ use nix::sys::signal::Signal;
 
 use crate::common::{NODES, now, status};
 use crate::journal::{Entry, Journal};
+use crate::locker;
 
 /// How many keys are in use at a time. The first `NODES` have values, and the rest only pieces.
 const KEY_SLOTS: u64 = NODES as u64 + 3;
@@ -20,7 +21,7 @@ const KEY_SLOTS: u64 = NODES as u64 + 3;
 const KEY_LIFETIME: u64 = 6_000_000_000;
 const LOCK_MS: u32 = 3_000;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Args {
     socket: PathBuf,
     journal: PathBuf,
@@ -45,9 +46,16 @@ impl Args {
     /// Makes calls until the process is killed.
     pub fn run(self) -> Result<()> {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-        let (mut journal, mut last_id) = (Journal::create(&self.journal)?, self.number << 32);
+        let args = self.clone();
+        thread::spawn(move || {
+            if let Err(error) = locker::run(&args.journal, || Ok(args.connect("locks")?.0)) {
+                eprintln!("ctdb-soak: {error:#}");
+                std::process::exit(1);
+            }
+        });
+        let (mut journal, mut last_id) = (Journal::open(&self.journal)?, self.number << 32);
         loop {
-            let Ok((db, incarnation)) = self.connect() else {
+            let Ok((db, incarnation)) = self.connect("sock") else {
                 thread::sleep(ms(50));
                 continue;
             };
@@ -66,8 +74,8 @@ impl Args {
     ///
     /// The history needs each call to belong to one incarnation of the node. So the connection is
     /// made through a link that is then removed, which keeps the library from reconnecting.
-    fn connect(&self) -> Result<(Database, u64)> {
-        let link = self.journal.with_extension("sock");
+    fn connect(&self, link_extension: &str) -> Result<(Database, u64)> {
+        let link = self.journal.with_extension(link_extension);
         std::os::unix::fs::symlink(&self.socket, &link)?;
         let builder =
             Client::builder().socket(&link).bypass(self.pattern != AccessPattern::NoBypass);

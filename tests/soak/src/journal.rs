@@ -5,8 +5,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
-use ctdb_sim::history::{Client, History, Operation, Outcome};
+use anyhow::{Context, Result, anyhow, ensure};
+use ctdb_sim::history::{Client, History, Operation, Outcome, Tenure};
 use serde::{Deserialize, Serialize};
 
 /// A line of a journal.
@@ -16,13 +16,16 @@ pub enum Entry {
     Call(Operation),
     /// The connection is about to be closed.
     Exit(Client, u64),
+    /// A grant of a fair lock. It is written again whenever its holder has checked it.
+    Tenure(Tenure),
 }
 
 pub struct Journal(File);
 
 impl Journal {
-    pub fn create(path: &Path) -> Result<Self> {
-        Ok(Self(File::create(path)?))
+    /// Opens a journal, to which several threads may append.
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self(File::options().append(true).open(path)?))
     }
 
     pub fn write(&mut self, entry: &Entry) -> Result<()> {
@@ -32,8 +35,10 @@ impl Journal {
     }
 }
 
-/// Adds the journal of a process that died between the times `alive` and `dead` to `history`.
-pub fn read(path: &Path, (alive, dead): (u64, u64), history: &mut History) -> Result<()> {
+/// Adds the journal of a process that died between the times `alive` and `dead` to `history`,
+/// and returns its grants of fair locks.
+pub fn read(path: &Path, (alive, dead): (u64, u64), history: &mut History) -> Result<Vec<Tenure>> {
+    let mut tenures = BTreeMap::new();
     let (mut operations, mut exits) = (BTreeMap::new(), BTreeMap::new());
     let text = fs::read_to_string(path)?;
     // The kill may have cut the last line short.
@@ -44,10 +49,19 @@ pub fn read(path: &Path, (alive, dead): (u64, u64), history: &mut History) -> Re
                 operations.insert(call.id, Operation { end: call.end.min(dead), ..call });
             }
             Entry::Exit(client, time) => drop(exits.insert(client, time.min(alive))),
+            Entry::Tenure(tenure) => drop(tenures.insert(tenure.asked, tenure)),
         }
     }
     history.operations.extend(operations.into_values());
     history.exits.extend(exits);
+    Ok(tenures.into_values().collect())
+}
+
+pub fn check_locks(tenures: &[Tenure]) -> Result<()> {
+    let queued = tenures.iter().filter(|tenure| tenure.in_line < tenure.granted).count();
+    ensure!(queued > 0, "no client ever stood in line for a lock, so the grants prove nothing");
+    Tenure::check_all(tenures).map_err(|why| anyhow!(why))?;
+    println!("All {} grants of fair locks were in order, with growing tokens.", tenures.len());
     Ok(())
 }
 

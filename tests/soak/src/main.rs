@@ -11,6 +11,7 @@ mod departures;
 mod faults;
 mod journal;
 mod load;
+mod locker;
 mod network;
 mod rig;
 mod saturate;
@@ -74,5 +75,7 @@ fn run(
 ) -> Result<()> {
     let mut rig = Rig::start(network, dir)?;
     scenario(&mut rig)?;
-    journal::check(rig.finish()?, dir)
+    let (history, tenures) = rig.finish()?;
+    journal::check(history, dir)?;
+    journal::check_locks(&tenures)
 }

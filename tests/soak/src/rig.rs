@@ -8,7 +8,7 @@ use std::{fmt, fs, thread};
 
 use anyhow::{Result, bail, ensure};
 use ctdb_protocol::vnnmap::{Address, VnnMap};
-use ctdb_sim::history::History;
+use ctdb_sim::history::{History, Tenure};
 use ctdb_sim::{ms, secs};
 use ctdbd::cluster::{LocalCluster, Signal};
 use libctdb::Client;
@@ -47,6 +47,7 @@ pub struct Rig {
     clients: Vec<Process>,
     spawned: u64,
     history: History,
+    tenures: Vec<Tenure>,
     signals: SignalFd,
 }
 
@@ -72,8 +73,16 @@ impl Rig {
         fs::write(cluster.vnnmap(), map.to_string())?;
 
         let (tracker, history) = (DepartureTracker::new(&cluster), History::default());
-        let mut rig =
-            Self { network, cluster, tracker, clients: vec![], spawned: 0, history, signals };
+        let mut rig = Self {
+            network,
+            cluster,
+            tracker,
+            clients: vec![],
+            spawned: 0,
+            history,
+            tenures: vec![],
+            signals,
+        };
         (0..NODES).try_for_each(|node| rig.start_daemon(node))?;
         rig.settle()?;
         rig.clients = (0..CLIENTS).map(|index| rig.spawn_client(index)).collect::<Result<_>>()?;
@@ -104,8 +113,9 @@ impl Rig {
     /// Kills a client, and starts another in its place.
     pub fn replace_client(&mut self, index: usize) -> Result<()> {
         let successor = self.spawn_client(index)?;
-        std::mem::replace(&mut self.clients[index], successor)
-            .kill_and_read_journal(&mut self.history)
+        let client = std::mem::replace(&mut self.clients[index], successor);
+        self.tenures.extend(client.kill_and_read_journal(&mut self.history)?);
+        Ok(())
     }
 
     /// Waits for `span`, tracking departures. It fails on Ctrl-C, or if a client exits by itself.
@@ -141,14 +151,14 @@ impl Rig {
     }
 
     /// Ends all processes, and returns what the clients saw.
-    pub fn finish(mut self) -> Result<History> {
+    pub fn finish(mut self) -> Result<(History, Vec<Tenure>)> {
         self.settle()?;
-        self.clients
-            .drain(..)
-            .try_for_each(|client| client.kill_and_read_journal(&mut self.history))?;
+        for client in self.clients.drain(..) {
+            self.tenures.extend(client.kill_and_read_journal(&mut self.history)?);
+        }
         self.tracker.poll()?;
         self.cluster.down()?;
-        Ok(History { departures: self.tracker.departures, ..self.history })
+        Ok((History { departures: self.tracker.departures, ..self.history }, self.tenures))
     }
 
     fn start_daemon(&mut self, node: usize) -> Result<()> {
@@ -180,7 +190,7 @@ impl Rig {
 }
 
 impl Process {
-    fn kill_and_read_journal(mut self, history: &mut History) -> Result<()> {
+    fn kill_and_read_journal(mut self, history: &mut History) -> Result<Vec<Tenure>> {
         let alive = now();
         self.child.kill()?;
         self.child.wait()?;

@@ -7,6 +7,7 @@
 mod apps;
 mod crowd;
 mod faults;
+mod locks;
 mod names;
 mod run;
 mod samba;

@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::apps::AppWorkload;
 use super::crowd;
 use super::faults::{Faults, Severity};
+use super::locks::LockWorkload;
 use super::names::NameWorkload;
 use super::samba::SambaWorkload;
 use super::workload::Workload;
@@ -57,6 +58,7 @@ fn simulate(seed: u64) -> History {
     let mut names = NameWorkload::new(Rng::with_seed(!seed), &mut sim, round_trip);
     let mut samba = SambaWorkload::new(random.fork(), sim.setup.nodes, workload.keys, round_trip);
     let mut apps = AppWorkload::new(seed, sim.setup.nodes, round_trip);
+    let mut locks = LockWorkload::new(seed, round_trip);
     sim.observe(false);
 
     let end = ms(random.u64(faults.run_ms()));
@@ -66,18 +68,21 @@ fn simulate(seed: u64) -> History {
         names.plan_burst(at);
         samba.plan_burst(at);
         apps.plan_burst(at);
+        locks.plan_burst(at);
         faults.plan_fault(at + up_to(&mut random, 8 * round_trip), None);
     }
     // Further bursts and faults are aimed at moments of interest, as those come up.
     let mut aimed_bursts = 12;
     while sim.now() < end {
-        let dues = [workload.due(), faults.due(), names.due(), samba.due(), apps.due()];
+        let dues =
+            [workload.due(), faults.due(), names.due(), samba.due(), apps.due(), locks.due()];
         if !sim.step(dues.into_iter().fold(end, Duration::min)) {
             workload.act(&mut sim);
             faults.act(&mut sim);
             names.act(&mut sim);
             samba.act(&mut sim);
             apps.act(&mut sim);
+            locks.act(&mut sim);
         }
         while let Some(observation) = sim.next_observation() {
             let (node, odds) = match observation {
@@ -97,6 +102,7 @@ fn simulate(seed: u64) -> History {
                 names.plan_burst(sim.now());
                 samba.plan_burst(sim.now());
                 apps.plan_burst(sim.now());
+                locks.plan_burst(sim.now());
                 if random.bool() {
                     let at = sim.now() + up_to(&mut random, 4 * round_trip + ms(1));
                     faults.plan_fault(at, random.bool().then_some(node));

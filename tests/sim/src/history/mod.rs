@@ -8,6 +8,8 @@ mod data;
 mod facts;
 mod model;
 mod search;
+mod tenures;
 
 pub use self::check::History;
 pub use self::data::{Action, Client, Departure, Operation, Outcome, Rule, Violation};
+pub use self::tenures::Tenure;

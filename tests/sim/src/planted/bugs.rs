@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 pub struct Bug {
     /// The bug's name on the command line.
     pub name: &'static str,
-    /// The file to change, under `ctdbd/core/src` unless it starts with `ctdbd/` or `libctdb/`.
+    /// The file to change, under `ctdbd/core/src` unless it starts with `ctdbd/`, `libctdb/` or `ltdb/`.
     pub(super) file: &'static str,
     /// A piece of source that occurs exactly once in that file.
     pub(super) sound: &'static str,
@@ -27,7 +27,7 @@ pub enum CaughtBy {
 
 impl Bug {
     pub(super) fn path(&self, workspace: &Path) -> PathBuf {
-        let is_full = ["ctdbd/", "libctdb/"].iter().any(|top| self.file.starts_with(top));
+        let is_full = ["ctdbd/", "libctdb/", "ltdb/"].iter().any(|top| self.file.starts_with(top));
         let base = if is_full { "" } else { "ctdbd/core/src" };
         workspace.join(base).join(self.file)
     }

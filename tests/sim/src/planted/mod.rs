@@ -3,6 +3,7 @@
 mod app_bugs;
 mod bugs;
 mod load_bugs;
+mod lock_bugs;
 mod replica_bugs;
 mod samba_bugs;
 mod workspace;
@@ -17,6 +18,7 @@ pub fn all_bugs() -> impl Iterator<Item = &'static Bug> {
         samba_bugs::SAMBA_BUGS,
         load_bugs::LOAD_BUGS,
         app_bugs::APP_BUGS,
+        lock_bugs::LOCK_BUGS,
         replica_bugs::REPLICA_BUGS,
     ]
     .into_iter()

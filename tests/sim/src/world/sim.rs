@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use ctdb_core::{Access, Command, State, Status};
-use ctdb_protocol::{Rsn, Time};
+use ctdb_protocol::{ConditionId, Rsn, Time};
 use ctdb_sim_library::Error;
 use ltdb::Guard;
 
@@ -14,12 +14,13 @@ use super::clients::Clients;
 use super::cluster::Cluster;
 use super::event::{App, Client, ClientEvent, Smbd};
 use super::ledger::{Ended, Kind, key_of};
+use super::lockers::{Errand, Lockers};
 use super::network::Network;
 use super::request::Request;
 use super::setup::Setup;
 use super::smbd::{Act, Process, Smbds};
 use super::storage::StorageMode;
-use crate::history::{Action, History, Operation, Outcome};
+use crate::history::{Action, History, Operation, Outcome, Tenure};
 use crate::time::{ms, secs};
 
 /// How long anything may take once the faults have stopped. It outlasts a node's first two bans.
@@ -33,6 +34,7 @@ pub struct Sim {
     clients: Clients,
     smbds: Smbds,
     apps: Apps,
+    lockers: Lockers,
 }
 
 impl Deref for Sim {
@@ -53,8 +55,8 @@ impl DerefMut for Sim {
 impl Sim {
     /// Machines and a new map. No daemon runs yet.
     pub fn new(setup: Setup) -> Self {
-        let (clients, smbds, apps) = Default::default();
-        Self { cluster: Cluster::new(setup), clients, smbds, apps }
+        let (clients, smbds, apps, lockers) = Default::default();
+        Self { cluster: Cluster::new(setup), clients, smbds, apps, lockers }
     }
 
     /// A cluster of `nodes` nodes, all serving.
@@ -75,8 +77,9 @@ impl Sim {
             self.cluster.advance(limit, None);
             return false;
         }
-        let Self { cluster, clients, smbds, apps } = self;
-        match cluster.step().and_then(|event| apps.handle(cluster, event)) {
+        let Self { cluster, clients, smbds, apps, lockers } = self;
+        let event = cluster.step().and_then(|event| lockers.handle(cluster, event));
+        match event.and_then(|event| apps.handle(cluster, event)) {
             Some(ClientEvent::Smbd(smbd, event)) => smbds.handle(cluster, smbd, event),
             Some(ClientEvent::Leaving(daemon)) => smbds.kill_all(cluster, daemon),
             Some(event) => {
@@ -224,6 +227,41 @@ impl Sim {
     /// How many operations the bypass has served.
     pub fn bypassed(&self) -> u64 {
         self.clients.bypassed()
+    }
+}
+
+/// What the users of fair locks do.
+impl Sim {
+    /// Starts a process on `node`, which must be up.
+    pub fn start_locker(&mut self, node: usize, errand: Errand) {
+        self.lockers.start(&mut self.cluster, node, errand);
+    }
+
+    /// The grants of fair locks so far, in the order in which their holders heard of them.
+    pub fn tenures(&self) -> &[Tenure] {
+        &self.lockers.tenures
+    }
+
+    /// Lets the processes end their errands, and checks that they leave nothing in any line.
+    fn finish_lockers(&mut self) {
+        let check =
+            |sim: &Self| Tenure::check_all(sim.tenures()).unwrap_or_else(|why| panic!("{why}"));
+        // Any number of holders may be in line, so the time allowed is for each next grant.
+        while !self.lockers.are_done() {
+            check(self);
+            let grants = self.tenures().len();
+            self.expect("a lock is granted", |sim| {
+                sim.lockers.are_done() || sim.tenures().len() > grants
+            });
+        }
+        check(self);
+        self.expect("every place in a line is given up or lapses", |sim| {
+            sim.all().into_iter().all(|node| {
+                let mut pieces = sim.core(node).store().records().flat_map(|(_, it)| it.pieces());
+                pieces.all(|piece| piece.condition != ConditionId::LOCK)
+            })
+        });
+        self.lockers.kill_all(&mut self.cluster);
     }
 }
 
@@ -376,6 +414,7 @@ impl Sim {
     /// Does all that [`Self::finish`] does, except to check the history.
     pub fn clean_up(&mut self) {
         self.restore();
+        self.finish_lockers();
         self.expect("every creation is answered", |sim| sim.creations_are_answered());
         self.expect("all members have the same names", |sim| sim.names_agree());
         self.expect("the members report how their plug-ins differ", |sim| {

@@ -1,7 +1,7 @@
 //! Locks, pieces and the requests that wait for them.
 
-use ctdb_sim::history::{Action, Outcome};
-use ctdb_sim::world::{MUTEX, RecordKey, Request, Sim};
+use ctdb_sim::history::{Action, Outcome, Tenure};
+use ctdb_sim::world::{Conduct, Errand, MUTEX, RecordKey, Request, Sim};
 use ctdb_sim::{ms, secs};
 
 use crate::{SLOW_MIGRATION, cluster, owning_client};
@@ -130,5 +130,63 @@ fn a_waiting_append_with_no_timeout_for_locks_still_waits_out_a_lock_that_the_by
     let (holder, waiter) = (sim.connect(0), sim.connect(0));
     sim.must(holder, 0, Action::Lock(100));
     sim.must(waiter, 0, Request { timeout_ms: 0, ..Request::waiting(MUTEX) });
+    sim.finish();
+}
+
+#[test]
+fn a_time_to_live_outlasts_the_loss_of_another_node_and_the_line_keeps_its_order() {
+    let mut sim = cluster(3, 0);
+    let (wait, conduct, ttl) = (secs(60), Conduct::Watches, Some(ms(200)));
+    let errand = Errand { key: 0, shared: false, ttl, wait, hold: ms(10), rounds: 1, conduct };
+    let line = [(2, ms(10)), (0, secs(6)), (2, ms(10)), (1, ms(10)), (0, ms(10)), (1, ms(10))];
+    for (node, hold) in line {
+        sim.start_locker(node, Errand { hold, ..errand });
+        sim.run_for(ms(1));
+    }
+    sim.expect("the second in line is granted", |sim| sim.tenures().len() == 2);
+    sim.cut_power(2);
+    sim.expect("the survivors are granted", |sim| sim.tenures().len() == 5);
+    assert!(sim.tenures().is_sorted_by_key(|tenure| tenure.asked));
+    assert!(sim.tenures()[2].granted - sim.tenures()[1].granted >= secs(6).as_nanos() as u64);
+    sim.finish();
+}
+
+#[test]
+fn the_checker_finds_overlaps_falling_tokens_and_overtaking_and_lets_readers_overlap() {
+    let tenure = |shared, token, [asked, in_line, granted, believed]: [u64; 4]| Tenure {
+        key: 0,
+        shared,
+        token,
+        asked,
+        in_line,
+        granted,
+        believed,
+    };
+    for (shared, token, times, fault) in [
+        (false, 6, [12, 13, 21, 30], ""),
+        (true, 6, [12, 13, 14, 30], ""),
+        (false, 6, [12, 13, 19, 30], "held after"),
+        (false, 4, [21, 22, 23, 21], "held after"),
+        (true, 4, [12, 13, 14, 15], "got ahead"),
+        (true, 5, [12, 13, 21, 30], "one token"),
+    ] {
+        let pair = [tenure(true, 5, [10, 11, 11, 20]), tenure(shared, token, times)];
+        let found = Tenure::check_all(&pair).err().unwrap_or_default();
+        assert!(found.contains(fault) && found.is_empty() == fault.is_empty(), "{found}");
+    }
+}
+
+#[test]
+fn a_holder_whose_daemon_is_stopped_hears_of_it_before_a_rival_is_granted() {
+    let mut sim = cluster(3, 0);
+    let (wait, hold, conduct) = (secs(60), secs(5), Conduct::Watches);
+    let errand = Errand { key: 0, shared: false, ttl: None, wait, hold, rounds: 1, conduct };
+    sim.start_locker(2, errand);
+    sim.run_for(ms(10));
+    sim.start_locker(0, errand);
+    sim.pause(2);
+    sim.run_for(secs(4));
+    let &[holder, rival] = sim.tenures() else { panic!("{:?}", sim.tenures()) };
+    assert!(holder.granted < holder.believed && holder.believed < rival.granted);
     sim.finish();
 }
