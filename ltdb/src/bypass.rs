@@ -11,8 +11,8 @@ use crate::record::{Change, Flags, Header, Key, Record};
 /// A node's place in the cluster, as its daemon publishes it to its clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct View {
-    /// No other node will serve this node's records before this time. It is zero while this node
-    /// does not serve.
+    /// No other node will serve this node's records before this time, unless a later view cuts it
+    /// short. It is zero while this node does not serve.
     pub lease: Time,
     /// This node's VNN.
     pub vnn: Vnn,

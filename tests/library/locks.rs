@@ -122,10 +122,13 @@ fn tokens_grow_under_contention_and_through_a_restart_of_all_nodes() {
 
 #[test]
 fn a_holder_hears_of_its_loss_before_a_rival_is_granted() {
-    let cluster = cluster!(4);
+    let cluster = cluster!(5);
     let rival = attach(&cluster, 0, true);
-    for (node, signal) in [(1, Signal::SIGTERM), (2, Signal::SIGKILL), (3, Signal::SIGSTOP)] {
-        let holders = [true, false].map(|bypass| {
+    // A holder without the bypass makes the others wait for a killed daemon's lease. So the first
+    // node to go has none.
+    let signals = [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGKILL, Signal::SIGSTOP];
+    for (node, signal) in (1..).zip(signals) {
+        let holders = [true, node == 1].map(|bypass| {
             let db = attach(&cluster, node, bypass);
             let (lock, mut queue) = (db.register(KEY, b"").unwrap(), db.client().queue().unwrap());
             eventually(DEADLINE, || lock.wait_for_loss(Duration::ZERO).is_ok());

@@ -210,7 +210,8 @@ impl Resources {
     pub fn tick_watchdog(&mut self, now: Time, core: &Core) {
         let notice = |(node, address)| (address, core.links().death_notice(node));
         let datagrams = self.network.addresses(now).map(notice).collect();
-        let notices = Notices { from: self.network.local().ip(), datagrams };
+        let (daemon, from) = (std::process::id(), self.network.local().ip());
+        let notices = Notices { daemon, from, datagrams };
         if let Some(watchdog) = self.watchdog() {
             watchdog.tick(now);
             watchdog.set_notices(notices);

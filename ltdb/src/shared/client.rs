@@ -64,8 +64,8 @@ impl Bypass {
         self.node.view.read()
     }
 
-    /// The time before which this client loses no piece. It is zero while the node does not serve,
-    /// and once the daemon has dismissed the client.
+    /// The time before which this client loses no piece, unless the daemon dies or leaves. It is zero
+    /// while the node does not serve, and once the daemon has dismissed the client.
     #[inline]
     pub fn lease(&self) -> Time {
         let is_seated = self.client_slot().assignment() == self.assignment;

@@ -112,8 +112,9 @@ impl Watchdog {
         }
     }
 
-    /// Holds the notices back until the `lease` ends, or the process `pid` does. Call it before
-    /// that process is told the lease, since it cannot be told that the lease was cut short.
+    /// Lets no notice go out before the `lease` ends, unless the process `pid` has ended. `None`
+    /// stands for a process on another node. Call this before the process is told the lease, since
+    /// it cannot be told that the lease was cut short.
     pub fn promise(&self, pid: Option<u32>, lease: Time) {
         self.page.promise(pid.unwrap_or(0), lease, now());
     }

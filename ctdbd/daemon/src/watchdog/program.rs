@@ -146,11 +146,15 @@ impl Fence {
         self.signal_all(Signal::SIGKILL);
         let Some(will) = &self.will else { return Ok(()) };
         will.end_leases()?;
+        let Some(notices) = &will.notices else { return Ok(()) };
         let deadline = now() + EXIT_TIMEOUT;
         if !self.processes.values().all(|process| process.ends_within(deadline - now())) {
             return Ok(());
         }
-        for (pid, until) in self.page.promises().filter(|&(_, until)| now() < until) {
+        // A lock's holder hears of its loss when its connection closes. The kernel closes the
+        // daemon's sockets one by one, and this process's need not be the last.
+        let promises = self.page.promises().filter(|&(_, until)| now() < until);
+        for (pid, until) in promises.chain([(notices.daemon, deadline)]) {
             let has_ended = match PidFd::open(pid) {
                 Ok(process) => process.ends_within(until - now()),
                 Err(errno) => errno == Errno::ESRCH,
@@ -159,7 +163,7 @@ impl Fence {
                 return Ok(());
             }
         }
-        will.send_notices()
+        notices.send()
     }
 
     /// Stops or continues the processes, as the lease demands. Returns when to look again.

@@ -196,7 +196,9 @@ fn the_notices_go_out_once_nothing_relies_on_the_lease() {
     let (mut fenced, told) = (Client::fenced_by(&mut watchdog), Client::new());
     let to = peer.local_addr().unwrap();
     watchdog.begin_incarnation([store.open_lease().unwrap(), control.open_lease().unwrap()]);
-    watchdog.set_notices(Notices { from: to.ip(), datagrams: vec![(to, b"dead".into())] });
+    // This process stands for the daemon, and has ended by the next line.
+    let daemon = Client::new().process.id();
+    watchdog.set_notices(Notices { daemon, from: to.ip(), datagrams: vec![(to, b"dead".into())] });
     watchdog.promise(Some(told.process.id()), now() + HOUR);
     assert!(watchdog.replace("is tested"));
     shutdown(watchdog.child.socket.as_raw_fd(), Shutdown::Both).unwrap();
@@ -207,6 +209,24 @@ fn the_notices_go_out_once_nothing_relies_on_the_lease() {
     assert!(peer.recv(&mut [0; 8]).is_err(), "a process that was told the lease still runs");
     drop(told);
     wait_until(|| peer.recv(&mut [0; 8]).is_ok_and(|len| len == 4));
+}
+
+#[test]
+fn no_notice_goes_out_while_the_daemon_may_have_connections_open() {
+    let (dir, peer) = (tempfile::tempdir().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let geometry = Geometry { shards: 1, shard_bytes: 1 << 20 };
+    let store = SharedStore::create(&dir.path().join("ltdb"), geometry, None).unwrap();
+    let control = ControlFile::create(&dir.path().join("control"), None).unwrap();
+
+    let (mut watchdog, to) = (start(HOUR), peer.local_addr().unwrap());
+    watchdog.begin_incarnation([store.open_lease().unwrap(), control.open_lease().unwrap()]);
+    let daemon = std::process::id();
+    watchdog.set_notices(Notices { daemon, from: to.ip(), datagrams: vec![(to, b"dead".into())] });
+    shutdown(watchdog.child.socket.as_raw_fd(), Shutdown::Both).unwrap();
+
+    wait_until(|| watchdog.child.reap(Duration::ZERO).is_some());
+    peer.set_nonblocking(true).unwrap();
+    assert!(peer.recv(&mut [0; 8]).is_err());
 }
 
 #[test]

@@ -25,6 +25,8 @@ pub struct Will {
 /// An incarnation's death notices, each with the address of the node that it is for.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Notices {
+    /// The daemon's pid. The notices wait until that process has wholly ended.
+    pub daemon: u32,
     pub from: IpAddr,
     pub datagrams: Vec<(SocketAddr, Vec<u8>)>,
 }
@@ -48,14 +50,15 @@ impl Will {
         SharedStore::end_lease(temporary).map_err(io::Error::other)?;
         ControlFile::end_lease(persistent)
     }
+}
 
-    pub fn send_notices(&self) -> io::Result<()> {
-        let Some(Notices { from, datagrams }) = &self.notices else { return Ok(()) };
-        let socket = UdpSocket::bind((*from, 0))?;
+impl Notices {
+    pub fn send(&self) -> io::Result<()> {
+        let socket = UdpSocket::bind((self.from, 0))?;
         for pause in PAUSES_MS {
             thread::sleep(Duration::from_millis(pause));
             // A node that cannot be reached must not keep the others from their notices.
-            datagrams.iter().for_each(|(to, datagram)| _ = socket.send_to(datagram, to));
+            self.datagrams.iter().for_each(|(to, datagram)| _ = socket.send_to(datagram, to));
         }
         Ok(())
     }
