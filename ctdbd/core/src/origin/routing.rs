@@ -24,8 +24,6 @@ const FIRST_BACKOFF: Duration = Duration::from_micros(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 /// The backoff of a checkout whose record is locked.
 const LOCKED_BACKOFF: Duration = Duration::from_millis(5);
-/// How long a record stays for a checkout that has to wait for the next turn.
-const PUT_OFF_STAY: Duration = Duration::from_millis(5);
 
 /// Sends whatever is ready to go for `key`.
 pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKey) {
@@ -45,20 +43,24 @@ pub fn advance<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKe
             }
         }
         let Some(reqid) = queue.waiting.first() else { return };
-        let call = origin.call(reqid);
-        if call.stage != Stage::Unsent {
+        if origin.call(reqid).stage != Stage::Unsent {
             return;
         }
         if cx.budget.is_spent() {
             return origin.put_off(key);
         }
-        match send(call, cx, key, reqid) {
-            Ok(None) => return,
-            Ok(Some(until)) => return back_off(origin, reqid, until),
-            Err(reply) => {
-                cx.budget.charge(0);
-                origin.finish(cx, reqid, reply);
-            }
+        start(origin, cx, key, reqid);
+    }
+}
+
+/// Sends a call, or else has it back off or answers it.
+fn start<S: Store>(origin: &mut Origin, cx: &mut Context<S>, key: &OwnedKey, reqid: u32) {
+    match send(origin.call(reqid), cx, key, reqid) {
+        Ok(None) => {}
+        Ok(Some(until)) => back_off(origin, reqid, until),
+        Err(reply) => {
+            cx.budget.charge(0);
+            origin.finish(cx, reqid, reply);
         }
     }
 }
@@ -168,14 +170,12 @@ pub fn handle_reply<S: Store>(
             cx.install(&key.borrowed(), &image, Flags::default());
             // A checkout cannot be served remotely, so it would have to sit out any damping.
             let damp = cx.settings.migrate_after > 0 && access.is_none();
-            let mut stay = Duration::from_millis(stay_ms.into());
-            // The checkout is put off, and another node's could take the record first, every time.
-            if access.is_some() && cx.budget.is_spent() {
-                stay = stay.max(PUT_OFF_STAY);
-            }
-            cx.placement.arrived(key.hash, stay, damp, cx.now);
+            cx.placement.arrived(key.hash, Duration::from_millis(stay_ms.into()), damp, cx.now);
             queue.arrived = queue.arrived.max(image.rsn);
             call.stage = Stage::Unsent;
+            // The call goes on even if the budget is spent. Otherwise another node's request could
+            // take the record away first, every time.
+            start(origin, cx, key, reqid);
         }
         // The record is locked, so the calls behind this checkout go first. One may be the unlock.
         Reply::Redirect(next) if next == src && access.is_some() => {

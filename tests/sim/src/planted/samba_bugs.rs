@@ -108,8 +108,8 @@ pub const SAMBA_BUGS: &[Bug] = &[
     Bug {
         name: "checkout-overtaken",
         file: "origin/routing.rs",
-        sound: "stay = stay.max(PUT_OFF_STAY);",
-        broken: "stay = stay.min(PUT_OFF_STAY);",
+        sound: "every time.\n            start(origin, cx, key, reqid);",
+        broken: "every time.",
         caught_by: CaughtBy::Scenario(
             "samba::a_record_whose_arrival_spends_the_budget_is_checked_out_before_it_moves_on",
         ),
