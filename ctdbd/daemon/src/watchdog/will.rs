@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use super::order::Order;
 
-/// The pause before each sending of the notices. If all are lost, the lease runs out as usual.
-const PAUSES_MS: [u64; 4] = [0, 5, 10, 25];
+/// The pause before each sending of the notices. The first lets a lock's holder wake up and hear
+/// of its loss before a rival is granted the lock. If all are lost, the lease runs out as usual.
+const PAUSES_MS: [u64; 4] = [50, 5, 10, 25];
 
 pub struct Will {
     /// The files from which clients read the lease: the LTDB's, and the persistent databases'.
