@@ -4,6 +4,7 @@ mod daemon {
     mod admin;
     mod check;
     mod clients;
+    mod datagrams;
     mod files;
     mod lifecycle;
     mod metrics;

@@ -17,7 +17,7 @@ use crate::{assert_refused, command, daemon_in_shell, stopped_cluster};
 
 const FETCH: Op = Op::Fetch { after: None };
 
-fn take_mutex(client: &mut RawClient) -> bool {
+pub fn take_mutex(client: &mut RawClient) -> bool {
     let (condition, data) = (ConditionId::at_most(1), Bytes::from("mine"));
     matches!(
         client.run("mutex", Op::Append { condition, data, checked_at: None }),

@@ -80,9 +80,11 @@ fn data_takes_the_group_and_commands_take_the_admin_group() {
         fs::set_permissions(dir, Permissions::from_mode(0o755)).unwrap();
     }
     for (groups, outcome) in [("61003", "shut out"), ("61001", "user"), ("61001 61002", "admin")] {
-        let mut child = Child::spawn(cluster.socket(0).display());
-        child.send(groups);
-        assert_eq!(child.receive(), outcome);
+        for name in ["ctdb.sock", "ctdb.dgram"] {
+            let mut child = Child::spawn(cluster.socket(0).with_file_name(name).display());
+            child.send(groups);
+            assert_eq!(child.receive(), outcome, "{name}");
+        }
     }
 }
 

@@ -22,10 +22,16 @@ pub struct RawClient {
 }
 
 impl RawClient {
-    /// Connects, and sends no HELLO.
+    /// Connects, and sends no HELLO. A path that ends in `.dgram` is taken for a datagram socket.
     pub fn dial(path: impl AsRef<Path>) -> io::Result<Self> {
-        let flags = SockFlag::SOCK_CLOEXEC;
-        let socket = socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
+        let kind = match path.as_ref().extension() {
+            Some(extension) if extension == "dgram" => SockType::Datagram,
+            _ => SockType::SeqPacket,
+        };
+        let socket = socket::socket(AddressFamily::Unix, kind, SockFlag::SOCK_CLOEXEC, None)?;
+        if kind == SockType::Datagram {
+            socket::bind(socket.as_raw_fd(), &UnixAddr::new_unnamed())?;
+        }
         let socket = UnixStream::from(socket);
         socket.set_read_timeout(Some(DEADLINE))?;
         socket.set_write_timeout(Some(DEADLINE))?;

@@ -72,10 +72,12 @@ impl<'a> EventLoop<'a> {
         let me = Peer { node: resources.config.node, incarnation: Incarnation(random()) };
         let (core, ltdb) = resources.begin_incarnation(me)?;
         let watcher = resources.poller.watcher.clone();
+        let socket = resources.datagram_socket.as_ref();
+        let datagrams = socket.map(|it| native::Datagrams::new(it, watcher.clone())).transpose()?;
         let stall = Duration::from_secs(resources.config.samba_stall_s);
         Ok(Self {
             caches: Persistent::new(me.node, stall, resources.poller.waker.clone()),
-            native: native::Server::new(watcher, resources.client_descriptors, &ltdb),
+            native: native::Server::new(watcher, resources.client_descriptors, &ltdb, datagrams),
             identities: Identities::new(me.node, resources.admin_group),
             resources,
             core,
@@ -127,6 +129,7 @@ impl<'a> EventLoop<'a> {
             match source {
                 Source::Network => self.resources.network.set_readable(),
                 Source::Listener => self.native.set_acceptable(),
+                Source::Datagrams => self.native.set_datagrams_readable(),
                 Source::Connection(index) => self.native.handle_socket_event(index),
                 Source::Process(index) => self.native.handle_process_event(index),
                 Source::Workers => self.workers_ready = true,
@@ -256,7 +259,7 @@ impl<'a> EventLoop<'a> {
         self.native.accept(&self.resources.listener, &mut self.identities);
         let mut until = None;
         while self.native.has_input() {
-            let input = self.native.poll();
+            let input = self.native.poll(&mut self.identities);
             // Fencing relies on the clock being read after the input has arrived.
             let now = now();
             match input {

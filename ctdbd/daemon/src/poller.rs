@@ -29,6 +29,8 @@ pub enum Source {
     Network,
     /// The native front end's listening socket.
     Listener,
+    /// The native front end's datagram socket.
+    Datagrams,
     Signals,
     /// The pipe from the parent of a daemon that was started with `--attached`.
     Parent,
@@ -60,6 +62,7 @@ impl Source {
             Self::Connection(index) => 5 | index << Self::BITS,
             Self::Process(index) => 6 | index << Self::BITS,
             Self::SambaListener => 7,
+            Self::Datagrams => 15,
             Self::SambaClient { index, .. } => 8 | index << Self::BITS,
         })
     }
@@ -75,6 +78,7 @@ impl Source {
             5 => Self::Connection(token >> Self::BITS),
             6 => Self::Process(token >> Self::BITS),
             7 => Self::SambaListener,
+            15 => Self::Datagrams,
             _ => {
                 Self::SambaClient { index: token >> Self::BITS, has_ended: event.is_read_closed() }
             }

@@ -54,6 +54,8 @@ pub struct Resources {
     pub supervisor: Supervisor,
     pub network: Network,
     pub listener: Listener,
+    /// The plain datagram socket, unless its path cannot be had.
+    pub datagram_socket: Option<Listener>,
     /// The front end for Samba, if the configuration asks for it.
     pub samba: Option<samba::FrontEnd>,
     /// The watchdog of a daemon that does not serve Samba, if it has one.
@@ -106,6 +108,11 @@ impl Resources {
         persistent_names.learn(&storage.markers()?.names);
         let listener = Listener::bind(&config.socket, group)?;
         poller.watcher.watch(&listener, Source::Listener)?;
+        // No setting names this path, so a node must not depend on having it.
+        let datagram_socket = Listener::bind_datagram(&config.socket, group)
+            .inspect_err(|why| tracing::warn!("there is no datagram socket: {why:#}"))
+            .ok();
+        datagram_socket.iter().try_for_each(|it| poller.watcher.watch(it, Source::Datagrams))?;
         // Two front ends get half of the descriptors each.
         let front_ends = 1 + u64::from(config.samba_socket.is_some());
         let client_descriptors = usize::try_from(descriptors / front_ends).unwrap_or(usize::MAX);
@@ -150,6 +157,7 @@ impl Resources {
             supervisor,
             network,
             listener,
+            datagram_socket,
             samba,
             watchdog,
             replica,

@@ -4,6 +4,7 @@
 #![warn(unreachable_pub)]
 
 pub mod config;
+pub mod datagram;
 pub mod files;
 pub mod output;
 pub mod process;

@@ -153,11 +153,16 @@ pub fn cpu_time_if_runnable(pid: u32) -> Option<Duration> {
 
 /// Whether the peer of a Unix socket has yet to read some of what it was sent.
 pub fn has_unread_output(socket: impl AsFd) -> bool {
+    unread_output(socket) > 0
+}
+
+/// How much of a Unix socket's send buffer is taken up by what its peers have yet to read.
+pub fn unread_output(socket: impl AsFd) -> usize {
     let mut unread: libc::c_int = 0;
     // SAFETY: this request writes one `int` through the pointer, which is valid for that.
     let result =
         unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut unread) };
-    result == 0 && unread > 0
+    if result == 0 { unread as usize } else { 0 }
 }
 
 /// The supplementary groups that the other end of a Unix socket had when it connected.

@@ -1,9 +1,10 @@
 //! Gives each new connection its client id, and finds out which user is behind it.
 
-use std::io;
 use std::os::fd::OwnedFd;
+use std::{fs, io};
 
-use ctdb_platform::sys;
+use ctdb_platform::datagram::Sender;
+use ctdb_platform::sys::{self, PidFd};
 use ctdb_protocol::{ClientId, NodeId};
 use ctdb_replica::format::User;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -33,13 +34,42 @@ impl Identities {
         let is_in = |group| {
             peer.gid() == group || sys::peer_groups(socket).is_ok_and(|all| all.contains(&group))
         };
-        let is_admin = [0, self.daemon_uid].contains(&peer.uid())
+        Ok(self.identify(peer.pid() as u32, peer.uid(), is_in, in_use))
+    }
+
+    /// Like [`Self::assign`], for the sender of a datagram. That carries no supplementary groups, so
+    /// they come from /proc, and count only if `process` shows that the pid was still the sender's.
+    pub fn assign_sender(
+        &mut self,
+        sender: Sender,
+        process: Option<&PidFd>,
+        in_use: impl Fn(ClientId) -> bool,
+    ) -> (ClientId, User) {
+        let is_listed = |group: u32| {
+            let status = fs::read(format!("/proc/{}/status", sender.pid)).unwrap_or_default();
+            let status = String::from_utf8_lossy(&status);
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            groups.is_some_and(|all| all.split_whitespace().any(|it| it.parse() == Ok(group)))
+        };
+        let lives = || process.is_some_and(|it| !it.has_ended());
+        let is_in = |group| sender.gid == group || is_listed(group) && lives();
+        self.identify(sender.pid, sender.uid, is_in, in_use)
+    }
+
+    fn identify(
+        &mut self,
+        pid: u32,
+        uid: u32,
+        is_in: impl FnOnce(u32) -> bool,
+        in_use: impl Fn(ClientId) -> bool,
+    ) -> (ClientId, User) {
+        let is_admin = [0, self.daemon_uid].contains(&uid)
             || self.admin_group.map(Gid::as_raw).is_some_and(is_in);
         loop {
             self.serial = self.serial.wrapping_add(1);
-            let id = ClientId::new(self.node, peer.pid() as u32, self.serial);
+            let id = ClientId::new(self.node, pid, self.serial);
             if !in_use(id) {
-                return Ok((id, User { id: peer.uid(), is_admin }));
+                return (id, User { id: uid, is_admin });
             }
         }
     }

@@ -44,6 +44,16 @@ impl Processes {
         socket: &OwnedFd,
         watcher: &Watcher,
     ) -> io::Result<usize> {
+        self.watch_by(client, || PidFd::of_peer(socket, client.pid()), watcher)
+    }
+
+    /// Like [`Self::watch`]. If the process is not watched yet, `open` gives its pidfd.
+    pub fn watch_by(
+        &mut self,
+        client: ClientId,
+        open: impl FnOnce() -> nix::Result<PidFd>,
+        watcher: &Watcher,
+    ) -> io::Result<usize> {
         // Outside our pid namespace every process has pid 0, and a pid whose process has ended may
         // be another's by now.
         let pid = client.pid();
@@ -51,7 +61,7 @@ impl Processes {
         let index = match known.filter(|&index| pid != 0 && !self.table[index].pidfd.has_ended()) {
             Some(index) => index,
             None => {
-                let pidfd = PidFd::of_peer(socket, pid)?;
+                let pidfd = open()?;
                 let entry = self.table.vacant_entry();
                 let index = entry.key();
                 watcher.watch(&pidfd, Source::Process(index))?;

@@ -1,7 +1,5 @@
 //! One client's connection: turns its packets into messages, and keeps it within the limits.
 
-use std::os::fd::OwnedFd;
-
 use bytes::Bytes;
 use ctdb_platform::sys::ReceiveBatch;
 use ctdb_protocol::limits::{MAX_MESSAGE, MAX_PACKET};
@@ -17,6 +15,7 @@ use super::limits::{
     INPUT, OUTPUT, OUTPUT_FULL, OUTPUT_HARD, RELEASES, SMALL_ANSWERS, STALL, Ticks, Usage,
 };
 use super::outbox::Outbox;
+use super::transport::Transport;
 
 /// The most packets that one system call takes from a client.
 pub const RECEIVE_BATCH: usize = 4;
@@ -43,7 +42,7 @@ enum Pause {
 
 pub struct Connection {
     pub id: ClientId,
-    pub socket: OwnedFd,
+    pub socket: Transport,
     pub user: User,
     /// The index of the client's process in `Processes`, unless the kernel has no pidfds.
     pub process: Option<usize>,
@@ -74,7 +73,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(id: ClientId, socket: OwnedFd, user: User, process: Option<usize>) -> Self {
+    pub fn new(id: ClientId, socket: Transport, user: User, process: Option<usize>) -> Self {
         Self {
             id,
             socket,
@@ -205,7 +204,11 @@ impl Connection {
 
     /// Fills the inbox, and returns how the connection has ended, if it has.
     fn receive(&mut self, batch: &mut ReceiveBatch<RECEIVE_BATCH>, now: Ticks) -> Option<Step> {
-        let Ok(count) = batch.receive(&self.socket) else { return Some(Step::End) };
+        let Transport::Connected(socket) = &self.socket else {
+            self.readable = false;
+            return None;
+        };
+        let Ok(count) = batch.receive(socket) else { return Some(Step::End) };
         self.readable = count == RECEIVE_BATCH;
         for index in 0..count {
             self.received_at = now;
@@ -214,10 +217,24 @@ impl Connection {
                 // The next read finds the end again, once the messages before it are handled.
                 [] => self.readable = true,
                 packet if packet.len() <= MAX_PACKET => self.inbox.push(packet),
-                _ => return Some(Step::Broken(format!("a packet is above {MAX_PACKET} bytes"))),
+                _ => return Some(packet_too_long()),
             }
         }
         None
+    }
+
+    /// Takes a packet from the datagram socket. It cannot wait there, since others are behind it.
+    pub fn push_datagram(&mut self, packet: &[u8], total: Usage, now: Ticks) -> Step {
+        if packet.is_empty() {
+            return Step::End;
+        } else if packet.len() > MAX_PACKET {
+            return packet_too_long();
+        } else if self.pause.is_some() && INPUT.is_exceeded(self.inbox.size(), total.input) {
+            return Step::Broken("it goes on sending while the daemon has no room for that".into());
+        }
+        self.received_at = now;
+        self.inbox.push(packet);
+        Step::Nothing
     }
 
     /// Decodes a message. If it is malformed or over a limit, it is refused or put off instead.
@@ -294,6 +311,10 @@ impl Connection {
     pub fn refuse(&mut self, reqid: u32, failure: Failure) {
         self.outbox.push(&Message::local(DbId(0), reqid, Body::Reply(Reply::Error(failure))));
     }
+}
+
+fn packet_too_long() -> Step {
+    Step::Broken(format!("a packet is above {MAX_PACKET} bytes"))
 }
 
 fn undecodable(error: DecodeError) -> Failure {

@@ -4,16 +4,15 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
 
 use bytes::{Buf, BytesMut};
 use ctdb_protocol::limits::MAX_PACKET;
 use ctdb_protocol::message::Message;
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, send, sendmsg};
 
 use super::answers::Answer;
+use super::transport::Transport;
 
 /// A buffer up to this size is kept for the next answers.
 const SMALL: usize = 1 << 10;
@@ -94,8 +93,7 @@ impl Outbox {
         self.grown = true;
     }
 
-    pub fn flush(&mut self, socket: &OwnedFd) -> nix::Result<Flushed> {
-        let (socket, flags) = (socket.as_raw_fd(), MsgFlags::MSG_NOSIGNAL);
+    pub fn flush(&mut self, socket: &mut Transport) -> nix::Result<Flushed> {
         for _ in 0..MAX_PACKETS {
             if self.backlog() == 0 {
                 if self.grown {
@@ -104,9 +102,9 @@ impl Outbox {
                 return Ok(Flushed::All);
             }
             let sent = if self.bodies.is_empty() {
-                send(socket, &self.bytes[..self.bytes.len().min(MAX_PACKET)], flags)
+                socket.send(&[IoSlice::new(&self.bytes[..self.bytes.len().min(MAX_PACKET)])])
             } else {
-                sendmsg::<()>(socket, &self.next_packet(), &[], flags, None)
+                socket.send(&self.next_packet())
             };
             match sent {
                 Err(Errno::EAGAIN) => return Ok(Flushed::Blocked),

@@ -10,18 +10,22 @@ use std::path::Path;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use ctdb_platform::datagram::Datagram;
 use ctdb_platform::files::Listener;
 use ctdb_platform::sys::ReceiveBatch;
 use ctdb_protocol::message::Message;
 use ctdb_protocol::{ClientId, FastMap};
+use ctdb_replica::format::User;
 use ltdb::shared::now;
 use nix::libc;
 use slab::Slab;
 
 use super::answers::Answers;
 use super::connection::{Connection, RECEIVE_BATCH, Step};
+use super::datagram::Datagrams;
 use super::limits::{Ticks, Usage};
 use super::outbox::Flushed;
+use super::transport::Transport;
 use crate::clients::{Identities, Input, Processes, Summary, invalid};
 use crate::log::Throttle;
 use crate::poller::{Source, Watcher};
@@ -52,6 +56,7 @@ pub struct Server {
     connections: Slab<Connection>,
     indexes: FastMap<ClientId, usize>,
     processes: Processes,
+    datagrams: Option<Datagrams>,
     /// The listener may hold connections.
     acceptable: bool,
     /// Why connections are left waiting, if they are.
@@ -83,7 +88,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(watcher: Watcher, descriptors: usize, ltdb: &Path) -> Self {
+    pub fn new(
+        watcher: Watcher,
+        descriptors: usize,
+        ltdb: &Path,
+        datagrams: Option<Datagrams>,
+    ) -> Self {
         Self {
             ltdb_path: Bytes::copy_from_slice(ltdb.as_os_str().as_bytes()),
             watcher,
@@ -91,6 +101,7 @@ impl Server {
             connections: Slab::new(),
             indexes: FastMap::default(),
             processes: Processes::default(),
+            datagrams,
             acceptable: true,
             full: None,
             to_read: VecDeque::new(),
@@ -132,6 +143,7 @@ impl Server {
     /// Whether [`Self::poll`] has work.
     pub fn has_input(&self) -> bool {
         self.to_read.len() + self.departures.len() + self.to_evict.len() + self.retries > 0
+            || self.datagrams.as_ref().is_some_and(|it| it.readable)
     }
 
     /// Whether there is work left that no event will announce.
@@ -145,6 +157,10 @@ impl Server {
         self.acceptable = true;
     }
 
+    pub fn set_datagrams_readable(&mut self) {
+        self.datagrams.iter_mut().for_each(|it| it.readable = true);
+    }
+
     /// Has the next turns try again what there was no room for, and look for stalled clients.
     pub fn tick(&mut self) {
         self.ticks += 1;
@@ -154,6 +170,20 @@ impl Server {
         if self.to_sweep.is_empty() && (self.blocked > 0 || self.usage.releases > 0) {
             self.to_sweep = 0..self.connections.capacity();
         }
+        for (index, is_bound) in self.datagrams.as_mut().map(Datagrams::probe).unwrap_or_default() {
+            if !is_bound {
+                self.close_gone(index);
+            } else if self.connections[index].blocked {
+                self.handle_socket_event(index);
+            }
+        }
+    }
+
+    fn check_room(&self) -> io::Result<()> {
+        let senders = self.datagrams.as_ref().map_or(0, Datagrams::len);
+        let taken = self.connections.len() + self.processes.len() + senders;
+        let is_full = taken + 2 > self.descriptors || self.connections.len() == MAX_CLIENTS;
+        if is_full { Err(io::Error::from_raw_os_error(libc::EMFILE)) } else { Ok(()) }
     }
 
     /// Accepts some connections. With no room, they stay in the kernel's backlog.
@@ -162,13 +192,8 @@ impl Server {
             if !self.acceptable {
                 return;
             }
-            let taken = self.connections.len() + self.processes.len();
-            let accepted = if taken + 2 > self.descriptors || self.connections.len() == MAX_CLIENTS
-            {
-                Err(io::Error::from_raw_os_error(libc::EMFILE))
-            } else {
-                listener.accept().and_then(|socket| self.add(socket, identities))
-            };
+            let accepted = (self.check_room().and_then(|()| listener.accept()))
+                .and_then(|socket| self.add(socket, identities));
             let Err(error) = accepted else { continue };
             if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ECONNABORTED)) {
                 continue;
@@ -191,14 +216,58 @@ impl Server {
         let (id, user) = identities.assign(&socket, |id| self.indexes.contains_key(&id))?;
         let index = self.connections.vacant_key();
         self.watcher.watch(&socket, Source::Connection(index))?;
-        let process = match self.processes.watch(id, &socket, &self.watcher) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => None,
-            watched => Some(watched?),
-        };
-        self.connections.insert(Connection::new(id, socket, user, process));
+        let process = unless_unsupported(self.processes.watch(id, &socket, &self.watcher))?;
+        self.insert(id, Transport::Connected(socket), user, process);
+        Ok(())
+    }
+
+    /// Gives the sender of a datagram a connection, and returns its index.
+    fn add_sender(&mut self, datagram: Datagram, identities: &mut Identities) -> io::Result<usize> {
+        let (sender, index) = (datagram.sender, self.connections.vacant_key());
+        if sender.address.is_none_or(|it| it.path().is_some_and(Path::is_relative)) {
+            return Err(io::Error::other(
+                "bind its socket to an abstract name or an absolute path",
+            ));
+        }
+        self.check_room()?;
+        let (pidfd, in_use) = (datagram.pidfd(), |id| self.indexes.contains_key(&id));
+        let (id, user) = identities.assign_sender(sender, pidfd.as_ref().ok(), in_use);
+        let process = unless_unsupported(self.processes.watch_by(id, || pidfd, &self.watcher))?;
+        let peer = self.datagrams.as_mut().expect("a datagram has come").open(sender, index);
+        self.insert(id, Transport::Datagram(peer.into()), user, process);
+        Ok(index)
+    }
+
+    fn insert(&mut self, id: ClientId, socket: Transport, user: User, process: Option<usize>) {
+        let index = self.connections.insert(Connection::new(id, socket, user, process));
         self.indexes.insert(id, index);
         tracing::debug!("{id} has connected");
-        Ok(())
+    }
+
+    /// Passes a datagram to its sender's connection. It waits until the last one has been dealt
+    /// with, so a sender that is too fast is held back by the kernel.
+    fn receive_datagram(&mut self, identities: &mut Identities) -> Option<()> {
+        let is_unread = |index| self.connections.get(index).is_some_and(|it| it.to_read);
+        let datagrams = self.datagrams.as_mut().filter(|it| it.readable)?;
+        datagrams.last = datagrams.last.filter(|&index| is_unread(index));
+        let (datagram, index) = datagrams.last.is_none().then(|| datagrams.receive())??;
+        let (length, pid) = (datagram.length, datagram.sender.pid);
+        let index = index.map_or_else(|| self.add_sender(datagram, identities), Ok);
+        let index = index.inspect_err(|error| {
+            self.full_warnings.warn(now(), format!("a datagram of pid {pid} is dropped: {error}"));
+        });
+        let (index, total, datagrams) = (index.ok()?, self.total(), self.datagrams.as_mut()?);
+        datagrams.last = Some(index);
+        let before = self.connections[index].usage();
+        let step =
+            self.connections[index].push_datagram(datagrams.packet(length), total, self.ticks);
+        self.account(index, before);
+        match step {
+            Step::End => self.close(index),
+            Step::Broken(why) => self.expel(index, &why),
+            _ => self.handle_socket_event(index),
+        }
+        Some(())
     }
 
     /// Queues a connection to be read, and to be flushed if its socket was full.
@@ -235,7 +304,7 @@ impl Server {
     }
 
     /// Reads from the next connection in turn. That may yield nothing, even if [`Self::has_input`].
-    pub fn poll(&mut self) -> Option<Input> {
+    pub fn poll(&mut self, identities: &mut Identities) -> Option<Input> {
         if let Some(departure) = self.departures.pop_front() {
             return Some(departure);
         }
@@ -245,6 +314,7 @@ impl Server {
         if self.retries > 0 {
             self.retry_next();
         }
+        self.receive_datagram(identities);
         let (index, total) = (self.to_read.pop_front()?, self.total());
         let connection = self.connections.get_mut(index).filter(|it| it.to_read)?;
         let (id, before) = (connection.id, connection.usage());
@@ -269,7 +339,7 @@ impl Server {
 
     fn evict(&mut self, client: ClientId, eviction: Eviction) -> Option<Input> {
         match (self.indexes.get(&client), &eviction) {
-            (Some(&index), Eviction::Died) => self.close(index),
+            (Some(&index), Eviction::Died) => self.close_gone(index),
             (Some(&index), Eviction::Expelled(why)) => self.expel(index, why),
             (None, _) => {}
         }
@@ -331,7 +401,7 @@ impl Server {
     fn flush_one(&mut self, index: usize) -> usize {
         let Some(connection) = self.connections.get_mut(index) else { return 0 };
         let (before, backlog) = (connection.usage(), connection.outbox.backlog());
-        let flushed = connection.outbox.flush(&connection.socket);
+        let flushed = connection.outbox.flush(&mut connection.socket);
         let (sent, blocked) =
             (backlog - connection.outbox.backlog(), flushed == Ok(Flushed::Blocked));
         let mut failed = flushed.is_err();
@@ -340,8 +410,14 @@ impl Server {
         }
         if mem::replace(&mut connection.blocked, blocked) != blocked {
             self.blocked = if blocked { self.blocked + 1 } else { self.blocked - 1 };
-            let source = Source::Connection(index);
-            failed |= self.watcher.watch_writable(&connection.socket, source, blocked).is_err();
+            if let Transport::Connected(socket) = &connection.socket {
+                let source = Source::Connection(index);
+                failed |= self.watcher.watch_writable(socket, source, blocked).is_err();
+            }
+        }
+        if let (Err(error), Transport::Datagram(_)) = (flushed, &connection.socket) {
+            let why = format!("{} cannot be answered at its address: {error}", connection.id);
+            self.expulsion_warnings.warn(now(), &why);
         }
         connection.to_flush = flushed == Ok(Flushed::Partly);
         if connection.to_flush {
@@ -392,13 +468,24 @@ impl Server {
         self.expulsion_warnings.warn(now(), &message);
         let before = connection.usage();
         connection.refuse(0, invalid(message));
-        connection.outbox.flush(&connection.socket).ok();
+        connection.outbox.flush(&mut connection.socket).ok();
         self.usage.update(before, connection.usage());
+        self.close(index);
+    }
+
+    /// Closes the connection of a client that is no longer there to be told.
+    fn close_gone(&mut self, index: usize) {
+        if let Transport::Datagram(peer) = &mut self.connections[index].socket {
+            peer.is_gone = true;
+        }
         self.close(index);
     }
 
     fn close(&mut self, index: usize) {
         let Some(connection) = self.connections.try_remove(index) else { return };
+        if let (Transport::Datagram(peer), Some(all)) = (&connection.socket, &mut self.datagrams) {
+            all.close(peer);
+        }
         self.indexes.remove(&connection.id);
         self.usage.update(connection.usage(), Usage::default());
         self.blocked -= usize::from(connection.blocked);
@@ -408,5 +495,13 @@ impl Server {
         }
         tracing::debug!("{} has gone", connection.id);
         self.departures.push_back(Input::Closed(connection.id));
+    }
+}
+
+/// The index of a watched process, or `None` where the kernel gives no pidfds.
+fn unless_unsupported(watched: io::Result<usize>) -> io::Result<Option<usize>> {
+    match watched {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => Ok(None),
+        watched => watched.map(Some),
     }
 }

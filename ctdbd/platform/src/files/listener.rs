@@ -8,15 +8,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use nix::sys::stat::{Mode, fchmod};
 use nix::unistd::Gid;
 
 use super::dirs::create_parent;
+use crate::datagram::Datagram;
 
 /// A socket's type, and the setting that holds its path.
 #[derive(Clone, Copy)]
 struct Kind(SockType, &'static str);
 
 const NATIVE: Kind = Kind(SockType::SeqPacket, "socket");
+const DATAGRAM: Kind = Kind(SockType::Datagram, "socket");
 const SAMBA: Kind = Kind(SockType::Stream, "samba_socket");
 
 /// A listening socket, whose file is removed when this is dropped.
@@ -32,6 +35,11 @@ impl Listener {
         Self::listen(NATIVE, path, group)
     }
 
+    /// Binds the `SOCK_DGRAM` socket that goes beside the one of [`Self::bind`] at `path`.
+    pub fn bind_datagram(path: &Path, group: Option<Gid>) -> Result<Self> {
+        Self::listen(DATAGRAM, &datagram_path(path), group)
+    }
+
     /// Listens for `SOCK_STREAM`, which Samba uses, at `path`. Only this user can connect.
     pub fn bind_stream(path: &Path) -> Result<Self> {
         Self::listen(SAMBA, path, None)
@@ -43,10 +51,15 @@ impl Listener {
         create_parent(path).with_context(failed)?;
         Self::remove_if_stale(kind, path)?;
         let socket = new_socket(kind).with_context(failed)?;
+        // The file takes this mode, so the socket is never open to others.
+        fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR).with_context(failed)?;
+        let is_datagram = kind.0 == SockType::Datagram;
+        if is_datagram {
+            Datagram::ask_for_senders(&socket).with_context(failed)?;
+        }
         socket::bind(socket.as_raw_fd(), &address).with_context(failed)?;
         let listener = Self { socket: socket.into(), path: path.to_owned() };
 
-        // Nobody can connect before `listen`, so the socket is never open to others.
         if let Some(group) = group {
             std::os::unix::fs::lchown(path, None, Some(group.as_raw())).with_context(|| {
                 format!("cannot give {path:?} to `group`, which the daemon's user must be in")
@@ -54,12 +67,16 @@ impl Listener {
         }
         let mode = if group.is_some() { 0o660 } else { 0o600 };
         fs::set_permissions(path, Permissions::from_mode(mode)).with_context(failed)?;
-        socket::listen(&listener, Backlog::MAXALLOWABLE).with_context(failed)?;
+        if !is_datagram {
+            socket::listen(&listener, Backlog::MAXALLOWABLE).with_context(failed)?;
+        }
         Ok(listener)
     }
 
     /// Removes the socket at `path` if nobody listens there, and fails if anything else is there.
+    /// A stale datagram socket beside it goes too.
     pub fn remove_stale(path: &Path) -> Result<()> {
+        Self::remove_if_stale(DATAGRAM, &datagram_path(path)).ok();
         Self::remove_if_stale(NATIVE, path)
     }
 
@@ -111,6 +128,16 @@ pub fn socket_address(path: &Path) -> Result<UnixAddr> {
             path.as_os_str().len()
         )
     })
+}
+
+/// `NAME.sock` gives `NAME.dgram`. Any other name is kept whole, so that no two give the same path.
+fn datagram_path(socket: &Path) -> PathBuf {
+    if socket.extension().is_some_and(|it| it == "sock") {
+        return socket.with_extension("dgram");
+    }
+    let mut path = socket.as_os_str().to_owned();
+    path.push(".dgram");
+    path.into()
 }
 
 fn new_socket(Kind(socket_type, _): Kind) -> nix::Result<OwnedFd> {

@@ -1,0 +1,218 @@
+//! The plain datagram socket, whose senders the server treats as connections.
+//!
+//! Linux charges a datagram to its sender until it is read. So all answers share one buffer, which
+//! a single client that does not read could fill. Each client may therefore have only a *window* of
+//! unread packets. The last of them carries one end of a pipe, which the kernel closes when the
+//! packet is read or its socket is closed. The other end is the *receipt* that reopens the window.
+
+use std::io::{self, IoSlice, PipeReader};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixDatagram;
+use std::rc::Rc;
+
+use ctdb_platform::datagram::{Datagram, Sender};
+use ctdb_platform::sys::unread_output;
+use ctdb_protocol::FastMap;
+use ctdb_protocol::limits::MAX_PACKET;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{self, ControlMessage, MsgFlags, getsockopt, setsockopt, sockopt};
+
+use crate::poller::{Source, Watcher};
+
+/// The send buffer to ask for. Linux gives no more than twice `net.core.wmem_max`.
+const SEND_BUFFER: usize = 32 << 20;
+/// A window's bytes are this part of what is free of the send buffer, but at least `MIN_WINDOW`.
+const WINDOW_DIVISOR: usize = 64;
+const MIN_WINDOW: usize = 512;
+/// A window's packets. With the two that end a session, they fit Linux's default queue of ten.
+const WINDOW_PACKETS: usize = 8;
+/// The most senders that one tick checks for a closed socket.
+const PROBES: usize = 256;
+
+/// The socket, and the senders that it knows.
+pub struct Datagrams {
+    socket: Rc<Socket>,
+    senders: FastMap<Sender, State>,
+    /// The senders that this round of probes has yet to visit.
+    to_probe: Vec<Sender>,
+    /// The socket may hold datagrams.
+    pub readable: bool,
+    /// The index of the connection that got the last datagram.
+    pub last: Option<usize>,
+    buffer: Vec<u8>,
+}
+
+struct Socket {
+    fd: OwnedFd,
+    send_buffer: usize,
+    watcher: Watcher,
+}
+
+enum State {
+    /// The sender has the connection with this index.
+    Open(usize),
+    /// The sender is ignored until it has read the empty datagram that ended its session.
+    Ended(Receipt),
+}
+
+/// The way back to one sender.
+pub struct Peer {
+    socket: Rc<Socket>,
+    sender: Sender,
+    index: usize,
+    /// The bytes and packets that have been sent since the last receipt.
+    sent: (usize, usize),
+    receipt: Option<Receipt>,
+    /// The sender has died or cannot be reached, and its address may be another's by now.
+    pub is_gone: bool,
+}
+
+struct Receipt(PipeReader);
+
+impl Datagrams {
+    pub fn new(socket: impl AsFd, watcher: Watcher) -> io::Result<Self> {
+        setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER)?;
+        let send_buffer = getsockopt(&socket, sockopt::SndBuf)?;
+        Ok(Self {
+            socket: Rc::new(Socket {
+                fd: socket.as_fd().try_clone_to_owned()?,
+                send_buffer,
+                watcher,
+            }),
+            senders: FastMap::default(),
+            to_probe: Vec::new(),
+            readable: true,
+            last: None,
+            buffer: vec![0; MAX_PACKET + 1],
+        })
+    }
+
+    /// How many senders are known. Each takes up to one descriptor.
+    pub fn len(&self) -> usize {
+        self.senders.len()
+    }
+
+    /// Takes a datagram, with the index of its sender's connection if there is one.
+    pub fn receive(&mut self) -> Option<(Datagram, Option<usize>)> {
+        let received = Datagram::receive(&self.socket.fd, &mut self.buffer);
+        self.readable = matches!(received, Ok(_) | Err(Errno::EBADMSG));
+        let datagram = received.ok()?;
+        match self.senders.get(&datagram.sender) {
+            Some(&State::Open(index)) => Some((datagram, Some(index))),
+            Some(State::Ended(receipt)) if !receipt.has_come() => None,
+            _ => (datagram.length > 0).then_some((datagram, None)),
+        }
+    }
+
+    /// The bytes of the last datagram, which had this `length`. One that is too long is cut, but
+    /// stays too long.
+    pub fn packet(&self, length: usize) -> &[u8] {
+        &self.buffer[..length.min(MAX_PACKET + 1)]
+    }
+
+    /// Gives `sender` the connection `index`.
+    pub fn open(&mut self, sender: Sender, index: usize) -> Peer {
+        self.senders.insert(sender, State::Open(index));
+        let socket = self.socket.clone();
+        Peer { socket, sender, index, sent: (0, 0), receipt: None, is_gone: false }
+    }
+
+    /// Ends a sender's session, and tells it so.
+    pub fn close(&mut self, peer: &Peer) {
+        self.senders.remove(&peer.sender);
+        if !peer.is_gone
+            && let Ok((_, Some(receipt))) = self.socket.send(peer.sender, &[], true)
+        {
+            self.senders.insert(peer.sender, State::Ended(receipt));
+        }
+    }
+
+    /// Visits some senders, since nothing announces that one has closed its socket. Returns the
+    /// indexes of their connections, each with whether its socket is still there.
+    pub fn probe(&mut self) -> Vec<(usize, bool)> {
+        if self.to_probe.is_empty() {
+            self.to_probe.extend(self.senders.keys());
+        }
+        let mut found = Vec::new();
+        for sender in self.to_probe.split_off(self.to_probe.len().saturating_sub(PROBES)) {
+            match self.senders.get(&sender) {
+                Some(&State::Open(index)) => found.push((index, is_bound(sender))),
+                Some(State::Ended(receipt)) if receipt.has_come() => {
+                    self.senders.remove(&sender);
+                }
+                _ => {}
+            }
+        }
+        found
+    }
+}
+
+impl Drop for Datagrams {
+    fn drop(&mut self) {
+        for (&sender, _) in self.senders.iter().filter(|(_, it)| matches!(it, State::Open(_))) {
+            self.socket.send(sender, &[], false).ok();
+        }
+    }
+}
+
+impl Peer {
+    /// Sends as much of a packet as the window takes. After `EAGAIN`, either the receipt's event or
+    /// the next probe leads to another try.
+    pub fn send(&mut self, packet: &[IoSlice]) -> nix::Result<usize> {
+        if self.receipt.take_if(|receipt| receipt.has_come()).is_some() {
+            self.sent = (0, 0);
+        } else if self.receipt.is_some() {
+            return Err(Errno::EAGAIN);
+        }
+        let (socket, (bytes, packets)) = (&self.socket, self.sent);
+        let free = socket.send_buffer.saturating_sub(unread_output(&socket.fd));
+        let mut room =
+            (free / WINDOW_DIVISOR).min(MAX_PACKET).saturating_sub(bytes).max(MIN_WINDOW);
+        let fitting = Vec::from_iter(packet.iter().map(|part| {
+            let part = &part[..part.len().min(room)];
+            room -= part.len();
+            IoSlice::new(part)
+        }));
+        let sent = socket.send(self.sender, &fitting, room == 0 || packets + 1 == WINDOW_PACKETS);
+        let length;
+        (length, self.receipt) =
+            sent.inspect_err(|&error| self.is_gone = error != Errno::EAGAIN)?;
+        self.sent = (bytes + length, packets + 1);
+        if let Some(Receipt(pipe)) = &self.receipt {
+            socket.watcher.watch(pipe, Source::Connection(self.index)).ok();
+        }
+        Ok(length)
+    }
+}
+
+impl Socket {
+    fn send(
+        &self,
+        to: Sender,
+        packet: &[IoSlice],
+        wants_receipt: bool,
+    ) -> nix::Result<(usize, Option<Receipt>)> {
+        let pipe = wants_receipt.then(io::pipe).transpose().map_err(|_| Errno::EAGAIN)?;
+        let passed = pipe.as_ref().map(|(_, end)| [end.as_raw_fd()]);
+        let control = passed.as_ref().map(|fds| ControlMessage::ScmRights(fds));
+        let (fd, flags) = (self.fd.as_raw_fd(), MsgFlags::MSG_NOSIGNAL);
+        match socket::sendmsg(fd, packet, control.as_slice(), flags, to.address.as_ref()) {
+            Err(Errno::ETOOMANYREFS | Errno::ENOBUFS) => Err(Errno::EAGAIN),
+            sent => Ok((sent?, pipe.map(|(pipe, _)| Receipt(pipe)))),
+        }
+    }
+}
+
+impl Receipt {
+    fn has_come(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+    }
+}
+
+/// Whether a socket has the sender's address. One that is connected to ours refuses with `EPERM`.
+fn is_bound(sender: Sender) -> bool {
+    let (Ok(probe), Some(address)) = (UnixDatagram::unbound(), sender.address) else { return true };
+    let connected = socket::connect(probe.as_raw_fd(), &address);
+    !matches!(connected, Err(Errno::ECONNREFUSED | Errno::ENOENT))
+}
