@@ -173,6 +173,12 @@ impl Client {
         (session.lease.promised(), session.lease.silence())
     }
 
+    /// Disconnects for good, whatever handles are left. This is for Python, and is not stable.
+    #[doc(hidden)]
+    pub fn close(&self) {
+        self.0.close();
+    }
+
     /// Runs an administrative command. This is for the `ctdb` tool, and is not stable.
     #[doc(hidden)]
     pub fn admin(&self, json: &[u8], timeout: Duration) -> Result<Vec<u8>> {

@@ -1,6 +1,6 @@
 //! The part of a client that outlives its sessions, and opens a new one after a loss or a fork.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
@@ -38,6 +38,7 @@ pub struct ClientState {
     attached: CowMap<DbId, Attached>,
     reconnect_lock: ArcSwap<ReconnectLock>,
     handles: AtomicU64,
+    is_closed: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -66,7 +67,7 @@ struct Progress {
 pub enum ReconnectError {
     /// Another attempt may succeed.
     Transient(Error),
-    /// This thread must not try again, since it is inside the recovery callback.
+    /// This thread must not try again: it is inside the recovery callback, or the client is closed.
     Final(Error),
 }
 
@@ -96,6 +97,7 @@ impl ClientState {
                 attached: ArcSwap::default(),
                 reconnect_lock: ArcSwap::default(),
                 handles: AtomicU64::new(0),
+                is_closed: AtomicBool::new(false),
             }
         }))
     }
@@ -134,6 +136,7 @@ impl ClientState {
         timeout: Duration,
     ) -> Result<Arc<Session>, ReconnectError> {
         let transient = |why: &str| Err(ReconnectError::Transient(Error::Unavailable(why.into())));
+        self.check_not_closed()?;
         let reconnect_lock = self.reconnect_lock();
         let mut progress = match reconnect_lock.progress.try_lock() {
             Ok(progress) => progress,
@@ -164,6 +167,7 @@ impl ClientState {
         }
         let session = Arc::new(session);
         self.session.store(session.clone());
+        self.check_not_closed().inspect_err(|_| session.connection.close())?;
         if lost {
             self.run_callback(&reconnect_lock, progress, &session);
         }
@@ -171,6 +175,19 @@ impl ClientState {
             return transient(&NoAnswer::Disconnected.explain(&self.settings.socket));
         }
         Ok(session)
+    }
+
+    /// Ends the session, and lets no other start.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::SeqCst);
+        self.session.load().connection.close();
+    }
+
+    fn check_not_closed(&self) -> Result<(), ReconnectError> {
+        match self.is_closed.load(Ordering::SeqCst) {
+            true => Err(ReconnectError::Final(Error::Invalid("the client has been closed".into()))),
+            false => Ok(()),
+        }
     }
 
     /// Draws a number that tells one of the client's locks from all its others.

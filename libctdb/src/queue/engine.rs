@@ -249,9 +249,11 @@ impl Engine {
             return;
         }
         let attempt = self.client.try_reconnect(Duration::ZERO);
+        let is_final = matches!(attempt, Err(Final(Error::Invalid(_))));
         let attempt = attempt.map_err(|(Transient(error) | Final(error))| error);
         if let Err(error) = attempt.and_then(|session| self.switch_to(session)) {
-            let is_late = |job: &mut Job| job.patience.is_over(now, Progress::default());
+            let is_late =
+                |job: &mut Job| is_final || job.patience.is_over(now, Progress::default());
             for job in self.awaiting_session.extract_if(.., is_late) {
                 self.events.push_back(Event::Completed(job.tag, Err(error.clone())));
             }
