@@ -73,6 +73,7 @@ pub enum Section {
     Growth,
     Delay,
     Persistent,
+    Locks,
     All,
 }
 
@@ -99,6 +100,7 @@ impl Section {
                 MigrateAfter(16),
             ],
             Self::Persistent => &[Ours, Etcd],
+            Self::Locks => &[Ours, Etcd, Redis],
             Self::Growth | Self::All => &[Ours],
         }
     }

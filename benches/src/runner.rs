@@ -44,6 +44,9 @@ pub struct Options {
     /// The ctdbd to measure, in place of a fresh build
     #[arg(long, value_name = "PATH")]
     daemon: Option<PathBuf>,
+    /// The Python of the section locks, which must have the packages ctdb and redis
+    #[arg(long, value_name = "PATH", default_value = "python3")]
+    pub python: PathBuf,
 }
 
 pub struct Runner {

@@ -5,7 +5,7 @@ use ctdb_platform::output::table;
 use crate::metric::Metric::{self, Core, CpuPerOp, OpsPerS, Ramdisk, Resident, Time, Worst};
 use crate::metric::times;
 use crate::plan::Section::{
-    self, Failover, Growth, Idle, Memory, Persistent, Recovery, Smb, Throughput,
+    self, Failover, Growth, Idle, Locks, Memory, Persistent, Recovery, Smb, Throughput,
 };
 use crate::plan::System::{self, Etcd, NoPolling, Ours, Redis, Samba};
 use crate::results::Results;
@@ -47,6 +47,10 @@ fn targets() -> Vec<Target> {
     let beats_etcd = |case, ratio| {
         let name = format!("{case}: ops/s, ours to etcd's");
         Target(name, Persistent, OpsPerS, (case, Ours), Some((case, Etcd)), AtLeast(ratio))
+    };
+    let locks = |case, rival @ (_, system), ratio| {
+        let name = format!("{case}: ops/s, ours to {system}'s");
+        Target(name, Locks, OpsPerS, (case, Ours), Some(rival), AtLeast(ratio))
     };
     let idle = |name: &str, metric, most| {
         Target(name.into(), Idle, metric, ("a daemon", Ours), None, AtMost(most))
@@ -127,6 +131,12 @@ fn targets() -> Vec<Target> {
             "catch-up, 100000 records",
             AtMost(10.0),
         ),
+        locks("uncontended lock", ("uncontended lock", Etcd), 20.0),
+        locks("contended lock", ("contended lock", Etcd), 20.0),
+        locks("uncontended lock, Python", ("uncontended lock", Etcd), 20.0),
+        locks("contended lock, Python", ("contended lock", Etcd), 20.0),
+        locks("uncontended lock, Python", ("uncontended lock, Python", Redis), 3.0),
+        locks("local read, Python", ("local read, Python", Redis), 3.0),
     ]
 }
 

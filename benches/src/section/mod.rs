@@ -1,9 +1,11 @@
 //! The measurements, with one function for each section.
 
 mod compared;
+mod locks;
 mod persistent;
 mod scaling;
 mod smb;
+mod threads;
 
 use crate::plan::Section;
 use crate::runner::Runner;
@@ -21,6 +23,7 @@ pub fn run(section: Section, runner: &mut Runner) {
         Section::Growth => scaling::growth(runner),
         Section::Delay => scaling::delay(runner),
         Section::Persistent => persistent::run(runner),
+        Section::Locks => locks::run(runner),
         Section::All => unreachable!("`Section::expand` has replaced `All`"),
     }
 }

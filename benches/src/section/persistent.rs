@@ -4,7 +4,6 @@
 //! leader, and the others take the nodes in turn.
 
 use std::path::Path;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -13,7 +12,8 @@ use ctdb_tool::persistent as admin;
 use libctdb::{Client, Database, Transaction};
 use tempfile::TempDir;
 
-use crate::metric::{Metric, Samples};
+use super::threads::rate;
+use crate::metric::Metric;
 use crate::plan::{NODES, System};
 use crate::runner::Runner;
 use crate::system::etcd;
@@ -103,30 +103,6 @@ fn rates<S: Store>(
         });
     }
     Ok(())
-}
-
-fn rate<S: Store>(
-    clients: &mut [S],
-    duration: Duration,
-    once: fn(&mut S) -> Result<()>,
-) -> Result<Samples> {
-    let start = Instant::now();
-    let work = |client: &mut S| {
-        let mut count = 0u64;
-        while start.elapsed() < duration {
-            once(client)?;
-            count += 1;
-        }
-        Ok(count)
-    };
-    let total = thread::scope(|scope| {
-        let threads = Vec::from_iter(clients.iter_mut().map(|it| scope.spawn(move || work(it))));
-        threads
-            .into_iter()
-            .map(|it| it.join().expect("a client does not panic"))
-            .sum::<Result<u64>>()
-    })?;
-    Ok(vec![(Metric::OpsPerS, total as f64 / start.elapsed().as_secs_f64())])
 }
 
 /// Measures the time from the start of a node that has missed `records` until its copy is current.

@@ -6,6 +6,8 @@ use std::io::{BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 
@@ -13,6 +15,8 @@ use super::common::ANSWER_TIMEOUT;
 use crate::process::Server;
 
 pub const SERVER: &str = "/usr/bin/etcd";
+
+const RANGE: &str = "etcdserverpb.KV/Range";
 
 /// HTTP/2's frame types and flags.
 const DATA: u8 = 0;
@@ -82,23 +86,28 @@ impl Client {
         client.frame(WINDOW_UPDATE, 0, 0, &(1u32 << 30).to_be_bytes());
         // The server tells gRPC from HTTP by the first bytes, and only then sends its settings.
         // A first call gets that exchange done before anything is measured.
-        client.call("Range", &[(1, b"none")])?;
+        client.call(RANGE, &[(1, b"none")], &[])?;
         Ok(client)
     }
 
     pub fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.call("Put", &[(1, key), (2, value)]).map(drop)
+        self.call("etcdserverpb.KV/Put", &[(1, key), (2, value)], &[]).map(drop)
     }
 
     /// A linearizable read, which is etcd's default. Returns whether the record has `value`.
     pub fn has(&mut self, key: &[u8], value: &[u8]) -> Result<bool> {
-        Ok(self.call("Range", &[(1, key)])?.windows(value.len()).any(|found| found == value))
+        Ok(self.call(RANGE, &[(1, key)], &[])?.windows(value.len()).any(|found| found == value))
     }
 
-    /// Calls a gRPC method with these numbered protobuf fields, and returns the answer's bytes. A
-    /// call that ends without any data has failed.
-    fn call(&mut self, method: &str, fields: &[(u8, &[u8])]) -> Result<Vec<u8>> {
-        let path = format!("/etcdserverpb.KV/{method}");
+    /// Calls a gRPC method with these numbered protobuf fields of bytes and of numbers, and returns
+    /// the answer's bytes. A call that ends without any data has failed.
+    fn call(
+        &mut self,
+        method: &str,
+        fields: &[(u8, &[u8])],
+        numbers: &[(u8, u16)],
+    ) -> Result<Vec<u8>> {
+        let path = format!("/{method}");
         let short = |bytes: &[u8]| -> Result<Vec<u8>> {
             ensure!(bytes.len() < 127, "this client sends only one-byte lengths");
             Ok([&[bytes.len() as u8], bytes].concat())
@@ -116,6 +125,14 @@ impl Client {
         for &(number, bytes) in fields {
             message.push(number << 3 | 2);
             message.extend(short(bytes)?);
+        }
+        for &(number, value) in numbers {
+            message.extend([
+                number << 3,
+                value as u8 | 0x80,
+                (value >> 7) as u8 | 0x80,
+                (value >> 14) as u8,
+            ]);
         }
         let len = message.len() as u32 - 5;
         message[1..5].copy_from_slice(&len.to_be_bytes());
@@ -147,5 +164,34 @@ impl Client {
     fn frame(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
         let len = (payload.len() as u32).to_be_bytes();
         self.unsent.extend([&len[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat());
+    }
+}
+
+/// A client of etcd's lock service, with the lease that its locks hang on.
+pub struct Locker {
+    client: Client,
+    lease: u16,
+}
+
+impl Locker {
+    pub fn connect(address: &str) -> Result<Self> {
+        static LEASES: AtomicU16 = AtomicU16::new(1);
+        let (mut client, lease) = (Client::connect(address)?, LEASES.fetch_add(1, Relaxed));
+        client.call("etcdserverpb.Lease/LeaseGrant", &[], &[(1, 3600), (2, lease)])?;
+        Ok(Self { client, lease })
+    }
+
+    pub fn lock(&mut self, name: &[u8]) -> Result<()> {
+        let answer = self.client.call("v3lockpb.Lock/Lock", &[(1, name)], &[(2, self.lease)])?;
+        ensure!(answer.ends_with(&self.key(name)), "etcd has granted another key");
+        Ok(())
+    }
+
+    pub fn unlock(&mut self, name: &[u8]) -> Result<()> {
+        self.client.call("v3lockpb.Lock/Unlock", &[(1, &self.key(name))], &[]).map(drop)
+    }
+
+    fn key(&self, name: &[u8]) -> Vec<u8> {
+        [name, format!("/{:x}", self.lease).as_bytes()].concat()
     }
 }

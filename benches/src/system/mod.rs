@@ -4,7 +4,7 @@ mod cluster;
 mod common;
 pub mod etcd;
 mod ours;
-mod redis;
+pub mod redis;
 mod samba;
 
 pub use self::cluster::{Cluster, package, run_client};

@@ -32,6 +32,9 @@ const REMOVE: &str = "
     if not at then return redis.error_reply('the piece is not there') end
     if #record == #piece then return redis.call('DEL', KEYS[1]) end
     return redis.call('SET', KEYS[1], record:sub(1, at - 1) .. record:sub(at + #piece))";
+const UNLOCK: &str = "
+    if redis.call('GET', KEYS[1]) ~= ARGV[1] then return redis.error_reply('the lock is lost') end
+    return redis.call('DEL', KEYS[1])";
 
 pub struct Redis {
     server: Server,
@@ -74,11 +77,7 @@ pub struct Client {
 
 impl Target for Client {
     fn connect(address: &Path, _: Workload) -> Result<Self> {
-        let stream = TcpStream::connect(address.to_string_lossy().parse::<SocketAddr>()?)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
-        let mut connection =
-            Connection { stream: BufReader::new(stream), unsent: Vec::new(), reply: Vec::new() };
+        let mut connection = Connection::open(address)?;
         let mut load = |parts: &[&str]| {
             connection.call(&[b"SCRIPT", b"LOAD", parts.concat().as_bytes()]).map(Vec::from)
         };
@@ -123,6 +122,33 @@ impl Target for Client {
     }
 }
 
+/// The usual lock on one Redis server: a key that expires, and that names its holder.
+pub struct Locker {
+    connection: Connection,
+    holder: [u8; 8],
+    /// The digest of the script.
+    unlock: Vec<u8>,
+}
+
+impl Locker {
+    pub fn connect(address: &Path) -> Result<Self> {
+        let mut connection = Connection::open(address)?;
+        let unlock = connection.call(&[b"SCRIPT", b"LOAD", UNLOCK.as_bytes()])?.into();
+        Ok(Self { connection, holder: fastrand::u64(..).to_be_bytes(), unlock })
+    }
+
+    /// Redis has no line to wait in, so this asks until there is no earlier holder.
+    pub fn lock(&mut self, key: &[u8]) -> Result<()> {
+        let set = [&b"SET"[..], key, &self.holder, b"NX", b"GET", b"PX", b"60000"];
+        while !self.connection.call(&set)?.is_empty() {}
+        Ok(())
+    }
+
+    pub fn unlock(&mut self, key: &[u8]) -> Result<()> {
+        self.connection.call(&[b"EVALSHA", &self.unlock, b"1", key, &self.holder]).map(drop)
+    }
+}
+
 /// As much of Redis's protocol as these commands need.
 struct Connection {
     stream: BufReader<TcpStream>,
@@ -131,6 +157,13 @@ struct Connection {
 }
 
 impl Connection {
+    fn open(address: &Path) -> Result<Self> {
+        let stream = TcpStream::connect(address.to_string_lossy().parse::<SocketAddr>()?)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+        Ok(Self { stream: BufReader::new(stream), unsent: Vec::new(), reply: Vec::new() })
+    }
+
     fn call(&mut self, words: &[&[u8]]) -> Result<&[u8]> {
         self.push(words)?;
         self.receive()
