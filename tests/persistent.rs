@@ -8,6 +8,8 @@ mod crashes;
 mod disks;
 #[path = "persistent/identity.rs"]
 mod identity;
+#[path = "persistent/linked.rs"]
+mod linked;
 #[path = "persistent/markers.rs"]
 mod markers;
 #[path = "persistent/mirrors.rs"]

@@ -28,6 +28,7 @@ pub enum Metric {
     Ramdisk,
     Core,
     Resident,
+    Share,
 }
 
 impl Metric {
@@ -45,13 +46,14 @@ impl Metric {
             Self::Ramdisk => "ramdisk",
             Self::Core => "of a core",
             Self::Resident => "resident",
+            Self::Share => "share",
         }
     }
 
     pub fn format(self, value: f64) -> String {
         match self {
             Self::OpsPerS => format_number(value),
-            Self::Bypass | Self::Core => format!("{}%", three_digits(value * 100.0)),
+            Self::Bypass | Self::Core | Self::Share => format!("{}%", three_digits(value * 100.0)),
             Self::Ramdisk | Self::Resident => format!("{} MB", three_digits(value / 1e6)),
             _ => format_duration(Duration::try_from_secs_f64(value).unwrap_or_default()),
         }

@@ -74,6 +74,7 @@ pub enum Section {
     Delay,
     Persistent,
     Locks,
+    Linked,
     All,
 }
 
@@ -101,7 +102,7 @@ impl Section {
             ],
             Self::Persistent => &[Ours, Etcd],
             Self::Locks => &[Ours, Etcd, Redis],
-            Self::Growth | Self::All => &[Ours],
+            Self::Growth | Self::Linked | Self::All => &[Ours],
         }
     }
 }

@@ -1109,6 +1109,12 @@ enum ctdb_status ctdb_transaction_expect_rsn(struct ctdb_transaction *transactio
                                              uint64_t rsn);
 
 /**
+ * Accepts that the preconditions are checked against this site's records alone. Without this, a
+ * linked database refuses them.
+ */
+enum ctdb_status ctdb_transaction_within_site(struct ctdb_transaction *transaction);
+
+/**
  * Adds a store to the transaction.
  */
 enum ctdb_status ctdb_transaction_store(struct ctdb_transaction *transaction,

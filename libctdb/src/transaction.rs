@@ -48,6 +48,12 @@ impl Transaction {
         self.add(Step::ExpectVersion { key: copy(key), version: rsn })
     }
 
+    /// Accepts that the preconditions are checked against this site's records alone. Another site
+    /// of a linked database may pass the same ones, so such a database refuses them without this.
+    pub fn within_site(&mut self) -> &mut Self {
+        self.add(Step::WITHIN_SITE)
+    }
+
     /// Stores a record.
     pub fn store(&mut self, key: &[u8], value: &[u8]) -> &mut Self {
         self.add(Step::Set { key: copy(key), value: Some(copy(value)) })

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use ctdb_tests::{DEADLINE, TestCluster, cluster, eventually};
+use ctdb_tests::{DEADLINE, TestCluster, cluster, ctdb, eventually, run};
 use libctdb::Client;
 
 /// A node with metrics on a free port, and their address.
@@ -35,7 +35,22 @@ fn metric(address: &str, name: &str) -> u64 {
     let page = response(send(address, "GET /metrics HTTP/1.1\r\nHost: node\r\n\r\n"));
     assert!(page.starts_with("HTTP/1.1 200 ") && page.ends_with("# EOF\n"), "{page}");
     let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("{name} is not in {page}")).parse().unwrap()
+    value.unwrap_or_else(|| panic!("{name} is not in {page}")).parse::<f64>().unwrap() as u64
+}
+
+#[test]
+fn metrics_show_each_link_and_each_linked_database() {
+    let ((near, address), mut far) = (node_with_metrics(), cluster!(1));
+    run(ctdb!("cluster", "link", near.dir(), far.dir())).ok();
+    run(ctdb!("--socket", near.socket(0), "db", "create", "a \"name\"", "--linked")).ok();
+    let name = far.dir().file_name().unwrap().to_str().unwrap();
+    let [up, backlog] = ["up", "backlog"].map(|it| format!("ctdb_site_{it}{{peer=\"{name}\"}}"));
+    assert_eq!(metric(&address, &up), 1);
+
+    far.down().unwrap();
+    run(ctdb!("--socket", near.socket(0), "delete", "a \"name\"", "key")).ok();
+    eventually(DEADLINE, || (metric(&address, &up), metric(&address, &backlog)) == (0, 1));
+    assert_eq!(metric(&address, r#"ctdb_linked_tombstones{database="a \"name\""}"#), 1);
 }
 
 #[test]

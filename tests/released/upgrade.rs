@@ -7,6 +7,7 @@
 //! The first run builds the release from the git history, into the target directory. To skip that,
 //! set `CTDB_RELEASED_BIN` to a directory that holds the release's `ctdb` and `ctdbd`.
 
+use std::net::TcpListener;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -15,7 +16,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::{self, JoinHandle};
 use std::{env, fs};
 
-use ctdb_tests::{DEADLINE, Shell, TestCluster, eventually, program, run};
+use ctdb_tests::{DEADLINE, Shell, TestCluster, cluster, eventually, program, run};
 use ctdbd::cluster::LocalCluster;
 use libctdb::{Client, Condition, Database, Error};
 use tempfile::TempDir;
@@ -325,4 +326,70 @@ fn a_call_that_an_old_node_cannot_serve_says_so_and_changes_nothing() {
     new.client().create_persistent(PERSISTENT).unwrap();
     let sums = [0, 1].map(|node| attach(&cluster, node, PERSISTENT).increment(b"n", 2));
     assert_eq!(sums, [Ok(2), Ok(4)]);
+}
+
+/// Node 0 is the coordinator, so it is the one that runs the release.
+#[test]
+#[ignore = "builds the release, which takes minutes"]
+fn linking_waits_for_an_old_member_and_an_old_mirror_follows_a_linked_database() {
+    let (new, keys) = (install_new(), TempDir::new().unwrap());
+    let key = keys.path().join("mirror.key");
+    run(Command::new(program!("ctdb")).args(["mirror", "key"]).arg(&key)).ok();
+    let listen = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let mut near = TestCluster::create(2, program!("ctdbd"), |config| {
+        config.mirror_key_file = Some(key.clone());
+        config.mirror_listen = (config.node.get() == 1).then(|| listen.clone());
+    });
+    let restart = |cluster: &mut LocalCluster, bin: &Path| {
+        cluster.stop(0).ok();
+        let mut up = Command::new(bin.join("ctdb"));
+        run(up.args(["cluster", "up"]).arg(cluster.dir())).ok();
+    };
+    let far = cluster!(1);
+    let link = format!("cluster link {} {}", near.dir().display(), far.dir().display());
+    let tool = |cluster: &LocalCluster, node, command: &str| {
+        run_json(program!("ctdb"), cluster.socket(node), command)
+    };
+    near.start(1).unwrap();
+    restart(&mut near, &OLD);
+    await_current_copies(&near);
+    for command in ["db create shared --linked", &link] {
+        (0..2).for_each(|node| tool(&near, node, command).fails(2, "release 0.1.0"));
+    }
+
+    restart(&mut near, new.path());
+    await_current_copies(&near);
+    let start_mirror = || {
+        let mut mirror = TestCluster::create(1, OLD.join("ctdbd").to_str().unwrap(), |config| {
+            (config.mirror_key_file, config.mirror_peers) =
+                (Some(key.clone()), vec![listen.clone()]);
+        });
+        mirror.up().map(|_| mirror).unwrap()
+    };
+    let from_log = start_mirror();
+    tool(&near, 0, &link).ok();
+    tool(&near, 0, "db create shared --linked").ok();
+    tool(&near, 0, "put shared gone soon").ok();
+    tool(&near, 1, "persistent checkpoint").ok();
+    let from_checkpoint = start_mirror();
+    eventually(DEADLINE, || tool(&far, 0, "get shared gone").code == Some(0));
+    tool(&far, 0, "db commit shared delete gone put key far").ok();
+    let list = |cluster: &LocalCluster| {
+        run_json(OLD.join("ctdb"), cluster.socket(0), "db list").json()["databases"].take()
+    };
+    for cluster in [&near, &from_log, &from_checkpoint] {
+        eventually(DEADLINE, || list(cluster) == list(&far));
+    }
+
+    // The release must take no part in the copy, neither with the files of ours nor with none.
+    for why in ["format 2", "upgrade this node"] {
+        restart(&mut near, &OLD);
+        eventually(DEADLINE, || tool(&near, 0, "persistent status").out.contains(why));
+        eventually(DEADLINE, || tool(&near, 1, "site status").out.contains("release 0.1.0"));
+        tool(&near, 1, "put shared key near").ok();
+        near.stop(0).unwrap();
+        fs::remove_dir_all(near.config(0).persistent_dir.as_ref().unwrap()).unwrap();
+    }
+    restart(&mut near, new.path());
+    eventually(DEADLINE, || tool(&far, 0, "get shared key").json()["value"] == "near");
 }

@@ -1,6 +1,7 @@
 //! The measurements, with one function for each section.
 
 mod compared;
+mod linked;
 mod locks;
 mod persistent;
 mod scaling;
@@ -24,6 +25,7 @@ pub fn run(section: Section, runner: &mut Runner) {
         Section::Delay => scaling::delay(runner),
         Section::Persistent => persistent::run(runner),
         Section::Locks => locks::run(runner),
+        Section::Linked => linked::run(runner),
         Section::All => unreachable!("`Section::expand` has replaced `All`"),
     }
 }

@@ -19,11 +19,11 @@ use crate::runner::Runner;
 use crate::system::etcd;
 
 const DB: &str = "bench";
-const VALUE: [u8; 100] = [b'v'; 100];
+pub(super) const VALUE: [u8; 100] = [b'v'; 100];
 /// How many records the readers choose from.
-const KEYS: u64 = 100;
+pub(super) const KEYS: u64 = 100;
 
-trait Store: Send {
+pub(super) trait Store: Send {
     fn put(&mut self, key: &[u8]) -> Result<()>;
     fn has(&mut self, key: &[u8]) -> Result<bool>;
 }

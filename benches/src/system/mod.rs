@@ -5,6 +5,7 @@ mod common;
 pub mod etcd;
 mod ours;
 pub mod redis;
+pub mod relay;
 mod samba;
 
 pub use self::cluster::{Cluster, package, run_client};

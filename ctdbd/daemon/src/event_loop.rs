@@ -266,9 +266,14 @@ impl<'a> EventLoop<'a> {
                 Some(Input::Message(client, message)) => {
                     self.resources.poller.saw_traffic(now);
                     let (server, core) = (&mut self.native, &mut self.core);
-                    if let Some(request) =
-                        native::handle_message(server, core, now, client, message)
-                    {
+                    if let Some(request) = native::handle_message(
+                        server,
+                        core,
+                        &self.resources.replica,
+                        now,
+                        client,
+                        message,
+                    ) {
                         self.handle_request(now, client, request);
                     }
                 }
@@ -412,7 +417,7 @@ impl<'a> EventLoop<'a> {
         if let Some(metrics) = metrics {
             let report =
                 Report { monitor, clients: self.native.summary(), samba, caches: &self.caches };
-            metrics.answer_scrapes(|| Sample::take(now, &self.core, report, replica.serves(now)));
+            metrics.answer_scrapes(|| Sample::take(now, &self.core, report, replica));
         }
         replies.extend(self.commands.expire(now, &self.core));
         self.send_replies(replies);

@@ -101,8 +101,15 @@ impl Resources {
         let (ledger, generation) = (read_ledger(&mut disk), snapshot.map.roster.generation());
         let cluster = Candidate { config: &config, key: &key, ledger: &ledger, generation }
             .admit(&storage)?;
-        let replica =
-            ReplicaHandle::start(&config, disk, &key, &control, group.map(Gid::as_raw), waker)?;
+        let replica = ReplicaHandle::start(
+            &config,
+            disk,
+            &key,
+            endpoint.local()?,
+            &control,
+            group.map(Gid::as_raw),
+            waker,
+        )?;
         let mut persistent_names = PersistentNames::new(!config.mirror_peers.is_empty());
         persistent_names.learn(&ledger.names);
         persistent_names.learn(&storage.markers()?.names);

@@ -15,6 +15,7 @@ pub fn start<F: Files, T: Tables>(
     store: &mut ReplicaStore<F, T>,
     ReplyTo { client, user, db, .. }: ReplyTo,
     is_in_limbo: bool,
+    is_mirror: bool,
 ) -> Result<(), Failure> {
     if is_in_limbo {
         // The prepared entry may be what sets this copy apart, so the backup must include it. An
@@ -29,6 +30,10 @@ pub fn start<F: Files, T: Tables>(
         return Err(too_many_jobs());
     }
     store.databases.start_snapshot(SnapshotOwner::Backup(client), Some(db));
+    // A mirror may have been fed by one of release 0.1.0, which does not keep stamps up to date.
+    if !is_mirror {
+        store.databases.keep_stamps(SnapshotOwner::Backup(client), db);
+    }
     Ok(())
 }
 
@@ -36,12 +41,15 @@ pub fn next_part<F: Files, T: Tables>(
     store: &mut ReplicaStore<F, T>,
     client: ClientId,
 ) -> Result<Body, Failure> {
-    let item = store.databases.read_snapshot(SnapshotOwner::Backup(client));
-    let Some(item) = store.ok_or_repair(item).flatten() else {
+    let (owner, databases) = (SnapshotOwner::Backup(client), &mut store.databases);
+    let item = databases.read_snapshot(owner).and_then(|item| {
+        item.map(|item| Ok((databases.stamps_for(owner, &item)?, item))).transpose()
+    });
+    let Some((stamps, item)) = store.ok_or_repair(item).flatten() else {
         let why =
             "the database was replaced, repaired or changed too much meanwhile; back it up again";
         return Err(Failure::new(Status::UNAVAILABLE, why));
     };
-    let bytes = item.frame().bytes().clone();
+    let bytes = item.frame_with(&stamps).bytes().clone();
     Ok(PersistentReply::Part { bytes, last: matches!(item, Item::End { .. }) }.body())
 }

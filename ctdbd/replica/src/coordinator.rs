@@ -14,6 +14,8 @@ use crate::drafts::cleanup_basis;
 use crate::election::{Election, Wait};
 use crate::format::{Entry, FramedEntry, Position, Transaction};
 use crate::increments;
+use crate::linked::SITES;
+use crate::linked::batch::merge_basis;
 use crate::message::{Plan, ReplicaMessage, Report};
 use crate::outbox::Outbox;
 
@@ -21,6 +23,8 @@ use crate::outbox::Outbox;
 const MAX_ENTRY: usize = 1 << 20;
 /// How often the participants are told which of them the coordinator waits for.
 const SLOW_INTERVAL: Duration = Duration::from_secs(1);
+/// How long an entry is held back for a merge whose node has reserved it.
+const MERGE_WAIT: Duration = Duration::from_millis(50);
 
 pub struct Coordinator {
     round: u64,
@@ -60,6 +64,12 @@ struct Pipeline {
     queue: VecDeque<Transaction>,
     /// The end of this term's last entry that starts a draft.
     last_draft: u64,
+    /// A merge that was judged as of the last commit, and so must start the next entry.
+    merge: Option<Transaction>,
+    /// Whether some node has a merge to judge as of the next commit.
+    is_reserved: bool,
+    /// Whether the last entry had a merge, and no room for all other transactions.
+    was_crowded: bool,
 }
 
 impl Coordinator {
@@ -96,6 +106,11 @@ impl Coordinator {
             }
             (ReplicaMessage::Ack, Phase::Leading(pipeline)) => pipeline.awaited.remove(from),
             (ReplicaMessage::Submit { transaction }, Phase::Leading(pipeline))
+                if merge_basis(&transaction).is_some() =>
+            {
+                pipeline.take_merge(transaction);
+            }
+            (ReplicaMessage::Submit { transaction }, Phase::Leading(pipeline))
                 if !pipeline.is_outdated_cleanup(&transaction) =>
             {
                 pipeline.queue.push_back(transaction);
@@ -127,7 +142,9 @@ impl Coordinator {
         if !pipeline.awaited.is_empty() || pipeline.committed.is_none() && !has_lease {
             return false;
         }
+        let commits = pipeline.proposed.is_some();
         if let Some(proposed) = pipeline.proposed.take() {
+            self.last_sent = outbox.now;
             let starts_term = pipeline.committed.replace(proposed).is_none();
             let nodes = if starts_term { outbox.members } else { pipeline.group };
             outbox.multicast(nodes, self.round, ReplicaMessage::Commit);
@@ -136,8 +153,12 @@ impl Coordinator {
             if pipeline.queue.iter().any(increments::is_increment) {
                 return true;
             }
-        } else if pipeline.queue.is_empty() {
+        } else if pipeline.queue.is_empty() && pipeline.merge.is_none() {
             return false;
+        }
+        pipeline.is_reserved &= outbox.now < self.last_sent + MERGE_WAIT;
+        if pipeline.is_reserved && pipeline.merge.is_none() && !pipeline.was_crowded {
+            return commits;
         }
         if let Some(entry) = pipeline.next_entry(resolve) {
             (pipeline.proposed, pipeline.awaited) = (Some(entry.position()), pipeline.group);
@@ -146,6 +167,11 @@ impl Coordinator {
             outbox.multicast(pipeline.group, self.round, ReplicaMessage::Prepare { frame });
         }
         true
+    }
+
+    /// Whether a merge waits for [`Self::work`].
+    pub fn has_merge(&self) -> bool {
+        matches!(&self.phase, Phase::Leading(pipeline) if pipeline.merge.is_some())
     }
 
     /// Tells the other participants who holds them up, so that their errors can name that node.
@@ -241,12 +267,29 @@ impl Coordinator {
             awaited: plan.term.nodes(),
             queue: VecDeque::new(),
             last_draft: 0,
+            merge: None,
+            is_reserved: false,
+            was_crowded: false,
         });
         outbox.broadcast(self.round, ReplicaMessage::Plan { plan });
     }
 }
 
 impl Pipeline {
+    /// Takes a merge if nothing was committed since it was judged, and otherwise reserves the next
+    /// entry for it. A merge into the hidden database only asks for that or, with a basis, ends it.
+    fn take_merge(&mut self, transaction: Transaction) {
+        let basis = merge_basis(&transaction);
+        let is_next = self.proposed.is_none() && self.committed.map(|it| it.number) == basis;
+        if transaction.db == SITES {
+            self.is_reserved = basis == Some(0);
+        } else if is_next && self.merge.is_none() {
+            (self.merge, self.is_reserved) = (Some(transaction), false);
+        } else {
+            self.is_reserved = true;
+        }
+    }
+
     /// Whether this is a cleanup that could hit a newer draft than the one that its node has seen.
     fn is_outdated_cleanup(&self, transaction: &Transaction) -> bool {
         cleanup_basis(transaction).is_some_and(|seen| {
@@ -257,12 +300,14 @@ impl Pipeline {
     /// Takes as many transactions from the queue as fit in an entry, and at least one.
     fn next_entry(&mut self, resolve: impl FnOnce(&mut Entry)) -> Option<FramedEntry> {
         let (previous, mut bytes) = (self.committed?, Vec::new());
+        let has_merge = self.merge.take().map(|merge| self.queue.push_front(merge)).is_some();
         let fitting = self.queue.iter().take_while(|transaction| {
             transaction.put(&mut bytes);
             bytes.len() <= MAX_ENTRY
         });
         let count = fitting.count().max(1).min(self.queue.len());
         let transactions: Vec<_> = self.queue.drain(..count).collect();
+        self.was_crowded = has_merge && !self.queue.is_empty();
         if transactions.iter().any(|it| matches!(it.change, Change::Draft { .. })) {
             self.last_draft = previous.number + count as u64;
         }

@@ -16,7 +16,8 @@ use ctdb_protocol::{ClientId, DbId, Time};
 
 use crate::api::ReplyTo;
 use crate::disk::{Files, Tables};
-use crate::format::{Origin, Transaction, User};
+use crate::format::{DAEMON, Origin, Transaction};
+use crate::linked::SITES;
 use crate::message::{Plan, ReplicaMessage};
 use crate::outbox::Outbox;
 use crate::request::too_many_waiting;
@@ -83,7 +84,7 @@ impl Drafts {
     ) {
         // A member of release 0.1.0 reports nothing, so any draft that it may have begun must stay.
         let silent = (outbox.members - plan.drafts_from.0).without(outbox.me.node);
-        for draft in store.databases.catalog().filter(|it| it.target.is_some()) {
+        for draft in store.databases.catalog().filter(|it| it.target.is_some() && it.id != SITES) {
             let creator = store.databases.draft_creator(draft.id);
             let may_be_used = creator.map_or(!silent.is_empty(), |node| silent.contains(node));
             if !may_be_used && !plan.drafts.0.contains(&draft.id) {
@@ -122,6 +123,5 @@ impl Drafts {
 fn cleanup(origin: Origin, abandoned: DbId, target: DbId) -> Transaction {
     // All nodes pick the same id, so a second cleanup is refused. No name has a control character.
     let db = DbId::of(&format!("\n{}", abandoned.0));
-    let user = User { id: 0, is_admin: true };
-    Transaction { origin, user, db, change: Change::Draft { target } }
+    Transaction { origin, user: DAEMON, db, change: Change::Draft { target } }
 }

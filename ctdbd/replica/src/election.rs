@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use ctdb_protocol::persistent::{Added, Forced, TermNumber};
 use ctdb_protocol::{Generation, NodeId, NodeSet};
 
-use crate::format::{Ledger, Position, Term, VERSION};
+use crate::format::{LINKED_VERSION, Ledger, Position, Term};
 use crate::message::{Plan, Report};
 
 pub struct Election<'a> {
@@ -99,12 +99,24 @@ impl Election<'_> {
             lineage: if keeps_lineage { lineage } else { self.new_lineage },
             members: self.ledgers().map(|(node, _, ledger)| (node, ledger.id)).collect(),
         };
-        let version = self.reports.values().map(|report| report.version).fold(VERSION, u32::min);
+        let version =
+            self.reports.values().map(|report| report.version).fold(LINKED_VERSION, u32::min);
         let lists =
             || self.reports.iter().filter_map(|(&node, it)| Some((node, it.drafts.0.as_ref()?)));
         let drafts = Added(lists().flat_map(|(_, drafts)| drafts).copied().collect());
         let drafts_from = Added(lists().map(|(node, _)| node).collect());
-        Ok(Plan { term, group, target, source, refusal: None, version, drafts, drafts_from })
+        let renewal = Added(if witness.is_none() { self.new_lineage } else { 0 });
+        Ok(Plan {
+            term,
+            group,
+            target,
+            source,
+            refusal: None,
+            version,
+            drafts,
+            drafts_from,
+            renewal,
+        })
     }
 
     /// The nodes that may know of a term after `newest`, and are not here with the same ledger.

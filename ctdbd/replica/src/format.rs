@@ -8,6 +8,7 @@ use bytes::Bytes;
 use ctdb_protocol::data::MAX_DIGITS;
 use ctdb_protocol::limits::MAX_MESSAGE;
 use ctdb_protocol::persistent::{Change, EVERYONE, Grant, Rights, Step, TermNumber, Wire};
+use ctdb_protocol::wire::Reader;
 use ctdb_protocol::{DbId, Incarnation, NodeId, NodeSet, wire_enum, wire_struct};
 use ltdb::persistent::stored::{checksum, record_checksum};
 
@@ -15,6 +16,8 @@ use crate::disk::Fault;
 
 /// The version of the format that this release writes.
 pub const VERSION: u32 = 1;
+/// The version of a copy that may have linked databases. Only its ledger has that in its header.
+pub const LINKED_VERSION: u32 = 2;
 /// The size of a frame's magic, length and checksum.
 pub const FRAME_HEAD: usize = 16;
 const MAGIC: [u8; 4] = *b"CTDB";
@@ -54,6 +57,9 @@ wire_struct! {
         pub is_admin: bool,
     }
 }
+
+/// The user of the transactions that a daemon makes by itself.
+pub const DAEMON: User = User { id: 0, is_admin: true };
 
 wire_struct! {
     /// A request for a change. Every node comes to the same outcome for it.
@@ -220,9 +226,9 @@ impl Item {
     /// The position in a header. Fails for any other item, and for a later format.
     pub fn into_header(self) -> Result<Position, Fault> {
         match self {
-            Self::Header { version: ..=VERSION, position } => Ok(position),
+            Self::Header { version: ..=LINKED_VERSION, position } => Ok(position),
             Self::Header { version, .. } => Err(Fault::Unusable(format!(
-                "it has format {version}, and this release reads up to {VERSION}; upgrade CTDB"
+                "it has format {version}, and this release reads up to {LINKED_VERSION}; upgrade CTDB"
             ))),
             _ => Err(Fault::Files("it has no header".into())),
         }
@@ -230,8 +236,14 @@ impl Item {
 
     /// The item in its frame.
     pub fn frame(&self) -> Frame {
+        self.frame_with(&[])
+    }
+
+    /// The item in its frame, followed there by a `trailer`, which release 0.1.0 skips.
+    pub(crate) fn frame_with(&self, trailer: &[u8]) -> Frame {
         let mut bytes = vec![0; FRAME_HEAD];
         self.put(&mut bytes);
+        bytes.extend_from_slice(trailer);
         let (head, body) = bytes.split_at_mut(FRAME_HEAD);
         head[..4].copy_from_slice(&MAGIC);
         head[4..8].copy_from_slice(&(body.len() as u32).to_be_bytes());
@@ -267,6 +279,13 @@ impl Frame {
     /// The frame's bytes, with its head.
     pub fn bytes(&self) -> &Bytes {
         &self.0
+    }
+
+    /// What follows the item in the frame.
+    pub fn trailer(&self) -> Bytes {
+        let mut body = Reader::new(self.0.slice(FRAME_HEAD..));
+        let item_len = body.u8().and_then(|_| body.bytes()).map(|fields| 5 + fields.len());
+        item_len.map_or(Bytes::new(), |len| self.0.slice(FRAME_HEAD + len..))
     }
 
     /// Decodes the item in the frame.

@@ -12,6 +12,7 @@
 //! | The interface | `api` (events and outputs), `replica` (passes each event to a part) |
 //! | Clients' requests | `request` (limits), `writes`, `increments`, `reads`, `browse`, `whole_reads`, `backup`, `following`, `drafts`, `sweep`, `status`, [`report`] |
 //! | Replication | `coordinator`, `election`, `participant`, `stand_in`, `mirror`, `message`, `outbox` |
+//! | Linked databases | [`linked`] (their data), [`sites`] (the protocol between sites) |
 //! | This node's copy | `store`, [`mod@format`] (the bytes of its files), [`disk`] (the I/O that it needs) |
 
 mod api;
@@ -25,6 +26,7 @@ mod following;
 pub mod format;
 mod increments;
 mod limbo;
+pub mod linked;
 mod message;
 mod mirror;
 mod outbox;
@@ -34,6 +36,7 @@ mod released;
 mod replica;
 pub mod report;
 mod request;
+pub mod sites;
 mod stand_in;
 mod status;
 mod store;
@@ -43,7 +46,7 @@ mod writes;
 
 pub use self::api::{Event, Output, ReplyTo, Settings};
 pub use self::following::{Follow, Update};
-pub use self::message::{MirrorReply, PeerMessage, Pull, ReplicaMessage};
+pub use self::message::{Checksum, MirrorReply, PeerMessage, Pull, ReplicaMessage};
 pub use self::replica::Replica;
 pub use self::request::check_request;
 pub use self::stand_in::StandIn;

@@ -112,6 +112,8 @@ wire_struct! {
         pub drafts: Added<Vec<DbId>>,
         /// The members that have said which drafts their clients are filling.
         pub drafts_from: Added<NodeSet>,
+        /// If no copy has stayed current, a random number for the site's new author. Otherwise zero.
+        pub renewal: Added<u64>,
     }
 }
 
@@ -184,6 +186,17 @@ wire_struct! {
         pub age_ms: u64,
         /// Whether the sender is a member of the cluster, and not another mirror.
         pub is_member: bool,
+    }
+}
+
+wire_struct! {
+    /// What a member's databases add up to. It follows a [`MirrorReply`], for the mirror's sweep.
+    #[derive(Copy)]
+    pub struct Checksum {
+        /// The last entry that it covers.
+        pub position: Position,
+        /// A checksum of all named databases and their rights.
+        pub sum: u64,
     }
 }
 

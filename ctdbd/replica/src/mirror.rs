@@ -8,7 +8,7 @@ use ctdb_protocol::Time;
 use crate::api::Output;
 use crate::disk::{Files, Tables};
 use crate::limbo::Limbo;
-use crate::message::{MirrorReply, PullReply};
+use crate::message::{Checksum, MirrorReply, PullReply};
 use crate::outbox::Outbox;
 use crate::report::Lag;
 use crate::store::ReplicaStore;
@@ -28,6 +28,10 @@ pub struct Mirror {
     pub limbo: Limbo,
     /// The last transaction that any peer has reported.
     pub newest: u64,
+    /// The last checksum that a member has made, which is passed on to other mirrors.
+    pub checksum: Option<Checksum>,
+    /// Whether the copy has been compared with that.
+    pub has_compared: bool,
     /// This copy's lag when it last caught up, and when that was measured.
     own_lag: Option<(Time, Duration)>,
     /// The same for the peer that put this copy in limbo, until the copy has caught up again.

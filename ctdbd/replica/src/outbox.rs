@@ -14,6 +14,8 @@ pub struct Outbox {
     pub me: Peer,
     /// The time that the replica was last given.
     pub now: Time,
+    /// The time of day, in microseconds since 1970. It may jump either way.
+    pub wall: u64,
     pub generation: Generation,
     /// The generation's members, except those that are leaving. The lowest is the coordinator.
     pub members: NodeSet,
@@ -25,7 +27,8 @@ pub struct Outbox {
 impl Outbox {
     pub fn new(me: Peer, now: Time) -> Self {
         let (loopback, outputs) = Default::default();
-        Self { me, now, generation: Generation::NONE, members: NodeSet::EMPTY, loopback, outputs }
+        let (generation, members) = (Generation::NONE, NodeSet::EMPTY);
+        Self { me, now, wall: 0, generation, members, loopback, outputs }
     }
 
     /// The origin of this node's request with the number `serial`.

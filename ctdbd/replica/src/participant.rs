@@ -9,7 +9,7 @@ use ctdb_protocol::{NodeId, NodeSet, Time};
 use crate::disk::{Fault, Files, Tables};
 use crate::drafts::Drafts;
 use crate::election::Wait;
-use crate::format::{FramedEntry, Origin, VERSION};
+use crate::format::{FramedEntry, LINKED_VERSION, Origin};
 use crate::limbo::Limbo;
 use crate::message::{Plan, PullReply, ReplicaMessage, Report};
 use crate::outbox::Outbox;
@@ -18,6 +18,9 @@ use crate::store::catch_up::{self, Progress};
 
 /// How long to wait before the next pull, after one that has brought nothing.
 const PULL_RETRY_DELAY: Duration = Duration::from_millis(200);
+/// Marks the round of a pull, to say that its sender can keep linked databases. Release 0.1.0
+/// answers a pull in any round, and repeats that round in its answer.
+const KEEPS_LINKED: u64 = 1 << 63;
 
 #[derive(Default)]
 pub struct Participant {
@@ -65,7 +68,7 @@ pub enum Phase {
 pub enum ParticipantEffect {
     /// A term has started with this copy in its group. A transaction that was submitted earlier and
     /// is not applied by now never will be. The `refusal` says why, if a full disk is the cause.
-    JoinedGroup { refusal: Option<String> },
+    JoinedGroup { refusal: Option<String>, renewal: u64 },
     /// The copy is no longer current, so this node may not learn the outcomes of its transactions.
     LeftGroup,
     /// The entry that was just committed holds a sweep from this origin.
@@ -103,6 +106,7 @@ impl Participant {
         round: u64,
         message: ReplicaMessage,
     ) {
+        let (round, keeps_linked) = (round & !KEEPS_LINKED, round & KEEPS_LINKED != 0);
         self.observe(outbox, store);
         if matches!(message, ReplicaMessage::Plan { .. } | ReplicaMessage::Commit) {
             self.slow_nodes = None;
@@ -115,7 +119,13 @@ impl Participant {
             }
             // A pull is answered in any round, since its sender may have got the `Call` first.
             ReplicaMessage::Pull { pull } => {
-                let supply = catch_up::answer_pull(store, &pull);
+                let supply = if keeps_linked || store.databases.linked.config.is_none() {
+                    catch_up::answer_pull(store, &pull)
+                } else {
+                    let why = "release 0.1.0 cannot keep this cluster's linked databases, so upgrade \
+                               this node, which then catches up by itself";
+                    PullReply::Diverged { why: why.into() }
+                };
                 outbox.send(from, round, ReplicaMessage::Supply { supply });
             }
             _ if round != self.round => {}
@@ -176,7 +186,7 @@ impl Participant {
             && let Some(pull) = catch_up::next_pull(store, self.limbo.may_discard && is_outside)
         {
             self.pull_at = None;
-            outbox.send(plan.source, self.round, ReplicaMessage::Pull { pull });
+            outbox.send(plan.source, self.round | KEEPS_LINKED, ReplicaMessage::Pull { pull });
             return true;
         }
         false
@@ -245,7 +255,7 @@ impl Participant {
             current: self.is_current,
             near: self.has_caught_up,
             apart: self.failed_to_catch_up,
-            version: VERSION,
+            version: LINKED_VERSION,
             forced: self.forced.clone(),
             rewound: self.rewound,
             force: Added(self.is_forcing(now)),
@@ -297,8 +307,8 @@ impl Participant {
                     store.databases.tables.set_current(Some(outbox.me.incarnation));
                     (self.limbo, self.has_caught_up, self.failed_to_catch_up) = Default::default();
                     self.drafts.start_term(outbox, store, &plan);
-                    let refusal = plan.refusal.clone();
-                    self.effects.push(ParticipantEffect::JoinedGroup { refusal });
+                    let (refusal, renewal) = (plan.refusal.clone(), plan.renewal.0);
+                    self.effects.push(ParticipantEffect::JoinedGroup { refusal, renewal });
                     self.phase = Phase::Active(plan);
                 }
             }

@@ -15,18 +15,21 @@ use crate::browse::Browse;
 use crate::coordinator::Coordinator;
 use crate::disk::{Fault, Files, Tables};
 use crate::following::{Follow, Following, Update};
-use crate::format::{DROPPED, Database, NO_SUCH_DATABASE, Origin, Position, User};
+use crate::format::{DROPPED, Database, LINKED_VERSION, NO_SUCH_DATABASE, Origin, Position, User};
 use crate::increments;
-use crate::message::{MirrorReply, Pull, PullReply, ReplicaMessage};
+use crate::linked::SITES;
+use crate::linked::batch::carrier;
+use crate::message::{Checksum, MirrorReply, Pull, PullReply, ReplicaMessage};
 use crate::mirror::Mirror;
 use crate::outbox::Outbox;
 use crate::participant::{Participant, ParticipantEffect, Phase};
 use crate::reads::PendingReads;
 use crate::report::{self, ReplicaStatus};
 use crate::request::check_request;
+use crate::sites::{self, SiteEvent, SiteOutput, SiteRequest, Sites, Standing, Turn};
 use crate::status::StatusView;
 use crate::store::{ReplicaStore, SnapshotOwner, catch_up};
-use crate::sweep::{CopyCheck, PendingSweeps};
+use crate::sweep::{self, CopyCheck, PendingSweeps};
 use crate::whole_reads::{WholeRead, WholeReadKind, WholeReads};
 use crate::writes::PendingWrites;
 
@@ -34,6 +37,10 @@ use crate::writes::PendingWrites;
 const TICK: Duration = Duration::from_millis(100);
 /// How often the log's length is written to the ledger. Each write takes two syncs.
 const LOG_LENGTH_INTERVAL: Duration = Duration::from_secs(1);
+/// How often a mirror, or a node of a linked site, checks its own copy as a sweep does.
+const COPY_CHECK_INTERVAL: Duration = Duration::from_secs(3600);
+/// The latest time of day, in microseconds. Higher serials mark special transactions.
+const MAX_WALL: u128 = 1 << 60;
 
 /// One node's part in the persistent databases.
 ///
@@ -48,6 +55,8 @@ pub struct Replica<F, T> {
     /// Idle on a mirror.
     participant: Participant,
     mirror: Option<Mirror>,
+    /// Idle on a mirror.
+    sites: Sites,
     writes: PendingWrites,
     reads: PendingReads,
     whole_reads: WholeReads,
@@ -60,6 +69,7 @@ pub struct Replica<F, T> {
     announced_names: Vec<DbId>,
     next_tick: Time,
     next_log_length: Time,
+    next_copy_check: Time,
     random: fastrand::Rng,
 }
 
@@ -73,6 +83,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             coordinator: None,
             participant: Participant::default(),
             mirror: settings.is_mirror.then(Mirror::default),
+            sites: Sites::default(),
             writes: PendingWrites::default(),
             reads: PendingReads::default(),
             whole_reads: WholeReads::default(),
@@ -83,6 +94,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             announced_names: Vec::new(),
             next_tick: now,
             next_log_length: now,
+            next_copy_check: now + COPY_CHECK_INTERVAL,
             random,
         }
     }
@@ -103,7 +115,8 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let outbox = &mut self.outbox;
         match event {
             Event::Life(me) => {
-                *outbox = Outbox::new(me, now);
+                *outbox = Outbox { wall: outbox.wall, ..Outbox::new(me, now) };
+                self.sites.start_incarnation();
                 self.store.databases.start_incarnation();
                 self.participant.start_incarnation();
                 self.mirror.iter_mut().for_each(Mirror::start_incarnation);
@@ -168,6 +181,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
         self.outbox.now = now;
         let taken =
             self.hide_dropped(to.db, PersistentRequest::Locate).and_then(|_| match request {
+                _ if to.db == SITES => Err(Failure::new(Status::INVALID, NO_SUCH_DATABASE)),
                 DataRequest::List { prefix, after, .. } => {
                     let (range, page) = (KeyRange { prefix, after }, KeyPage::default());
                     self.reads.add_browse(
@@ -212,6 +226,67 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
     }
 
+    /// What to send after [`Self::answer_mirror`], for that mirror's [`Self::compare_with_cluster`].
+    pub fn checksum_for_mirrors(&self) -> Option<Checksum> {
+        let own = || self.serves().then(|| sweep::checksum_of(&self.store.databases));
+        self.mirror.as_ref().map_or_else(own, |mirror| mirror.checksum)
+    }
+
+    /// Has this mirror's copy replaced if it differs from a member's as of the same entry.
+    pub fn compare_with_cluster(&mut self, theirs: Checksum) {
+        let Some(mirror) = self.mirror.as_mut().filter(|it| it.serves) else { return };
+        let (ours, is_new) = (
+            sweep::checksum_of(&self.store.databases),
+            mirror.checksum.replace(theirs) != Some(theirs),
+        );
+        mirror.has_compared &= !is_new;
+        // If the new copy differs too, it has come from a faulty mirror, and another would not help.
+        if ours.position == theirs.position
+            && !std::mem::replace(&mut mirror.has_compared, true)
+            && ours != theirs
+        {
+            self.store.fail(Fault::Files("it differs from the cluster's copy".into()));
+        }
+    }
+
+    /// Sets the time of day, which stamps the writes to linked databases. It may be wrong.
+    pub fn set_wall_clock(&mut self, since_1970: Duration) {
+        self.outbox.wall = since_1970.as_micros().min(MAX_WALL) as u64;
+    }
+
+    /// Takes an event about other sites.
+    pub fn handle_site(&mut self, now: Time, event: SiteEvent) {
+        self.outbox.now = now;
+        self.with_sites(|sites, turn| sites.handle(turn, event));
+        self.settle();
+    }
+
+    /// The next thing to do about other sites. Ask for these wherever [`Self::poll_output`] is.
+    pub fn poll_site_output(&mut self) -> Option<SiteOutput> {
+        self.sites.outputs.pop_front()
+    }
+
+    fn standing_of_sites(&self) -> Standing {
+        let Participant { phase, round, is_current, .. } = &self.participant;
+        match (phase, self.participant.active_group().and_then(NodeSet::first)) {
+            _ if !is_current || !self.store.is_ready() => Standing::Outside,
+            (Phase::Active(plan), Some(agent)) => {
+                let (has_old_member, has_lease) =
+                    (plan.version < LINKED_VERSION, self.view().has_lease());
+                Standing::Active { round: *round, agent, has_old_member, has_lease }
+            }
+            _ => Standing::Between,
+        }
+    }
+
+    fn with_sites(&mut self, act: impl FnOnce(&mut Sites, &mut Turn<F, T>)) {
+        if self.mirror.is_none() {
+            let standing = self.standing_of_sites();
+            let Self { sites, outbox, store, .. } = self;
+            act(sites, &mut Turn { outbox, store, standing });
+        }
+    }
+
     /// Takes a request from this node's follower.
     pub fn follow(&mut self, request: Follow) {
         self.following.handle(&mut self.store.databases.journal, request);
@@ -231,10 +306,17 @@ impl<F: Files, T: Tables> Replica<F, T> {
             self.next_tick = now + TICK;
             self.expire_requests(now);
             self.coordinator.iter_mut().for_each(|it| it.tick(&mut self.outbox));
+            self.with_sites(Sites::tick);
         }
         if now >= self.next_log_length {
             self.next_log_length = now + LOG_LENGTH_INTERVAL;
             self.store.record_log_length();
+        }
+        if now >= self.next_copy_check && self.serves() && self.copy_check.is_none() {
+            self.next_copy_check = now + COPY_CHECK_INTERVAL;
+            if self.mirror.is_some() || self.store.databases.linked.config.is_some() {
+                self.start_copy_check(None);
+            }
         }
         if self.store.databases.is_checkpoint_urgent() && self.store.work(now) {
             return true;
@@ -257,7 +339,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
         worked |= !self.outbox.loopback.is_empty();
         self.settle();
-        worked || self.reads.is_throttled()
+        worked
+            || self.reads.is_throttled()
+            || self.coordinator.as_ref().is_some_and(Coordinator::has_merge)
     }
 
     /// The last call before the process ends, if there is time for one. It may wait for the disk.
@@ -267,7 +351,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
 
     /// When to call [`Self::work`] if nothing happens. Call it too when the node gets its lease.
     pub fn poll_timeout(&self) -> Time {
-        self.mirror.iter().filter_map(Mirror::next_pull).fold(self.next_tick, Time::min)
+        let next_send = self.sites.next_send(self.store.databases.applied().number);
+        self.mirror
+            .iter()
+            .filter_map(Mirror::next_pull)
+            .chain(next_send)
+            .fold(self.next_tick, Time::min)
     }
 
     /// The next thing for the caller to do.
@@ -284,6 +373,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             && self.reads.is_idle()
             && self.whole_reads.is_idle()
             && self.sweeps.is_idle()
+            && self.sites.merger.is_idle()
     }
 
     /// Whether the copy can be read, at the time that the replica was last given.
@@ -326,6 +416,9 @@ impl<F: Files, T: Tables> Replica<F, T> {
         to: ReplyTo,
         ask: PersistentRequest,
     ) -> Result<Option<Body>, Failure> {
+        if to.db == SITES {
+            return self.handle_site_request(to, &ask);
+        }
         check_request(to, &ask)?;
         let ask = self.hide_dropped(to.db, ask)?;
         let (now, is_in_limbo) = (self.outbox.now, self.view().limbo().reason.is_some());
@@ -339,7 +432,10 @@ impl<F: Files, T: Tables> Replica<F, T> {
             PersistentRequest::Commit { change: Change::Verify } => {
                 self.start_sweep(to).map(|()| None)
             }
-            PersistentRequest::Commit { change } => self.queue_write(to, change).map(|_| None),
+            PersistentRequest::Commit { change } => {
+                sites::check_change(&self.store.databases, to.db, &change)?;
+                self.queue_write(to, change).map(|_| None)
+            }
             PersistentRequest::Status => match self.entry_in_doubt() {
                 Some(entry) => {
                     self.whole_reads.add(now, to, WholeReadKind::Status, entry).map(|()| None)
@@ -382,13 +478,51 @@ impl<F: Files, T: Tables> Replica<F, T> {
         }
     }
 
+    /// Like [`Self::handle_request`], for one that is addressed to the hidden database.
+    fn handle_site_request(
+        &mut self,
+        to: ReplyTo,
+        ask: &PersistentRequest,
+    ) -> Result<Option<Body>, Failure> {
+        let (standing, databases) = (self.standing_of_sites(), &self.store.databases);
+        if *ask == PersistentRequest::Status {
+            let visible =
+                |db| databases.get(db).is_some_and(|it| it.rights(to.user) != Rights::NONE);
+            let report =
+                self.mirror.is_none().then(|| self.sites.report(databases, standing, visible));
+            return Ok(Some(report::body(&report.unwrap_or_default())));
+        }
+        let request = SiteRequest::unwrap(ask)?;
+        if self.mirror.is_some() {
+            let why = "this node is a read-only mirror; ask a member of the cluster";
+            return Err(Failure::new(Status::DENIED, why));
+        }
+        self.view().require_serving()?;
+        request.check(databases, to.user, standing)?;
+        match request {
+            SiteRequest::Control { control } => {
+                let change = Change::Write { steps: vec![carrier(0, &control)] };
+                self.writes.add(&self.outbox, to, change).map(|_| None)
+            }
+            SiteRequest::Load { db, batch } => {
+                self.sites.merger.add_load(self.outbox.now, to, db, batch).map(|()| None)
+            }
+            SiteRequest::Losers { db, first } => {
+                let losers = sites::losers(&mut self.store.databases, db, first);
+                let damaged =
+                    || Failure::new(Status::UNAVAILABLE, "the copy is damaged; ask again");
+                self.store.ok_or_repair(losers).map(Some).ok_or_else(damaged)
+            }
+        }
+    }
+
     /// Returns the backup's first part.
     fn start_backup(&mut self, to: ReplyTo) -> Result<Body, Failure> {
         let is_in_limbo = self.view().limbo().reason.is_some();
         if !(is_in_limbo && self.store.is_ready()) {
             self.view().require_serving()?;
         }
-        backup::start(&mut self.store, to, is_in_limbo)?;
+        backup::start(&mut self.store, to, is_in_limbo, self.mirror.is_some())?;
         backup::next_part(&mut self.store, to.client)
     }
 
@@ -441,11 +575,11 @@ impl<F: Files, T: Tables> Replica<F, T> {
         let (serial, group) = (self.random.u64(..), NodeSet::only(self.me().node));
         self.sweeps.add(serial);
         self.sweeps.commit(&mut self.outbox, serial, to, Some(group));
-        self.start_copy_check(self.outbox.origin(serial));
+        self.start_copy_check(Some(self.outbox.origin(serial)));
         Ok(())
     }
 
-    fn start_copy_check(&mut self, origin: Origin) {
+    fn start_copy_check(&mut self, origin: Option<Origin>) {
         self.copy_check = Some(CopyCheck::start(&mut self.store, self.copy_check.take(), origin));
     }
 
@@ -470,8 +604,12 @@ impl<F: Files, T: Tables> Replica<F, T> {
             self.apply_effects();
             if self.participant.active_group().is_some() {
                 let (outbox, round) = (&mut self.outbox, self.participant.round);
+                self.sites.renew(outbox, &self.store.databases.linked, round);
                 self.writes.submit(outbox, round);
                 self.participant.drafts.clean_up(outbox, &self.store, &self.writes, round);
+            }
+            if self.outbox.loopback.is_empty() && self.store.databases.linked.config.is_some() {
+                self.with_sites(Sites::work);
             }
             let Some((round, message)) = self.outbox.loopback.pop_front() else { break };
             self.receive(self.me().node, round, message);
@@ -499,15 +637,18 @@ impl<F: Files, T: Tables> Replica<F, T> {
     fn apply_effects(&mut self) {
         for (origin, outcome, sum) in std::mem::take(&mut self.store.outcomes) {
             let (outbox, serial) = (&mut self.outbox, origin.serial);
-            if origin == outbox.origin(serial)
-                && let Some(reply_to) = self.writes.finish(outbox, serial, outcome, sum)
-            {
+            if origin != outbox.origin(serial) {
+                continue;
+            }
+            self.sites.handle_outcome(outbox, &self.store.databases.linked, serial, &outcome);
+            if let Some(reply_to) = self.writes.finish(outbox, serial, outcome, sum) {
                 self.sweeps.commit(outbox, serial, reply_to, self.participant.active_group());
             }
         }
         for effect in std::mem::take(&mut self.participant.effects) {
             match effect {
-                ParticipantEffect::JoinedGroup { refusal } => {
+                ParticipantEffect::JoinedGroup { refusal, renewal } => {
+                    self.sites.start_term(self.outbox.now, renewal, refusal.is_some());
                     let failure = refusal.map(|why| Failure::new(Status::NO_MEMORY, why));
                     self.reads.restart();
                     self.writes.restart(&mut self.outbox, failure);
@@ -517,7 +658,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
                     let failure = Failure::new(Status::OUTCOME_UNKNOWN, why);
                     self.writes.restart(&mut self.outbox, Some(failure));
                 }
-                ParticipantEffect::CheckCopy(origin) => self.start_copy_check(origin),
+                ParticipantEffect::CheckCopy(origin) => self.start_copy_check(Some(origin)),
             }
         }
     }

@@ -9,6 +9,7 @@ use ctdb_protocol::persistent::{
 use ctdb_protocol::text::Quoted;
 
 use crate::api::ReplyTo;
+use crate::linked::config::is_database_name;
 
 /// The most transactions, and the most reads, that wait on one node.
 pub const MAX_WAITING: usize = 8192;
@@ -21,6 +22,19 @@ pub fn too_many_waiting() -> Failure {
 
 pub fn too_many_jobs() -> Failure {
     Failure::new(Status::OVERFLOW, format!("{MAX_JOBS} of these run already; ask again later"))
+}
+
+pub fn only_for_admins() -> Failure {
+    let why = "this command is for root, the daemon's user and members of `admin_group`";
+    Failure::new(Status::DENIED, why)
+}
+
+pub fn bad_database_name(name: &str) -> Failure {
+    let why = format!(
+        "{} is no database name, which has 1 to {MAX_DB_NAME} bytes and no control characters",
+        Quoted(name)
+    );
+    Failure::new(Status::INVALID, why)
 }
 
 /// Refuses a request that is too large, that is malformed, or that only an administrator may make.
@@ -36,19 +50,12 @@ pub fn check_request(reply_to: ReplyTo, ask: &PersistentRequest) -> Result<(), F
         | PersistentRequest::Discard
             if !reply_to.user.is_admin =>
         {
-            let why = "this command is for root, the daemon's user and members of `admin_group`";
-            Err(Failure::new(Status::DENIED, why))
+            Err(only_for_admins())
         }
         PersistentRequest::Commit { change: Change::Create { name } }
-            if !(1..=MAX_DB_NAME).contains(&name.len())
-                || name.contains(char::is_control)
-                || DbId::of(name) != reply_to.db =>
+            if !is_database_name(name) || DbId::of(name) != reply_to.db =>
         {
-            let why = format!(
-                "{} is no database name, which has 1 to {MAX_DB_NAME} bytes and no control characters",
-                Quoted(name)
-            );
-            Err(Failure::new(Status::INVALID, why))
+            Err(bad_database_name(name))
         }
         PersistentRequest::Commit { change: change @ Change::Write { steps } } => {
             if steps.len() > MAX_STEPS {

@@ -12,7 +12,7 @@ use ctdb_protocol::{Generation, NodeId, NodeSet, Peer, Time};
 
 use crate::api::{Event, Output};
 use crate::coordinator::Coordinator;
-use crate::format::VERSION;
+use crate::format::LINKED_VERSION;
 use crate::message::{ReplicaMessage, Report};
 use crate::outbox::Outbox;
 use crate::report::{self, ReplicaStatus};
@@ -151,7 +151,7 @@ impl StandIn {
 
     fn receive(&mut self, from: NodeId, round: u64, message: ReplicaMessage) {
         if message == ReplicaMessage::Call {
-            let report = Report { version: VERSION, ..Report::default() };
+            let report = Report { version: LINKED_VERSION, ..Report::default() };
             self.outbox.send_to_coordinator(round, ReplicaMessage::Report { report });
         } else if let Some(coordinator) = &mut self.coordinator {
             coordinator.receive(&mut self.outbox, from, round, message);

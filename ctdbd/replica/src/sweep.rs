@@ -11,11 +11,11 @@ use ltdb::persistent::stored::checksum;
 use crate::api::ReplyTo;
 use crate::disk::{Fault, Files, Tables};
 use crate::format::{Item, Origin};
-use crate::message::{Finding, ReplicaMessage};
+use crate::message::{Checksum, Finding, ReplicaMessage};
 use crate::outbox::Outbox;
 use crate::report::{self, CheckedCopy, SweepReport};
 use crate::request::{MAX_JOBS, too_many_jobs};
-use crate::store::{ReplicaStore, Scrub, SnapshotOwner};
+use crate::store::{Databases, ReplicaStore, Scrub, SnapshotOwner};
 use crate::writes::PendingWrites;
 
 /// The sweeps that this node's clients wait for.
@@ -120,6 +120,12 @@ impl Sweep {
     }
 }
 
+/// What the named databases of a copy add up to.
+pub fn checksum_of<T: Tables>(databases: &Databases<T>) -> Checksum {
+    let catalog = Vec::from_iter(databases.named().cloned()).to_bytes();
+    Checksum { position: databases.applied(), sum: checksum(&[&catalog]) }
+}
+
 /// This node's part in a sweep: it reads all its records, and then all its files.
 pub struct CopyCheck {
     /// The sweeps that get the finding.
@@ -132,13 +138,14 @@ pub struct CopyCheck {
 }
 
 impl CopyCheck {
-    /// Starts a check as of the last commit. It also serves the sweeps of an `earlier` check.
+    /// Starts a check as of the last commit, for the sweep of any `origin` and those of an `earlier`
+    /// check.
     pub fn start<F: Files, T: Tables>(
         store: &mut ReplicaStore<F, T>,
         earlier: Option<Self>,
-        origin: Origin,
+        origin: Option<Origin>,
     ) -> Self {
-        let origins = earlier.into_iter().flat_map(|check| check.origins).chain([origin]).collect();
+        let origins = earlier.into_iter().flat_map(|check| check.origins).chain(origin).collect();
         let catalog = Vec::from_iter(store.databases.catalog().cloned()).to_bytes();
         let number = store.databases.applied().number;
         store.databases.start_snapshot(SnapshotOwner::Sweep, None);

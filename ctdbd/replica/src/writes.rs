@@ -37,9 +37,10 @@ struct Write {
 }
 
 impl PendingWrites {
-    /// Queues a transaction, and returns its serial.
+    /// Queues a transaction, and returns its serial. That is the time of day unless it must be
+    /// higher to be new, and so it gives a write to a linked database its stamp.
     pub fn add(&mut self, outbox: &Outbox, to: ReplyTo, change: Change) -> Result<u64, Failure> {
-        let (serial, bytes) = (self.next_serial, change.to_bytes().len());
+        let (serial, bytes) = (self.next_serial.max(outbox.wall), change.to_bytes().len());
         if self.writes.len() == MAX_WAITING || self.bytes + bytes > MAX_BYTES {
             return Err(too_many_waiting());
         }

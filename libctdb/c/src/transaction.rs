@@ -79,6 +79,15 @@ pub extern "C" fn ctdb_transaction_expect_rsn(
     add(transaction, |it| Ok(it.expect_rsn(key.get("key")?, rsn)))
 }
 
+/// Accepts that the preconditions are checked against this site's records alone. Without this, a
+/// linked database refuses them.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_transaction_within_site(
+    transaction: Option<&mut ctdb_transaction>,
+) -> ctdb_status {
+    add(transaction, |it| Ok(it.within_site()))
+}
+
 /// Adds a store to the transaction.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_transaction_store(

@@ -36,6 +36,11 @@ wire_enum! {
 }
 
 impl Step {
+    /// A precondition on a key that nobody uses. It says that the transaction's other preconditions
+    /// are meant for this site's records alone, without which a linked database refuses them.
+    pub const WITHIN_SITE: Self =
+        Self::ExpectVersion { key: Bytes::from_static(b"\0ctdb within site"), version: 0 };
+
     /// The key of the record that the step is about.
     pub fn key(&self) -> &Bytes {
         let (Self::Set { key, .. } | Self::Expect { key, .. } | Self::ExpectVersion { key, .. }) =

@@ -3,6 +3,7 @@
 mod http;
 mod sample;
 mod server;
+mod sites;
 
 pub use self::sample::Sample;
 pub use self::server::Metrics;

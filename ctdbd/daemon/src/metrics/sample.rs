@@ -5,6 +5,7 @@ use std::fmt;
 use ctdb_core::Counters;
 use ctdb_protocol::Time;
 use ctdb_protocol::admin::{Latency, Status};
+use ctdb_replica::sites::report::SitesReport;
 use ltdb::shared::Usage;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -15,11 +16,13 @@ use prometheus_client::registry::Registry;
 use crate::admin::Report;
 use crate::core::Core;
 use crate::monitor::Turns;
+use crate::persistent::ReplicaHandle;
 
 /// One node's figures at one moment.
 pub struct Sample {
     status: Status,
     persistent_serving: bool,
+    sites: SitesReport,
     core: Counters,
     link: ctdb_link::Stats,
     store: Usage,
@@ -34,10 +37,11 @@ pub struct Sample {
 type Metric = (&'static str, u64, &'static str);
 
 impl Sample {
-    pub fn take(now: Time, core: &Core, report: Report, persistent_serving: bool) -> Self {
+    pub fn take(now: Time, core: &Core, report: Report, replica: &ReplicaHandle) -> Self {
         Self {
             status: report.status(now, core),
-            persistent_serving,
+            persistent_serving: replica.serves(now),
+            sites: replica.sites(),
             core: core.counters(),
             link: core.links().stats(),
             store: core.store().usage(),
@@ -73,6 +77,7 @@ impl Sample {
         }
         let help = "How long requests through the socket took, estimated from a sample";
         registry.register("request_seconds", help, Histogram(self.latency.clone()));
+        super::sites::register(&mut registry, &self.sites);
         let mut page = String::new();
         text::encode(&mut page, &registry).expect("a string takes every write");
         page

@@ -13,12 +13,14 @@ use super::connection::Connection;
 use super::server::Server;
 use crate::clients::{AdminRequest, ReplyTo, Request, invalid};
 use crate::core::Core;
+use crate::persistent::ReplicaHandle;
 
 /// Returns the request that `message` makes of another part, or else queues the answer itself.
 #[inline]
 pub fn handle_message(
     server: &mut Server,
     core: &mut Core,
+    replica: &ReplicaHandle,
     now: Time,
     client: ClientId,
     mut message: Message,
@@ -54,7 +56,7 @@ pub fn handle_message(
         }
         Body::Session(Session::Attach(name)) => {
             connection.uses_locks |= name.ends_with(DbId::LOCKS_SUFFIX);
-            attach(core, now, client, name)
+            replica.check_attach(&name).and_then(|()| attach(core, now, client, name))
         }
         Body::Session(Session::Hello { .. }) => Err(invalid("HELLO may come only once")),
         Body::Unknown(code) => {

@@ -28,6 +28,11 @@ impl Endpoint {
         Ok(Self { socket: bind(&found, me, &address)?, address })
     }
 
+    /// The address that the socket is bound to.
+    pub fn local(&self) -> Result<SocketAddr> {
+        Ok(self.socket.local_addr()?)
+    }
+
     /// Returns the address of `me`, if it is one of this machine's. Its port is not tried, since a
     /// running daemon may have that. Also returns any reason why another node cannot be reached.
     pub fn check(me: NodeId, snapshot: &Snapshot) -> Result<(Address, Option<String>)> {

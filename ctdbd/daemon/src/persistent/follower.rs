@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ctdb_replica::Update;
 
-use super::thread::Job;
+use super::job::Job;
 
 /// The updates from the replica's thread. They end when another follower starts, or none follows.
 pub struct Updates {

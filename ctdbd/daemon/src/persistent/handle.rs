@@ -1,6 +1,7 @@
 //! The event loop's side of the replica: passes messages both ways, and publishes the lease.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,11 +16,14 @@ use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
 use ctdb_platform::storage::Markers;
 use ctdb_protocol::data::{DataRequest, TAKE_TIMEOUT};
-use ctdb_protocol::message::{Body, Failure, Message, Request, Session, Status};
+use ctdb_protocol::message::{self, Body, Failure, Message, Request, Session, Status};
 use ctdb_protocol::persistent::{Change, Forced, PersistentRequest, TermNumber, Wire};
 use ctdb_protocol::{ClientId, DbId, FastSet, Generation, Incarnation, NodeId, Peer, Time};
-use ctdb_replica::format::User;
+use ctdb_replica::format::{DAEMON, User};
+use ctdb_replica::linked::SITES;
 use ctdb_replica::report::{self, ReplicaStatus};
+use ctdb_replica::sites::report::SitesReport;
+use ctdb_replica::sites::{SiteEvent, one_site_only};
 use ctdb_replica::{
     Event, Follow, Output, PeerMessage, Replica, ReplyTo, Settings, StandIn, check_request,
 };
@@ -29,9 +33,11 @@ use mio::Waker;
 
 use super::disk::{Directory, LmdbTables};
 use super::follower::Updates;
-use super::mirroring;
+use super::job::Job;
+use super::linking::SiteNetwork;
 use super::pending::{Kind, Pending};
-use super::thread::{Batch, Gauges, Job, ReplicaThread};
+use super::thread::{Batch, Gauges, ReplicaThread};
+use super::{link_keys, mirroring};
 use crate::clients::{self, Reply, invalid, unavailable};
 use crate::core::{Core, random};
 use crate::storage::Purpose;
@@ -44,6 +50,8 @@ const REQUEST_OVERHEAD: usize = 1024;
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a daemon that stops waits for the thread's last write.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+/// Stands for the client when the daemon creates a database that another site shares.
+const OWN_CLIENT: ClientId = ClientId(u64::MAX);
 
 /// What the replica needs the event loop to do.
 pub enum Effect {
@@ -62,6 +70,9 @@ pub struct ReplicaHandle {
     /// The rest of the batch that [`Self::poll_effect`] is working through, and its incarnation.
     batch: (Incarnation, vec::IntoIter<Output>),
     gauges: Arc<Gauges>,
+    sites: Arc<SiteNetwork>,
+    /// The cluster key, and any mirror key.
+    own_keys: Vec<ClusterKey>,
     stand_in: StandIn,
     waker: Arc<Waker>,
     pending: Pending,
@@ -81,6 +92,7 @@ impl ReplicaHandle {
         config: &Config,
         files: Directory,
         cluster_key: &ClusterKey,
+        address: SocketAddr,
         control_path: &Path,
         group: Option<u32>,
         waker: Arc<Waker>,
@@ -88,7 +100,10 @@ impl ReplicaHandle {
         let control = ControlFile::create(control_path, group)
             .with_context(|| format!("cannot create {control_path:?}"))?;
         let (control, (jobs, inbox)) = (Arc::new(control), mpsc::channel());
-        let mirror_requests = mirroring::start(config, cluster_key, &jobs)?;
+        let mut own_keys = vec![cluster_key.clone()];
+        let mirror_requests = mirroring::start(config, &mut own_keys, &jobs)?;
+        let listen_at = config.site_listen.clone().unwrap_or_else(|| address.to_string());
+        let sites = SiteNetwork::new(listen_at, cluster_key.clone(), jobs.clone());
 
         let settings = Settings {
             log_bytes: config.log_kib << 10,
@@ -103,6 +118,7 @@ impl ReplicaHandle {
             gauges: gauges.clone(),
             waker: waker.clone(),
             mirror_requests,
+            sites: sites.clone(),
         };
         let batches = thread.spawn(move || {
             files.tidy();
@@ -117,6 +133,8 @@ impl ReplicaHandle {
             batches,
             batch: Default::default(),
             gauges,
+            sites,
+            own_keys,
             stand_in: StandIn::new(me, random()),
             waker,
             pending: Pending::default(),
@@ -146,6 +164,26 @@ impl ReplicaHandle {
     /// Opens the file from which clients read the lease.
     pub fn open_lease(&self) -> std::io::Result<std::fs::File> {
         self.control.open_lease()
+    }
+
+    /// The links and the linked databases, as of a moment ago.
+    pub fn sites(&self) -> SitesReport {
+        self.sites.report().clone()
+    }
+
+    fn is_linked(&self, is_meant: impl Fn(DbId) -> bool) -> bool {
+        self.sites.report().databases.iter().any(|it| is_meant(DbId::of(&it.name)))
+    }
+
+    /// Refuses the name of the temporary database that would hold a linked database's fair locks.
+    pub fn check_attach(&self, name: &str) -> Result<(), Failure> {
+        // The locks of a database with a very long name go by its id.
+        let has_locks_at =
+            |db: DbId, base| db == DbId::of(base) || format!("{:016x}", db.0) == base;
+        match name.strip_suffix(DbId::LOCKS_SUFFIX) {
+            Some(base) if self.is_linked(|db| has_locks_at(db, base)) => Err(one_site_only()),
+            _ => Ok(()),
+        }
     }
 
     /// Starts the node's one follower, which gets what [`Self::ask_for_follower`] asks for.
@@ -214,7 +252,10 @@ impl ReplicaHandle {
             Body::Request(Request { key, op, wait_ms, .. }) => {
                 let mut size = key.len();
                 op.map(|data| size += data.len());
-                (size, PersistentRequest::for_op(key, op, wait_ms).map_err(invalid))
+                let refuse = |why| {
+                    if self.is_linked(|it| it == db) { one_site_only() } else { invalid(why) }
+                };
+                (size, PersistentRequest::for_op(key, op, wait_ms).map_err(refuse))
             }
             Body::Session(Session::Persistent(bytes)) => {
                 let unreadable =
@@ -264,10 +305,13 @@ impl ReplicaHandle {
         now: Time,
         clients::ReplyTo { client, db, reqid }: clients::ReplyTo,
         user: User,
-        request: PersistentRequest,
+        mut request: PersistentRequest,
         size: usize,
         core: &mut Core,
     ) -> Result<(), Failure> {
+        if db == SITES && user.is_admin {
+            link_keys::seal(&self.own_keys, &mut request)?;
+        }
         self.clients.insert(client);
         let reply_to = ReplyTo { client, user, db, reqid, ticket: self.pending.next_ticket() };
         match &request {
@@ -301,7 +345,31 @@ impl ReplicaHandle {
         let (reply_to, request) = self.creations.remove(&creation)?;
         let taken = reserved.map_err(creation_failure);
         let taken = taken.and_then(|()| self.enqueue(now, reply_to, request, 0));
-        taken.err().map(|failure| address(reply_to).refuse(failure))
+        self.pass_on(address(reply_to).refuse(taken.err()?))
+    }
+
+    /// Creates the linked databases that this site lacks.
+    fn create_wanted(&mut self, now: Time, core: &mut Core) {
+        for name in self.sites.take_wanted() {
+            let to = clients::ReplyTo { client: OWN_CLIENT, db: DbId::of(&name), reqid: 0 };
+            let request = PersistentRequest::Commit { change: Change::Create { name } };
+            if self.creations.values().all(|(other, _)| other.db != to.db)
+                && let Err(failure) = self.ask(now, to, DAEMON, request, 0, core)
+            {
+                self.pass_on(to.refuse(failure));
+            }
+        }
+    }
+
+    /// Returns a client's reply. One to the daemon's own request goes to the replica if it is a no.
+    fn pass_on(&self, reply: Reply) -> Option<Reply> {
+        match reply {
+            (OWN_CLIENT, Message { db, body: Body::Reply(message::Reply::Error(why)), .. }) => {
+                self.submit(Job::Site(SiteEvent::NotCreated { db, why: why.message }, None));
+                None
+            }
+            reply => Some(reply).filter(|reply| reply.0 != OWN_CLIENT),
+        }
     }
 
     fn enqueue(
@@ -341,6 +409,13 @@ impl ReplicaHandle {
     pub fn handle_peer_message(&mut self, from: NodeId, bytes: Bytes, core: &Core) {
         // The replica ignores messages of a generation that it has not been told of.
         self.follow(core);
+        if SiteEvent::is_news(&bytes) {
+            // News must not pile up behind a disk that hangs.
+            if self.gauges.time_in_step(now()) < STALL_TIMEOUT {
+                self.submit(Job::Site(SiteEvent::News(from, bytes), None));
+            }
+            return;
+        }
         match PeerMessage::from_bytes(bytes) {
             Ok(PeerMessage::Replica { generation, round, note }) => {
                 self.send(Event::Note { from, generation, round, note });
@@ -379,8 +454,10 @@ impl ReplicaHandle {
                 }
                 _ if incarnation != self.me.incarnation => {}
                 Output::Reply(reply_to, body) => {
-                    if self.pending.remove(reply_to) {
-                        return Some(Effect::Reply(address(reply_to).reply(body)));
+                    if self.pending.remove(reply_to)
+                        && let Some(reply) = self.pass_on(address(reply_to).reply(body))
+                    {
+                        return Some(Effect::Reply(reply));
                     }
                 }
                 Output::Send(node, bytes) => {
@@ -416,6 +493,7 @@ impl ReplicaHandle {
             core.handle_command(now, Command::Recover);
         }
         self.wake_for_stand_in();
+        self.create_wanted(now, core);
         if stalled_for < STALL_TIMEOUT {
             return Vec::new();
         }
@@ -431,7 +509,8 @@ impl ReplicaHandle {
             Kind::Read => address(reply_to).refuse(unavailable(&why)),
             Kind::Change => address(reply_to).refuse(Failure::new(Status::OUTCOME_UNKNOWN, &why)),
         };
-        self.pending.expire(now).into_iter().map(answer).collect()
+        let answers = self.pending.expire(now).into_iter().map(answer);
+        answers.filter_map(|reply| self.pass_on(reply)).collect()
     }
 
     fn send(&mut self, event: Event) {

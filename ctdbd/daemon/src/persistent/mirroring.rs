@@ -1,45 +1,35 @@
-//! The connections between mirrors and their peers: Noise over TCP, with a key of their own.
-//!
-//! Each connection has a thread, which hands the replica's thread one request at a time.
+//! The connections between mirrors and their peers. Each hands the replica's thread one request at
+//! a time.
 
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream, ToSocketAddrs};
-use std::sync::Arc;
+use std::io::{self, ErrorKind};
+use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{self, Sender};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use byteorder::{BigEndian, ByteOrder};
 use ctdb_link::ClusterKey;
 use ctdb_platform::config::Config;
 use ctdb_platform::files;
 use ctdb_protocol::limits::MAX_MESSAGE;
-use ctdb_protocol::persistent::Wire;
-use ctdb_replica::{Event, MirrorReply};
-use snow::{Builder, TransportState};
+use ctdb_replica::Event;
 
-use super::thread::{Job, MirrorRequest};
+use super::channel::{self, Channel, IO_TIMEOUT};
+use super::job::{Job, MirrorAnswer};
+use super::thread::MirrorRequest;
 
-const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
 const PROLOGUE: &[u8] = b"CTDB mirror 1";
-/// The largest chunk, which is one Noise message, and the size of its authentication tag.
-const MAX_CHUNK: usize = 65535;
-const TAG: usize = 16;
 /// The largest request, in bytes.
 const MAX_PULL: usize = 4096;
-/// The most connections that one node serves.
-const MAX_MIRRORS: usize = 64;
-/// The time allowed for a handshake, and for each chunk of a message.
-const IO_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a mirror may have nothing to ask.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Listens for mirrors if the configuration says so. If this node is a mirror itself, this returns
-/// the queue of the thread that asks its peers.
+/// the queue of the thread that asks its peers. The mirror key is added to `own_keys`, which has the
+/// cluster key.
 pub fn start(
     config: &Config,
-    cluster_key: &ClusterKey,
+    own_keys: &mut Vec<ClusterKey>,
     jobs: &Sender<Job>,
 ) -> Result<Option<Sender<MirrorRequest>>> {
     let peers = &config.mirror_peers;
@@ -50,10 +40,11 @@ pub fn start(
     let path = config.mirror_key_file.as_ref();
     let key = files::read_key(path.context("mirroring needs a `mirror_key_file`; set one")?)?;
     ensure!(
-        key.bytes() != cluster_key.bytes(),
+        own_keys.iter().all(|own| own.bytes() != key.bytes()),
         "`mirror_key_file` holds the cluster's key, with which a mirror could join the cluster; \
          make another with `ctdb mirror key`"
     );
+    own_keys.push(key.clone());
     if let Some(address) = &config.mirror_listen {
         serve(address, key.clone(), jobs.clone())?;
     }
@@ -64,23 +55,12 @@ pub fn start(
 fn serve(address: &str, key: ClusterKey, jobs: Sender<Job>) -> Result<()> {
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen at {address:?} (set by `mirror_listen`)"))?;
-    let shared = Arc::new((key, jobs));
-    thread::Builder::new().name("mirrors".into()).spawn(move || {
-        loop {
-            match listener.accept() {
-                Ok((stream, from)) if Arc::strong_count(&shared) <= MAX_MIRRORS => {
-                    let shared = shared.clone();
-                    let serve = move || {
-                        let Err(error) = serve_mirror(stream, &shared.0, &shared.1);
-                        tracing::debug!("the mirror at {from} has gone: {error}");
-                    };
-                    thread::Builder::new().name("mirror".into()).spawn(serve).ok();
-                }
-                Ok(_) => {}
-                Err(_) => thread::sleep(IO_TIMEOUT),
-            }
-        }
-    })?;
+    let serve = move |stream, from| {
+        let Err(error) = serve_mirror(stream, &key, &jobs);
+        tracing::debug!("the mirror at {from} has gone: {error}");
+    };
+    let accept = move || channel::accept_all(&listener, "mirror", serve);
+    thread::Builder::new().name("mirrors".into()).spawn(accept)?;
     Ok(())
 }
 
@@ -90,15 +70,15 @@ fn serve_mirror(
     key: &ClusterKey,
     jobs: &Sender<Job>,
 ) -> io::Result<std::convert::Infallible> {
-    let mut channel = Channel::open(stream, key, false)?;
-    // A recorded handshake can be replayed, so only the first request proves the key. Until then
-    // the connection gets the short timeout.
+    let mut channel = Channel::open(stream, key, PROLOGUE, false)?;
+    // Until its first request has proved the key, the connection gets the short timeout.
     let mut timeout = IO_TIMEOUT;
     loop {
-        let pull = channel.receive(MAX_PULL, std::mem::replace(&mut timeout, IDLE_TIMEOUT))?;
+        let pull =
+            channel.receiver.receive(MAX_PULL, std::mem::replace(&mut timeout, IDLE_TIMEOUT))?;
         let (answer, answered) = mpsc::sync_channel(1);
         jobs.send(Job::AnswerMirror(pull, answer)).map_err(|_| ErrorKind::BrokenPipe)?;
-        channel.send(&answered.recv().map_err(|_| ErrorKind::BrokenPipe)?)?;
+        channel.sender.send(&answered.recv().map_err(|_| ErrorKind::BrokenPipe)?)?;
     }
 }
 
@@ -117,125 +97,28 @@ fn follow(
             }
             let peer = &peers[turn];
             let exchange = |mut open: Channel| {
-                open.send(&pull)?;
-                let reply: MirrorReply = open.receive(MAX_MESSAGE, IO_TIMEOUT)?;
+                open.sender.send(&pull)?;
+                let reply: MirrorAnswer = open.receiver.receive(MAX_MESSAGE, IO_TIMEOUT)?;
                 Ok((open, reply))
             };
+            let mut checksum = None;
             let answer =
                 match channel.take().map_or_else(|| dial(peer, &key), Ok).and_then(exchange) {
-                    Ok((open, reply)) => {
-                        channel = Some(open);
+                    Ok((open, (reply, added))) => {
+                        (channel, checksum) = (Some(open), added.0);
                         Ok((peer.clone(), reply))
                     }
                     Err(error) => Err(format!("{peer}: {error}")),
                 };
             jobs.send(Job::Event(Event::Fed(answer), 0)).ok();
+            checksum.map(|checksum| jobs.send(Job::Compare(checksum)).is_ok());
         }
     })?;
     Ok(pulls)
 }
 
 fn dial(peer: &str, key: &ClusterKey) -> io::Result<Channel> {
-    let mut stream = Err(ErrorKind::AddrNotAvailable.into());
-    for address in peer.to_socket_addrs()? {
-        stream = stream.or_else(|_| TcpStream::connect_timeout(&address, IO_TIMEOUT));
-    }
-    Channel::open(stream?, key, true).map_err(|error| {
+    Channel::open(channel::connect(peer)?, key, PROLOGUE, true).map_err(|error| {
         io::Error::other(format!("no handshake ({error}); check that both have one mirror key"))
     })
-}
-
-/// An encrypted connection. Each message is a 32-bit length and that many bytes. It is cut into
-/// chunks, and each chunk is sent as a 16-bit length and one Noise message.
-struct Channel {
-    stream: TcpStream,
-    noise: TransportState,
-    ciphertext: Vec<u8>,
-}
-
-impl Channel {
-    fn open(mut stream: TcpStream, key: &ClusterKey, initiates: bool) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        stream.set_write_timeout(Some(IO_TIMEOUT))?;
-        let builder = Builder::new(PATTERN.parse().expect("it is a pattern"));
-        let builder = builder.prologue(PROLOGUE).and_then(|it| it.psk(0, key.bytes()));
-        let noise = builder
-            .and_then(|it| if initiates { it.build_initiator() } else { it.build_responder() });
-        let (mut noise, mut ciphertext) =
-            (noise.map_err(io::Error::other)?, vec![0; 2 + MAX_CHUNK]);
-        while !noise.is_handshake_finished() {
-            if noise.is_my_turn() {
-                let len =
-                    noise.write_message(&[], &mut ciphertext[2..]).map_err(io::Error::other)?;
-                write_chunk(&mut stream, &mut ciphertext, len)?;
-            } else {
-                let chunk = read_chunk(&mut stream, &mut ciphertext, IO_TIMEOUT)?;
-                noise.read_message(chunk, &mut []).map_err(io::Error::other)?;
-            }
-        }
-        Ok(Self {
-            stream,
-            noise: noise.into_transport_mode().map_err(io::Error::other)?,
-            ciphertext,
-        })
-    }
-
-    fn send(&mut self, message: &impl Wire) -> io::Result<()> {
-        message.to_bytes().to_bytes().chunks(MAX_CHUNK - TAG).try_for_each(|chunk| {
-            let len = self
-                .noise
-                .write_message(chunk, &mut self.ciphertext[2..])
-                .map_err(io::Error::other)?;
-            write_chunk(&mut self.stream, &mut self.ciphertext, len)
-        })
-    }
-
-    fn receive<M: Wire>(&mut self, limit: usize, timeout: Duration) -> io::Result<M> {
-        let mut plain = Vec::new();
-        loop {
-            let (chunk, start) =
-                (read_chunk(&mut self.stream, &mut self.ciphertext, timeout)?, plain.len());
-            plain.resize(start + chunk.len(), 0);
-            let len =
-                self.noise.read_message(chunk, &mut plain[start..]).map_err(io::Error::other)?;
-            plain.truncate(start + len);
-            match plain.first_chunk().map(|len| u32::from_be_bytes(*len) as usize) {
-                Some(len) if len > limit => return Err(io::Error::other("a message is too long")),
-                Some(len) if plain.len() >= 4 + len => {
-                    return M::from_bytes(bytes::Bytes::from(plain).slice(4..))
-                        .map_err(io::Error::other);
-                }
-                _ => {}
-            }
-        }
-    }
-}
-
-fn write_chunk(stream: &mut TcpStream, buffer: &mut [u8], len: usize) -> io::Result<()> {
-    BigEndian::write_u16(buffer, len as u16);
-    stream.write_all(&buffer[..2 + len])
-}
-
-/// The deadline is for the whole chunk, so that a trickle of bytes holds no thread for long.
-fn read_chunk<'a>(
-    stream: &mut TcpStream,
-    buffer: &'a mut [u8],
-    timeout: Duration,
-) -> io::Result<&'a [u8]> {
-    let (deadline, mut filled, mut end) = (Instant::now() + timeout, 0, 2);
-    while filled < end {
-        let left = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero());
-        stream.set_read_timeout(Some(left.ok_or(ErrorKind::TimedOut)?))?;
-        match stream.read(&mut buffer[filled..end]) {
-            Ok(0) => return Err(io::Error::other("the connection was closed")),
-            Ok(count) => filled += count,
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
-            Err(error) => return Err(error),
-        }
-        if filled == 2 {
-            end = 2 + usize::from(BigEndian::read_u16(buffer));
-        }
-    }
-    Ok(&buffer[2..end])
 }

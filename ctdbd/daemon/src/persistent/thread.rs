@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender, TrySendError};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 use std::{io, iter, thread};
 
-use ctdb_protocol::data::DataRequest;
+use ctdb_protocol::persistent::Added;
 use ctdb_protocol::{Generation, Incarnation, Time};
 use ctdb_replica::format::Position;
-use ctdb_replica::{Event, Follow, MirrorReply, Output, Pull, Replica, ReplyTo, Update};
+use ctdb_replica::{Follow, Output, Pull, Replica, Update};
 use ltdb::shared::now;
 use mio::Waker;
 
 use super::disk::{Directory, LmdbTables};
+use super::job::{Job, MirrorAnswer};
+use super::linking::SiteNetwork;
 
 /// The most jobs that are taken between two steps of the replica's own work.
 const MAX_BATCH: usize = 1024;
@@ -28,22 +30,6 @@ pub type Batch = (Incarnation, Vec<Output>);
 
 /// What a mirror asks its peers for, and whether to move on to the next peer first.
 pub type MirrorRequest = (Pull, bool);
-
-pub enum Job {
-    /// An event, and the bytes that it adds to [`Gauges::queued_bytes`] while it waits.
-    Event(Event, usize),
-    /// A client's request for keys or changes, and the bytes that it adds likewise.
-    Browse(ReplyTo, DataRequest, usize),
-    /// A request from a mirror, and the channel for the reply.
-    AnswerMirror(Pull, SyncSender<MirrorReply>),
-    /// Ends the last follower's updates, and sends them to this channel from now on.
-    SetFollower(Option<SyncSender<Update>>),
-    Follow(Follow),
-    /// Work can go on that waited for the node's lease, or for the follower to take an update.
-    Wake,
-    /// The daemon stops. It waits a moment for the thread to drop this sender.
-    Stop(Sender<()>),
-}
 
 /// The figures that the thread and the event loop share.
 #[derive(Default)]
@@ -77,12 +63,13 @@ pub struct ReplicaThread {
     pub waker: Arc<Waker>,
     /// On a mirror, the queue of the thread that asks its peers.
     pub mirror_requests: Option<Sender<MirrorRequest>>,
+    pub sites: Arc<SiteNetwork>,
 }
 
 /// A mirror's request that has yet to be answered. Each connection has at most one.
 struct WaitingPull {
     pull: Pull,
-    answer: SyncSender<MirrorReply>,
+    answer: SyncSender<MirrorAnswer>,
     /// The entry that was in doubt when the request came.
     entry: Option<Position>,
     deadline: Time,
@@ -94,7 +81,8 @@ impl WaitingPull {
         let is_in_doubt = self.entry.is_some() && self.entry == replica.entry_in_doubt();
         let is_due = !is_in_doubt || now() >= self.deadline;
         if is_due {
-            self.answer.try_send(replica.answer_mirror(now(), &self.pull)).ok();
+            let reply = replica.answer_mirror(now(), &self.pull);
+            self.answer.try_send((reply, Added(replica.checksum_for_mirrors()))).ok();
         }
         is_due
     }
@@ -154,6 +142,7 @@ impl ReplicaThread {
                     job => first = job.ok(),
                 }
             }
+            replica.set_wall_clock(UNIX_EPOCH.elapsed().unwrap_or_default());
             for job in first.into_iter().chain(self.jobs.try_iter().take(MAX_BATCH)) {
                 match job {
                     Job::Event(event, size) => {
@@ -164,6 +153,8 @@ impl ReplicaThread {
                         self.gauges.queued_bytes.fetch_sub(size, Relaxed);
                         replica.browse(now(), to, request);
                     }
+                    Job::Site(event, _taken) => replica.handle_site(now(), event),
+                    Job::Compare(checksum) => replica.compare_with_cluster(checksum),
                     Job::AnswerMirror(pull, answer) => {
                         let (entry, deadline) = (replica.entry_in_doubt(), now() + MIRROR_WAIT);
                         pulls.push(WaitingPull { pull, answer, entry, deadline });
@@ -182,6 +173,8 @@ impl ReplicaThread {
     }
 
     fn flush(&self, replica: &mut DiskReplica, outbox: &SyncSender<Batch>) {
+        iter::from_fn(|| replica.poll_site_output())
+            .for_each(|output| self.sites.carry_out(output));
         let mut batch = Vec::new();
         for output in iter::from_fn(|| replica.poll_output()) {
             match (output, &self.mirror_requests) {

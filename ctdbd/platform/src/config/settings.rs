@@ -73,6 +73,9 @@ pub struct Config {
     /// How long a Samba process may keep a record's chain locked while the daemon needs it, in
     /// seconds. The daemon then kills that process.
     pub samba_stall_s: u64,
+    /// The host and TCP port at which linked sites call this node. If unset, that is its address in
+    /// the VNN map.
+    pub site_listen: Option<String>,
 }
 
 /// How one field is read from a file and written to one.
@@ -109,6 +112,7 @@ pub(super) const KEYS: &[Key] = keys! {
     mirror_key_file: path(),
     mirror_listen: endpoint(),
     mirror_peers: endpoints(),
+    site_listen: endpoint(),
     group: group(),
     admin_group: group(),
     shards: power_of_two(256),
@@ -158,6 +162,7 @@ impl Config {
             conditions: Vec::new(),
             samba_socket: None,
             samba_stall_s: 30,
+            site_listen: None,
         }
     }
 

@@ -23,6 +23,7 @@ persistent_dir = "/d"
 log_kib = 16
 mirror_key_file = "/m"
 mirror_listen = "[::1]:1"
+site_listen = "[::1]:2"
 mirror_peers = ["a:1", "b:2"]
 group = "Domain Users"
 admin_group = "wheel"
@@ -57,7 +58,7 @@ fn the_example_loads_and_shows_every_key_with_its_default() {
     });
     // These are unset by default, so the example shows a value that they might have.
     let mut shown = parse(uncommented).unwrap();
-    (shown.group, shown.admin_group, shown.mirror_listen) = Default::default();
+    (shown.group, shown.admin_group, shown.mirror_listen, shown.site_listen) = Default::default();
     (shown.persistent_dir, shown.mirror_key_file, shown.metrics) = Default::default();
     shown.samba_socket = None;
     assert_eq!(shown, loaded);

@@ -3,6 +3,9 @@
 //! The log holds requests, not their effects. So the rules for accepting a transaction are part of
 //! the stored format: every node and every later release must come to the same outcomes.
 
+mod linking;
+mod marks;
+
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
@@ -13,6 +16,7 @@ use ctdb_protocol::{ClientId, DbId, NodeId};
 use ltdb::persistent::stored::{EntryHeader, StoredRecord, lmdb_key};
 use ltdb::persistent::{Changes, MAX_FILE};
 
+pub use self::marks::MAX_COLLECTED;
 use super::journal::{Delta, Journal};
 use super::recent::RecentChanges;
 use super::snapshot::Snapshot;
@@ -20,10 +24,14 @@ use crate::disk::{Fault, Tables};
 use crate::format::{
     Database, FramedEntry, Item, NO_SUCH_DATABASE, Origin, Position, Transaction, User,
 };
+use crate::linked::state::{Linked, SITES};
 
 /// The most bytes of old records that a snapshot saves. Beyond that, a backup or a sweep is given
 /// up, and a checkpoint goes ahead of all other work.
 const MAX_SAVED_BYTES: usize = 64 << 20;
+
+/// The changes to the hidden database reach its table when there are more than this many.
+const MAX_UNFLUSHED: usize = 2048;
 
 /// The largest size of a database, as the sum of each [`record_size`].
 const MAX_SIZE: u64 = 8 << 30;
@@ -63,6 +71,7 @@ pub struct Databases<T> {
     pub tables: T,
     pub journal: Journal,
     pub recent: RecentChanges,
+    pub linked: Linked,
     catalog: BTreeMap<DbId, Database>,
     /// The last entry that is applied.
     applied: Position,
@@ -97,6 +106,7 @@ impl<T: Tables> Databases<T> {
             tables,
             journal,
             recent: RecentChanges::default(),
+            linked: Linked::default(),
             catalog,
             applied,
             snapshots,
@@ -114,6 +124,7 @@ impl<T: Tables> Databases<T> {
         self.tables.release();
         self.journal.start_all_over();
         self.recent.clear();
+        self.linked.clear();
         (self.catalog, self.applied, self.snapshots, self.sizes, self.unflushed) =
             Default::default();
         (self.draft_creators, self.wasted) = Default::default();
@@ -165,6 +176,9 @@ impl<T: Tables> Databases<T> {
             Item::Header { position, .. } => self.applied = position,
             Item::Database { database } => self.insert(database)?,
             Item::Records { records } => {
+                if db == SITES {
+                    records.iter().for_each(|it| self.linked.load(&it.key, &it.value));
+                }
                 let size: u64 = records.iter().map(|it| record_size(&it.key, it.value.len())).sum();
                 *self.sizes.entry(db).or_default() += size;
                 let entries = records.iter().map(|it| {
@@ -200,7 +214,12 @@ impl<T: Tables> Databases<T> {
                 owner == SnapshotOwner::Checkpoint || it.saved_bytes <= MAX_SAVED_BYTES
             });
         }
-        self.flush()
+        self.store_heads()?;
+        let hidden = self.unflushed.remove(&SITES);
+        self.flush()?;
+        let is_large = hidden.as_ref().is_some_and(|it| it.len() > MAX_UNFLUSHED);
+        self.unflushed.extend(hidden.map(|changes| (SITES, changes)));
+        if is_large { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<(), Fault> {
@@ -305,7 +324,6 @@ impl<T: Tables> Databases<T> {
 
     /// Starts a snapshot of `only` one database, or of all. It replaces the owner's earlier one.
     pub fn start_snapshot(&mut self, owner: SnapshotOwner, only: Option<DbId>) {
-        assert!(self.unflushed.is_empty(), "a snapshot reads only the tables");
         let wanted = self.catalog().filter(|it| only.is_none_or(|db| db == it.id));
         self.snapshots.insert(owner, Snapshot::new(self.applied, wanted.cloned().collect()));
     }
@@ -327,6 +345,8 @@ impl<T: Tables> Databases<T> {
 
     /// A snapshot's next item, unless the snapshot has been given up.
     pub fn read_snapshot(&mut self, owner: SnapshotOwner) -> Result<Option<Item>, Fault> {
+        // A snapshot reads only the tables.
+        self.flush()?;
         let Some(snapshot) = self.snapshots.get_mut(&owner) else { return Ok(None) };
         let item = snapshot.next(&self.tables);
         if matches!(item, Ok(Item::End { .. }) | Err(_)) {
@@ -343,7 +363,8 @@ impl<T: Tables> Databases<T> {
     fn execute(&mut self, transaction: &Transaction, number: u64) -> Result<(), Abort> {
         let &Transaction { user, db, ref change, .. } = transaction;
         match *change {
-            Change::Write { ref steps } => self.write(db, user, steps, number),
+            Change::Write { ref steps } if db == SITES => self.control(transaction.origin, steps),
+            Change::Write { ref steps } => self.write(transaction, steps, number),
             Change::Create { ref name } => {
                 // A client chooses its draft's id, and must not keep a name from being used.
                 if self.catalog.get(&db).is_some_and(|it| it.target.is_some()) {
@@ -381,7 +402,13 @@ impl<T: Tables> Databases<T> {
 
     /// Checks all steps, and then carries them out. A check costs no more than its step's own size,
     /// however large the record is.
-    fn write(&mut self, db: DbId, user: User, steps: &[Step], number: u64) -> Result<(), Abort> {
+    fn write(
+        &mut self,
+        transaction: &Transaction,
+        steps: &[Step],
+        number: u64,
+    ) -> Result<(), Abort> {
+        let &Transaction { db, user, .. } = transaction;
         self.permit(db, user, Rights::NONE)?;
         self.tables.check(db)?;
         // For each key that is set, its record's size before and after.
@@ -423,6 +450,7 @@ impl<T: Tables> Databases<T> {
             return refuse(Status::TOO_LARGE, why);
         }
         self.sizes.insert(db, size);
+        self.link_write(transaction, steps)?;
         for step in steps {
             if let Step::Set { key, value } = step {
                 self.set(
@@ -454,7 +482,9 @@ impl<T: Tables> Databases<T> {
             database.records = database.records.wrapping_add(1);
         }
         self.snapshots.values_mut().for_each(|it| it.preserve(db, &lmdb_key, old.as_deref()));
-        self.recent.note(db, Some(key));
+        if db != SITES {
+            self.recent.note(db, Some(key));
+        }
         let entry = new.map(|new| new.pack(&lmdb_key));
         self.unflushed.entry(db).or_default().insert(lmdb_key, entry);
         Ok(())

@@ -4,7 +4,8 @@
 use bytes::Bytes;
 
 use crate::disk::{Fault, Files};
-use crate::format::{Frame, Item, Ledger, Position};
+use crate::format::{Frame, Item, LINKED_VERSION, Ledger, Position, VERSION};
+use crate::linked::SITES;
 
 const NAME: &str = "ledger";
 const TEMPORARY_NAME: &str = "ledger.new";
@@ -97,7 +98,12 @@ fn exists(files: &mut impl Files) -> Result<bool, Fault> {
 }
 
 fn encode(ledger: &Ledger) -> Result<Vec<u8>, Fault> {
-    let items = [Item::header(Position::default()), Item::Ledger { ledger: ledger.clone() }];
+    // Release 0.1.0 would apply writes to linked databases without stamps, so it must not start.
+    let version = if ledger.names.contains(&SITES) { LINKED_VERSION } else { VERSION };
+    let items = [
+        Item::Header { version, position: Position::default() },
+        Item::Ledger { ledger: ledger.clone() },
+    ];
     let mut page = items.map(|item| item.frame().bytes().clone()).concat();
     // Within the limits on nodes and databases it fits, but both lists can come from a peer.
     if page.len() > PAGE {

@@ -19,7 +19,7 @@ mod replica_store;
 mod scrub;
 mod snapshot;
 
-pub use self::databases::{Databases, Outcome, SnapshotOwner};
+pub use self::databases::{Databases, MAX_COLLECTED, Outcome, SnapshotOwner};
 pub use self::journal::{Delta, Journal};
 pub use self::ledger::read_ledger;
 pub use self::replica_store::{Availability, ReplicaStore};

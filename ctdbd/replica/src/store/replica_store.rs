@@ -18,9 +18,12 @@ use super::log::{self, Log};
 use crate::api::Settings;
 use crate::disk::{Fault, Files, Tables};
 use crate::format::{FramedEntry, Origin, Position, Term, Transaction};
+use crate::linked::SITES;
 
 /// How long to wait before reopening files that have failed, or retrying a checkpoint.
 const RETRY_DELAY: Duration = Duration::from_secs(3);
+/// The most bytes of commits that are kept for other sites, unless the log is shorter.
+const MAX_BACKLOG: u64 = 64 << 20;
 
 pub enum Availability {
     Loading(Box<Loader>),
@@ -75,6 +78,7 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
             needs_retry_delay: false,
             retry_at: Time::ZERO,
         };
+        store.databases.linked.backlog_limit = settings.log_bytes.min(MAX_BACKLOG) as usize;
         store.reopen();
         store
     }
@@ -329,7 +333,8 @@ impl<F: Files, T: Tables> ReplicaStore<F, T> {
 
     /// Keeps the ledger's list of persistent databases up to date.
     fn record_names(&mut self) -> Result<(), Fault> {
-        let names = || self.databases.named().map(|database| database.id);
+        let named = || self.databases.named().map(|database| database.id);
+        let names = || named().chain(self.databases.get(SITES).map(|_| SITES));
         if names().eq(self.ledger.get().iter().flat_map(|ledger| &ledger.names).copied()) {
             return Ok(());
         }

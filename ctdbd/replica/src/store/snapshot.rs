@@ -49,6 +49,21 @@ impl Snapshot {
         self.saved.contains_key(&db)
     }
 
+    /// The database that the last item belongs to.
+    pub fn reading(&self) -> Option<DbId> {
+        self.unread.front().map(|database| database.id)
+    }
+
+    /// Saves the old records of `db` too, for [`Self::saved`], though `db` is never read.
+    pub fn watch(&mut self, db: DbId) {
+        self.saved.entry(db).or_default();
+    }
+
+    /// What an unread record was when the snapshot began, if it has changed since.
+    pub fn saved(&self, db: DbId, lmdb_key: &[u8]) -> Option<&Option<Vec<u8>>> {
+        self.saved.get(&db)?.get(lmdb_key)
+    }
+
     /// Saves the `old` contents of a record that is about to change, if they are still needed.
     pub fn preserve(&mut self, db: DbId, lmdb_key: &[u8], old: Option<&[u8]>) {
         let is_first = self.unread.front().is_some_and(|database| database.id == db);

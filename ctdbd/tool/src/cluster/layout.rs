@@ -85,7 +85,7 @@ fn settings(dir: &Path, node: usize, template: &Config) -> Result<Config> {
     config.socket = config_path(dir, node).with_file_name("ctdb.sock");
     config.pid_file = config_path(dir, node).with_file_name("ctdbd.pid");
     config.persistent_dir = Some(config_path(dir, node).with_file_name("persistent"));
-    config.mirror_listen = None;
+    (config.mirror_listen, config.site_listen) = (None, None);
     config.samba_socket = template.samba_socket.as_ref().map(|_| samba_socket_path(&config));
     for socket in [&config.socket].into_iter().chain(&config.samba_socket) {
         socket_address(socket)?;

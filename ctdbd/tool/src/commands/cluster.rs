@@ -9,12 +9,13 @@ use serde_json::json;
 
 use super::context::Context;
 use super::exit::{Exit, Failure};
+use super::site;
 use crate::cluster::LocalCluster;
 use crate::words;
 
 const DEFAULT_NODES: usize = 3;
 
-/// Start or stop a whole cluster on this machine
+/// Start, stop or link whole clusters on this machine
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Action {
     /// Start a cluster on free loopback ports, and return when it serves
@@ -34,6 +35,22 @@ pub(crate) enum Action {
     Down {
         /// The directory that `up` was given
         dir: PathBuf,
+    },
+    /// Link two running clusters as sites, also for later starts. They share all linked databases
+    Link {
+        /// The directory that `up` was given for one cluster
+        dir: PathBuf,
+        /// That of the other
+        #[arg(value_name = "DIR")]
+        other: PathBuf,
+    },
+    /// Remove the link between two running clusters. The databases stay as they are
+    Unlink {
+        /// The directory that `up` was given for one cluster
+        dir: PathBuf,
+        /// That of the other
+        #[arg(value_name = "DIR")]
+        other: PathBuf,
     },
 }
 
@@ -56,6 +73,8 @@ impl Action {
         match self {
             Self::Up { args, samba } => up(context, &args, samba),
             Self::Down { dir } => down(context, &dir),
+            Self::Link { dir, other } => site::link_local(context, &[dir, other]),
+            Self::Unlink { dir, other } => site::unlink_local(context, &[dir, other]),
         }
     }
 }

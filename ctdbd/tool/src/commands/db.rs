@@ -23,8 +23,8 @@ use super::context::Context;
 use super::dump::{DumpLines, PERSISTENT};
 use super::exit::{Exit, Failure};
 use super::tables::table;
-use super::transaction;
-use crate::persistent;
+use super::{site, transaction};
+use crate::persistent::{self, sites};
 
 /// Create, change, print, back up, restore and drop persistent databases
 #[derive(Debug, clap::Subcommand)]
@@ -33,9 +33,12 @@ pub(crate) enum Action {
     Create {
         /// Its name, which no temporary database may be using
         name: String,
-        /// Required, since a temporary database need not be created
-        #[arg(long, required = true)]
+        /// This or --linked is required, since a temporary database need not be created
+        #[arg(long, required_unless_present = "linked")]
         persistent: bool,
+        /// Make it a persistent database that linked sites share, and all write to
+        #[arg(long)]
+        linked: bool,
     },
     /// List the persistent databases on which you have some right
     List,
@@ -45,6 +48,8 @@ pub(crate) enum Action {
         name: String,
     },
     /// Drop a database, with its records and rights. It can be created again, but only as persistent
+    ///
+    /// A linked database is dropped at this site only.
     Drop {
         /// The database
         name: String,
@@ -81,11 +86,27 @@ pub(crate) enum Action {
     /// Replace all records of a database with a backup's, in one step
     ///
     /// A database that exists keeps its rights. One that does not is created with the backup's.
+    ///
+    /// A linked database only gets the records that this site has never seen, so that later writes
+    /// and deletes stay.
     Restore {
         /// The database
         name: String,
         /// The backup, or - for standard input
         file: PathBuf,
+        /// Make a linked database equal to the backup at every site, by new writes and deletes
+        #[arg(long)]
+        overwrite: bool,
+    },
+    /// Print the writes to a linked database that have lost to concurrent ones at this site
+    Conflicts {
+        /// The database
+        name: String,
+        /// Print only those of this key
+        key: Option<OsString>,
+        /// Forget them all instead
+        #[arg(long, conflicts_with = "key")]
+        clear: bool,
     },
     /// Check a backup, and say what it holds. This needs no daemon
     Inspect {
@@ -106,14 +127,26 @@ impl Action {
     pub(crate) fn run(self, context: &Context) -> Result<Exit> {
         let client = || context.socket_client();
         match self {
+            Self::Create { name, linked: true, .. } => site::create_database(context, &name),
+            Self::Conflicts { name, key, clear } => {
+                site::conflicts(context, &name, key.map(OsString::into_vec).as_deref(), clear)
+            }
             Self::Create { name, .. } => {
                 client()?.create_persistent(&name)?;
                 let text = format!("Created the persistent database {}.", Quoted(&name));
                 context.print(&json!({ "name": name, "persistent": true }), text)
             }
             Self::List => {
-                let databases = persistent::databases(&client()?)?;
-                context.print(&json!({ "databases": databases }), list(&databases))
+                let client = client()?;
+                let (databases, sites) =
+                    (persistent::databases(&client)?, sites::settled(&client)?);
+                let linked = Vec::from_iter(sites.databases.iter().map(|it| it.name.as_str()));
+                let mut data = json!({ "databases": databases });
+                for (index, database) in databases.iter().enumerate() {
+                    data["databases"][index]["linked"] = linked.contains(&&*database.name).into();
+                }
+                let note = linked.iter().map(|name| format!("\n{} is linked.", Quoted(name)));
+                context.print(&data, list(&databases) + &String::from_iter(note))
             }
             Self::Dump { name } => {
                 persistent::each_record(&client()?, &name, |records| {
@@ -169,13 +202,27 @@ impl Action {
                 let saved = report::Database::from(&persistent::save(&client()?, &name, &file)?);
                 context.print(&saved, describe("Saved", &saved))
             }
-            Self::Restore { name, file } => {
+            Self::Restore { name, file, overwrite } => {
                 let client = client()?;
-                let saved = with_backup(&file, |file| persistent::restore(&client, &name, file))?;
+                let overwrites = overwrite && sites::is_linked(&client, &name)?;
+                let saved = with_backup(&file, |file| match overwrites {
+                    true => persistent::inspect(file)
+                        .and_then(|saved| sites::overwrite(&client, &name, file).map(|()| saved)),
+                    false => persistent::restore(&client, &name, file),
+                })?;
+                let is_merged = !overwrites && sites::is_linked(&client, &name)?;
                 let restored = report::Database { name, ..report::Database::from(&saved) };
                 let mut data = serde_json::to_value(&restored)?;
                 data["saved_as"] = saved.name.into();
-                context.print(&data, describe("Restored", &restored))
+                if !is_merged {
+                    return context.print(&data, describe("Restored", &restored));
+                }
+                data["merged"] = true.into();
+                let note = "It is linked, so later writes and deletes stay. --overwrite undoes them everywhere.";
+                context.print(
+                    &data,
+                    format_args!("{}\n{note}", describe("Merged the backup of", &restored)),
+                )
             }
             Self::Inspect { file } => {
                 let saved = report::Database::from(&with_backup(&file, persistent::inspect)?);

@@ -23,6 +23,7 @@ mod recover;
 mod run;
 mod samba;
 mod shell;
+mod site;
 mod status;
 mod tables;
 mod temporary;
@@ -108,6 +109,8 @@ enum Command {
     Persistent(persistent::Action),
     #[command(subcommand)]
     Mirror(mirror::Action),
+    #[command(subcommand)]
+    Site(site::Action),
     Shell(shell::Args),
     Bench(bench::Args),
     /// One worker process of `bench`
@@ -148,6 +151,7 @@ impl Command {
             Self::Db(action) => action.run(context),
             Self::Persistent(action) => action.run(context),
             Self::Mirror(action) => action.run(context),
+            Self::Site(action) => action.run(context),
             Self::Shell(args) => args.run(context),
             Self::Bench(args) => args.run(context),
             Self::BenchClient => run_worker::<CtdbTarget>().map(|()| Exit::Done),

@@ -5,11 +5,22 @@ use std::time::Duration;
 use anyhow::Result;
 use ctdb_platform::output::format_duration;
 use ctdb_protocol::admin::{NodeStatus, Recovery, Request, SambaStatus, Status};
+use ctdb_replica::sites::report::SitesReport;
+use serde::Serialize;
 
 use super::context::Context;
 use super::exit::Exit;
+use super::site;
 use super::tables::{Facts, table};
-use crate::persistent;
+use crate::persistent::{self, sites};
+
+#[derive(Serialize)]
+struct WithSites<'a> {
+    #[serde(flatten)]
+    status: &'a Status,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sites: Option<&'a SitesReport>,
+}
 
 pub(crate) fn run(context: &Context) -> Result<Exit> {
     let daemon = context.connect()?;
@@ -19,11 +30,13 @@ pub(crate) fn run(context: &Context) -> Result<Exit> {
         let troubles = status.trouble.into_iter().chain(persistent::trouble(&daemon.client));
         status.trouble = troubles.reduce(|all, more| format!("{all}. Also, {more}"));
     }
-    context.print(&status, describe(&status))?;
+    let sites = sites::status(&daemon.client, persistent::TROUBLE_TIMEOUT).unwrap_or_default();
+    let data = WithSites { status: &status, sites: sites.id.map(|_| &sites) };
+    context.print(&data, describe(&status, &sites))?;
     Ok(if status.serving { Exit::Done } else { Exit::Unavailable })
 }
 
-fn describe(status: &Status) -> String {
+fn describe(status: &Status, sites: &SitesReport) -> String {
     let Status { node, state, generation, pid, version, clients, ltdb, .. } = status;
     let mut facts = Facts::default();
 
@@ -39,6 +52,7 @@ fn describe(status: &Status) -> String {
         let databases = databases.len();
         facts.add("Samba", format!("processes {processes}, databases {databases}, at {socket}"));
     }
+    site::add_facts(&mut facts, sites);
     for incident in &status.incidents {
         facts.add("Incident", format!("{} ago: {}", age(incident.ago_s), incident.message));
     }

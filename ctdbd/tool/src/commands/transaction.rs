@@ -5,7 +5,7 @@ use libctdb::Transaction;
 
 /// Each step as a person writes it.
 pub(crate) const STEP_FORMS: &str =
-    "put KEY VALUE, delete KEY, expect KEY VALUE or expect-missing KEY";
+    "put KEY VALUE, delete KEY, expect KEY VALUE, expect-missing KEY or within-site";
 
 /// A word that names no step, or is followed by too few arguments.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,7 @@ pub(crate) fn parse(mut words: &[Vec<u8>]) -> Result<Transaction, BadStep> {
             (b"delete", [key, rest @ ..]) => (transaction.delete(key), rest),
             (b"expect", [key, value, rest @ ..]) => (transaction.expect(key, value), rest),
             (b"expect-missing", [key, rest @ ..]) => (transaction.expect_missing(key), rest),
+            (b"within-site", rest) => (transaction.within_site(), rest),
             _ => return Err(BadStep(String::from_utf8_lossy(verb).into())),
         };
     }

@@ -1,23 +1,24 @@
 //! Writes, checks and restores backups. A backup is one database in the format of a checkpoint.
 
 use std::fs::File;
-use std::io::{BufReader, BufWriter, Read, Write};
+use std::io::{BufWriter, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use bytes::Bytes;
+use anyhow::{Context, Result, ensure};
 use ctdb_platform::output;
 use ctdb_protocol::DbId;
-use ctdb_protocol::persistent::{
-    Change, EVERYONE, Grant, PersistentReply, PersistentRequest, Rights, Step,
-};
-use ctdb_replica::disk::Fault;
-use ctdb_replica::format::{DROPPED, Database, FRAME_HEAD, Frame, Item, Record, SnapshotCheck};
+use ctdb_protocol::persistent::{Change, EVERYONE, Grant, PersistentRequest, Rights, Step};
+use ctdb_protocol::text::Quoted;
+use ctdb_replica::format::{DROPPED, Database, Item};
+use ctdb_replica::linked::Control;
 use libctdb::Client;
 use ltdb::tdb::plain::Records;
 
+use super::backup_file::read;
+use super::export::{each_item, each_record, export};
 use super::new_file::NewFile;
 use super::requests::{WRONG_ANSWER, commit, databases, request};
+use super::sites;
 
 /// Writes the database `name`, as of one moment, to a new file that only its owner can read.
 pub fn save(client: &Client, name: &str, path: &Path) -> Result<Database> {
@@ -50,50 +51,6 @@ pub(crate) fn save_to_stdout(client: &Client, name: &str) -> Result<Database> {
     saved.context(WRONG_ANSWER)
 }
 
-/// Passes each frame of a backup of the database `name` to `take`.
-fn export(client: &Client, name: &str, mut take: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
-    // An export fails at once while the copy does not serve, but this waits for a recovery to end.
-    request(client, DbId::of(name), &PersistentRequest::Locate).ok();
-    for part in 0.. {
-        let PersistentReply::Part { bytes, last } =
-            request(client, DbId::of(name), &PersistentRequest::Export { first: part == 0 })?
-        else {
-            bail!(WRONG_ANSWER);
-        };
-        take(bytes)?;
-        if last {
-            break;
-        }
-    }
-    Ok(())
-}
-
-/// Passes each frame of a backup of the database `name` to `take`, checked, with what it holds.
-fn each_item(
-    client: &Client,
-    name: &str,
-    mut take: impl FnMut(Bytes, Item) -> Result<()>,
-) -> Result<()> {
-    let mut check = SnapshotCheck::default();
-    export(client, name, |bytes| {
-        let item = Frame::split(&mut bytes.clone()).and_then(|frame| frame.item())?;
-        check.take(&item)?;
-        take(bytes, item)
-    })
-}
-
-/// Passes the records of the database `name`, as of one moment, to `take` in batches.
-pub(crate) fn each_record(
-    client: &Client,
-    name: &str,
-    mut take: impl FnMut(Vec<Record>) -> Result<()>,
-) -> Result<()> {
-    each_item(client, name, |_, item| match item {
-        Item::Records { records } => take(records),
-        _ => Ok(()),
-    })
-}
-
 /// Returns the records of the database `name`, as of one moment.
 pub(super) fn records(client: &Client, name: &str) -> Result<Records> {
     let mut all = Records::new();
@@ -106,15 +63,39 @@ pub(super) fn records(client: &Client, name: &str) -> Result<Records> {
 
 /// Checks a whole backup, and returns the description of the database in it.
 pub fn inspect(path: &Path) -> Result<Database> {
-    read(path, |_| Ok(()))
+    read(path, |_, _| Ok(())).map(|(database, _)| database)
 }
 
 /// Replaces the records of the database `name` with a backup's, in one step, once all of the
 /// backup has passed its checks. A database that does not exist is created, with the backup's rights.
+///
+/// A linked database is not replaced. It gets those of the backup's records that its site has never
+/// seen, so later writes and deletes stay.
 pub fn restore(client: &Client, name: &str, path: &Path) -> Result<Database> {
-    let saved = inspect(path)?;
+    let (saved, head) = read(path, |_, _| Ok(()))?;
+    let (head, mut is_linked) =
+        (head.filter(|_| saved.name == name), sites::is_linked(client, name)?);
+    if head.is_some() && !is_linked && is_missing(client, DbId::of(name)) {
+        sites::create(client, name)?;
+        for &grant in &saved.grants {
+            commit(client, DbId::of(name), Change::Grant { grant })?;
+        }
+        is_linked = true;
+    }
+    if is_linked {
+        let why = format!(
+            "{} is linked, and this is no backup that one of its sites has made of it; \
+             --overwrite writes the backup's records to it at every site",
+            Quoted(name)
+        );
+        let head = head.ok_or(libctdb::Error::Invalid(why))?;
+        return sites::merge(client, name, path, head).map(|()| saved);
+    }
     let draft = start_draft(client, name, &saved.grants)?;
-    read(path, |steps| commit(client, draft, Change::Write { steps }))?;
+    read(path, |records, _| {
+        let steps = records.into_iter().map(|it| Step::Set { key: it.key, value: Some(it.value) });
+        commit(client, draft, Change::Write { steps: steps.collect() })
+    })?;
     commit(client, draft, Change::Adopt { checksum: saved.checksum })?;
     Ok(saved)
 }
@@ -123,25 +104,23 @@ pub fn restore(client: &Client, name: &str, path: &Path) -> Result<Database> {
 /// does not exist, it is created with `grants`.
 pub(super) fn start_draft(client: &Client, name: &str, grants: &[Grant]) -> Result<DbId> {
     let (draft, target) = (DbId(fastrand::u64(..)), DbId::of(name));
-    let is_missing =
-        |error: &anyhow::Error| matches!(error.downcast_ref(), Some(libctdb::Error::Invalid(_)));
-    // A database that was dropped takes drafts, so only a read shows that it must be created.
-    let missing = request(client, target, &PersistentRequest::Locate).err().filter(is_missing);
-    match missing.map_or_else(|| commit(client, draft, Change::Draft { target }), Err) {
-        Err(error) if is_missing(&error) => {
-            commit(client, target, Change::Create { name: name.into() })?;
-            for &grant in grants {
-                commit(client, target, Change::Grant { grant })?;
-            }
-            commit(client, draft, Change::Draft { target })?;
+    if is_missing(client, target) {
+        commit(client, target, Change::Create { name: name.into() })?;
+        for &grant in grants {
+            commit(client, target, Change::Grant { grant })?;
         }
-        started => started?,
     }
-    Ok(draft)
+    commit(client, draft, Change::Draft { target }).map(|()| draft)
+}
+
+/// Whether a database must be created. One that was dropped takes drafts, so only a read shows it.
+fn is_missing(client: &Client, db: DbId) -> bool {
+    let located = request(client, db, &PersistentRequest::Locate);
+    located.is_err_and(|error| matches!(error.downcast_ref(), Some(libctdb::Error::Invalid(_))))
 }
 
 /// Drops the database `name`, with its records and rights. If this is interrupted, it can be
-/// repeated.
+/// repeated. A linked database stays at the other sites.
 pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
     let target = DbId::of(name);
     let empty = || {
@@ -150,6 +129,9 @@ pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
         commit(client, draft, Change::Adopt { checksum: 0 })
     };
     request(client, target, &PersistentRequest::Locate)?;
+    if sites::is_linked(client, name)? {
+        sites::control(client, Control::Withdraw { db: target, stays_away: true })?;
+    }
     let listed = databases(client)?.into_iter().filter(|it| it.name == name);
     empty()?;
     for (user, _) in listed.flat_map(|it| it.rights) {
@@ -159,38 +141,4 @@ pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
     commit(client, target, Change::Grant { grant: DROPPED })?;
     // A client may have written in between.
     empty()
-}
-
-/// Checks a backup frame by frame, and passes each batch of its records to `take`.
-fn read(path: &Path, mut take: impl FnMut(Vec<Step>) -> Result<()>) -> Result<Database> {
-    let failed = || format!("cannot read {path:?}");
-    let unusable = |fault| match fault {
-        Fault::Files(why) => {
-            anyhow!("{path:?} is damaged, or no backup: {why}; use another")
-        }
-        fault => anyhow!("{path:?} cannot be used: {fault}"),
-    };
-    let mut file = BufReader::new(File::open(path).with_context(failed)?);
-    let (mut check, mut databases) = (SnapshotCheck::default(), Vec::new());
-    loop {
-        let mut bytes = Vec::new();
-        file.by_ref().take(FRAME_HEAD as u64).read_to_end(&mut bytes).with_context(failed)?;
-        if bytes.is_empty() && check.is_complete {
-            break;
-        }
-        let rest = Frame::len_of(&bytes).map_or(0, |len| len - FRAME_HEAD);
-        file.by_ref().take(rest as u64).read_to_end(&mut bytes).with_context(failed)?;
-        let item = Frame::split(&mut Bytes::from(bytes)).and_then(|frame| frame.item());
-        match item.and_then(|item| check.take(&item).map(|()| item)).map_err(unusable)? {
-            Item::Database { database } => databases.push(database),
-            Item::Records { records } => {
-                let records = records.into_iter();
-                take(records.map(|it| Step::Set { key: it.key, value: Some(it.value) }).collect())?;
-            }
-            _ => {}
-        }
-    }
-    let count = databases.len();
-    (databases.pop().filter(|_| count == 1))
-        .with_context(|| format!("{path:?} holds {count} databases, and a backup holds one"))
 }

@@ -15,7 +15,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 /// A sweep reads every record on every node, so its answer may take much longer.
 const SWEEP_TIMEOUT: Duration = Duration::from_secs(3600);
 /// `ctdb status` asks for the copy's trouble, and must not hang on a disk that does.
-const TROUBLE_TIMEOUT: Duration = Duration::from_secs(1);
+pub(crate) const TROUBLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long [`wait_for`] waits for a copy that makes no progress.
 const PROGRESS_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) const WRONG_ANSWER: &str =
@@ -46,14 +46,15 @@ pub fn commit(client: &Client, db: DbId, change: Change) -> Result<()> {
 
 /// Returns the status of the copy on the client's node.
 pub fn status(client: &Client) -> Result<ReplicaStatus> {
-    report(client, &PersistentRequest::Status, ANSWER_TIMEOUT)
+    report(client, DbId(0), &PersistentRequest::Status, ANSWER_TIMEOUT)
 }
 
 /// Returns what keeps the node's copy from serving or committing until an operator acts.
 ///
 /// Gives `None` for a sound copy that holds no data, or if the daemon does not answer promptly.
 pub fn trouble(client: &Client) -> Option<String> {
-    let status: ReplicaStatus = report(client, &PersistentRequest::Status, TROUBLE_TIMEOUT).ok()?;
+    let status: ReplicaStatus =
+        report(client, DbId(0), &PersistentRequest::Status, TROUBLE_TIMEOUT).ok()?;
     let has_data = status.transaction > 0 || status.state == "damaged";
     let is_lasting = status.serving || status.stuck && has_data || status.state == STALLED;
     status.trouble.filter(|why| is_lasting || status.state == "failed" && !why.contains(NOT_KEPT))
@@ -94,15 +95,16 @@ pub(crate) fn databases(client: &Client) -> Result<Vec<Database>> {
 
 /// Has every node check its copy, and starts the repair of any that is damaged.
 pub fn verify(client: &Client) -> Result<SweepReport> {
-    report(client, &PersistentRequest::Commit { change: Change::Verify }, SWEEP_TIMEOUT)
+    report(client, DbId(0), &PersistentRequest::Commit { change: Change::Verify }, SWEEP_TIMEOUT)
 }
 
-fn report<T: DeserializeOwned>(
+pub(super) fn report<T: DeserializeOwned>(
     client: &Client,
+    db: DbId,
     request: &PersistentRequest,
     timeout: Duration,
 ) -> Result<T> {
-    let PersistentReply::Report { json } = exchange(client, DbId(0), request, timeout)? else {
+    let PersistentReply::Report { json } = exchange(client, db, request, timeout)? else {
         bail!(WRONG_ANSWER);
     };
     Ok(serde_json::from_slice(&json)?)

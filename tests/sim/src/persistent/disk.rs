@@ -15,7 +15,7 @@ use ltdb::persistent::{Changes, EntryVisitor};
 const SECTOR: usize = 512;
 
 /// One machine's disk and shared memory.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Machine {
     files: BTreeMap<String, File>,
     /// The process dies after this many more changes to the disk.
@@ -42,7 +42,7 @@ pub struct Machine {
     pub lease: (Incarnation, Time),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct File {
     cached: Vec<u8>,
     /// What is on the disk. `None` until the file is first synced.

@@ -2,6 +2,7 @@
 
 mod app_bugs;
 mod bugs;
+mod linked_bugs;
 mod load_bugs;
 mod lock_bugs;
 mod replica_bugs;
@@ -20,6 +21,7 @@ pub fn all_bugs() -> impl Iterator<Item = &'static Bug> {
         app_bugs::APP_BUGS,
         lock_bugs::LOCK_BUGS,
         replica_bugs::REPLICA_BUGS,
+        linked_bugs::LINKED_BUGS,
     ]
     .into_iter()
     .flatten()

@@ -4,6 +4,7 @@ mod apps;
 mod catalog;
 mod checker;
 mod identity;
+mod linked;
 mod load;
 mod locks;
 mod membership;

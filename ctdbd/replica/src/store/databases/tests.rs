@@ -49,7 +49,10 @@ fn a_full_database_takes_only_what_does_not_make_it_larger() {
             value: len.map(|len| vec![0; len].into()),
         };
         let steps: Vec<_> = sets.iter().map(set).collect();
-        match databases.write(db, User { id: 0, is_admin: true }, &steps, 1) {
+        let origin = Origin { node: NodeId::default(), life: Default::default(), serial: 0 };
+        let (user, change) =
+            (User { id: 0, is_admin: true }, Change::Write { steps: steps.to_vec() });
+        match databases.execute(&Transaction { origin, user, db, change }, 1) {
             Ok(()) => true,
             Err(Abort::Refused(Failure { status: Status::TOO_LARGE, .. })) => false,
             Err(_) => panic!("it fails in another way"),

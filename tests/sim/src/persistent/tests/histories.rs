@@ -1,6 +1,6 @@
 //! Copies that have gone different ways, and what members agree on.
 
-use ctdb_replica::format::VERSION;
+use ctdb_replica::format::LINKED_VERSION;
 
 use super::rig::*;
 
@@ -84,5 +84,29 @@ fn a_draft_keeps_no_name_from_being_created() {
 
 #[test]
 fn members_learn_the_format_that_they_all_can_apply() {
-    assert_eq!(Rig::of(2).status(1).format, Some(VERSION));
+    assert_eq!(Rig::of(2).status(1).format, Some(LINKED_VERSION));
+}
+
+#[test]
+fn a_mirror_mends_by_itself_a_copy_that_differs_and_a_record_that_is_lost() {
+    let mut rig = Rig::of(1);
+    rig.commit(put("key", "old")).unwrap();
+    rig.nodes.push(Node { peers: vec![0], ..Node::default() });
+    rig.start(1);
+    rig.pass(secs(1));
+    let lose_records = |rig: &mut Rig| {
+        rig.nodes[1].disk.0.borrow_mut().tables.values_mut().for_each(|it| it.clear())
+    };
+
+    // The next write takes the record to be new, so the checksum goes wrong too.
+    lose_records(&mut rig);
+    rig.commit(put("key", "new")).unwrap();
+    rig.pass(secs(1));
+    assert!(rig.status(1).incident.unwrap().contains("differs from the cluster"));
+    assert_eq!(rig.status(1).databases[0].checksum, rig.status(0).databases[0].checksum);
+
+    lose_records(&mut rig);
+    rig.skip(secs(3600));
+    rig.pass(secs(4));
+    assert_eq!(rig.get(1, "key"), "new");
 }

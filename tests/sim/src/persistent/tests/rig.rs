@@ -194,6 +194,10 @@ impl Rig {
                     let result =
                         reply.map(|reply| (peer.to_string(), reply)).ok_or("it is down".into());
                     self.send(node, Event::Fed(result));
+                    let peer = self.nodes[peer].replica.as_ref();
+                    if let Some(checksum) = peer.and_then(Replica::checksum_for_mirrors) {
+                        self.replica(node).compare_with_cluster(checksum);
+                    }
                 }
                 Output::Names(_) => {}
             }
@@ -204,6 +208,11 @@ impl Rig {
     /// Steps all nodes until none has anything to do.
     pub fn settle(&mut self) {
         while (0..self.nodes.len()).filter(|&node| self.step(node)).count() > 0 {}
+    }
+
+    /// Moves the time on in one step.
+    pub fn skip(&mut self, span: Duration) {
+        self.now += span;
     }
 
     pub fn pass(&mut self, span: Duration) {

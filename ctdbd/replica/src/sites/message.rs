@@ -1,0 +1,80 @@
+//! The messages between the agents of two sites. Either may send each of them.
+//!
+//! A field that a later release adds goes last, as an `Added`.
+
+use ctdb_protocol::{DbId, wire_enum, wire_struct};
+
+use crate::linked::ranges::Range;
+use crate::linked::{Seen, Update};
+
+wire_enum! {
+    /// A message from one site to another.
+    #[non_exhaustive]
+    pub enum SiteMessage {
+        /// The sender's author, and the databases that it offers. It is the first message, and is
+        /// repeated when it changes.
+        State { author: u64, databases: Vec<Summary> } = 1,
+        /// The sender has taken in `Updates` of this total `cost`. With none, it is a heartbeat.
+        Ack { cost: u64 } = 2,
+        /// Asks for every commit to `db` that is not in `seen`, from now on.
+        Follow { db: DbId, seen: Seen } = 3,
+        /// The next commits. With `is_last`, the sender has no more for now.
+        Updates { db: DbId, updates: Vec<Update>, cost: u64, is_last: bool } = 4,
+        /// The sender's backlog no longer has what the receiver lacks, so the `Follow` has ended.
+        TooOld { db: DbId, seen: Seen, horizon: u64 } = 5,
+        /// Asks how these ranges differ at the receiver.
+        Compare { db: DbId, seen: Seen, probes: Vec<Probe> } = 6,
+        /// Answers the first of those probes, and as many more as fit.
+        Compared { db: DbId, seen: Seen, answers: Vec<Answer> } = 7,
+        /// The sender closes the connection.
+        Bye { why: String } = 8,
+    }
+}
+
+wire_struct! {
+    /// One database at one site.
+    pub struct Summary {
+        pub name: String,
+        pub seen: Seen,
+        /// The checksum of its marks, without the tombstones.
+        pub checksum: u64,
+        /// The newest receipt of each site that shares it, directly or through others.
+        pub receipts: Vec<Receipt>,
+    }
+}
+
+wire_struct! {
+    /// What one site has seen of a database, and whom it shares that with.
+    pub struct Receipt {
+        pub site: u32,
+        pub name: String,
+        /// A later receipt of that site has a higher number.
+        pub number: u64,
+        pub seen: Seen,
+        /// Its peers' ids. Zero stands for a peer that it has yet to hear from.
+        pub peers: Vec<u32>,
+        /// Whether it offers the database to a peer that is in reach and does not have it.
+        pub is_spreading: bool,
+    }
+}
+
+wire_enum! {
+    /// What the asking site has in one range.
+    pub enum Probe {
+        /// The checksum of each part.
+        Parts { range: Range, checksums: Vec<u64> } = 1,
+        /// The fingerprint of each mark.
+        Marks { range: Range, fingerprints: Vec<u64> } = 2,
+    }
+}
+
+wire_enum! {
+    /// The answer to the [`Probe`] of the same name.
+    pub enum Answer {
+        /// One bit for each part that differs, from the lowest bit on.
+        Parts { differing: u32 } = 1,
+        /// For the hashes up to `last`: the records and tombstones that the asking site has not
+        /// seen, and those of its fingerprints that no mark here has.
+        Marks { last: u64, records: Vec<Update>, lacked: Vec<u64> } = 2,
+    }
+}
