@@ -94,10 +94,13 @@ impl Candidate<'_> {
         if is_used && !identity.ledgers.is_empty() && !identity.ledgers.contains(&self.ledger.id) {
             return Some("this node has run with another disk since disks have had labels".into());
         }
-        // A map that was never used may replace a lost one, which the marker then deals with.
+        // The cluster's own disks are ahead of a map that is new, or is known to have gone back.
         let is_sound = self.generation > Generation::NONE && !identity.is_rewound;
         let reached = self.generation_ahead().filter(|_| is_sound)?;
-        Some(format!("it has seen generation {reached}, which the VNN map has not reached"))
+        Some(format!(
+            "it has seen generation {reached}, which the VNN map has not reached (as has this \
+             node's own disk, if the map was put back from a backup)"
+        ))
     }
 
     /// The ledger's generation, if the map is behind it. A mirror's terms are another cluster's.

@@ -33,7 +33,7 @@ use self::progress::StallWatch;
 use self::proposal::{Proposer, SILENCE_TIMEOUT};
 use self::separate_map::SeparateMaps;
 use self::storage::{PAUSE_THRESHOLD, StorageCalls};
-use self::storage_lease::{CHALLENGE_WAIT, RENEWAL_INTERVAL, StorageLease};
+use self::storage_lease::{CHALLENGE_GAP, CHALLENGE_WAIT, RENEWAL_INTERVAL, StorageLease};
 use self::strangers::Strangers;
 use crate::api::{Command, Effect};
 use crate::error::{Cause, Exclusion, Fatal, StorageFailure, Trouble};
@@ -64,7 +64,25 @@ pub enum Output {
 enum Challenge {
     None,
     Writing,
-    StandsSince(Time),
+    /// It has stood `since` then, and the storage last answered this node at `answered`.
+    Stands {
+        since: Time,
+        answered: Time,
+    },
+}
+
+impl Challenge {
+    /// What becomes of it when a call to the storage has ended.
+    fn after_call(self, has_succeeded: bool, now: Time) -> Self {
+        match (self, has_succeeded) {
+            (Self::Writing, true) => Self::Stands { since: now, answered: now },
+            (Self::Stands { since, answered }, true) if now < answered + CHALLENGE_GAP => {
+                Self::Stands { since, answered: now }
+            }
+            (Self::Stands { .. }, false) => self,
+            _ => Self::None,
+        }
+    }
 }
 
 pub struct Membership {
@@ -208,10 +226,7 @@ impl Membership {
         if self.is_stopped {
             return;
         }
-        if let Challenge::Writing = self.challenge {
-            self.challenge =
-                if answer.is_ok() { Challenge::StandsSince(now) } else { Challenge::None };
-        }
+        self.challenge = self.challenge.after_call(answer.is_ok(), now);
         if answer.as_ref().is_ok_and(|survey| self.is_confirmed_by(&survey.snapshot.map.roster)) {
             self.owes_heartbeat |= !self.storage_lease.holds(&self.map, now);
             self.storage_lease.renew(asked);
@@ -586,11 +601,11 @@ impl Membership {
         now: Time,
     ) -> Result<(), Trouble> {
         let effect = match challenge {
-            Challenge::StandsSince(since) if now < since + CHALLENGE_WAIT => {
+            Challenge::Stands { since, .. } if now < since + CHALLENGE_WAIT => {
                 self.challenge = challenge;
                 return Ok(());
             }
-            Challenge::StandsSince(_) => Effect::PublishChallenge(self.map.roster.clone()),
+            Challenge::Stands { .. } => Effect::PublishChallenge(self.map.roster.clone()),
             Challenge::None | Challenge::Writing => {
                 let next =
                     self.propose(Cause::Unanswered(silent), nodes, vec![(self.me, false)])?;

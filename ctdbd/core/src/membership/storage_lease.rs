@@ -20,6 +20,9 @@ const STORAGE_LEASE: Duration = Duration::from_secs(10);
 /// How long a challenge must stand. The margin is for clock rates, and for a read that is stale by
 /// up to 1.5 s.
 pub const CHALLENGE_WAIT: Duration = Duration::from_secs(12);
+/// A challenger that has had no answer from the storage for this long starts again. The storage may
+/// have been away for the members too, so their silence says nothing.
+pub const CHALLENGE_GAP: Duration = Duration::from_secs(6);
 /// How often a member that needs the lease reads the map.
 pub const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
 

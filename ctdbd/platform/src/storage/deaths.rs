@@ -32,12 +32,19 @@ pub fn declare_dead(path: impl AsRef<Path>, node: NodeId) -> Result<bool> {
     if is_locked && holder.and_then(|it| it.last).is_some_and(|run| run.runs_here()) {
         return Err(StorageError::InUse { path, nodes: NodeSet::only(node) });
     }
+    // Root may be running this. The daemons own the directory, but perhaps not the map file.
     if is_locked {
-        files::copy_access(&lock::clear(dir, node)?, &path)?;
+        files::copy_access(&lock::clear(dir, node)?, dir)?;
     }
     let members = generations.newest()?.map(|map| map.roster.members).unwrap_or_default();
-    let member = members.iter().find(|member| member.peer.node == node);
-    member.map(|member| record(dir, member.peer)).transpose().map(|it| it.is_some())
+    let Some(member) = members.iter().find(|it| it.peer.node == node) else { return Ok(false) };
+    let file = self::path(dir, member.peer);
+    if !files::exists(&file)? {
+        record(dir, member.peer)?;
+        // A node that has taken over may have removed the record already.
+        files::optional(files::copy_access(&file, dir))?;
+    }
+    Ok(true)
 }
 
 /// Records that `peer` will never grant a lease again.

@@ -131,11 +131,15 @@ pub(super) fn appears(path: &Path) -> bool {
 
 /// Lists the names in a directory. A missing directory counts as empty.
 pub(super) fn list(dir: &Path) -> Result<Vec<String>> {
+    Ok(optional(list_existing(dir))?.unwrap_or_default())
+}
+
+/// Lists the names in a directory, and fails if it is missing.
+pub(super) fn list_existing(dir: &Path) -> Result<Vec<String>> {
     revalidate(dir)?;
-    let names = operation("list", dir, |dir| {
+    operation("list", dir, |dir| {
         fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
-    });
-    Ok(optional(names)?.unwrap_or_default())
+    })
 }
 
 /// Removes a file, unless someone else just has.
@@ -152,7 +156,7 @@ pub(super) fn sync(dir: &Path) -> Result<()> {
     })
 }
 
-/// Gives a new file or directory the mode of the file `model` and, if permitted, its owner. Then
+/// Gives a new file or directory the mode of `model` and, if permitted, its owner. Then
 /// whoever can use `model` can use `path`, whatever the umask is.
 pub(super) fn copy_access(path: &Path, model: &Path) -> Result<()> {
     let model = operation("examine", model, |model| fs::metadata(model))?;

@@ -97,13 +97,13 @@ impl GenerationFiles {
         Draft::write(&self.dir, &format!("{DRAFT_PREFIX}{generation}-{CHALLENGE}"), text)
     }
 
-    /// The challenges that stand now.
+    /// The challenges that stand now. Storage that is away must not look like "no challenges".
     pub(super) fn challenges(&self) -> Result<Vec<PathBuf>> {
         let is_challenge = |name: &&String| {
             let rest = name.strip_prefix(DRAFT_PREFIX).and_then(|rest| rest.split_once('-'));
             rest.is_some_and(|(_, rest)| rest.starts_with(CHALLENGE))
         };
-        Ok(files::list(&self.dir)?
+        Ok(files::list_existing(&self.dir)?
             .iter()
             .filter(is_challenge)
             .map(|it| self.dir.join(it))

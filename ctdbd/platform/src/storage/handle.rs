@@ -30,7 +30,7 @@ const PREAMBLE: &str = "\
 pub enum Published {
     /// This node published the generation. Later generations may have followed already.
     Won,
-    /// Another publisher came first.
+    /// Another publisher came first. After a stall of 16 generations, this may also stand for a win.
     Lost(Snapshot),
 }
 
@@ -45,8 +45,10 @@ pub struct Storage {
     seen: VnnMap,
     /// The incarnation that made the last survey.
     current: Option<Peer>,
-    /// Whether the lock was last held by a daemon of release 0.1.0.
+    /// Whether the lock was last held by a daemon of release 0.1.0, which has ended.
     follows_old: bool,
+    /// The nodes whose locks the last survey could not test, which is logged only once.
+    untestable: NodeSet,
     /// This node's last challenge, and the map in it.
     challenge: Option<(Draft, VnnMap)>,
     tidy_thread: Option<TidyThread>,
@@ -98,10 +100,14 @@ impl Storage {
         if named > newest.as_ref().map_or(0, |map| map.roster.generation) {
             return Err(StorageError::Incomplete(generations.dir().to_owned()));
         }
+        let address = file.as_ref().ok().and_then(|map| map.nodes.get(&me)).cloned();
         let seen = newest.map_or(file, Ok)?;
+        let is_unmoved = address.is_none() || address.as_ref() == seen.nodes.get(&me);
         generations.create_dir()?;
         let (lock, before) = NodeLock::acquire(generations.dir(), me)?;
-        let follows_old = before.is_some_and(|holder| holder.last.is_none());
+        // A free lock is no proof, so a daemon at another address may still run.
+        let follows_old =
+            before.is_some_and(|old| old.last.is_none() && (is_unmoved || old.seems_dead()));
         let mut losses = Losses::default();
         losses.update(seen.roster.nodes(), Instant::now());
         Ok(Self {
@@ -113,6 +119,7 @@ impl Storage {
             seen,
             current: None,
             follows_old,
+            untestable: NodeSet::EMPTY,
             challenge: None,
             tidy_thread: None,
             losses,
@@ -160,8 +167,8 @@ impl Storage {
         if self.current != Some(me) {
             self.introduce(me);
         }
+        let running = self.locked(heard.without(self.me));
         let (dir, roster) = (self.generations.dir(), map.roster.clone());
-        let running = lock::locked(dir, heard.without(self.me))?;
         let mut survey = Survey::from(snapshot(&self.path, &self.generations, map, running));
         survey.dead = NodeSet::EMPTY;
         if !roster.includes(me) {
@@ -240,6 +247,24 @@ impl Storage {
         self.checked_listing().map(drop)
     }
 
+    /// Those of `nodes` whose locks are held. A lock that cannot be tested only keeps its node out,
+    /// since a failed survey would cost the members their storage lease.
+    fn locked(&mut self, nodes: NodeSet) -> NodeSet {
+        let (mut held, logged) = (NodeSet::EMPTY, std::mem::take(&mut self.untestable));
+        for node in nodes.iter() {
+            match lock::locked(self.generations.dir(), NodeSet::only(node)) {
+                Ok(found) => held = held | found,
+                Err(error) => {
+                    self.untestable.insert(node);
+                    if !logged.contains(node) {
+                        tracing::warn!("the lock of node {node} counts as lost: {error}");
+                    }
+                }
+            }
+        }
+        held
+    }
+
     /// Lists `PATH.d`. Fails if it is missing or replaced, which must not look like "no markers".
     fn checked_listing(&self) -> Result<Vec<String>> {
         let names = files::list(self.generations.dir())?;
@@ -316,6 +341,14 @@ impl Storage {
 
     /// Reads the newest map, and checks that this is still the storage that was opened.
     fn newest(&mut self) -> Result<VnnMap> {
+        // Storage that comes back in the middle of a read looks emptied, which would stop the daemon.
+        match self.read_newest() {
+            Err(StorageError::Replaced { .. }) => self.read_newest(),
+            other => other,
+        }
+    }
+
+    fn read_newest(&mut self) -> Result<VnnMap> {
         let unchecked = self.generations.newest();
         // The lock file is checked after the read, to show that the read was of the right directory.
         let newest = if self.lock.is_in_place()? {

@@ -76,10 +76,10 @@ pub fn set_identity(path: impl AsRef<Path>, cluster: ClusterId) -> Result<()> {
     files::parse_map(&path, &bytes)?;
     let labelled = cluster.label_map(&text::decode(&bytes).unwrap_or_default());
     let dir = path.parent().unwrap_or(&path);
+    // The next daemon makes this file again, from the map. It goes first, so the two never disagree.
+    files::remove(&file(&path))?;
     Draft::write(dir, ".vnnmap-", &labelled)?.replace(&path)?;
-    files::sync(dir)?;
-    // The next daemon makes the file again, from the map.
-    files::remove(&file(&path))
+    files::sync(dir)
 }
 
 /// The identity in `PATH.d`, for the map at `path`.

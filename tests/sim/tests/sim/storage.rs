@@ -72,6 +72,25 @@ fn a_cluster_that_lacks_a_node_pauses_without_its_storage_and_loses_nothing() {
 }
 
 #[test]
+fn an_outage_of_the_storage_for_all_does_not_let_a_challenge_oust_healthy_members() {
+    // The outage begins at each point of the members' renewals, so some find a challenge standing.
+    for (step, mode) in (0..10).zip([StorageMode::Hung, StorageMode::Failing].iter().cycle()) {
+        let (mut sim, members) = partial(2, 3, 0);
+        let generation = sim.generation();
+        sim.partition(&members);
+        sim.start(2);
+        sim.run_for(ms(1000 + 250 * step));
+        (0..3).for_each(|node| sim.set_storage_mode(node, *mode));
+        sim.run_for(secs(15));
+        sim.set_storage_mode(2, StorageMode::Healthy);
+        sim.run_for(secs(2));
+        members.iter().for_each(|&node| sim.set_storage_mode(node, StorageMode::Healthy));
+        assert!(!sim.run_until(secs(14), |sim| sim.generation() != generation), "step {step}");
+        assert!(!sim.serves(2) && sim.is_cluster(&members), "step {step}");
+    }
+}
+
+#[test]
 fn any_one_node_starts_the_cluster_after_a_power_cut_although_the_locks_are_kept() {
     for survivor in 0..4 {
         let (mut sim, members) = partial(3, 4, 0);

@@ -98,6 +98,7 @@ fn racing_publishers_win_each_generation_once_and_leave_few_files() {
     won.sort_unstable();
     assert!(won.is_sorted_by(|a, b| a < b) && won.last() == Some(&LAST), "{won:?}");
     // A racer whose draft another has linked misses its win if it stalls until that is pruned.
+    // Each such miss keeps one of the four racers out of `KEPT` generations.
     assert!(LAST - won.len() as u64 <= 4 * LAST / generations::KEPT, "{won:?}");
     assert_eq!(shared.file(), read_map(&shared.path).unwrap().map);
     // A loser may have made its claim after the last winner had pruned.

@@ -1,5 +1,7 @@
 //! What shows that a member is dead or silent, when locks are lost and kept.
 
+use std::os::unix::fs::PermissionsExt;
+
 use ctdb_protocol::{Incarnation, Peer};
 
 use super::fixture::*;
@@ -97,6 +99,68 @@ fn an_administrator_frees_the_lock_that_is_kept_for_another_host() {
     assert!(declare_dead(&shared.path, node(0)).unwrap() && is_proven_dead(&mut one));
     assert!(!declare_dead(&shared.path, node(2)).unwrap());
     shared.open(0);
+}
+
+#[test]
+fn what_an_administrator_leaves_is_as_accessible_as_the_daemons_directory() {
+    let (shared, _kept, _, _) = cluster();
+    let dir = shared.generations_dir();
+    edit_holder(&shared, "boot ", "boot f");
+    fs::set_permissions(&dir, fs::Permissions::from_mode(0o770)).unwrap();
+    declare_dead(&shared.path, node(0)).unwrap();
+    for name in ["node-0", "dead-0-0000000000000007"] {
+        assert_eq!(fs::metadata(dir.join(name)).unwrap().permissions().mode() & 0o777, 0o660);
+    }
+}
+
+#[test]
+fn a_free_lock_of_the_last_release_proves_no_death_to_a_node_that_has_moved_to_another_host() {
+    for (is_moved, is_elsewhere) in [(true, true), (true, false), (false, true)] {
+        let shared = SharedDir::new();
+        advance(&mut shared.open(0));
+        end_holder(&shared);
+        if is_elsewhere {
+            edit_holder(&shared, " on ", " on other-");
+        }
+        if is_moved {
+            shared.edit("192.0.2.1", "192.0.2.9");
+        }
+        let next = Peer { incarnation: Incarnation(8), ..peer(0) };
+        let dead = shared.open(0).survey(next, NodeSet::EMPTY).unwrap().dead;
+        assert_eq!(dead.is_empty(), is_moved && is_elsewhere);
+    }
+}
+
+#[test]
+fn storage_that_returns_during_a_survey_hides_no_challenge_and_is_not_taken_for_replaced() {
+    for is_survey in [true, false] {
+        let steps = (0..).map_while(|step| {
+            let (shared, mut zero, mut one, base) = cluster();
+            one.challenge(&successor(&base, node(1))).unwrap();
+            let (dir, away) = (shared.generations_dir(), shared.root.path().join("away"));
+            fs::rename(&dir, &away).unwrap();
+            let mut count = 0..;
+            let stop = move |_: &str| count.next() == Some(step);
+            let read = || match is_survey {
+                true => zero.survey(peer(0), NodeSet::EMPTY).map(drop),
+                false => zero.read().map(drop),
+            };
+            let (outcome, ()) = stalled(stop, read, || fs::rename(&away, &dir).unwrap())?;
+            assert!(!matches!(outcome, Err(StorageError::Replaced { .. })), "step {step}");
+            let has_renewed = is_survey && outcome.is_ok();
+            assert_ne!(one.publish_challenge(&base.roster).unwrap(), has_renewed, "step {step}");
+            Some(())
+        });
+        assert!(steps.count() > 0);
+    }
+}
+
+#[test]
+fn an_outsider_s_unusable_lock_file_does_not_fail_a_member_s_survey() {
+    let (shared, mut zero, _one, _) = cluster();
+    std::os::unix::fs::symlink("node-2", shared.generations_dir().join("node-2")).unwrap();
+    let survey = zero.survey(peer(0), NodeSet::from_iter([node(1), node(2)])).unwrap();
+    assert_eq!(survey.snapshot.running, NodeSet::only(node(1)));
 }
 
 #[test]
