@@ -139,6 +139,6 @@ pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
         commit(client, target, Change::Grant { grant })?;
     }
     commit(client, target, Change::Grant { grant: DROPPED })?;
-    // A client may have written in between.
-    empty()
+    // A client may have written in between. A linked site may also have taken the free name by now.
+    empty().or_else(|error| if sites::is_linked(client, name)? { Ok(()) } else { Err(error) })
 }
