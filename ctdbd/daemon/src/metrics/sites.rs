@@ -18,8 +18,7 @@ struct Labelled {
 impl EncodeMetric for Labelled {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
         self.values.iter().try_for_each(|(name, value)| {
-            // The encoder writes a label's value as it is.
-            let labels = [(self.label, name.replace('\\', "\\\\").replace('"', "\\\""))];
+            let labels = [(self.label, name.as_str())];
             let mut encoder = encoder.encode_family(&labels)?;
             match self.kind {
                 MetricType::Counter => encoder.encode_counter::<NoLabelSet, _, u64>(value, None),
