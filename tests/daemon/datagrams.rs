@@ -1,18 +1,25 @@
 //! Clients of the plain datagram socket.
 
+use std::fs;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{chown, symlink};
 use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use bytes::{Bytes, BytesMut};
 use ctdb_protocol::DbId;
 use ctdb_protocol::limits::{MAX_PACKET, MAX_RECORD};
 use ctdb_protocol::message::{Body, Message, Op, Reply, Session, Status};
-use ctdb_tests::{Child, DEADLINE, RawClient, TestCluster, as_child, cluster, eventually};
+use ctdb_tests::{
+    Child, DEADLINE, RawClient, TestCluster, as_child, cannot_run, cluster, eventually,
+};
+use nix::errno::Errno;
+use nix::libc::ucred;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, MsgFlags, send, sendmsg};
+use nix::unistd::geteuid;
 
 use super::clients::take_mutex;
 use crate::{assert_refused, stopped_cluster};
@@ -25,6 +32,62 @@ fn datagram_socket(cluster: &TestCluster, node: usize) -> PathBuf {
 
 fn send_packet(client: &RawClient, packet: &[u8]) {
     send(client.as_fd().as_raw_fd(), packet, MsgFlags::empty()).unwrap();
+}
+
+/// Sends a HELLO from `socket`, which the daemon answers whether or not it is the first.
+fn send_hello(socket: &UnixDatagram, daemon: &Path) {
+    let (mut packet, hello) = (BytesMut::new(), Body::Session(Session::Hello { version: 1 }));
+    Message::local(DbId(0), 0, hello).encode(&mut packet);
+    socket.send_to(&packet, daemon).unwrap();
+}
+
+#[test]
+fn answers_stay_with_their_sender_when_its_path_leads_elsewhere() {
+    let cluster = cluster!(1);
+    let daemon = datagram_socket(&cluster, 0);
+    let [path, other] = ["client", "other"].map(|name| daemon.with_file_name(name));
+    let [socket, bystander] = [&path, &other].map(|path| UnixDatagram::bind(path).unwrap());
+    socket.set_read_timeout(Some(DEADLINE)).unwrap();
+    bystander.set_nonblocking(true).unwrap();
+    for target in [&other, &daemon, &other] {
+        send_hello(&socket, &daemon);
+        assert!(socket.recv(&mut [0; 512]).unwrap() > 0);
+        fs::remove_file(&path).unwrap();
+        symlink(target, &path).unwrap();
+    }
+    assert!(bystander.recv(&mut [0; 512]).is_err());
+}
+
+#[test]
+fn a_new_sender_is_refused_if_its_path_is_a_link() {
+    let cluster = cluster!(1);
+    let daemon = datagram_socket(&cluster, 0);
+    let path = daemon.with_file_name("client");
+    let socket = UnixDatagram::bind(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+    symlink(&daemon, &path).unwrap();
+    send_hello(&socket, &daemon);
+    cluster.wait_log(0, "it is not a socket of user");
+}
+
+#[test]
+fn a_new_sender_is_refused_if_its_address_is_another_users() {
+    if !geteuid().is_root() {
+        return cannot_run("root");
+    }
+    let cluster = cluster!(2);
+    let daemon = datagram_socket(&cluster, 0);
+    let path = daemon.with_file_name("client");
+    let socket = UnixDatagram::bind(&path).unwrap();
+    chown(&path, Some(61_000), None).unwrap();
+    send_hello(&socket, &daemon);
+    cluster.wait_log(0, "it is not a socket of user 0");
+
+    let client = RawClient::connect(datagram_socket(&cluster, 1));
+    let stranger = ucred { pid: std::process::id() as i32, uid: 61_000, gid: 0 }.into();
+    let (fd, control) = (client.as_fd().as_raw_fd(), [ControlMessage::ScmCredentials(&stranger)]);
+    sendmsg::<()>(fd, &[IoSlice::new(b"mine")], &control, MsgFlags::empty(), None).unwrap();
+    cluster.wait_log(1, "user 0 has a session at its address");
 }
 
 #[test]
@@ -131,7 +194,11 @@ fn bad_datagrams_get_a_reason_and_leave_nothing_behind() {
     let (pipe, end) = std::io::pipe().unwrap();
     let (packet, passed) = (vec![0; 2 * MAX_PACKET], [end.as_raw_fd()]);
     let (fd, control) = (client.as_fd().as_raw_fd(), [ControlMessage::ScmRights(&passed)]);
-    sendmsg::<()>(fd, &[IoSlice::new(&packet)], &control, MsgFlags::empty(), None).unwrap();
+    match sendmsg::<()>(fd, &[IoSlice::new(&packet)], &control, MsgFlags::empty(), None) {
+        // From Linux 6.16 on, the daemon has the kernel refuse descriptors.
+        Err(Errno::EPERM) => send_packet(&client, &packet),
+        sent => _ = sent.unwrap(),
+    }
     drop(end);
     assert_refused(client.receive().unwrap().body, Status::INVALID, "a packet is above");
     assert_eq!(client.receive(), None);
@@ -145,8 +212,8 @@ fn bad_datagrams_get_a_reason_and_leave_nothing_behind() {
 #[test]
 fn a_node_serves_though_the_datagram_sockets_path_is_taken() {
     let mut cluster = stopped_cluster(1);
-    std::fs::write(datagram_socket(&cluster, 0), "mine").unwrap();
+    fs::write(datagram_socket(&cluster, 0), "mine").unwrap();
     cluster.up().unwrap();
     cluster.wait_log(0, "there is no datagram socket");
-    assert_eq!(std::fs::read(datagram_socket(&cluster, 0)).unwrap(), b"mine");
+    assert_eq!(fs::read(datagram_socket(&cluster, 0)).unwrap(), b"mine");
 }

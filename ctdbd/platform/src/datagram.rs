@@ -14,6 +14,8 @@ use crate::sys::PidFd;
 /// Linux has had these since 6.5, and the `libc` crate lacks them.
 const SO_PASSPIDFD: libc::c_int = 76;
 const SCM_PIDFD: libc::c_int = 4;
+/// Linux has had this since 6.16.
+const SO_PASSRIGHTS: libc::c_int = 83;
 
 /// Where a datagram comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,12 +41,15 @@ pub struct Datagram {
 }
 
 impl Datagram {
-    /// Has the kernel name the sender of each datagram that `socket` receives.
+    /// Has the kernel name the sender of each datagram that `socket` receives. It is also to
+    /// refuse descriptors, since closing a file of a network filesystem can wait for its server.
     pub fn ask_for_senders(socket: impl AsFd) -> nix::Result<()> {
-        let (fd, on) = (socket.as_fd().as_raw_fd(), &1 as &libc::c_int);
-        let (value, size) = (ptr::from_ref(on).cast(), size_of_val(on) as _);
-        // SAFETY: the kernel reads one `int`. An older one refuses, which `Self::pidfd` copes with.
-        unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, SO_PASSPIDFD, value, size) };
+        let fd = socket.as_fd().as_raw_fd();
+        for (option, value) in [(SO_PASSPIDFD, 1 as libc::c_int), (SO_PASSRIGHTS, 0)] {
+            let (size, value) = (size_of_val(&value) as _, ptr::from_ref(&value).cast());
+            // SAFETY: the kernel reads one `int`. An older one refuses, which `Self` copes with.
+            unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, option, value, size) };
+        }
         setsockopt(&socket, sockopt::PassCred, &true)
     }
 

@@ -9,5 +9,6 @@ pub mod files;
 pub mod output;
 pub mod process;
 mod released;
+pub mod return_address;
 pub mod storage;
 pub mod sys;

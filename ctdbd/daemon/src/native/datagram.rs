@@ -7,16 +7,16 @@
 
 use std::io::{self, IoSlice, PipeReader};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::net::UnixDatagram;
 use std::rc::Rc;
 
 use ctdb_platform::datagram::{Datagram, Sender};
+use ctdb_platform::return_address::ReturnAddress;
 use ctdb_platform::sys::unread_output;
 use ctdb_protocol::FastMap;
 use ctdb_protocol::limits::MAX_PACKET;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{self, ControlMessage, MsgFlags, getsockopt, setsockopt, sockopt};
+use nix::sys::socket::{self, ControlMessage, MsgFlags, UnixAddr, getsockopt, setsockopt, sockopt};
 
 use crate::poller::{Source, Watcher};
 
@@ -34,6 +34,8 @@ const PROBES: usize = 256;
 pub struct Datagrams {
     socket: Rc<Socket>,
     senders: FastMap<Sender, State>,
+    /// For each address with open sessions, their one user and their number.
+    users: FastMap<Option<UnixAddr>, (u32, usize)>,
     /// The senders that this round of probes has yet to visit.
     to_probe: Vec<Sender>,
     /// The socket may hold datagrams.
@@ -51,7 +53,7 @@ struct Socket {
 
 enum State {
     /// The sender has the connection with this index.
-    Open(usize),
+    Open(usize, Rc<ReturnAddress>),
     /// The sender is ignored until it has read the empty datagram that ended its session.
     Ended(Receipt),
 }
@@ -60,6 +62,7 @@ enum State {
 pub struct Peer {
     socket: Rc<Socket>,
     sender: Sender,
+    address: Rc<ReturnAddress>,
     index: usize,
     /// The bytes and packets that have been sent since the last receipt.
     sent: (usize, usize),
@@ -81,6 +84,7 @@ impl Datagrams {
                 watcher,
             }),
             senders: FastMap::default(),
+            users: FastMap::default(),
             to_probe: Vec::new(),
             readable: true,
             last: None,
@@ -88,7 +92,7 @@ impl Datagrams {
         })
     }
 
-    /// How many senders are known. Each takes up to one descriptor.
+    /// How many senders are known. Each takes up to one descriptor, and its connection another.
     pub fn len(&self) -> usize {
         self.senders.len()
     }
@@ -99,7 +103,7 @@ impl Datagrams {
         self.readable = matches!(received, Ok(_) | Err(Errno::EBADMSG));
         let datagram = received.ok()?;
         match self.senders.get(&datagram.sender) {
-            Some(&State::Open(index)) => Some((datagram, Some(index))),
+            Some(&State::Open(index, _)) => Some((datagram, Some(index))),
             Some(State::Ended(receipt)) if !receipt.has_come() => None,
             _ => (datagram.length > 0).then_some((datagram, None)),
         }
@@ -111,18 +115,37 @@ impl Datagrams {
         &self.buffer[..length.min(MAX_PACKET + 1)]
     }
 
+    /// Where to answer a new sender. This fails if the answers could reach somebody else, who would
+    /// take them for the daemon's word.
+    pub fn return_address(&self, sender: Sender) -> io::Result<ReturnAddress> {
+        if sender.pid == std::process::id() {
+            return Err(io::Error::other("it is the daemon's own"));
+        }
+        // A socket in another network namespace can have the same abstract name as one in ours.
+        if let Some((user, _)) = self.users.get(&sender.address).filter(|it| it.0 != sender.uid) {
+            return Err(io::Error::other(format!("user {user} has a session at its address")));
+        }
+        ReturnAddress::of(sender)
+    }
+
     /// Gives `sender` the connection `index`.
-    pub fn open(&mut self, sender: Sender, index: usize) -> Peer {
-        self.senders.insert(sender, State::Open(index));
+    pub fn open(&mut self, sender: Sender, address: ReturnAddress, index: usize) -> Peer {
+        let address = Rc::new(address);
+        self.senders.insert(sender, State::Open(index, address.clone()));
+        self.users.entry(sender.address).or_insert((sender.uid, 0)).1 += 1;
         let socket = self.socket.clone();
-        Peer { socket, sender, index, sent: (0, 0), receipt: None, is_gone: false }
+        Peer { socket, sender, address, index, sent: (0, 0), receipt: None, is_gone: false }
     }
 
     /// Ends a sender's session, and tells it so.
     pub fn close(&mut self, peer: &Peer) {
         self.senders.remove(&peer.sender);
+        match self.users.get_mut(&peer.sender.address) {
+            Some((_, sessions @ 2..)) => *sessions -= 1,
+            _ => _ = self.users.remove(&peer.sender.address),
+        }
         if !peer.is_gone
-            && let Ok((_, Some(receipt))) = self.socket.send(peer.sender, &[], true)
+            && let Ok((_, Some(receipt))) = self.socket.send(&peer.address, &[], true)
         {
             self.senders.insert(peer.sender, State::Ended(receipt));
         }
@@ -137,7 +160,7 @@ impl Datagrams {
         let mut found = Vec::new();
         for sender in self.to_probe.split_off(self.to_probe.len().saturating_sub(PROBES)) {
             match self.senders.get(&sender) {
-                Some(&State::Open(index)) => found.push((index, is_bound(sender))),
+                Some(State::Open(index, address)) => found.push((*index, address.is_bound())),
                 Some(State::Ended(receipt)) if receipt.has_come() => {
                     self.senders.remove(&sender);
                 }
@@ -150,8 +173,10 @@ impl Datagrams {
 
 impl Drop for Datagrams {
     fn drop(&mut self) {
-        for (&sender, _) in self.senders.iter().filter(|(_, it)| matches!(it, State::Open(_))) {
-            self.socket.send(sender, &[], false).ok();
+        for state in self.senders.values() {
+            if let State::Open(_, address) = state {
+                self.socket.send(address, &[], false).ok();
+            }
         }
     }
 }
@@ -174,7 +199,7 @@ impl Peer {
             room -= part.len();
             IoSlice::new(part)
         }));
-        let sent = socket.send(self.sender, &fitting, room == 0 || packets + 1 == WINDOW_PACKETS);
+        let sent = socket.send(&self.address, &fitting, room == 0 || packets + 1 == WINDOW_PACKETS);
         let length;
         (length, self.receipt) =
             sent.inspect_err(|&error| self.is_gone = error != Errno::EAGAIN)?;
@@ -189,7 +214,7 @@ impl Peer {
 impl Socket {
     fn send(
         &self,
-        to: Sender,
+        to: &ReturnAddress,
         packet: &[IoSlice],
         wants_receipt: bool,
     ) -> nix::Result<(usize, Option<Receipt>)> {
@@ -197,7 +222,7 @@ impl Socket {
         let passed = pipe.as_ref().map(|(_, end)| [end.as_raw_fd()]);
         let control = passed.as_ref().map(|fds| ControlMessage::ScmRights(fds));
         let (fd, flags) = (self.fd.as_raw_fd(), MsgFlags::MSG_NOSIGNAL);
-        match socket::sendmsg(fd, packet, control.as_slice(), flags, to.address.as_ref()) {
+        match socket::sendmsg(fd, packet, control.as_slice(), flags, Some(to.get())) {
             Err(Errno::ETOOMANYREFS | Errno::ENOBUFS) => Err(Errno::EAGAIN),
             sent => Ok((sent?, pipe.map(|(pipe, _)| Receipt(pipe)))),
         }
@@ -208,11 +233,4 @@ impl Receipt {
     fn has_come(&self) -> bool {
         poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
     }
-}
-
-/// Whether a socket has the sender's address. One that is connected to ours refuses with `EPERM`.
-fn is_bound(sender: Sender) -> bool {
-    let (Ok(probe), Some(address)) = (UnixDatagram::unbound(), sender.address) else { return true };
-    let connected = socket::connect(probe.as_raw_fd(), &address);
-    !matches!(connected, Err(Errno::ECONNREFUSED | Errno::ENOENT))
 }

@@ -224,16 +224,13 @@ impl Server {
     /// Gives the sender of a datagram a connection, and returns its index.
     fn add_sender(&mut self, datagram: Datagram, identities: &mut Identities) -> io::Result<usize> {
         let (sender, index) = (datagram.sender, self.connections.vacant_key());
-        if sender.address.is_none_or(|it| it.path().is_some_and(Path::is_relative)) {
-            return Err(io::Error::other(
-                "bind its socket to an abstract name or an absolute path",
-            ));
-        }
         self.check_room()?;
+        let datagrams = self.datagrams.as_mut().expect("a datagram has come");
+        let address = datagrams.return_address(sender)?;
         let (pidfd, in_use) = (datagram.pidfd(), |id| self.indexes.contains_key(&id));
         let (id, user) = identities.assign_sender(sender, pidfd.as_ref().ok(), in_use);
         let process = unless_unsupported(self.processes.watch_by(id, || pidfd, &self.watcher))?;
-        let peer = self.datagrams.as_mut().expect("a datagram has come").open(sender, index);
+        let peer = datagrams.open(sender, address, index);
         self.insert(id, Transport::Datagram(peer.into()), user, process);
         Ok(index)
     }
