@@ -25,7 +25,7 @@ pub const READ_INTERVAL: Duration = Duration::from_millis(200);
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
 /// How long to wait for an answer, if the last one leaves too little. That comes out of the margin.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(20);
-/// The same for a session that has not asked lately, so that nobody can be awaiting a loss.
+/// The most to wait in a session that has not asked lately, and so knows little of its lease.
 const IDLE_TIMEOUT: Duration = Duration::from_millis(500);
 const QUESTION: &[u8] = br#"{"command":"ask","question":"lease"}"#;
 
@@ -54,7 +54,7 @@ impl Lease {
         let end = match bypass {
             _ if !connection.is_open() => Time::ZERO,
             Some(bypass) => bypass.lease(),
-            None => lock(&self.inquiry).refresh(connection),
+            None => lock(&self.inquiry).refresh(connection, self.promised()),
         };
         if end.0 > self.promised.load(Relaxed) {
             self.promised.fetch_max(end.0, Relaxed);
@@ -77,7 +77,7 @@ impl Lease {
 
 impl Inquiry {
     #[inline(never)]
-    fn refresh(&mut self, connection: &Connection) -> Time {
+    fn refresh(&mut self, connection: &Connection, promised: Time) -> Time {
         self.mailbox = self.mailbox.take().or_else(|| Mailbox::new().ok().map(Arc::new));
         let Some(mailbox) = self.mailbox.clone() else { return Time::ZERO };
         let mut has_asked = false;
@@ -92,7 +92,7 @@ impl Inquiry {
                 let question = Message::local(DbId(0), per_thread::ticket(), body);
                 // A client that has all its requests in flight must still learn of its lease.
                 let sent = connection.submit_release(question, Recipient::Queue(mailbox.clone()));
-                let timeout = if age > 2 * READ_INTERVAL { IDLE_TIMEOUT } else { ANSWER_TIMEOUT };
+                let timeout = answer_timeout(age, promised - now);
                 self.answer_due = sent.ok().map(|_| now + timeout);
                 (self.asked_at, has_asked) = (now, true);
             }
@@ -113,5 +113,33 @@ impl Inquiry {
             let end = self.asked_at + Duration::from_millis(left);
             self.end = if left == 0 { Time::ZERO } else { end };
         }
+    }
+}
+
+/// How long to wait for an answer, if the last question is `age` old and `left` remains of the lease
+/// that was promised. A holder that relies on that promise must hear of its end in time.
+fn answer_timeout(age: Duration, left: Duration) -> Duration {
+    if age <= 2 * READ_INTERVAL {
+        ANSWER_TIMEOUT
+    } else if left.is_zero() {
+        IDLE_TIMEOUT
+    } else {
+        IDLE_TIMEOUT.min(left.saturating_sub(MARGIN) + ANSWER_TIMEOUT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wait_for_an_answer_takes_little_of_the_margin_of_a_promised_lease() {
+        for age in [0, 400, 401, 1150].map(Duration::from_millis) {
+            for left in (1..1500).map(Duration::from_millis) {
+                let left_after = (left + ANSWER_TIMEOUT).saturating_sub(answer_timeout(age, left));
+                assert!(left_after >= left.min(MARGIN), "{age:?}, {left:?}");
+            }
+        }
+        assert_eq!(answer_timeout(Duration::from_secs(2), Duration::ZERO), IDLE_TIMEOUT);
     }
 }
