@@ -7,10 +7,11 @@
 //! The first run builds the release from the git history, into the target directory. To skip that,
 //! set `CTDB_RELEASED_BIN` to a directory that holds the release's `ctdb` and `ctdbd`.
 
+use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::{self, JoinHandle};
@@ -289,12 +290,28 @@ fn beside_the_release_a_plain_run_works_and_a_fair_one_says_why_it_cannot() {
 
     for node in [0, 1] {
         let tool = |command: &str| run_json(program!("ctdb"), cluster.socket(node), command);
-        tool("run db key -- printenv CTDB_TOKEN").ok().trim().parse::<u64>().unwrap();
+        assert!(!tool("run db key -- env").ok().contains("CTDB_TOKEN"));
         tool("run --fair db key -- true").fails(2, "release 0.1.0");
         tool("run --ttl 5 db key -- true").fails(2, "release 0.1.0");
         let old = format!("run db key -- {} run -n db key -- true", OLD.join("ctdb").display());
         tool(&old).fails(7, "is taken");
     }
+
+    // A command that outlasts the upgrade gets the library's lock too.
+    let mut command = Command::new(program!("ctdb"));
+    command.arg("--socket").arg(cluster.socket(1)).args(["run", "db", "key", "--", "cat"]);
+    let mut holder = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    holder.stdin.as_mut().unwrap().write_all(b"!").unwrap();
+    holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    for node in [0, 2] {
+        cluster.stop(node).unwrap();
+        up(new.path());
+    }
+    let db = attach(&cluster, 0, "db");
+    eventually(DEADLINE, || db.holders(b"key").is_ok_and(|all| all.len() == 1));
+    run_json(program!("ctdb"), cluster.socket(0), "run --fair -n db key -- true")
+        .fails(7, "is taken");
+    assert!(holder.wait().unwrap().success());
 }
 
 #[test]

@@ -45,7 +45,8 @@ pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
         bail!(libctdb::Error::Unavailable(format!("the command was not run, since {why}")));
     }
     let mut command = Command::new(&args.command[0]);
-    command.env_remove(LAUNCHER_PID_VAR).env(TOKEN_VAR, lock.token.to_string());
+    command.env_remove(LAUNCHER_PID_VAR).env_remove(TOKEN_VAR);
+    command.envs(lock.token().map(|token| (TOKEN_VAR, token.to_string())));
     if let Err(error) = tree.start(command.args(&args.command[1..])) {
         lock.release().ok();
         let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };

@@ -26,13 +26,20 @@ const LONGEST_WAIT: Duration = Duration::from_millis(u32::MAX as u64);
 const MIN_RECORD_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many renewals fit into a time to live.
 const RENEWALS: u32 = 4;
+/// How often to ask for the library's lock while a member of release 0.1.0 stands in the way.
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The tags of the queue's operations.
 const WATCH: u64 = 0;
 const RENEWAL: u64 = 1;
+const RETRY: u64 = 2;
+
+/// Each refusal that is due to an old member has these words.
+const OLD_NODE: &str = "runs release 0.1.0";
 
 const DAEMON_GONE: &str = "the daemon has stopped, or its node was excluded";
 const RECORD_REPLACED: &str = "its record was deleted or replaced";
+const OVERTAKEN: &str = "another client has taken it since the last node was upgraded";
 const LAPSED: &str = "it was not renewed in its time to live, or its line was deleted";
 
 pub(crate) struct HeldLock {
@@ -41,7 +48,8 @@ pub(crate) struct HeldLock {
     /// This is missing only beside a daemon of release 0.1.0, when the piece is the whole lock.
     lock: Option<Lock>,
     piece: Option<[u8; 25]>,
-    pub(crate) token: u64,
+    /// When to ask for `lock` again, unless it is held or a request is under way.
+    retry_at: Option<Instant>,
     /// When to renew the lock, unless it has no time to live or a renewal is under way.
     renew_at: Option<Instant>,
     owner: u64,
@@ -61,26 +69,27 @@ impl HeldLock {
                 db.append(&key, Condition::BYTE_RANGE, piece)
             })?;
         }
-        let value = args.value.as_deref().unwrap_or_default().as_bytes();
-        let options = LockOptions::new().shared(args.shared).value(value);
-        let options = args.ttl.into_iter().fold(options, LockOptions::ttl);
-        let lock = wait_for(&key, deadline, |wait| {
-            match db.lock_with(&key, &options.clone().wait(wait)) {
-                Err(Error::Invalid(why)) if piece.is_some() && why.contains("0.1.0") => Ok(None),
+        let lock =
+            wait_for(&key, deadline, |wait| match db.lock_with(&key, &options(args, wait)) {
+                Err(Error::Invalid(why)) if piece.is_some() && why.contains(OLD_NODE) => Ok(None),
                 taken => taken.map(Some),
-            }
-        })?;
+            })?;
         let (queue, owner, losses) = (client.queue()?, client.id()?, client.stats().losses);
         let record = piece.map(|_| db.fetch(&key)).transpose()?;
-        let token = lock.as_ref().map(Lock::token).or(record.as_ref().map(Record::rsn));
-        let (token, renew_at) = (token.unwrap_or_default(), args.ttl.map(|_| Instant::now()));
-        let mut held = Self { db, key, lock, piece, token, renew_at, owner, losses, queue };
+        let retry_at = lock.is_none().then(|| Instant::now() + RETRY_INTERVAL);
+        let renew_at = args.ttl.map(|_| Instant::now());
+        let mut held = Self { db, key, lock, piece, retry_at, renew_at, owner, losses, queue };
         record.iter().try_for_each(|record| held.watch(record))?;
         Ok(held)
     }
 
     pub(crate) fn client(&self) -> &Client {
         self.db.client()
+    }
+
+    /// The fencing token, which only the library's lock has.
+    pub(crate) fn token(&self) -> Option<u64> {
+        self.lock.as_ref().map(Lock::token)
     }
 
     /// Renews the lock if that is due, and fails if it is lost. Call it whenever the descriptor is
@@ -91,8 +100,17 @@ impl HeldLock {
         {
             self.queue.renew_lock(RENEWAL, lock)?;
         }
+        if self.retry_at.take_if(|at| *at <= Instant::now()).is_some() {
+            let options = options(args, Duration::ZERO);
+            self.queue.submit(RETRY, &self.db, &self.key, Operation::Lock(&options))?;
+        }
         while let Some(event) = self.queue.poll() {
             match event {
+                Event::Completed(RETRY, Ok(Outcome::Held(lock))) => self.lock = Some(lock),
+                Event::Completed(RETRY, Err(Error::Conflict(_))) => {
+                    bail!(LockLost(OVERTAKEN.into()))
+                }
+                Event::Completed(RETRY, _) => self.retry_at = Some(Instant::now() + RETRY_INTERVAL),
                 Event::Completed(RENEWAL, Err(Error::NotLocked)) => bail!(LockLost(LAPSED.into())),
                 Event::Completed(RENEWAL, _) => {
                     self.renew_at = args.ttl.map(|ttl| Instant::now() + ttl / RENEWALS);
@@ -148,6 +166,12 @@ impl HeldLock {
         let watch = Operation::Watch(record.rsn(), LONGEST_WAIT);
         Ok(self.queue.submit(WATCH, &self.db, &self.key, watch)?)
     }
+}
+
+fn options(args: &Args, wait: Duration) -> LockOptions {
+    let value = args.value.as_deref().unwrap_or_default().as_bytes();
+    let options = LockOptions::new().shared(args.shared).value(value).wait(wait);
+    args.ttl.into_iter().fold(options, LockOptions::ttl)
 }
 
 /// Calls `take` with the time that is left until `deadline`, or again and again if there is none.
