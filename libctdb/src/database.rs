@@ -30,7 +30,7 @@ use crate::transaction::Transaction;
 /// A named set of records that the whole cluster shares, and the timeouts to use on it.
 ///
 /// Keys have at most [`MAX_KEY`](crate::MAX_KEY) bytes, and records
-/// [`MAX_RECORD`](crate::MAX_RECORD). No wait is longer than 49 days, whatever is asked for.
+/// [`MAX_RECORD`](crate::MAX_RECORD). Only a wait for a fair lock or its holders can outlast 49 days.
 #[derive(Clone)]
 pub struct Database {
     client: Client,

@@ -25,7 +25,7 @@ use ltdb::Key;
 use ltdb::condition::Judgement;
 
 use crate::args::CallArgs;
-use crate::duration::millis;
+use crate::duration::{bounded, millis};
 use crate::error::{Conflict, Error, NoAnswer, Result};
 use crate::lock_steps::LockSteps;
 use crate::per_thread;
@@ -58,6 +58,8 @@ pub struct Task {
     data_request: Option<Bytes>,
     timeout_ms: u32,
     wait_until: Instant,
+    /// Whether the task waits for a fair lock without limit, by claiming it again and again.
+    is_endless: bool,
     stage: Stage,
     /// The RSN of the record that the condition last ran on.
     judged: Rsn,
@@ -102,6 +104,7 @@ impl Task {
             data_request: None,
             timeout_ms: args.timeout_ms,
             wait_until: now + Duration::from_millis(args.wait_ms.into()),
+            is_endless: false,
             stage: Stage::Direct,
             judged: Rsn(0),
             locked_at: now,
@@ -115,7 +118,8 @@ impl Task {
     pub fn for_lock(key: Key<'_>, steps: LockSteps, wait_ms: u32, now: Instant) -> Self {
         let (op, is_persistent) = (Op::Fetch { after: None }, false);
         let args = CallArgs { key, is_persistent, op, ticket: 0, timeout_ms: 0, wait_ms };
-        Self { op: steps.next().0, lock: Some(steps), ..Self::new(&args, now) }
+        let is_endless = wait_ms == u32::MAX;
+        Self { op: steps.next().0, lock: Some(steps), is_endless, ..Self::new(&args, now) }
     }
 
     /// A task that sends one request that is no operation on a record.
@@ -235,6 +239,9 @@ impl Task {
     ) -> Option<Result<()>> {
         if let Some(lock) = &mut self.lock {
             self.ticket = per_thread::ticket();
+            if self.is_endless {
+                self.wait_until = now + bounded(Duration::MAX);
+            }
             return lock.advance(step, now < self.wait_until, self.cancelled);
         }
         let Op::Append { condition, .. } = self.op else { return Some(step) };
@@ -462,6 +469,7 @@ mod tests {
 
     use super::*;
     use crate::condition::Decision;
+    use crate::lock_steps::{Place, Step};
 
     const DB: DbId = DbId(7);
     const CUSTOM: ConditionId = ConditionId(1);
@@ -529,6 +537,21 @@ mod tests {
         assert_eq!(task.advance(Ok(()), &conditions, now), None);
         assert!(matches!(next_op(&mut task, &conditions, now), Op::Unlock));
         assert!(matches!(task.advance(Ok(()), &conditions, now), Some(Err(Error::Timeout(_)))));
+    }
+
+    #[test]
+    fn only_the_longest_wait_for_a_lock_goes_on_in_its_place_for_ever() {
+        let (conditions, start) = (SessionConditions::default(), Instant::now());
+        for (wait_ms, next_wait) in [(u32::MAX, u32::MAX), (u32::MAX - 1, 0)] {
+            let steps = LockSteps::new(Arc::new(Place::new(Default::default(), b"")), Step::Join);
+            let mut task = Task::for_lock(Key::new(DB, b"key"), steps, wait_ms, start);
+            assert_eq!(task.advance(Ok(()), &conditions, start), None);
+            let later = start + Duration::from_secs(50 * 24 * 3600);
+            let refusal = Err(Error::Conflict(Conflict::new(None)));
+            assert_eq!(task.advance(refusal, &conditions, later), None);
+            let (op, wait) = task.next_step(later);
+            assert_eq!((op.is_claim(), wait), (true, next_wait));
+        }
     }
 
     #[test]

@@ -230,6 +230,7 @@ fn bad_options_are_refused_and_leave_no_trace() {
     let db = attach(&cluster, 0, true);
     for (key, options, why) in [
         (KEY, LockOptions::new().ttl(Duration::ZERO), "at least 100ms"),
+        (KEY, LockOptions::new().ttl(Duration::MAX), "at most 49 days"),
         (KEY, LockOptions::new().value(&[0; 4097]), "at most 4096 bytes"),
         (&[0; 4097], LockOptions::new(), "a key of 4097 bytes"),
     ] {

@@ -9,6 +9,7 @@ from typing import Any
 import pytest
 
 import ctdb
+from ctdb._common import await_change
 from ctdb.testing import LocalCluster
 from helpers import DEADLINE
 
@@ -144,3 +145,12 @@ def test_a_slow_subscriber_is_told_how_many_it_missed(client: ctdb.Client, name:
             except ctdb.Missed as gap:
                 missed += gap.count or 0
         assert (last, received + missed, missed > 0) == (b"last", 21, True)
+
+
+def test_only_a_watch_without_a_limit_outlasts_its_longest_request(db: ctdb.Database) -> None:
+    request = db._db.fetch(b"key", None, None)
+    endless, limited = (await_change(lambda: request, timeout) for timeout in (None, 5))
+    assert next(endless) is next(limited) is request
+    assert endless.throw(ctdb.Timeout("49 days have passed")) is request
+    with pytest.raises(ctdb.Timeout):
+        limited.throw(ctdb.Timeout("5 seconds have passed"))

@@ -8,7 +8,7 @@ use ltdb::condition::FairLock;
 
 use super::held::Lock;
 use crate::database::{Database, locks_name};
-use crate::duration::{bounded, millis};
+use crate::duration::{countdown, millis};
 use crate::error::{Error, Result};
 use crate::lock_steps::{LockSteps, Place, Step};
 use crate::sys::Instant;
@@ -16,6 +16,8 @@ use crate::task::Task;
 
 /// A shorter time to live would end within an ordinary delay of the scheduler.
 const MIN_TTL: Duration = Duration::from_millis(100);
+/// The protocol counts a time to live in 32 bits of milliseconds.
+const MAX_TTL: Duration = Duration::from_secs(49 * 24 * 3600);
 const MAX_VALUE: usize = 4 << 10;
 /// How often [`Database::lock_all`] starts again because it has lost a lock meanwhile.
 const MAX_ROUNDS: u32 = 16;
@@ -41,12 +43,13 @@ impl LockOptions {
         Self { shared, ..self }
     }
 
-    /// How long to wait for the lock, before [`Error::Conflict`]. The default is 49 days.
+    /// How long to wait for the lock, before [`Error::Conflict`]. There is no limit by default, nor
+    /// if `wait` is 2³² − 1 ms (49.7 days) or more.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait: Some(wait), ..self }
     }
 
-    /// Lets the lock lapse unless it is [renewed](Lock::renew) this often: at least 100 ms.
+    /// Lets the lock lapse unless it is [renewed](Lock::renew) this often: 100 ms to 49 days.
     /// The daemon keeps that time, so such a lock does not use the bypass.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl: Some(ttl), ..self }
@@ -58,8 +61,10 @@ impl LockOptions {
     }
 
     fn check(&self) -> Result<()> {
-        if let Some(ttl) = self.ttl.filter(|ttl| *ttl < MIN_TTL) {
-            let why = format!("a time to live is at least {MIN_TTL:?}, and this is {ttl:?}");
+        if let Some(ttl) = self.ttl.filter(|ttl| !(MIN_TTL..=MAX_TTL).contains(ttl)) {
+            let why = format!(
+                "a time to live is at least {MIN_TTL:?} and at most 49 days, and this is {ttl:?}"
+            );
             return Err(Error::Invalid(why));
         }
         if self.value.len() > MAX_VALUE {
@@ -100,8 +105,8 @@ impl Database {
         let mut keys = Vec::from_iter(keys.iter().map(AsRef::as_ref));
         keys.sort_unstable();
         keys.dedup();
-        let deadline = Instant::now() + bounded(options.wait.unwrap_or(Duration::MAX));
-        let take = |key| self.lock_with(key, &options.clone().wait(deadline - Instant::now()));
+        let left = countdown(options.wait.unwrap_or(Duration::MAX));
+        let take = |key| self.lock_with(key, &options.clone().wait(left()));
         for _ in 0..MAX_ROUNDS {
             let locks = keys.iter().copied().map(take).collect::<Result<Vec<_>>>()?;
             // The first locks may have been lost during the wait for the last.

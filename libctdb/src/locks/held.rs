@@ -7,7 +7,7 @@ use std::time::Duration;
 use ctdb_protocol::{DbId, Time};
 use ltdb::Key;
 
-use crate::duration::bounded;
+use crate::duration::countdown;
 use crate::error::{Error, Result};
 use crate::lease::{MARGIN, READ_INTERVAL};
 use crate::lock_steps::{LockSteps, Place, Step};
@@ -80,12 +80,12 @@ impl Lock {
     /// Unlike a check, this sits out a recovery that the node's lease outlasts. An event loop uses
     /// [`Queue::watch_lock`](crate::Queue::watch_lock) instead.
     pub fn wait_for_loss(&self, timeout: Duration) -> Result<()> {
-        let (session, deadline) = (&self.grant.session, Instant::now() + bounded(timeout));
+        let (session, left) = (&self.grant.session, countdown(timeout));
         loop {
             session.lease_end();
             session.connection.receive();
             let held_for = self.grant.check_promise()? - shared_clock();
-            let left = deadline - Instant::now();
+            let left = left();
             if left.is_zero() {
                 return Ok(());
             }

@@ -6,10 +6,9 @@ use ctdb_protocol::{ClientId, ConditionId};
 use ltdb::condition::FairLock;
 
 use crate::database::Database;
-use crate::duration::bounded;
+use crate::duration::countdown;
 use crate::error::{Error, Result};
 use crate::record::Record;
-use crate::sys::Instant;
 
 /// A client that holds a [`Lock`](crate::Lock).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,7 +76,7 @@ impl Database {
     }
 
     /// Returns the [`holders`](Self::holders) once they differ from `seen`, or fails with
-    /// [`Error::Timeout`] after `wait`.
+    /// [`Error::Timeout`] after `wait`. As for a lock, the longest waits have no limit.
     ///
     /// ```no_run
     /// # let db = libctdb::Client::connect()?.attach("example")?;
@@ -94,17 +93,20 @@ impl Database {
         seen: &[Holder],
         wait: Duration,
     ) -> Result<Vec<Holder>> {
-        let (records, deadline) = (self.lock_records()?, Instant::now() + bounded(wait));
+        let (records, left) = (self.lock_records()?, countdown(wait));
         let mut record = records.fetch(key)?;
         loop {
-            let (holders, left) = (Holder::all_in(&record), deadline - Instant::now());
+            let (holders, left) = (Holder::all_in(&record), left());
             if holders != seen {
                 return Ok(holders);
             }
             if left.is_zero() {
                 return Err(Error::Timeout("the holders have not changed".into()));
             }
-            record = records.watch(key, record.rsn(), left)?;
+            record = match records.watch(key, record.rsn(), left) {
+                Err(Error::Timeout(_)) if left == Duration::MAX => record,
+                changed => changed?,
+            };
         }
     }
 }

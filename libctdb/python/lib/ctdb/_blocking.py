@@ -4,10 +4,11 @@ import builtins
 import contextlib
 import os
 from collections.abc import ItemsView, Iterable, Iterator, MutableMapping, ValuesView
+from functools import partial
 from typing import Any, Generic, Self, TypeVar, overload
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, Steps, T, lock_range, release_all
+from ._common import BaseDatabase, BaseLock, Steps, T, await_change, lock_range, release_all
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
 from .errors import Invalid, Timeout, Unmet
@@ -187,7 +188,8 @@ class Database(BaseDatabase, MutableMapping[bytes, bytes]):
         """Yields a record's state, and later ones. A quiet `timeout` raises Timeout."""
         seen = None
         while True:
-            value, seen = self._client.run(self._db.fetch(key, seen, timeout))
+            steps = await_change(partial(self._db.fetch, key, seen, timeout), timeout)
+            value, seen = _run_steps(self._client, steps)
             yield Record(value, seen)
 
     def watch_prefix(self, prefix: bytes) -> "Feed[WatchEvent]":

@@ -6,6 +6,7 @@ may block, and is sent the result. Each API has a loop that runs such steps in i
 
 import time
 from collections.abc import Callable, Generator, Iterable
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from . import _native
@@ -28,6 +29,17 @@ def countdown(timeout: float | None) -> Callable[[], float | None]:
         raise Invalid(f"a time is 0 or more seconds, and this is {timeout}")
     deadline = time.monotonic() + timeout
     return lambda: max(0.0, deadline - time.monotonic())
+
+
+def await_change(request: Callable[[], Request[T]], timeout: float | None) -> Steps[T]:
+    """Runs a watch. One request waits 49 days at most, so without a `timeout` it is repeated."""
+    while True:
+        try:
+            changed: T = yield request()
+            return changed
+        except Timeout:
+            if timeout is not None:
+                raise
 
 
 class BaseLock:
@@ -106,7 +118,7 @@ def lock_range(
             if left() == 0:
                 raise
             try:
-                _, seen = yield db.fetch(key, seen, left())
+                _, seen = yield from await_change(partial(db.fetch, key, seen, left()), timeout)
             except Timeout:
                 raise conflict from None
 
@@ -162,7 +174,8 @@ class BaseDatabase:
         """Returns the holders once they differ from `seen`."""
         records, left, rsn = (yield from self._attach_locks()), countdown(timeout), None
         while True:
-            found, rsn = yield records.holders(key, rsn, left())
+            request = partial(records.holders, key, rsn, left())
+            found, rsn = yield from await_change(request, timeout)
             holders = [Holder(*fields) for fields in found]
             if holders != seen:
                 return holders

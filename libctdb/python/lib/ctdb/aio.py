@@ -9,10 +9,11 @@ import builtins
 import contextlib
 import os
 from collections.abc import AsyncIterator, Coroutine, Generator, Iterable
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, T, countdown, lock_range, release_all
+from ._common import BaseDatabase, BaseLock, T, await_change, countdown, lock_range, release_all
 from ._driver import Driver, in_thread, settle
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
@@ -137,7 +138,8 @@ class Database(BaseDatabase):
     async def watch(self, key: bytes, *, timeout: float | None = None) -> AsyncIterator[Record]:
         seen = None
         while True:
-            value, seen = await self._driver.run(self._db.fetch(key, seen, timeout))
+            steps = await_change(partial(self._db.fetch, key, seen, timeout), timeout)
+            value, seen = await self._driver.run_steps(steps)
             yield Record(value, seen)
 
     def watch_prefix(self, prefix: bytes) -> "Opening[Feed[WatchEvent]]":
