@@ -248,3 +248,16 @@ fn bad_topics_and_too_many_subscriptions_are_refused() {
     all.pop();
     client.subscribe("more").unwrap();
 }
+
+#[test]
+fn a_handle_whose_name_has_become_persistent_lists_it_and_says_why_it_cannot_watch() {
+    let mut cluster = cluster!(1);
+    let stale = attach(&cluster, 0, false);
+    cluster.stop(0).unwrap();
+    cluster.up().unwrap();
+    let client = Client::builder().socket(cluster.socket(0)).connect().unwrap();
+    client.create_persistent(stale.name()).unwrap().store(b"key", b"value").unwrap();
+    assert_eq!(keys(&stale, b""), [b"key"]);
+    let refusal = stale.watch_prefix(b"").unwrap().wait(DEADLINE).unwrap_err();
+    assert!(refusal.to_string().contains("attach it again"), "{refusal}");
+}

@@ -34,6 +34,7 @@ pub fn handle_message(
     let connection = server.connection(client)?;
     let user = connection.user;
     let reply_to = ReplyTo { client, db: message.db, reqid: message.reqid };
+    let data = DataRequest::of(&message.body);
     let answer = match message.body {
         Body::Session(Session::Hello { version }) if !connection.greeted => {
             let ltdb = server.ltdb_path();
@@ -45,8 +46,18 @@ pub fn handle_message(
         {
             return Some(Request::Temporary(message));
         }
-        _ if DataRequest::of(&message.body).is_some_and(|it| !it.is_persistent()) => {
-            return Some(Request::Temporary(message));
+        _ if data.as_ref().is_some_and(|it| !it.is_persistent()) => {
+            // The name may have become persistent while the client's daemon was away.
+            let is_persistent = core.catalog().persistent().contains(message.db);
+            match data {
+                Some(DataRequest::List { .. }) if is_persistent => {
+                    return Some(Request::Persistent(user, message));
+                }
+                Some(DataRequest::Watch { .. }) if is_persistent => {
+                    Err(invalid("the database has become persistent: attach it again"))
+                }
+                _ => return Some(Request::Temporary(message)),
+            }
         }
         Body::Request(_) | Body::Cancel { .. } | Body::Session(Session::Persistent(_)) => {
             return Some(Request::Persistent(user, message));
