@@ -66,6 +66,8 @@ struct Position {
 struct Log {
     /// The items from `start` to `end`, each behind its length.
     packed: BytesMut,
+    /// The most bytes that `packed` has had since it was allocated.
+    peak: usize,
     start: Position,
     end: Position,
     /// Each feed, by the position of its next item.
@@ -136,18 +138,26 @@ impl Feeds {
 
     /// Adds an item for the feeds of `topic`, if it has any.
     pub fn push(&mut self, topic: &[u8], item: &[u8]) {
-        let share = MAX_ALL_LOGS / self.logs.len().max(1);
+        let (size, mut share) = (HEAD + item.len(), MAX_ALL_LOGS / self.logs.len().max(1));
+        // An item that is above the share would be dropped at once, so the largest log makes room.
+        if size > share
+            && self.bytes + size > MAX_ALL_LOGS
+            && self.logs.contains_key(topic)
+            && let Some(largest) = self.logs.values_mut().max_by_key(|log| log.packed.len())
+            && let Some(rest) = largest.packed.len().checked_sub(size)
+        {
+            self.bytes -= largest.shrink_to(rest);
+            share = size;
+        }
         let Some(log) = self.logs.get_mut(topic) else { return };
         log.packed.put_u32(item.len() as u32);
         log.packed.put_slice(item);
         log.end = log.end.after(item.len());
-        self.bytes += HEAD + item.len();
+        log.peak = log.peak.max(log.packed.len());
+        self.bytes += size;
         // A log that is above its share shrinks slowly, so that no push takes long.
         let limit = if self.bytes > MAX_ALL_LOGS { share.min(MAX_LOG) } else { MAX_LOG };
-        let limit = limit.max(log.packed.len().saturating_sub(2 * (HEAD + item.len())));
-        while log.packed.len() > limit {
-            self.bytes -= log.drop_before(log.start.after(log.item_at(log.start).len()));
-        }
+        self.bytes -= log.shrink_to(limit.max(log.packed.len().saturating_sub(2 * size)));
         if !log.idle.is_empty() {
             self.woken.push_back(std::mem::take(&mut log.idle));
         }
@@ -273,12 +283,22 @@ impl Log {
         self.drop_before(self.readers.first().map_or(self.end, |&(next, _)| next.max(self.start)))
     }
 
+    /// Drops the oldest items until at most `limit` bytes are left, and returns how many went.
+    fn shrink_to(&mut self, limit: usize) -> usize {
+        let mut start = self.start;
+        while self.end.bytes - start.bytes > limit as u64 {
+            start = start.after(self.item_at(start).len());
+        }
+        self.drop_before(start)
+    }
+
     fn drop_before(&mut self, position: Position) -> usize {
         let len = (position.bytes - self.start.bytes) as usize;
         self.start = position;
         self.packed.advance(len);
-        if self.packed.is_empty() {
-            self.packed = BytesMut::new();
+        // The limits count only what is left, so that must not keep a large allocation alive.
+        if self.packed.len() <= self.peak / 4 {
+            (self.packed, self.peak) = (BytesMut::from(&self.packed[..]), self.packed.len());
         }
         len
     }
@@ -286,4 +306,36 @@ impl Log {
 
 fn closed() -> Failure {
     Failure::new(Status::NOT_HELD, "the feed is closed")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Feeds whose topics are the numbers below `count`, each with a client that takes nothing.
+    fn feeds(count: u16) -> Feeds {
+        let mut feeds = Feeds::default();
+        for topic in 0..count {
+            feeds.open((ClientId(topic.into()), 0), topic.to_string().into()).unwrap();
+        }
+        feeds
+    }
+
+    #[test]
+    fn stopped_subscribers_of_other_topics_do_not_cost_a_prompt_one_its_message() {
+        let (mut feeds, item) = (feeds(300), vec![7; (1 << 20) - HEAD]);
+        (0..256).for_each(|n| feeds.push((n % 16).to_string().as_bytes(), &item));
+        feeds.push(b"299", &item);
+        assert_eq!((feeds.logs[&b"299"[..]].start.items, feeds.bytes), (0, MAX_ALL_LOGS));
+    }
+
+    #[test]
+    fn a_log_that_has_shrunk_gives_its_memory_back() {
+        let mut feeds = feeds(1);
+        (0..1000).for_each(|_| feeds.push(b"0", &[7; 1000]));
+        let log = feeds.logs.get_mut(&b"0"[..]).unwrap();
+        log.shrink_to(2000);
+        assert_eq!(log.item_at(log.start), [7; 1000]);
+        assert!(!log.packed.try_reclaim(100_000));
+    }
 }
