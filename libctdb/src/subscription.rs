@@ -34,7 +34,11 @@ pub struct Subscription {
 #[non_exhaustive]
 pub enum Delivery {
     /// The next message.
-    Message(Vec<u8>),
+    #[non_exhaustive]
+    Message {
+        /// What the sender has published.
+        message: Vec<u8>,
+    },
     /// Messages are missing here. Either this many were dropped because the subscriber was 16 MiB
     /// behind, or with `None` the client had lost its daemon. Later messages follow.
     Missed(Option<u64>),
@@ -59,7 +63,7 @@ impl Client {
     /// use libctdb::{Client, Delivery};
     ///
     /// let mut news = Client::connect()?.subscribe("news")?;
-    /// while let Some(Delivery::Message(message)) = news.wait(Duration::from_secs(60))? {
+    /// while let Some(Delivery::Message { message, .. }) = news.wait(Duration::from_secs(60))? {
     ///     println!("{}", message.escape_ascii());
     /// }
     /// # Ok::<(), libctdb::Error>(())
@@ -98,7 +102,7 @@ impl Subscription {
         let deadline = Instant::now() + bounded(timeout);
         loop {
             if let Some(message) = self.unread.next() {
-                return Ok(Some(Delivery::Message(message.into())));
+                return Ok(Some(Delivery::Message { message: message.into() }));
             }
             match self.step(deadline)? {
                 Step::Missed(count) => return Ok(Some(Delivery::Missed(count))),

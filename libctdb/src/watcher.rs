@@ -52,9 +52,14 @@ pub struct Watcher {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum WatchEvent {
-    /// This is the record that the key now has. If it was deleted, it does not
-    /// [exist](Record::exists).
-    Changed(Vec<u8>, Record),
+    /// A record is reported for the first time, or has changed.
+    #[non_exhaustive]
+    Changed {
+        /// The record's key.
+        key: Vec<u8>,
+        /// The record that the key now has. If it was deleted, it does not [exist](Record::exists).
+        record: Record,
+    },
     /// Every record that existed has been reported, and changes follow.
     CaughtUp,
     /// Changes may have been missed, so forget all records. Those that exist are reported again.
@@ -93,8 +98,10 @@ impl Database {
     /// let mut jobs = BTreeMap::new();
     /// while let Some(event) = watcher.wait(Duration::MAX)? {
     ///     match event {
-    ///         WatchEvent::Changed(key, job) if job.exists() => drop(jobs.insert(key, job)),
-    ///         WatchEvent::Changed(key, _) => drop(jobs.remove(&key)),
+    ///         WatchEvent::Changed { key, record, .. } if record.exists() => {
+    ///             jobs.insert(key, record);
+    ///         }
+    ///         WatchEvent::Changed { key, .. } => drop(jobs.remove(&key)),
     ///         WatchEvent::FellBehind => jobs.clear(),
     ///         _ => println!("{} jobs", jobs.len()),
     ///     }
@@ -162,7 +169,7 @@ impl Watcher {
             let is_new =
                 mem::replace(&mut self.reported[hash.0 as usize % REMEMBERED], state) != state;
             if is_new && (exists || matches!(self.phase, Phase::Following)) {
-                return Some(WatchEvent::Changed(key.into(), record));
+                return Some(WatchEvent::Changed { key: key.into(), record });
             }
         }
         let is_caught_up = self.batch.is_empty() && matches!(self.phase, Phase::Listed);

@@ -25,6 +25,10 @@ fn value(db: &Database, key: &[u8]) -> Option<Vec<u8>> {
     db.fetch(key).unwrap().value().map(Vec::from)
 }
 
+fn is_message(delivery: Delivery, expected: &[u8]) -> bool {
+    matches!(delivery, Delivery::Message { message, .. } if message == expected)
+}
+
 fn keys(db: &Database, prefix: &[u8]) -> Vec<Vec<u8>> {
     db.list(prefix).collect::<Result<_, _>>().unwrap()
 }
@@ -148,7 +152,7 @@ fn follow(
     let (mut falls, mut is_behind) = (0, false);
     while is_behind || !is_done(copy) {
         match watcher.wait(DEADLINE).unwrap().expect("the watcher is silent") {
-            WatchEvent::Changed(key, record) => match record.value() {
+            WatchEvent::Changed { key, record, .. } => match record.value() {
                 Some(value) => drop(copy.insert(key, value.into())),
                 None => drop(copy.remove(&key)),
             },
@@ -210,7 +214,7 @@ fn each_senders_messages_arrive_in_order_while_another_node_is_lost() {
     for subscription in &mut subscriptions[..2] {
         let mut counts = [0u32; 2];
         while counts != [400; 2] {
-            let Delivery::Message(message) = next(subscription) else { panic!("a gap") };
+            let Delivery::Message { message, .. } = next(subscription) else { panic!("a gap") };
             let count = &mut counts[usize::from(message[0])];
             assert_eq!(message[1..], count.to_be_bytes());
             *count += 1;
@@ -218,7 +222,7 @@ fn each_senders_messages_arrive_in_order_while_another_node_is_lost() {
     }
     while next(&mut subscriptions[2]) != Delivery::Missed(None) {}
     a.publish("news", b"again").unwrap();
-    while next(&mut subscriptions[2]) != Delivery::Message(b"again".into()) {}
+    while !is_message(next(&mut subscriptions[2]), b"again") {}
 }
 
 #[test]
@@ -229,10 +233,10 @@ fn a_slow_subscriber_is_told_how_many_it_missed_and_delays_nobody() {
     let message = |n| vec![n; MAX_PUBLISHED];
     for n in 0..20 {
         client.publish("large", &message(n)).unwrap();
-        assert!(next(&mut quick) == Delivery::Message(message(n)));
+        assert!(is_message(next(&mut quick), &message(n)));
     }
     assert_eq!(next(&mut slow), Delivery::Missed(Some(5)));
-    assert!((5..20).all(|n| next(&mut slow) == Delivery::Message(message(n))));
+    assert!((5..20).all(|n| is_message(next(&mut slow), &message(n))));
 }
 
 #[test]

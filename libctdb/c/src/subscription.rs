@@ -90,7 +90,7 @@ pub extern "C" fn ctdb_subscription_next<'a>(
     status(|| {
         let (handle, out) = (non_null(subscription, "subscription")?, non_null(out, "out")?);
         let (missed, message) = match handle.subscription.wait(ms(timeout_ms))? {
-            Some(Delivery::Message(message)) => (0, message),
+            Some(Delivery::Message { message, .. }) => (0, message),
             Some(Delivery::Missed(Some(count))) => (count, Vec::new()),
             Some(_) => (u64::MAX, Vec::new()),
             None => return Err(Error::Timeout("no message has come".into())),

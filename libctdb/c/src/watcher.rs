@@ -107,7 +107,7 @@ pub extern "C" fn ctdb_watcher_next<'a>(
     status(|| {
         let (handle, out) = (non_null(watcher, "watcher")?, non_null(out, "out")?);
         let (kind, key, record) = match handle.watcher.wait(ms(timeout_ms))? {
-            Some(WatchEvent::Changed(key, record)) => (CTDB_CHANGED, key, Some(record)),
+            Some(WatchEvent::Changed { key, record, .. }) => (CTDB_CHANGED, key, Some(record)),
             Some(WatchEvent::CaughtUp) => (CTDB_CAUGHT_UP, Vec::new(), None),
             Some(_) => (CTDB_FELL_BEHIND, Vec::new(), None),
             None => return Err(Error::Timeout("no record has changed".into())),

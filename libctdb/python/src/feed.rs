@@ -50,9 +50,11 @@ impl Feed {
         })?;
         match event {
             None => Ok(py.None()),
-            Some(Event::Delivery(Delivery::Message(bytes))) => ("message", bytes).into_py_any(py),
+            Some(Event::Delivery(Delivery::Message { message: bytes, .. })) => {
+                ("message", bytes).into_py_any(py)
+            }
             Some(Event::Delivery(Delivery::Missed(count))) => ("missed", count).into_py_any(py),
-            Some(Event::Watch(WatchEvent::Changed(key, record))) => {
+            Some(Event::Watch(WatchEvent::Changed { key, record, .. })) => {
                 ("changed", key, value(&record), record.rsn()).into_py_any(py)
             }
             Some(Event::Watch(WatchEvent::CaughtUp)) => ("caught up",).into_py_any(py),

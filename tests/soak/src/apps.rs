@@ -100,7 +100,7 @@ impl App {
     /// Returns whether anything came.
     fn receive(&mut self, timeout: Duration) -> Result<bool> {
         match self.subscription.wait(timeout) {
-            Ok(Some(Delivery::Message(message))) => {
+            Ok(Some(Delivery::Message { message, .. })) => {
                 let (from, number) =
                     str::from_utf8(&message)?.split_once(' ').context("it is torn")?;
                 let (received, number) =

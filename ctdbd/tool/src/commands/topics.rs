@@ -63,7 +63,7 @@ impl Subscribe {
         output::warn(format_args!("Subscribed to {}.", quote(self.topic.as_bytes())));
         while self.count != Some(count) {
             match subscription.wait(Duration::MAX)? {
-                Some(Delivery::Message(message)) => {
+                Some(Delivery::Message { message, .. }) => {
                     let line = as_line(&message);
                     context.print(&json!({ "message": Blob(message) }), line)?;
                     count += 1;

@@ -53,7 +53,7 @@ fn watch_prefix(context: &Context, db: &Database, prefix: &[u8]) -> Result<Exit>
     let print = |event| context.print(&json!({ "event": event }), event);
     loop {
         match watcher.wait(WAIT)? {
-            Some(WatchEvent::Changed(key, record)) => print_state(context, &key, &record)?,
+            Some(WatchEvent::Changed { key, record, .. }) => print_state(context, &key, &record)?,
             Some(WatchEvent::CaughtUp) => print("caught-up")?,
             Some(WatchEvent::FellBehind) => print("fell-behind")?,
             _ => continue,

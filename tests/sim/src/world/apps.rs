@@ -157,7 +157,7 @@ impl Apps {
                 ledger.calls[number as usize].end = Some((now, ended));
             }
             while let Ok(Some(delivery)) = program.subscription.wait(Duration::ZERO) {
-                let Delivery::Message(message) = delivery else {
+                let Delivery::Message { message, .. } = delivery else {
                     panic!("{app:?} got {delivery:?}")
                 };
                 ledger.receive(app, usize::from_be_bytes(message.try_into().expect("it is whole")));
@@ -170,10 +170,10 @@ impl Apps {
             {
                 tracing::debug!("{app:?} sees {event:?}");
                 match event {
-                    WatchEvent::Changed(key, it) if it.exists() => {
+                    WatchEvent::Changed { key, record: it, .. } if it.exists() => {
                         _ = copy.insert(key, sum_in(&it))
                     }
-                    WatchEvent::Changed(key, _) => _ = copy.remove(&key),
+                    WatchEvent::Changed { key, .. } => _ = copy.remove(&key),
                     WatchEvent::FellBehind => (*copy, *listing_since) = (BTreeMap::new(), now),
                     _ => ledger.listings.push((*listing_since, copy.clone())),
                 }
