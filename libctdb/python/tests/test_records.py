@@ -154,3 +154,12 @@ def test_only_a_watch_without_a_limit_outlasts_its_longest_request(db: ctdb.Data
     assert endless.throw(ctdb.Timeout("49 days have passed")) is request
     with pytest.raises(ctdb.Timeout):
         limited.throw(ctdb.Timeout("5 seconds have passed"))
+
+
+def test_a_watch_does_not_repeat_that_a_record_is_missing(db: ctdb.Database) -> None:
+    states = db.watch(b"brief", timeout=0.05)
+    assert next(states).value is None
+    db[b"brief"] = b"here"
+    del db[b"brief"]
+    with pytest.raises(ctdb.Timeout):
+        next(states)

@@ -4,11 +4,10 @@ import builtins
 import contextlib
 import os
 from collections.abc import ItemsView, Iterable, Iterator, MutableMapping, ValuesView
-from functools import partial
 from typing import Any, Generic, Self, TypeVar, overload
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, Steps, T, await_change, lock_range, release_all
+from ._common import BaseDatabase, BaseLock, Steps, T, lock_range, next_state, release_all
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
 from .errors import Invalid, Timeout, Unmet
@@ -188,9 +187,8 @@ class Database(BaseDatabase, MutableMapping[bytes, bytes]):
         """Yields a record's state, and later ones. A quiet `timeout` raises Timeout."""
         seen = None
         while True:
-            steps = await_change(partial(self._db.fetch, key, seen, timeout), timeout)
-            value, seen = _run_steps(self._client, steps)
-            yield Record(value, seen)
+            seen = _run_steps(self._client, next_state(self._db, key, seen, timeout))
+            yield seen
 
     def watch_prefix(self, prefix: bytes) -> "Feed[WatchEvent]":
         """Gives Changed for each record, then CaughtUp, then Changed for each change."""

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from . import _native
 from ._native import Request
-from ._values import Holder
+from ._values import Holder, Record
 from .errors import Conflict, Error, Invalid, LockLost, Timeout
 
 T = TypeVar("T")
@@ -40,6 +40,20 @@ def await_change(request: Callable[[], Request[T]], timeout: float | None) -> St
         except Timeout:
             if timeout is not None:
                 raise
+
+
+def next_state(
+    db: _native.Database, key: bytes, seen: Record | None, timeout: float | None
+) -> Steps[Record]:
+    """Returns a record's state once it differs from `seen`."""
+    left, rsn = countdown(timeout), None if seen is None else seen.rsn
+    while True:
+        value, rsn = yield from await_change(partial(db.fetch, key, rsn, left()), timeout)
+        # The RSN of a missing record moves by itself.
+        if seen is None or seen.value is not None or value is not None:
+            return Record(value, rsn)
+        if left() == 0:
+            raise Timeout("the record has not changed")
 
 
 class BaseLock:

@@ -9,11 +9,10 @@ import builtins
 import contextlib
 import os
 from collections.abc import AsyncIterator, Coroutine, Generator, Iterable
-from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, T, await_change, countdown, lock_range, release_all
+from ._common import BaseDatabase, BaseLock, T, countdown, lock_range, next_state, release_all
 from ._driver import Driver, in_thread, settle
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
@@ -138,9 +137,8 @@ class Database(BaseDatabase):
     async def watch(self, key: bytes, *, timeout: float | None = None) -> AsyncIterator[Record]:
         seen = None
         while True:
-            steps = await_change(partial(self._db.fetch, key, seen, timeout), timeout)
-            value, seen = await self._driver.run_steps(steps)
-            yield Record(value, seen)
+            seen = await self._driver.run_steps(next_state(self._db, key, seen, timeout))
+            yield seen
 
     def watch_prefix(self, prefix: bytes) -> "Opening[Feed[WatchEvent]]":
         async def call() -> Feed[WatchEvent]:
