@@ -41,15 +41,12 @@ pub fn next_part<F: Files, T: Tables>(
     store: &mut ReplicaStore<F, T>,
     client: ClientId,
 ) -> Result<Body, Failure> {
-    let (owner, databases) = (SnapshotOwner::Backup(client), &mut store.databases);
-    let item = databases.read_snapshot(owner).and_then(|item| {
-        item.map(|item| Ok((databases.stamps_for(owner, &item)?, item))).transpose()
-    });
-    let Some((stamps, item)) = store.ok_or_repair(item).flatten() else {
+    let part = store.databases.read_backup(SnapshotOwner::Backup(client));
+    let Some((item, trailer)) = store.ok_or_repair(part).flatten() else {
         let why =
             "the database was replaced, repaired or changed too much meanwhile; back it up again";
         return Err(Failure::new(Status::UNAVAILABLE, why));
     };
-    let bytes = item.frame_with(&stamps).bytes().clone();
+    let bytes = item.frame_with(&trailer).bytes().clone();
     Ok(PersistentReply::Part { bytes, last: matches!(item, Item::End { .. }) }.body())
 }

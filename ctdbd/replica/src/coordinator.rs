@@ -169,6 +169,14 @@ impl Coordinator {
         true
     }
 
+    /// When [`Self::work`] stops holding transactions back for a merge that has yet to come.
+    pub fn holds_until(&self) -> Option<Time> {
+        let Phase::Leading(pipeline) = &self.phase else { return None };
+        let is_free = pipeline.committed.is_some() && pipeline.awaited.is_empty();
+        (pipeline.is_reserved && is_free && !pipeline.queue.is_empty())
+            .then(|| self.last_sent + MERGE_WAIT)
+    }
+
     /// Whether a merge waits for [`Self::work`].
     pub fn has_merge(&self) -> bool {
         matches!(&self.phase, Phase::Leading(pipeline) if pipeline.merge.is_some())

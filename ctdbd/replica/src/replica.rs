@@ -356,6 +356,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
             .iter()
             .filter_map(Mirror::next_pull)
             .chain(next_send)
+            .chain(self.coordinator.as_ref().and_then(Coordinator::holds_until))
             .fold(self.next_tick, Time::min)
     }
 
@@ -508,7 +509,7 @@ impl<F: Files, T: Tables> Replica<F, T> {
                 self.sites.merger.add_load(self.outbox.now, to, db, batch).map(|()| None)
             }
             SiteRequest::Losers { db, first } => {
-                let losers = sites::losers(&mut self.store.databases, db, first);
+                let losers = sites::losers(&self.store.databases, db, first);
                 let damaged =
                     || Failure::new(Status::UNAVAILABLE, "the copy is damaged; ask again");
                 self.store.ok_or_repair(losers).map(Some).ok_or_else(damaged)

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -31,9 +31,38 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 const LISTEN_RETRY: Duration = Duration::from_secs(1);
 /// The most names of databases that wait for the event loop to create them.
 const MAX_WANTED: usize = 128;
+/// The most bytes that wait to be sent on one connection. A peer that waits for each answer before
+/// it asks again stays far below.
+const MAX_QUEUED: usize = 256 << 20;
 
 /// The protocol's name, the caller's site, and the site that it wants.
 type Hello = (String, (String, String));
+
+/// The messages that wait for a connection's sending thread.
+struct Queue {
+    messages: Sender<(SiteMessage, usize)>,
+    bytes: Arc<AtomicUsize>,
+}
+
+impl Queue {
+    /// Returns a queue and its other end, which drops all that is left once the queue overflows.
+    fn new() -> (Self, impl Iterator<Item = SiteMessage>) {
+        let ((messages, waiting), bytes) = (mpsc::channel(), Arc::new(AtomicUsize::new(0)));
+        let queue = Self { messages, bytes: bytes.clone() };
+        let take = move |(message, size)| {
+            (bytes.fetch_sub(size, Relaxed) <= MAX_QUEUED).then_some(message)
+        };
+        (queue, waiting.into_iter().map_while(take))
+    }
+
+    /// Returns false if the queue has overflowed.
+    fn push(&self, message: SiteMessage) -> bool {
+        let size = message.size();
+        let fits = self.bytes.fetch_add(size, Relaxed) + size <= MAX_QUEUED;
+        self.messages.send((message, size)).ok();
+        fits
+    }
+}
 
 /// What the replica's thread, the event loop and the connections' threads share.
 pub struct SiteNetwork {
@@ -43,7 +72,7 @@ pub struct SiteNetwork {
     /// This site's name and links, once it has had any.
     directory: Mutex<Option<(String, Vec<Link>)>>,
     /// The queue of each connection's sending thread.
-    connections: Mutex<BTreeMap<u64, Sender<SiteMessage>>>,
+    connections: Mutex<BTreeMap<u64, Queue>>,
     last_connection: AtomicU64,
     report: Mutex<SitesReport>,
     wanted: Mutex<Vec<String>>,
@@ -104,7 +133,12 @@ impl SiteNetwork {
                 }
             }
             SiteOutput::Send { connection, message } => {
-                lock(&self.connections).get(&connection).map(|queue| queue.send(message).is_ok());
+                let mut connections = lock(&self.connections);
+                if connections.get(&connection).is_some_and(|queue| !queue.push(message)) {
+                    connections.remove(&connection);
+                    let why = format!("over {} MiB wait to be sent to it", MAX_QUEUED >> 20);
+                    self.tell(SiteEvent::Closed { connection, why });
+                }
             }
             SiteOutput::Close { connection } => drop(lock(&self.connections).remove(&connection)),
             SiteOutput::Create { name } => {
@@ -203,11 +237,11 @@ impl SiteNetwork {
 
     /// Carries messages both ways, until the connection fails or the replica closes it.
     fn converse(&self, Channel { mut sender, mut receiver }: Channel, link: Link, dialed: bool) {
-        let (connection, (queue, outgoing)) =
-            (self.last_connection.fetch_add(1, Relaxed), mpsc::channel());
+        let (connection, (queue, mut outgoing)) =
+            (self.last_connection.fetch_add(1, Relaxed), Queue::new());
         let sending = thread::Builder::new().name("site".into()).spawn(move || {
             let sent = (sender.set_timeout(SILENCE_TIMEOUT))
-                .and_then(|()| outgoing.iter().try_for_each(|message| sender.send(&message)));
+                .and_then(|()| outgoing.try_for_each(|message| sender.send(&message)));
             sender.shut_down(if sent.is_ok() { Shutdown::Write } else { Shutdown::Both });
         });
         lock(&self.connections).insert(connection, queue);
@@ -223,5 +257,24 @@ impl SiteNetwork {
         if let Err(error) = result {
             self.tell(SiteEvent::Closed { connection, why: error.to_string() });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ctdb_protocol::DbId;
+    use ctdb_replica::linked::{Edit, Stamp, Update};
+
+    use super::*;
+
+    #[test]
+    fn a_queue_overflows_only_by_what_waits_in_it_and_then_sends_no_more() {
+        let edits = vec![Edit { value: Some(vec![0; 1 << 20].into()), ..Edit::default() }];
+        let updates = vec![Update { stamp: Stamp::default(), edits }];
+        let message = SiteMessage::Updates { db: DbId(0), updates, cost: 0, is_last: true };
+        let (queue, mut outgoing) = Queue::new();
+        assert!((0..1000).all(|_| queue.push(message.clone()) && outgoing.next().is_some()));
+        assert_eq!((0..1000).take_while(|_| queue.push(message.clone())).count(), 255);
+        assert!(outgoing.next().is_none());
     }
 }

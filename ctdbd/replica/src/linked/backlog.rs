@@ -46,11 +46,14 @@ impl Backlog {
         }
     }
 
-    /// Drops the oldest commit unless it is the only one, and returns whether it did.
+    pub fn has_several(&self) -> bool {
+        self.commits.values().map(VecDeque::len).sum::<usize>() > 1
+    }
+
+    /// Drops the oldest commit, and returns whether there was one.
     pub fn drop_oldest(&mut self) -> bool {
-        let has_several = self.commits.values().map(VecDeque::len).sum::<usize>() > 1;
         let oldest = self.commits.values().filter_map(|it| Some(it.front()?.0.stamp)).min();
-        oldest.filter(|_| has_several).map(|stamp| self.skip_to(stamp)).is_some()
+        oldest.map(|stamp| self.skip_to(stamp)).is_some()
     }
 
     /// Whether all that a site lacks is here, given what it has `seen`.

@@ -7,17 +7,19 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ctdb_protocol::limits::{MAX_KEY, MAX_RECORD};
+use ctdb_protocol::limits::{MAX_KEY, MAX_MESSAGE, MAX_RECORD};
 use ctdb_protocol::persistent::{Change, Step, Wire};
 use ctdb_protocol::wire_struct;
 
-use super::stamp::{Seen, Stamp, is_possible};
+use super::stamp::{MAX_TIME, Seen, Stamp, is_possible};
 use crate::format::Transaction;
 
 /// Marks a merge's serial, whose lower bits are the last transaction that its node had applied.
 pub const MERGE: u64 = 1 << 62;
 /// About how many bytes an edit or an update takes beside its keys and values.
 const OVERHEAD: usize = 96;
+/// The most bytes in a merge. The rest of a message is for the entry and the envelope around it.
+const MAX_MERGE: usize = MAX_MESSAGE - (64 << 10);
 
 wire_struct! {
     /// What a commit did to one key.
@@ -72,6 +74,8 @@ wire_struct! {
         pub updates: Vec<Update>,
         /// The tombstones of these commits may go.
         pub collect: Seen,
+        /// How long the agent has watched tombstones wait, which adds to the database's age.
+        pub waited_ms: u64,
     }
 }
 
@@ -113,8 +117,6 @@ impl Verdict {
 pub struct Merge {
     pub batch: Batch,
     pub verdicts: Vec<Verdict>,
-    /// The time of day at the node that has judged it.
-    pub wall: u64,
 }
 
 impl Batch {
@@ -130,6 +132,7 @@ impl Batch {
         };
         self.all().all(|it| is_possible(it.stamp) && it.edits.iter().all(fits))
             && self.covers.stamps().all(is_possible)
+            && self.horizon < MAX_TIME
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Update> {
@@ -148,6 +151,7 @@ impl Batch {
         self.all().next().is_some()
             || !seen.includes(&self.covers)
             || self.collect != Seen::default()
+            || self.waited_ms > 0
     }
 
     /// Judges each edit for a site that has `seen` none of them, has collected tombstones up to the
@@ -233,20 +237,27 @@ pub fn carried<T: Wire>(steps: &[Step]) -> Option<T> {
 }
 
 impl Merge {
+    /// The keys that it stores or deletes.
+    pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        let edits = self.batch.all().flat_map(|update| &update.edits);
+        edits.zip(&self.verdicts).filter(|it| it.1.is_step()).map(|it| &it.0.key)
+    }
+
     /// The merge as a write. Each winner's key and value move to its step, so they are logged once.
-    pub fn into_change(mut self, nonce: u64) -> Change {
+    /// There is none if it would be too large for the log.
+    pub fn into_change(mut self, nonce: u64) -> Option<Change> {
         let edits = self.batch.edits_mut().zip(&self.verdicts).filter(|it| it.1.is_step());
         let mut steps: Vec<_> = edits
             .map(|(it, _)| Step::Set { key: std::mem::take(&mut it.key), value: it.value.take() })
             .collect();
         let verdicts = Vec::from_iter(self.verdicts.iter().map(|&it| it as u8));
-        steps.push(carrier(nonce, &(self.wall, (self.batch, verdicts))));
-        Change::Write { steps }
+        steps.push(carrier(nonce, &(self.batch, verdicts)));
+        Some(Change::Write { steps }).filter(|change| change.to_bytes().len() <= MAX_MERGE)
     }
 
     /// Undoes [`Self::into_change`].
     pub fn from_steps(steps: &[Step]) -> Option<Self> {
-        let (wall, (mut batch, tags)) = carried::<(u64, (Batch, Vec<u8>))>(steps)?;
+        let (mut batch, tags) = carried::<(Batch, Vec<u8>)>(steps)?;
         let verdicts = tags.into_iter().map(|tag| Verdict::ALL.get(usize::from(tag)).copied());
         let verdicts = verdicts.collect::<Option<Vec<_>>>()?;
         let edits = batch.edits_mut().zip(&verdicts).filter(|it| it.1.is_step());
@@ -254,6 +265,24 @@ impl Merge {
             let Step::Set { key, value } = step else { return None };
             (edit.key, edit.value) = (key.clone(), value.clone());
         }
-        Some(Self { batch, verdicts, wall })
+        Some(Self { batch, verdicts })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ctdb_protocol::persistent::{MAX_STEPS, MAX_TRANSACTION};
+
+    use super::*;
+
+    #[test]
+    fn the_largest_commit_of_a_client_fits_in_a_merge() {
+        let empty = Step::Set { key: Bytes::new(), value: Some(Bytes::new()) };
+        let value = Bytes::from(vec![0; MAX_TRANSACTION / MAX_STEPS - empty.to_bytes().len()]);
+        let edits = vec![Edit { value: Some(value), ..Edit::default() }; MAX_STEPS];
+        let updates = vec![Update { stamp: Stamp::default(), edits }];
+        let batch = Batch { updates, ..Batch::default() };
+        let verdicts = vec![Verdict::Follows; MAX_STEPS];
+        assert!(Merge { batch, verdicts }.into_change(0).is_some());
     }
 }

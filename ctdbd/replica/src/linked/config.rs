@@ -97,6 +97,12 @@ pub fn is_database_name(name: &str) -> bool {
 }
 
 impl Config {
+    /// The most milliseconds that one merge adds to a database's age. A tombstone is dated this
+    /// much ahead, since the next such step may have begun before it was stored.
+    pub fn age_step_ms(&self) -> u64 {
+        (self.keep_s / 16).clamp(1, 3600) * 1000
+    }
+
     pub fn link(&self, peer: &str) -> Option<&Link> {
         self.links.iter().find(|link| link.peer == peer)
     }

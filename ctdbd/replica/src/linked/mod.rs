@@ -13,6 +13,7 @@
 //! | `state` | The records of the hidden database, and what is kept in memory beside them |
 //! | `backlog` | The end of the log, as other sites need it |
 //! | `ranges` | The checksums by which two sites find their differences |
+//! | `trailers` | What a backup has beside its records |
 
 pub(crate) mod backlog;
 pub(crate) mod batch;
@@ -20,8 +21,10 @@ pub(crate) mod config;
 pub(crate) mod ranges;
 pub(crate) mod stamp;
 pub(crate) mod state;
+pub(crate) mod trailers;
 
 pub use self::batch::{Batch, Edit, Update};
 pub use self::config::{Control, Link, MAX_LINKS, MAX_SITE_NAME, SealedKey, is_site_name};
 pub use self::stamp::{Seen, Stamp};
-pub use self::state::{BackupHead, Loser, SITES};
+pub use self::state::{Loser, SITES};
+pub use self::trailers::BackupHead;

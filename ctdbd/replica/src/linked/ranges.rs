@@ -28,6 +28,12 @@ impl Range {
         (is_aligned && mask >= PARTS as u64 - 1).then(|| (mask >> SPLIT_BITS) + 1)
     }
 
+    /// How many marks it has taken to read these `sums` of the range's parts.
+    pub fn marks_read(self, sums: &[Sum]) -> usize {
+        let is_read = self.part_size().is_some_and(|size| size <= u64::MAX >> LEAF_BITS);
+        if is_read { sums.iter().map(|it| it.count as usize).sum() } else { 0 }
+    }
+
     /// The parts of a range that can be split.
     pub fn parts(self) -> impl Iterator<Item = Self> {
         let part = move |size, index| {

@@ -6,7 +6,7 @@ use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::wire::{DecodeError, Reader};
 
 /// No stamp from elsewhere may be later than this, so that a site's clock can always go on.
-const MAX_TIME: u64 = 1 << 62;
+pub const MAX_TIME: u64 = 1 << 62;
 
 /// Names one commit. Of two writes to a key, the one with the greater stamp wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,7 +6,7 @@
 //! | `d`, database | Its [`Head`] |
 //! | `l`, database, number | A [`Loser`] |
 //! | `m`, database, hash of a key | That key's [`Mark`] |
-//! | `t`, database, author, time, hash of a key | When that key's tombstone was stored here |
+//! | `t`, database, author, time, hash of a key | The [`Head::age_ms`] from which that key's tombstone waits |
 
 use std::collections::BTreeMap;
 
@@ -64,6 +64,9 @@ wire_struct! {
         pub clock: u64,
         /// The time of the latest tombstone that has been collected.
         pub horizon: u64,
+        /// For how long this site's agents have watched tombstones wait. It counts elapsed time, so
+        /// neither a wrong clock nor a downtime ends a wait early.
+        pub age_ms: u64,
         pub seen: Seen,
         /// How many conflicts there have been, which is the number of the next loser.
         pub conflicts: u64,
@@ -87,16 +90,6 @@ wire_struct! {
     }
 }
 
-wire_struct! {
-    /// What a backup of a linked database has beside its records and their stamps.
-    pub struct BackupHead {
-        /// The commits whose effect it holds.
-        pub seen: Seen,
-        /// The time of the latest tombstone that had been collected.
-        pub horizon: u64,
-    }
-}
-
 #[derive(Default)]
 pub struct LinkedDatabase {
     pub head: Head,
@@ -110,15 +103,21 @@ pub struct LinkedDatabase {
 pub struct Linked {
     /// `None` until the site has its first link or linked database.
     pub config: Option<Config>,
+    /// Rises whenever `config` is set, so that nobody need compare that after each event.
+    pub revision: u64,
     /// The linked databases, the withdrawn ones included.
     pub databases: BTreeMap<DbId, LinkedDatabase>,
-    /// The most bytes in all backlogs.
+    /// The most bytes in all backlogs, unless the latest commit alone has more.
     pub backlog_limit: usize,
 }
 
 impl Linked {
     pub fn clear(&mut self) {
         (self.config, self.databases) = Default::default();
+    }
+
+    pub fn set_config(&mut self, config: Option<Config>) {
+        (self.config, self.revision) = (config, self.revision + 1);
     }
 
     /// The database, if it is linked.
@@ -130,7 +129,7 @@ impl Linked {
     pub fn load(&mut self, key: &[u8], value: &Bytes) {
         let db = DbId(number_in(key, 0));
         match key.first() {
-            Some(&CONFIG) => self.config = Config::from_bytes(value.clone()).ok(),
+            Some(&CONFIG) => self.set_config(Config::from_bytes(value.clone()).ok()),
             Some(&HEAD) => {
                 let database = self.databases.entry(db).or_default();
                 database.head = Head::from_bytes(value.clone()).unwrap_or_default();
@@ -155,8 +154,31 @@ impl Linked {
         }
         database.backlog.push(update, via);
         while self.databases.values().map(|it| it.backlog.bytes).sum::<usize>() > self.backlog_limit
-            && let Some(largest) = self.databases.values_mut().max_by_key(|it| it.backlog.bytes)
+            && let Some((_, largest)) = (self.databases.iter_mut())
+                .filter(|(id, it)| **id != db || it.backlog.has_several())
+                .max_by_key(|(_, it)| it.backlog.bytes)
             && largest.backlog.drop_oldest()
         {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linked::{Edit, Link, SealedKey};
+
+    #[test]
+    fn large_single_commits_to_several_databases_keep_to_the_limit_of_the_backlogs() {
+        let key = SealedKey::default();
+        let links = vec![Link { peer: "b".into(), addresses: Vec::new(), key, databases: None }];
+        let config = Some(Config { links, ..Config::default() });
+        let mut linked = Linked { config, backlog_limit: 1000, ..Linked::default() };
+        for (db, len) in [(DbId(1), 3000), (DbId(2), 2000)] {
+            linked.databases.entry(db).or_default();
+            let edits = vec![Edit { value: Some(vec![0; len].into()), ..Edit::default() }];
+            linked.add_commit(db, &Update { stamp: Stamp { time: 1, author: 1 }, edits }, 1);
+        }
+        let kept = linked.databases.values().map(|it| it.backlog.count_after(&Seen::default()));
+        assert_eq!(Vec::from_iter(kept), [0, 1]);
     }
 }

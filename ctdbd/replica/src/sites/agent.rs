@@ -9,6 +9,7 @@ use ctdb_protocol::{DbId, Generation, Time};
 
 use super::api::{SiteEvent, SiteOutput, Standing, Turn};
 use super::census::Census;
+use super::collector::Collector;
 use super::merger::{Job, Merger, Source};
 use super::message::{Receipt, SiteMessage, Summary};
 use super::news::News;
@@ -21,15 +22,13 @@ use crate::linked::batch::carrier;
 use crate::linked::config::Config;
 use crate::linked::stamp::site_of;
 use crate::linked::state::Linked;
-use crate::linked::{Batch, Control, Link, SITES, Seen};
+use crate::linked::{Control, Link, SITES};
 use crate::message::ReplicaMessage;
 use crate::outbox::Outbox;
-use crate::store::{Databases, MAX_COLLECTED, Outcome};
+use crate::store::{Databases, Outcome};
 
 /// The serial of the changes that the replica makes by itself. It waits for the outcome of none.
 const OWN_SERIAL: u64 = 1 << 61;
-/// The time between looks for tombstones that can go.
-const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
 /// The time between attempts to get a database that a peer offers.
 const ADOPT_INTERVAL: Duration = Duration::from_millis(500);
 const OLD_MEMBER: &str = "a member of this site runs release 0.1.0; upgrade it, or stop it";
@@ -40,6 +39,8 @@ pub struct Sites {
     pub merger: Merger,
     /// This site's name and links when the caller was last told of them.
     listening: Option<(String, Vec<Link>)>,
+    /// The [`Linked::revision`] that those were last compared with.
+    revision: u64,
     /// The site's author while this node is its agent.
     author: Option<u64>,
     /// The links, by peer. Only the agent has any.
@@ -47,7 +48,7 @@ pub struct Sites {
     /// The peer whose batch was merged last.
     last_merged: String,
     censuses: BTreeMap<DbId, Census>,
-    next_collection: Time,
+    collector: Collector,
     /// For each missing database, and whether it is declared: when to try again, and why the last attempt failed.
     attempts: BTreeMap<(String, bool), (Time, Option<String>)>,
     /// The renewal that the site still needs, and the round in which this node last asked for it.
@@ -63,6 +64,20 @@ fn submit(outbox: &mut Outbox, round: u64, control: &Control) {
     let transaction =
         Transaction { origin: outbox.origin(OWN_SERIAL), user: DAEMON, db: SITES, change };
     outbox.send_to_coordinator(round, ReplicaMessage::Submit { transaction });
+}
+
+/// Stops taking a peer's commits to `db` for a while, if that is linked.
+fn pause(
+    peer: &mut Peer,
+    outputs: &mut VecDeque<SiteOutput>,
+    (now, linked): (Time, &Linked),
+    db: DbId,
+    why: &str,
+) {
+    if let Some(database) = linked.get(db).filter(|it| peer.link.carries(&it.head.name)) {
+        let why = format!("{} takes no commits: {why}", Quoted(&database.head.name));
+        peer.pause(outputs, now, db, why);
+    }
 }
 
 impl Sites {
@@ -99,13 +114,15 @@ impl Sites {
         for mut peer in std::mem::take(&mut self.peers).into_values() {
             peer.leave(&mut self.outputs, why);
         }
-        (self.author, self.censuses, self.attempts) = Default::default();
+        (self.author, self.censuses, self.collector, self.attempts) = Default::default();
     }
 
     /// Follows changes to the links, to the site's author, and to which node is the agent.
     fn observe<F: Files, T: Tables>(&mut self, turn: &mut Turn<F, T>) {
         let config = turn.store.databases.linked.config.as_ref();
-        if let Some(Config { name, links, .. }) = config.filter(|it| !it.name.is_empty())
+        let revision = turn.store.databases.linked.revision;
+        if std::mem::replace(&mut self.revision, revision) != revision
+            && let Some(Config { name, links, .. }) = config.filter(|it| !it.name.is_empty())
             && self.listening.as_ref().is_none_or(|it| it.0 != *name || it.1 != *links)
         {
             self.listening = Some((name.clone(), links.clone()));
@@ -186,9 +203,12 @@ impl Sites {
                 let Some(peer) = self.peers.values_mut().find(|it| has(it, connection)) else {
                     return;
                 };
-                let databases = &mut turn.store.databases;
+                let databases = &turn.store.databases;
                 match peer.session.as_mut().map(|it| it.receive(now, databases, message)) {
                     Some(Err(End::Peer(why))) => peer.close(&mut self.outputs, why),
+                    Some(Err(End::Database(db, why))) => {
+                        pause(peer, &mut self.outputs, (now, &databases.linked), db, &why);
+                    }
                     Some(Err(End::Fault(fault))) => turn.store.fail(fault),
                     _ => {}
                 }
@@ -218,12 +238,9 @@ impl Sites {
         outcome: &Outcome,
     ) {
         if let Some((peer, db, failure)) = self.merger.finish(outbox, serial, outcome.clone())
-            && let Some((peer, database)) = self.peers.get_mut(&peer).zip(linked.get(db))
+            && let Some(peer) = self.peers.get_mut(&peer)
         {
-            let why =
-                format!("{} takes no commits: {}", Quoted(&database.head.name), failure.message);
-            peer.leave(&mut self.outputs, &why);
-            peer.pause(outbox.now, db, why);
+            pause(peer, &mut self.outputs, (outbox.now, linked), db, &failure.message);
         }
     }
 
@@ -239,15 +256,21 @@ impl Sites {
         let Self { peers, last_merged, merger, outputs, .. } = self;
         let waits = |peer: &Peer| peer.session.as_ref().is_some_and(Session::has_batch);
         let peers_wait = peers.values().any(waits);
-        merger.work(turn, peers_wait, || {
+        let refused = merger.work(turn, peers_wait, || {
             let waiting = peers.iter_mut().filter(|it| waits(it.1));
             let (name, peer) = waiting.min_by_key(|it| *it.0 <= *last_merged)?;
             let (db, batch) = peer.session.as_mut()?.take_batch()?;
             last_merged.clone_from(name);
             Some(Job { db, batch, source: Source::Peer(name.clone()) })
         })?;
+        if let Some((peer, db, failure)) = refused
+            && let Some(peer) = peers.get_mut(&peer)
+        {
+            let at = (turn.outbox.now, &turn.store.databases.linked);
+            pause(peer, outputs, at, db, &failure.message);
+        }
         for session in peers.values_mut().filter_map(|peer| peer.session.as_mut()) {
-            session.work(turn.outbox.now, &mut turn.store.databases)?;
+            session.work(turn.outbox.now, &turn.store.databases)?;
             let connection = session.connection;
             outputs.extend(
                 session.outbox.drain(..).map(|message| SiteOutput::Send { connection, message }),
@@ -265,7 +288,7 @@ impl Sites {
         self.observe(turn);
         self.merger.give_up(turn.outbox, false);
         let Some(config) = turn.store.databases.linked.config.clone() else { return };
-        let (now, databases) = (turn.outbox.now, &mut turn.store.databases);
+        let (now, databases) = (turn.outbox.now, &turn.store.databases);
         let mut news = SitesReport::default();
         if let Some(why) = &self.deafness {
             news.troubles.push(format!("node {} takes no calls: {why}", turn.outbox.me.node));
@@ -277,7 +300,8 @@ impl Sites {
                 self.outputs
                     .extend(self.peers.values_mut().filter_map(|it| it.dial(now, &config.name)));
                 self.adopt(turn.outbox, databases, round);
-                if let Err(fault) = self.collect(turn.outbox, databases, &config) {
+                let Self { collector, censuses, merger, .. } = self;
+                if let Err(fault) = collector.tick(now, (databases, &config), censuses, merger) {
                     return turn.store.fail(fault);
                 }
             }
@@ -326,17 +350,11 @@ impl Sites {
             census.update(own, offered.flat_map(|summary| &summary.receipts));
             let (checksum, receipts) =
                 (database.sums.live.checksum, census.receipts().cloned().collect());
-            summaries.push((db, Summary { name, seen, checksum, receipts }));
+            summaries.push(Summary { name, seen, checksum, receipts });
             self.censuses.insert(db, census);
         }
         for peer in self.peers.values_mut() {
-            let carried = summaries
-                .iter()
-                .filter(|(db, it)| peer.link.carries(&it.name) && !peer.is_paused(*db));
-            let ours = carried.map(|it| it.1.clone()).collect();
-            if let Some(session) = &mut peer.session {
-                session.tick(outbox.now, databases, config.author, ours);
-            }
+            peer.offer(outbox.now, databases, config.author, &summaries);
         }
     }
 
@@ -382,36 +400,6 @@ impl Sites {
                 submit(outbox, round, &Control::Declare { name });
             }
         }
-    }
-
-    /// Has the tombstones collected that every site has, or that have waited too long for that.
-    fn collect<T: Tables>(
-        &mut self,
-        outbox: &Outbox,
-        databases: &mut Databases<T>,
-        config: &Config,
-    ) -> Result<(), Fault> {
-        if outbox.now < self.next_collection {
-            return Ok(());
-        }
-        self.next_collection = outbox.now + COLLECT_INTERVAL;
-        let oldest_kept = outbox.wall.saturating_sub(config.keep_s.saturating_mul(1_000_000));
-        for (&db, census) in &self.censuses {
-            if databases.linked.get(db).is_none_or(|it| it.sums.tombstones == 0) {
-                continue;
-            }
-            let (common, mut collect) = (census.common(), Seen::default());
-            let found =
-                databases.tombstones(db, |stamp, at| common.covers(stamp) || at < oldest_kept)?;
-            found.iter().for_each(|&(stamp, _)| collect.add(stamp));
-            if found.len() == MAX_COLLECTED {
-                self.next_collection = outbox.now;
-            }
-            if !found.is_empty() {
-                self.merger.add_collection(db, Batch { collect, ..Batch::default() });
-            }
-        }
-        Ok(())
     }
 
     /// The status, with the databases that are `visible`.

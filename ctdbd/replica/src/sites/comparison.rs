@@ -45,7 +45,7 @@ type Listed = (u64, u64, Mark);
 
 /// Reads about `limit` marks from the start of `range`, and returns the last hash that they cover.
 fn list<T: Tables>(
-    databases: &mut Databases<T>,
+    databases: &Databases<T>,
     db: DbId,
     range: Range,
     limit: usize,
@@ -78,15 +78,17 @@ impl Comparison {
     /// The next probes. Call it only when the last are answered.
     pub fn ask<T: Tables>(
         &mut self,
-        databases: &mut Databases<T>,
+        databases: &Databases<T>,
         db: DbId,
     ) -> Result<Vec<Probe>, Fault> {
-        let mut probes = Vec::new();
+        let (mut probes, mut read) = (Vec::new(), 0);
         while probes.len() < MAX_PROBES
+            && read < MAX_READ
             && let Some((range, count)) = self.todo.pop()
         {
             if count > SPLIT_ABOVE && range.part_size().is_some() {
                 let sums = databases.part_sums(db, range)?;
+                read += range.marks_read(&sums);
                 probes.push(Probe::Parts { range, checksums: sums.map(|it| it.checksum).into() });
                 self.asked.push(Asked::Parts(range, sums.map(|it| it.count)));
             } else {
@@ -151,7 +153,7 @@ impl Comparison {
 /// Answers the first of the `probes` of a site that has `seen` these commits, and as many more as
 /// fit in a message.
 pub fn answer<T: Tables>(
-    databases: &mut Databases<T>,
+    databases: &Databases<T>,
     db: DbId,
     seen: &Seen,
     probes: Vec<Probe>,
@@ -164,7 +166,9 @@ pub fn answer<T: Tables>(
         }
         answers.push(match probe {
             Probe::Parts { range, checksums } => {
-                let parts = databases.part_sums(db, range)?.into_iter().zip(checksums).enumerate();
+                let sums = databases.part_sums(db, range)?;
+                read += range.marks_read(&sums);
+                let parts = sums.into_iter().zip(checksums).enumerate();
                 let differing = parts.filter(|(_, (ours, theirs))| ours.checksum != *theirs);
                 Answer::Parts { differing: differing.map(|(index, _)| 1 << index).sum() }
             }

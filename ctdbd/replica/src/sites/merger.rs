@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Failure, Reply, Status};
 use ctdb_protocol::persistent::{Change, REQUEST_TIMEOUT};
+use ctdb_protocol::text::Quoted;
 use ctdb_protocol::{DbId, Generation, Rsn, Time};
 
 use super::api::{Standing, Turn};
 use crate::api::ReplyTo;
 use crate::disk::{Fault, Files, Tables};
 use crate::format::{DAEMON, Transaction};
-use crate::linked::batch::{MERGE, Merge};
+use crate::linked::batch::{MERGE, Merge, Verdict};
 use crate::linked::{Batch, SITES};
 use crate::message::ReplicaMessage;
 use crate::outbox::Outbox;
@@ -38,6 +39,9 @@ pub enum Source {
     /// The collection of tombstones.
     Collector,
 }
+
+/// A peer whose batch was refused, the database, and the reason.
+pub type Refused = (String, DbId, Failure);
 
 #[derive(Default)]
 pub struct Merger {
@@ -72,11 +76,13 @@ impl Merger {
         Ok(())
     }
 
-    /// Queues a collection of tombstones, unless the last one of `db` is still to be done.
     pub fn add_collection(&mut self, db: DbId, batch: Batch) {
-        if !self.jobs().any(|it| it.db == db && matches!(it.source, Source::Collector)) {
-            self.queue.push(Job { db, batch, source: Source::Collector });
-        }
+        self.queue.push(Job { db, batch, source: Source::Collector });
+    }
+
+    /// Whether the last collection of tombstones of `db` is still to be done.
+    pub fn is_collecting(&self, db: DbId) -> bool {
+        self.jobs().any(|it| it.db == db && matches!(it.source, Source::Collector))
     }
 
     fn jobs(&self) -> impl Iterator<Item = &Job> {
@@ -105,22 +111,22 @@ impl Merger {
     }
 
     /// Sends the coordinator a merge or a reservation, if one is due. `peers` has the next job of
-    /// the links, if `peers_wait`.
+    /// the links, if `peers_wait`. It stops at a batch that it refuses, since the next may build on that.
     pub fn work<F: Files, T: Tables>(
         &mut self,
         turn: &mut Turn<F, T>,
         peers_wait: bool,
         mut peers: impl FnMut() -> Option<Job>,
-    ) -> Result<(), Fault> {
+    ) -> Result<Option<Refused>, Fault> {
         let Standing::Active { round, has_old_member: false, .. } = turn.standing else {
-            return Ok(());
+            return Ok(None);
         };
         let Turn { outbox, store, .. } = turn;
         let (applied, has_work) = (store.databases.applied(), peers_wait || !self.is_idle());
         let moment = Some((outbox.generation, round, applied.number));
         if !(has_work || self.may_hold) || self.asked_at == moment || outbox.now < self.rests_until
         {
-            return Ok(());
+            return Ok(None);
         }
         let submit = |outbox: &mut Outbox, basis, db, change| {
             let origin = outbox.origin(MERGE + basis);
@@ -133,9 +139,10 @@ impl Merger {
                 (self.asked_at, self.may_hold) = (moment, true);
                 submit(outbox, 0, SITES, nothing());
             }
-            return Ok(());
+            return Ok(None);
         }
-        loop {
+        let mut refused = None;
+        while refused.is_none() {
             if self.current.is_none() {
                 let queued = (!self.queue.is_empty()).then(|| self.queue.remove(0));
                 (self.current, self.serial) = (queued.or_else(&mut peers), None);
@@ -153,32 +160,48 @@ impl Merger {
             }
             databases.tables.check(SITES)?;
             let verdicts = batch.judge(&head.seen, head.horizon, |key| databases.mark(db, key))?;
-            let merge = Merge { batch: batch.clone(), verdicts, wall: outbox.wall };
-            submit(outbox, applied.number, db, merge.into_change(applied.checksum));
+            let removed = verdicts.iter().filter(|&&it| it == Verdict::Removes).count();
+            let merge = Merge { batch: batch.clone(), verdicts };
+            let too_large = || Failure::new(Status::TOO_LARGE, "a commit is too large for the log");
+            let change = (databases.check_room_for_marks(db, merge.keys()))
+                .and_then(|()| merge.into_change(applied.checksum).ok_or_else(too_large));
+            match change {
+                Ok(change) => submit(outbox, applied.number, db, change),
+                Err(failure) => {
+                    refused = self.end(outbox, Err(failure));
+                    continue;
+                }
+            }
+            if removed > 0 {
+                tracing::warn!(
+                    "{removed} records of {} go, since another site has deleted them, and their \
+                     tombstones did not wait for this site",
+                    Quoted(&head.name)
+                );
+            }
             (self.asked_at, self.may_hold) = (moment, true);
             self.serial = Some(MERGE + applied.number);
-            return Ok(());
+            return Ok(None);
         }
         if std::mem::take(&mut self.may_hold) {
             submit(outbox, applied.number, SITES, nothing());
         }
-        Ok(())
+        Ok(refused)
     }
 
-    /// Takes the outcome of this node's transaction `serial`. If that was a merge for a peer, and
-    /// was refused, this returns the peer, the database and the reason.
+    /// Takes the outcome of this node's transaction `serial`. That may refuse a peer's batch.
     pub fn finish(
         &mut self,
         outbox: &mut Outbox,
         serial: u64,
         outcome: Outcome,
-    ) -> Option<(String, DbId, Failure)> {
+    ) -> Option<Refused> {
         self.serial.take_if(|sent| *sent == serial)?;
         self.may_hold = false;
         self.end(outbox, outcome)
     }
 
-    fn end(&mut self, outbox: &mut Outbox, outcome: Outcome) -> Option<(String, DbId, Failure)> {
+    fn end(&mut self, outbox: &mut Outbox, outcome: Outcome) -> Option<Refused> {
         let Job { db, source, .. } = self.current.take()?;
         match source {
             Source::Peer(peer) => return outcome.err().map(|failure| (peer, db, failure)),

@@ -2,6 +2,7 @@
 //!
 //! A field that a later release adds goes last, as an `Added`.
 
+use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{DbId, wire_enum, wire_struct};
 
 use crate::linked::ranges::Range;
@@ -12,8 +13,8 @@ wire_enum! {
     #[non_exhaustive]
     pub enum SiteMessage {
         /// The sender's author, and the databases that it offers. It is the first message, and is
-        /// repeated when it changes.
-        State { author: u64, databases: Vec<Summary> } = 1,
+        /// repeated when it changes. Those that are as in the last `State` are only named.
+        State { author: u64, changed: Vec<Summary>, unchanged: Vec<DbId> } = 1,
         /// The sender has taken in `Updates` of this total `cost`. With none, it is a heartbeat.
         Ack { cost: u64 } = 2,
         /// Asks for every commit to `db` that is not in `seen`, from now on.
@@ -28,6 +29,27 @@ wire_enum! {
         Compared { db: DbId, seen: Seen, answers: Vec<Answer> } = 7,
         /// The sender closes the connection.
         Bye { why: String } = 8,
+        /// The sender has got a `State`, so another may follow.
+        Noted = 9,
+    }
+}
+
+impl SiteMessage {
+    /// About how much memory the message takes while it waits to be sent.
+    pub fn size(&self) -> usize {
+        let of_updates = |updates: &[Update]| updates.iter().map(Update::size).sum::<usize>();
+        let of_answer = |answer: &Answer| match answer {
+            Answer::Parts { .. } => size_of::<Answer>(),
+            Answer::Marks { records, lacked, .. } => of_updates(records) + size_of_val(&lacked[..]),
+        };
+        size_of::<Self>()
+            + match self {
+                Self::Updates { updates, .. } => of_updates(updates),
+                Self::Compared { seen, answers, .. } => {
+                    seen.to_bytes().len() + answers.iter().map(of_answer).sum::<usize>()
+                }
+                _ => self.to_bytes().len(),
+            }
     }
 }
 

@@ -11,12 +11,13 @@
 //! | `peer`, `session`, `message` | One link, and its connection |
 //! | `receiver`, `comparison` | What a session takes in for one database |
 //! | `merger` | Commits what has been taken in |
-//! | `census` | Learns what every site has seen, so that tombstones can go |
+//! | `census`, `collector` | Learn what every site has seen, and let tombstones go |
 //! | `news` | Shares the status between the nodes of this site |
 
 mod agent;
 mod api;
 mod census;
+mod collector;
 mod comparison;
 mod merger;
 mod message;
@@ -31,5 +32,5 @@ pub(crate) use self::agent::Sites;
 pub use self::api::{SiteEvent, SiteOutput};
 pub(crate) use self::api::{Standing, Turn};
 pub use self::message::SiteMessage;
-pub use self::request::{SiteRequest, one_site_only};
+pub use self::request::{CANNOT_REPLACE, SiteRequest, one_site_only};
 pub(crate) use self::request::{check_change, losers};

@@ -6,18 +6,19 @@ use std::time::Duration;
 use ctdb_protocol::{DbId, Time};
 
 use super::api::SiteOutput;
-use super::message::SiteMessage;
+use super::message::{SiteMessage, Summary};
 use super::report::LinkReport;
 use super::session::{HEARTBEAT, Session};
 use crate::linked::stamp::site_of;
 use crate::linked::state::Linked;
 use crate::linked::{Link, Seen};
+use crate::store::Databases;
 
 /// The time that a round of calls to all the peer's nodes takes, beside the calls themselves.
 const DIAL_ROUND: Duration = Duration::from_millis(500);
 /// A second connection within this time of the first is taken for a call that has crossed it.
 const CROSSING: Duration = Duration::from_secs(3);
-/// How long a database is left out of a link after it could not take that link's commits.
+/// How long a database takes no commits from a link after it could not take one.
 const TROUBLE_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Peer {
@@ -32,7 +33,7 @@ pub struct Peer {
     calls: usize,
     /// Why there is no session.
     error: Option<String>,
-    /// The databases that are left out, until when and why.
+    /// The databases that take no commits, until when and why.
     troubles: BTreeMap<DbId, (Time, String)>,
     /// This site has all that the peer had at this time.
     caught_up: Option<Time>,
@@ -95,13 +96,17 @@ impl Peer {
         self.close(outputs, why.into());
     }
 
-    /// Leaves a database out for a while. The session must end, so that its commits come again.
-    pub fn pause(&mut self, now: Time, db: DbId, why: String) {
+    /// Takes no commits to a database for a while. That ends the session, so that they come again.
+    pub fn pause(&mut self, outputs: &mut VecDeque<SiteOutput>, now: Time, db: DbId, why: String) {
+        self.leave(outputs, &why);
         self.troubles.insert(db, (now + TROUBLE_PAUSE, why));
     }
 
-    pub fn is_paused(&self, db: DbId) -> bool {
-        self.troubles.contains_key(&db)
+    /// Lets the session offer those of these databases that the link carries, as this `author`.
+    pub fn offer<T>(&mut self, now: Time, databases: &Databases<T>, author: u64, all: &[Summary]) {
+        let Some(session) = &mut self.session else { return };
+        let ours = all.iter().filter(|it| self.link.carries(&it.name)).cloned().collect();
+        session.tick(now, databases, author, ours, |db| self.troubles.contains_key(&db));
     }
 
     /// Whether the peer may have the database, and so needs its tombstones.

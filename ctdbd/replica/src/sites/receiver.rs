@@ -160,20 +160,23 @@ impl Receiver {
             // The peer sends the commits that it has seen anyway, and sends them whole.
             found.records.retain(|it| !found.their_seen.covers(it.stamp));
         }
-        let size = found.size();
-        if self.held.1 + size > MAX_HELD {
-            self.release();
+        self.their_seen = found.their_seen;
+        let gone = found.gone.into_iter().map(|it| (it, true));
+        for (update, is_gone) in gone.chain(found.records.into_iter().map(|it| (it, false))) {
+            if self.held.1 + update.size() > MAX_HELD {
+                self.release();
+            }
+            let (batch, size) = &mut self.held;
+            *size += update.size();
+            if is_gone { &mut batch.gone } else { &mut batch.records }.push(update);
         }
-        self.held.0.gone.append(&mut found.gone);
-        self.held.0.records.append(&mut found.records);
-        (self.held.1, self.their_seen) = (self.held.1 + size, found.their_seen);
         true
     }
 
     /// The comparison's next message to the peer, if one is due.
     pub fn work<T: Tables>(
         &mut self,
-        databases: &mut Databases<T>,
+        databases: &Databases<T>,
     ) -> Result<Option<SiteMessage>, Fault> {
         let (db, has_room) = (self.db, self.inbox.len() < 2);
         let Some(comparison) = self.comparison.as_mut().filter(|it| !it.is_waiting() && has_room)

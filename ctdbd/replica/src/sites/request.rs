@@ -11,12 +11,14 @@ use super::api::Standing;
 use crate::disk::{Fault, Tables};
 use crate::format::User;
 use crate::linked::config::is_database_name;
-use crate::linked::{Batch, Control};
+use crate::linked::{Batch, Control, Seen};
 use crate::request::{bad_database_name, only_for_admins};
 use crate::store::Databases;
 
 /// About how many bytes of losers one reply has.
 const LOSER_BYTES: usize = 256 << 10;
+/// How the refusal of a draft for a linked database starts.
+pub const CANNOT_REPLACE: &str = "the database is linked, so its records cannot be replaced";
 
 wire_enum! {
     /// A request that is addressed to [`SITES`](crate::linked::SITES). A status request to that
@@ -87,7 +89,12 @@ impl SiteRequest {
             Self::Load { batch, .. } if !batch.is_sound() || batch.size() > MAX_TRANSACTION => {
                 invalid("the backup has a record or a stamp that is beyond the limits")
             }
-            Self::Load { batch, .. } if !batch.updates.is_empty() || !batch.gone.is_empty() => {
+            Self::Load { batch, .. }
+                if !batch.updates.is_empty()
+                    || !batch.gone.is_empty()
+                    || batch.collect != Seen::default()
+                    || batch.waited_ms > 0 =>
+            {
                 invalid("a backup holds only records")
             }
             Self::Losers { .. } => Ok(()),
@@ -113,8 +120,8 @@ pub fn one_site_only() -> Failure {
     Failure::new(Status::INVALID, why)
 }
 
-/// Refuses a change to a linked database that suggests a guarantee across sites, or that would
-/// replace its records without stamps.
+/// Refuses a change to a linked database that suggests a guarantee across sites, that would
+/// replace its records without stamps, or whose stamps have no room.
 pub fn check_change<T: Tables>(
     databases: &Databases<T>,
     db: DbId,
@@ -125,25 +132,25 @@ pub fn check_change<T: Tables>(
         Change::Adopt { .. } => databases.get(db).and_then(|draft| draft.target),
         Change::Write { steps } if databases.linked.get(db).is_some() => {
             let is_conditional = steps.iter().any(|step| !matches!(step, Step::Set { .. }));
-            let is_allowed = !is_conditional || steps.contains(&Step::WITHIN_SITE);
-            return if is_allowed { Ok(()) } else { Err(one_site_only()) };
+            if is_conditional && !steps.contains(&Step::WITHIN_SITE) {
+                return Err(one_site_only());
+            }
+            let sets = steps.iter().filter(|step| matches!(step, Step::Set { .. }));
+            return databases.check_room_for_marks(db, sets.map(Step::key));
         }
         _ => None,
     };
     if target.is_none_or(|target| databases.linked.get(target).is_none()) {
         return Ok(());
     }
-    let why = "the database is linked, so its records cannot be replaced at this site alone; use \
-               `ctdb db restore` or `ctdb db drop` of this release";
+    let why = format!(
+        "{CANNOT_REPLACE} at this site alone; use `ctdb db restore` or `ctdb db drop` of this release"
+    );
     Err(Failure::new(Status::INVALID, why))
 }
 
 /// The reply to [`SiteRequest::Losers`].
-pub fn losers<T: Tables>(
-    databases: &mut Databases<T>,
-    db: DbId,
-    first: u64,
-) -> Result<Body, Fault> {
+pub fn losers<T: Tables>(databases: &Databases<T>, db: DbId, first: u64) -> Result<Body, Fault> {
     let losers = databases.losers(db, first, LOSER_BYTES)?;
     Ok(PersistentReply::Part { bytes: losers.to_bytes(), last: losers.is_empty() }.body())
 }

@@ -12,7 +12,7 @@ use super::message::{SiteMessage, Summary};
 use super::receiver::Receiver;
 use crate::disk::{Fault, Tables};
 use crate::linked::config::is_database_name;
-use crate::linked::stamp::is_possible;
+use crate::linked::stamp::{MAX_TIME, is_possible, site_of};
 use crate::linked::{Batch, Seen};
 use crate::store::Databases;
 
@@ -33,6 +33,8 @@ pub const HEARTBEAT: Duration = Duration::from_secs(1);
 pub enum End {
     /// The peer has left, or has broken the protocol.
     Peer(String),
+    /// The peer has sent something faulty about one database, which need not hold up the others.
+    Database(DbId, String),
     /// This node's copy has failed.
     Fault(Fault),
 }
@@ -57,6 +59,8 @@ pub struct Session {
     pub outbox: Vec<SiteMessage>,
     /// What this site last offered, and when. `None` until it has.
     ours: Option<(Vec<Summary>, Time)>,
+    /// How many `State`s the peer has yet to note. They would pile up on a slow link.
+    unnoted: u32,
     last_sent: Time,
     /// For each database that the peer follows, the commits that it has or has been sent.
     followers: BTreeMap<DbId, Follower>,
@@ -86,6 +90,7 @@ impl Session {
             theirs: BTreeMap::new(),
             outbox: Vec::new(),
             ours: None,
+            unnoted: 0,
             last_sent: now,
             followers: BTreeMap::new(),
             unacknowledged: 0,
@@ -107,27 +112,37 @@ impl Session {
     pub fn receive<T: Tables>(
         &mut self,
         now: Time,
-        databases: &mut Databases<T>,
+        databases: &Databases<T>,
         message: SiteMessage,
     ) -> Result<(), End> {
         let broken = |what: &str| Err(End::Peer(format!("it has sent {what}")));
+        let faulty = |db, what: &str| Err(End::Database(db, format!("the peer has sent {what}")));
         self.last_heard = now;
         match message {
             SiteMessage::Bye { why } => {
                 return Err(End::Peer(why.escape_debug().take(200).collect()));
             }
-            SiteMessage::State { author, databases } => {
-                if databases.len() > MAX_DATABASES
-                    || !databases.iter().all(|it| is_database_name(&it.name))
+            SiteMessage::State { author, changed, unchanged } => {
+                if changed.len() + unchanged.len() > MAX_DATABASES
+                    || !changed.iter().all(|it| is_database_name(&it.name))
                 {
                     return broken("a faulty list of databases");
                 }
+                let config = databases.linked.config.as_ref();
+                if config.is_some_and(|it| site_of(it.author) == site_of(author)) {
+                    let why = "it has this site's id; unlink one of the two from all its peers, \
+                               and link it under another name";
+                    return Err(End::Peer(why.into()));
+                }
                 self.author = author;
-                self.theirs = databases.into_iter().map(|it| (DbId::of(&it.name), it)).collect();
+                self.theirs.retain(|db, _| unchanged.contains(db));
+                self.theirs.extend(changed.into_iter().map(|it| (DbId::of(&it.name), it)));
+                self.outbox.push(SiteMessage::Noted);
                 self.followers.retain(|db, follower| {
                     self.theirs.get(db).map(|it| follower.seen.join(&it.seen)).is_some()
                 });
             }
+            SiteMessage::Noted => self.unnoted = self.unnoted.saturating_sub(1),
             SiteMessage::Ack { cost } => {
                 self.unacknowledged = self.unacknowledged.saturating_sub(cost);
                 self.idle_at = None;
@@ -145,10 +160,10 @@ impl Session {
             SiteMessage::Follow { .. } | SiteMessage::Compare { .. } => {}
             SiteMessage::Updates { db, updates, cost, is_last } => {
                 let batch = Batch { updates, ..Batch::default() };
-                if !batch.is_sound() {
-                    return broken("a commit that is beyond the limits");
-                }
                 let receiver = self.receivers.get_mut(&db);
+                if receiver.is_some() && !batch.is_sound() {
+                    return faulty(db, "a commit that is beyond the limits");
+                }
                 let cost =
                     receiver.map_or(cost, |it| it.receive_updates(batch.updates, cost, is_last));
                 self.acknowledge(cost);
@@ -156,8 +171,10 @@ impl Session {
                     return broken("more than its window");
                 }
             }
-            SiteMessage::TooOld { seen, .. } if !seen.stamps().all(is_possible) => {
-                return broken("a time that is beyond the limits");
+            SiteMessage::TooOld { db, seen, horizon }
+                if horizon >= MAX_TIME || !seen.stamps().all(is_possible) =>
+            {
+                return faulty(db, "a time that is beyond the limits");
             }
             SiteMessage::TooOld { db, seen, horizon } => {
                 self.followers.entry(db).and_modify(|follower| follower.seen.join(&seen));
@@ -166,7 +183,7 @@ impl Session {
             SiteMessage::Compared { db, seen, answers } => {
                 if self.receivers.get_mut(&db).is_some_and(|it| !it.receive_answers(seen, answers))
                 {
-                    return broken("answers that do not fit the ranges");
+                    return faulty(db, "answers that do not fit the ranges or the limits");
                 }
             }
         }
@@ -179,26 +196,33 @@ impl Session {
         }
     }
 
-    /// Offers these databases as this `author`, and follows those that the peer offers too.
+    /// Offers these databases as this `author`, and follows those that the peer offers too. One
+    /// that `is_paused` is not followed, but stays on offer, so that tombstones wait for this site.
     pub fn tick<T>(
         &mut self,
         now: Time,
         databases: &Databases<T>,
         author: u64,
         ours: Vec<Summary>,
+        is_paused: impl Fn(DbId) -> bool,
     ) {
         let is_due = self.ours.as_ref().is_none_or(|(sent, at)| {
             let same_names = sent.iter().map(|it| &it.name).eq(ours.iter().map(|it| &it.name));
-            !same_names || *sent != ours && now >= *at + STATE_INTERVAL
+            !same_names || self.unnoted == 0 && now >= *at + STATE_INTERVAL && *sent != ours
         });
         let offered = Vec::from_iter(ours.iter().map(|it| DbId::of(&it.name)));
         if is_due {
-            self.outbox.push(SiteMessage::State { author, databases: ours.clone() });
+            let sent = self.ours.as_ref().map_or(&[][..], |it| &it.0);
+            let (same, changed): (Vec<_>, _) =
+                ours.iter().cloned().partition(|it| sent.contains(it));
+            let unchanged = same.iter().map(|it| DbId::of(&it.name)).collect();
+            self.outbox.push(SiteMessage::State { author, changed, unchanged });
+            self.unnoted += 1;
             self.ours = Some((ours, now));
         }
         self.followers.retain(|db, _| offered.contains(db));
         let mut receivers = std::mem::take(&mut self.receivers);
-        for db in offered {
+        for db in offered.into_iter().filter(|&db| !is_paused(db)) {
             let Some((ours, theirs)) = databases.linked.get(db).zip(self.theirs.get(&db)) else {
                 continue;
             };
@@ -220,11 +244,7 @@ impl Session {
     }
 
     /// Sends the commits and probes that are due.
-    pub fn work<T: Tables>(
-        &mut self,
-        now: Time,
-        databases: &mut Databases<T>,
-    ) -> Result<(), Fault> {
+    pub fn work<T: Tables>(&mut self, now: Time, databases: &Databases<T>) -> Result<(), Fault> {
         for receiver in self.receivers.values_mut() {
             self.outbox.extend(receiver.work(databases)?);
         }

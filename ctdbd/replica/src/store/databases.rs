@@ -3,10 +3,11 @@
 //! The log holds requests, not their effects. So the rules for accepting a transaction are part of
 //! the stored format: every node and every later release must come to the same outcomes.
 
+mod backups;
 mod linking;
 mod marks;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use ctdb_protocol::message::{Failure, Status};
@@ -30,8 +31,11 @@ use crate::linked::state::{Linked, SITES};
 /// up, and a checkpoint goes ahead of all other work.
 const MAX_SAVED_BYTES: usize = 64 << 20;
 
-/// The changes to the hidden database reach its table when there are more than this many.
-const MAX_UNFLUSHED: usize = 2048;
+/// The changes to the hidden database reach its table once their records have this size, which is
+/// about 30,000 marks. Marks lie in the order of hashes, so only a large batch shares its pages.
+const MAX_UNFLUSHED: u64 = 4 << 20;
+/// The size of a page of a table.
+const PAGE: usize = 4096;
 
 /// The largest size of a database, as the sum of each [`record_size`].
 const MAX_SIZE: u64 = 8 << 30;
@@ -80,10 +84,34 @@ pub struct Databases<T> {
     sizes: BTreeMap<DbId, u64>,
     /// The changes that are applied, and not yet written to the tables.
     unflushed: BTreeMap<DbId, Changes>,
+    /// The size of the records that the hidden database has been given since it was written.
+    unflushed_hidden: u64,
+    /// The tables that have passed [`Tables::check`] in this call of [`Self::apply`].
+    checked: BTreeSet<DbId>,
     /// The node that each draft came from. A checkpoint does not record that.
     draft_creators: BTreeMap<DbId, NodeId>,
     /// The size of the drafts that were thrown away, since [`Self::take_waste`] last said so.
     wasted: u64,
+}
+
+/// A stored record that has passed its check, and is about to be replaced.
+struct Old {
+    entry: Vec<u8>,
+    checksum: u64,
+    value_len: usize,
+}
+
+impl Old {
+    fn check(lmdb_key: &[u8], entry: Option<Vec<u8>>) -> Result<Option<Self>, Fault> {
+        let Some(entry) = entry else { return Ok(None) };
+        let record = StoredRecord::unpack(lmdb_key, &entry).ok_or_else(Fault::bad_record)?;
+        Ok(Some(Self { checksum: record.checksum, value_len: record.value.len(), entry }))
+    }
+
+    /// The value, which ends the entry.
+    fn value(&self) -> &[u8] {
+        &self.entry[self.entry.len() - self.value_len..]
+    }
 }
 
 /// What a record counts for in its database's size.
@@ -112,6 +140,8 @@ impl<T: Tables> Databases<T> {
             snapshots,
             sizes,
             unflushed,
+            unflushed_hidden: 0,
+            checked: BTreeSet::new(),
             draft_creators,
             wasted,
         }
@@ -127,7 +157,7 @@ impl<T: Tables> Databases<T> {
         self.linked.clear();
         (self.catalog, self.applied, self.snapshots, self.sizes, self.unflushed) =
             Default::default();
-        (self.draft_creators, self.wasted) = Default::default();
+        (self.draft_creators, self.wasted, self.unflushed_hidden) = Default::default();
     }
 
     /// Shuts the bypass out, and drops the snapshots that clients were waiting for.
@@ -199,6 +229,7 @@ impl<T: Tables> Databases<T> {
         entries: &[FramedEntry],
         mut report: impl FnMut(Origin, Outcome),
     ) -> Result<(), Fault> {
+        self.checked.clear();
         for framed in entries {
             assert_eq!(framed.entry.previous, self.applied, "the log has checked the order");
             for (transaction, count) in framed.entry.transactions.iter().zip(1..) {
@@ -215,18 +246,29 @@ impl<T: Tables> Databases<T> {
             });
         }
         self.store_heads()?;
-        let hidden = self.unflushed.remove(&SITES);
-        self.flush()?;
-        let is_large = hidden.as_ref().is_some_and(|it| it.len() > MAX_UNFLUSHED);
-        self.unflushed.extend(hidden.map(|changes| (SITES, changes)));
-        if is_large { self.flush() } else { Ok(()) }
+        let is_large = self.unflushed_hidden > MAX_UNFLUSHED;
+        self.flush_if(|db| db != SITES || is_large)
     }
 
     fn flush(&mut self) -> Result<(), Fault> {
-        while let Some((db, changes)) = self.unflushed.pop_first() {
+        self.flush_if(|_| true)
+    }
+
+    fn flush_if(&mut self, is_due: impl Fn(DbId) -> bool) -> Result<(), Fault> {
+        if is_due(SITES) {
+            self.unflushed_hidden = 0;
+        }
+        while let Some(db) = self.unflushed.keys().copied().find(|&db| is_due(db))
+            && let Some(changes) = self.unflushed.remove(&db)
+        {
             self.tables.write(db, &changes)?;
         }
         Ok(())
+    }
+
+    /// Checks a table once for all the transactions of a batch, since that takes a system call.
+    fn check_once(&mut self, db: DbId) -> Result<(), Fault> {
+        if self.checked.insert(db) { Ok(self.tables.check(db)?) } else { Ok(()) }
     }
 
     /// A record's version and value.
@@ -265,7 +307,9 @@ impl<T: Tables> Databases<T> {
                 _ => false,
             })
             .map(|it| 2 * (self.size(it.db) as usize + logged));
-        logged + copied.max().unwrap_or(0)
+        // Each deferred change to the hidden database may copy a page of its table.
+        let deferred = self.unflushed.get(&SITES).map_or(0, |changes| PAGE * changes.len());
+        logged + copied.max().unwrap_or(0) + deferred.min(2 * self.size(SITES) as usize)
     }
 
     /// How much more of the disk it may take to store a checkpoint of `len` bytes, and then to load
@@ -346,7 +390,8 @@ impl<T: Tables> Databases<T> {
     /// A snapshot's next item, unless the snapshot has been given up.
     pub fn read_snapshot(&mut self, owner: SnapshotOwner) -> Result<Option<Item>, Fault> {
         // A snapshot reads only the tables.
-        self.flush()?;
+        let reading = self.snapshots.get(&owner).and_then(Snapshot::reading);
+        self.flush_if(|db| Some(db) == reading)?;
         let Some(snapshot) = self.snapshots.get_mut(&owner) else { return Ok(None) };
         let item = snapshot.next(&self.tables);
         if matches!(item, Ok(Item::End { .. }) | Err(_)) {
@@ -410,7 +455,7 @@ impl<T: Tables> Databases<T> {
     ) -> Result<(), Abort> {
         let &Transaction { db, user, .. } = transaction;
         self.permit(db, user, Rights::NONE)?;
-        self.tables.check(db)?;
+        self.check_once(db)?;
         // For each key that is set, its record's size before and after.
         let (mut unmet, mut sizes) = (None, BTreeMap::new());
         for (step, place) in steps.iter().zip(1..) {
@@ -470,10 +515,22 @@ impl<T: Tables> Databases<T> {
 
     fn set(&mut self, db: DbId, key: &[u8], new: Option<StoredRecord>) -> Result<(), Fault> {
         let lmdb_key = lmdb_key(key);
-        let old = self.entry(db, &lmdb_key, usize::MAX)?;
+        let entry = self.entry(db, &lmdb_key, usize::MAX)?;
+        let old = Old::check(&lmdb_key, entry)?;
+        self.replace(db, (key, lmdb_key), old, new);
+        Ok(())
+    }
+
+    /// Like [`Self::set`], for a caller that has read the `old` record already.
+    fn replace(
+        &mut self,
+        db: DbId,
+        (key, lmdb_key): (&[u8], Vec<u8>),
+        old: Option<Old>,
+        new: Option<StoredRecord>,
+    ) {
         let database = self.catalog.get_mut(&db).expect("the write was permitted");
         if let Some(old) = &old {
-            let old = StoredRecord::unpack(&lmdb_key, old).ok_or_else(Fault::bad_record)?;
             database.checksum = database.checksum.wrapping_sub(old.checksum);
             database.records = database.records.wrapping_sub(1);
         }
@@ -481,13 +538,18 @@ impl<T: Tables> Databases<T> {
             database.checksum = database.checksum.wrapping_add(new.checksum);
             database.records = database.records.wrapping_add(1);
         }
-        self.snapshots.values_mut().for_each(|it| it.preserve(db, &lmdb_key, old.as_deref()));
-        if db != SITES {
+        let old_entry = old.as_ref().map(|old| &old.entry[..]);
+        self.snapshots.values_mut().for_each(|it| it.preserve(db, &lmdb_key, old_entry));
+        if db == SITES {
+            let lens = [old.map(|old| old.value_len), new.map(|new| new.value.len())];
+            let [old, new] = lens.map(|len| len.map_or(0, |len| record_size(key, len)));
+            self.sizes.insert(db, (self.size(db) + new).saturating_sub(old));
+            self.unflushed_hidden += new.max(record_size(key, 0));
+        } else {
             self.recent.note(db, Some(key));
         }
         let entry = new.map(|new| new.pack(&lmdb_key));
         self.unflushed.entry(db).or_default().insert(lmdb_key, entry);
-        Ok(())
     }
 
     /// Up to `limit` bytes of a stored record, with any change that is not yet in the table.

@@ -27,6 +27,8 @@ pub struct Snapshot {
     saved: BTreeMap<DbId, Changes>,
     /// About how much memory the saved records take.
     pub saved_bytes: usize,
+    /// In a backup of a linked database, the numbers in the key where its unread tombstones start.
+    pub next_tombstone: Option<[u64; 4]>,
 }
 
 /// The kind of item that comes next.
@@ -41,7 +43,15 @@ impl Snapshot {
     pub fn new(position: Position, unread: VecDeque<Database>) -> Self {
         let saved = unread.iter().map(|database| (database.id, Changes::new())).collect();
         let count = unread.len() as u32;
-        Self { position, count, unread, stage: Stage::Header, saved, saved_bytes: 0 }
+        Self {
+            position,
+            count,
+            unread,
+            stage: Stage::Header,
+            saved,
+            saved_bytes: 0,
+            next_tombstone: None,
+        }
     }
 
     /// Whether some of `db` is yet to be read.
@@ -59,9 +69,9 @@ impl Snapshot {
         self.saved.entry(db).or_default();
     }
 
-    /// What an unread record was when the snapshot began, if it has changed since.
-    pub fn saved(&self, db: DbId, lmdb_key: &[u8]) -> Option<&Option<Vec<u8>>> {
-        self.saved.get(&db)?.get(lmdb_key)
+    /// What the unread records of `db` were when the snapshot began, if they have changed since.
+    pub fn saved(&self, db: DbId) -> Option<&Changes> {
+        self.saved.get(&db)
     }
 
     /// Saves the `old` contents of a record that is about to change, if they are still needed.

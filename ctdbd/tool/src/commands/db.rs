@@ -169,6 +169,12 @@ impl Action {
                 ensure!(yes, Failure::Usage(why));
                 // The daemon checks that this user is an administrator, and logs the command.
                 context.admin::<()>(&Request::Wipe { db: name.clone() })?;
+                for peer in sites::wait_until_sent(&client()?, &name)? {
+                    output::warn(format_args!(
+                        "The site {peer} may lack commits to {}. Those that no other site has are lost.",
+                        Quoted(&name)
+                    ));
+                }
                 persistent::drop_database(&client()?, &name)?;
                 context
                     .print(&json!({ "dropped": name }), format_args!("Dropped {}.", Quoted(&name)))

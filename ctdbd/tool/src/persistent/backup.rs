@@ -11,6 +11,7 @@ use ctdb_protocol::persistent::{Change, EVERYONE, Grant, PersistentRequest, Righ
 use ctdb_protocol::text::Quoted;
 use ctdb_replica::format::{DROPPED, Database, Item};
 use ctdb_replica::linked::Control;
+use ctdb_replica::sites::CANNOT_REPLACE;
 use libctdb::Client;
 use ltdb::tdb::plain::Records;
 
@@ -139,6 +140,10 @@ pub(crate) fn drop_database(client: &Client, name: &str) -> Result<()> {
         commit(client, target, Change::Grant { grant })?;
     }
     commit(client, target, Change::Grant { grant: DROPPED })?;
-    // A client may have written in between. A linked site may also have taken the free name by now.
-    empty().or_else(|error| if sites::is_linked(client, name)? { Ok(()) } else { Err(error) })
+    // A client may have written in between. But by now the name may have gone to a linked database
+    // that a peer offers, which happens only if it had no records.
+    empty().or_else(|error| match error.downcast_ref() {
+        Some(libctdb::Error::Invalid(why)) if why.contains(CANNOT_REPLACE) => Ok(()),
+        _ => Err(error),
+    })
 }

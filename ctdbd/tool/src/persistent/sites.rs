@@ -10,9 +10,7 @@ use bytes::Bytes;
 use ctdb_protocol::DbId;
 use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Step, Wire};
 use ctdb_replica::format::{NO_SUCH_DATABASE, Record};
-use ctdb_replica::linked::{
-    BackupHead, Batch, Control, Edit, Link, Loser, SITES, SealedKey, Stamp, Update,
-};
+use ctdb_replica::linked::{BackupHead, Control, Link, Loser, SITES, SealedKey};
 use ctdb_replica::sites::SiteRequest;
 use ctdb_replica::sites::report::SitesReport;
 use libctdb::{Client, Error};
@@ -124,6 +122,23 @@ pub fn create(client: &Client, name: &str) -> Result<()> {
     }
 }
 
+/// Waits a while until the peers have this site's commits, if the database `name` is linked.
+/// Returns those that may still lack some of that database's.
+pub(crate) fn wait_until_sent(client: &Client, name: &str) -> Result<Vec<String>> {
+    let behind = |status: &SitesReport| {
+        let carriers = status.links.iter().filter(|link| {
+            link.databases.as_ref().is_none_or(|names| names.iter().any(|it| it == name))
+        });
+        let behind =
+            carriers.filter(|it| it.state != "up" || it.backlog > 0 || it.needs_comparison);
+        Vec::from_iter(behind.map(|link| link.peer.clone()))
+    };
+    if !is_linked(client, name)? {
+        return Ok(Vec::new());
+    }
+    wait_for(client, |status| behind(status).is_empty()).map(|status| behind(&status))
+}
+
 /// Passes the losers of a database's conflicts to `take`, oldest first.
 pub(crate) fn each_loser(
     client: &Client,
@@ -151,19 +166,9 @@ pub(crate) fn each_loser(
 pub(super) fn merge(client: &Client, name: &str, path: &Path, head: BackupHead) -> Result<()> {
     let load = |batch| ask(client, &SiteRequest::Load { db: DbId::of(name), batch }).map(drop);
     read(path, |records, trailer| {
-        let stamps = Vec::<(Stamp, Stamp)>::from_bytes(trailer).ok();
-        let stamps = stamps.filter(|it| it.len() == records.len()).context("a stamp is missing")?;
-        let records = records.into_iter().zip(stamps).map(|(record, (stamp, born))| {
-            let edit = Edit { key: record.key, value: Some(record.value), born, ..Edit::default() };
-            Update { stamp, edits: vec![edit] }
-        });
-        load(Batch {
-            their_seen: head.seen.clone(),
-            records: records.collect(),
-            ..Batch::default()
-        })
+        load(head.batch(records, trailer).context("a stamp is missing")?)
     })?;
-    load(Batch { covers: head.seen, horizon: head.horizon, ..Batch::default() })
+    load(head.last_batch())
 }
 
 /// Makes a linked database equal to any backup, by new writes, which reach all sites.

@@ -102,7 +102,10 @@ class Database(BaseDatabase, MutableMapping[bytes, bytes]):
         self._client.run(self._db.put(key, value, False, None, None))
 
     def __delitem__(self, key: bytes) -> None:
-        self.pop(key)
+        # This has no condition, unlike `pop`, since a linked database takes none.
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
 
     def __iter__(self) -> Iterator[bytes]:
         return self.list()

@@ -9,17 +9,17 @@ use ctdb_protocol::DbId;
 use ctdb_protocol::message::{Failure, Status};
 use ctdb_protocol::persistent::{MAX_DATABASES, Step, Wire};
 use ctdb_protocol::text::Quoted;
-use ltdb::persistent::stored::{StoredRecord, checksum, lmdb_key};
+use ltdb::persistent::stored::checksum;
 
-use super::{Abort, Databases, SnapshotOwner, refuse};
+use super::{Abort, Databases, refuse};
 use crate::disk::{Fault, Tables};
-use crate::format::{Database, Item, Origin, Transaction};
+use crate::format::{Database, Origin, Transaction};
 use crate::linked::batch::{Mark, Merge, Verdict, carried, merge_basis};
 use crate::linked::config::{Config, DEFAULT_KEEP_S};
 use crate::linked::ranges::Range;
 use crate::linked::stamp::site_of;
-use crate::linked::state::{CONFIG, HEAD, Head, MARK, SITES, hash_of, hidden_key};
-use crate::linked::{BackupHead, Control, Edit, Loser, Seen, Stamp, Update};
+use crate::linked::state::{CONFIG, HEAD, Head, SITES, hash_of, hidden_key};
+use crate::linked::{Control, Edit, Loser, Seen, Stamp, Update};
 
 /// The most marks of a withdrawn database that one transaction removes.
 const MAX_PURGED: usize = 8192;
@@ -39,7 +39,7 @@ impl<T: Tables> Databases<T> {
         if self.linked.get(transaction.db).is_none() {
             return Ok(());
         }
-        self.tables.check(SITES)?;
+        self.check_once(SITES)?;
         match merge_basis(transaction) {
             None => self.stamp(transaction.db, transaction.origin.serial, steps),
             Some(_) => Merge::from_steps(steps).map_or(Ok(()), |it| self.merge(transaction.db, it)),
@@ -56,12 +56,11 @@ impl<T: Tables> Databases<T> {
         }));
         let mut edits = Vec::with_capacity(last_values.len());
         for (key, value) in last_values {
-            let hash = hash_of(db, key);
-            let old = self.mark_at(db, hash)?;
-            let born = old.as_ref().filter(|it| !it.is_deleted).map_or(stamp, |it| it.born);
+            let slot = self.slot(db, hash_of(db, key))?;
+            let born = slot.mark.as_ref().filter(|it| !it.is_deleted).map_or(stamp, |it| it.born);
+            let over = slot.mark.as_ref().map(|old| old.stamp).unwrap_or_default();
             let new = Mark { stamp, born, is_deleted: value.is_none(), key: key.clone() };
-            self.set_mark(db, hash, [old.as_ref(), Some(&new)], wall)?;
-            let over = old.map(|old| old.stamp).unwrap_or_default();
+            self.set_mark(db, slot, Some(&new))?;
             edits.push(Edit { key: new.key, value: value.clone(), born, over });
         }
         if !edits.is_empty() {
@@ -70,15 +69,14 @@ impl<T: Tables> Databases<T> {
         Ok(())
     }
 
-    fn merge(&mut self, db: DbId, Merge { batch, verdicts, wall }: Merge) -> Result<(), Fault> {
+    fn merge(&mut self, db: DbId, Merge { batch, verdicts }: Merge) -> Result<(), Fault> {
         let site = self.linked.config.as_ref().map_or(0, |config| site_of(config.author));
         let edits = batch.all().flat_map(|it| it.edits.iter().map(|edit| (it.stamp, edit)));
         // The values that this merge has stored so far, which are not yet in the database.
         let mut stored = BTreeMap::<&Bytes, &Option<Bytes>>::new();
         for ((stamp, Edit { key, value, born, .. }), verdict) in edits.zip(verdicts) {
-            let hash = hash_of(db, key);
-            let old = self.mark_at(db, hash)?;
-            let held = old.as_ref().map(|old| old.stamp);
+            let slot = self.slot(db, hash_of(db, key))?;
+            let held = slot.mark.as_ref().map(|old| old.stamp);
             let held_value = || match stored.get(key) {
                 Some(&value) => Ok(value.clone()),
                 None => self.fetch(db, key).map(|found| found.map(|(_, value)| value)),
@@ -97,7 +95,7 @@ impl<T: Tables> Databases<T> {
                 let new =
                     Mark { stamp, born: *born, is_deleted: value.is_none(), key: key.clone() };
                 let new = Some(&new).filter(|_| verdict != Verdict::Removes);
-                self.set_mark(db, hash, [old.as_ref(), new], wall)?;
+                self.set_mark(db, slot, new)?;
                 stored.insert(key, value);
             }
         }
@@ -111,6 +109,7 @@ impl<T: Tables> Databases<T> {
         let times = batch.covers.stamps().chain(batch.all().map(|it| it.stamp)).map(|it| it.time);
         database.head.clock = times.fold(database.head.clock, u64::max);
         database.head.horizon = database.head.horizon.max(batch.horizon);
+        database.head.age_ms += batch.waited_ms;
         batch.updates.iter().for_each(|update| self.linked.add_commit(db, update, batch.via));
         if batch.collect == Seen::default() { Ok(()) } else { self.collect(db, &batch.collect) }
     }
@@ -129,7 +128,14 @@ impl<T: Tables> Databases<T> {
             author >> 32 << 32 | checksum(&[&(author, nonce).to_bytes()]) >> 32
         };
         match &control {
-            Control::Link { name, link } => config.add_link(name, link.clone()).or_else(invalid)?,
+            Control::Link { name, link } => {
+                let old_name = config.name.clone();
+                config.add_link(name, link.clone()).or_else(invalid)?;
+                // This site may be a copy of another one's disks, and so have that one's id.
+                if config.name != old_name {
+                    config.author = checksum(&[&random.to_bytes(), name.as_bytes()]) | 1 << 32;
+                }
+            }
             Control::Unlink { peer } if config.link(peer).is_none() => {
                 let peer = Quoted(peer);
                 return invalid(format!("this site has no link to {peer}; see `ctdb site status`"));
@@ -151,9 +157,9 @@ impl<T: Tables> Databases<T> {
         if !self.catalog.contains_key(&SITES) {
             self.create(Database { id: SITES, target: Some(SITES), ..Database::default() })?;
         }
-        self.tables.check(SITES)?;
+        self.check_once(SITES)?;
         self.set_hidden(&[CONFIG], Some(&config.to_bytes()))?;
-        self.linked.config = Some(config);
+        self.linked.set_config(Some(config));
         match control {
             Control::Declare { name } if self.linked.get(DbId::of(&name)).is_none() => {
                 self.linked.databases.remove(&DbId::of(&name));
@@ -221,49 +227,8 @@ impl<T: Tables> Databases<T> {
                 ControlFlow::Break(())
             }
         })?;
-        marks.iter().try_for_each(|it| self.set_mark(db, hash_of(db, &it.key), [Some(it), None], 0))
-    }
-
-    /// Makes the snapshot of `db` that `owner` has just started keep the stamps too, if it has any.
-    pub fn keep_stamps(&mut self, owner: SnapshotOwner, db: DbId) {
-        if self.linked.get(db).is_some()
-            && let Some(snapshot) = self.snapshots.get_mut(&owner)
-        {
-            snapshot.watch(SITES);
-        }
-    }
-
-    /// What follows `item` in its frame, if that is from a backup of a linked database: the
-    /// [`BackupHead`], or the stamp and the birth of each record.
-    pub fn stamps_for(&self, owner: SnapshotOwner, item: &Item) -> Result<Bytes, Fault> {
-        let snapshot = self.snapshots.get(&owner).filter(|it| it.needs(SITES));
-        let Some((snapshot, db)) = snapshot.and_then(|it| Some((it, it.reading()?))) else {
-            return Ok(Bytes::new());
-        };
-        let read = |key: Vec<u8>| {
-            let lmdb_key = lmdb_key(&key);
-            let entry = match snapshot.saved(SITES, &lmdb_key) {
-                Some(old) => old.clone(),
-                None => self.entry(SITES, &lmdb_key, usize::MAX)?,
-            };
-            let record = entry.as_ref().and_then(|entry| StoredRecord::unpack(&lmdb_key, entry));
-            record.map(|it| Bytes::copy_from_slice(it.value)).ok_or_else(Fault::bad_record)
-        };
-        match item {
-            Item::Database { .. } => {
-                let head = Head::from_bytes(read(hidden_key(HEAD, db, &[]))?);
-                let Head { seen, horizon, .. } = head.map_err(|_| Fault::bad_record())?;
-                Ok(BackupHead { seen, horizon }.to_bytes())
-            }
-            Item::Records { records } => {
-                let stamps = records.iter().map(|record| {
-                    let mark =
-                        Mark::from_bytes(read(hidden_key(MARK, db, &hash_of(db, &record.key)))?);
-                    mark.map(|it| (it.stamp, it.born)).map_err(|_| Fault::bad_record())
-                });
-                Ok(stamps.collect::<Result<Vec<_>, _>>()?.to_bytes())
-            }
-            _ => Ok(Bytes::new()),
-        }
+        marks
+            .iter()
+            .try_for_each(|it| self.set_mark(db, self.slot(db, hash_of(db, &it.key))?, None))
     }
 }

@@ -66,6 +66,28 @@ fn a_full_database_takes_only_what_does_not_make_it_larger() {
 }
 
 #[test]
+fn a_full_hidden_database_takes_writes_only_to_keys_that_have_a_mark() {
+    let (mut databases, db) = (Databases::new(Empty), DbId::default());
+    for id in [db, SITES] {
+        databases.insert(Database { id, ..Database::default() }).unwrap();
+    }
+    databases.linked_mut(db);
+    databases.sizes.insert(SITES, marks::MAX_HIDDEN - 1);
+    let [old, new] = ["old", "new"].map(Bytes::from);
+    let fits =
+        |databases: &Databases<_>, key| databases.check_room_for_marks(db, [key].into_iter());
+    assert!(fits(&databases, &old).is_ok());
+
+    let origin = Origin { node: NodeId::default(), life: Default::default(), serial: 0 };
+    let change = Change::Write { steps: vec![Step::Set { key: old.clone(), value: None }] };
+    let user = User { id: 0, is_admin: true };
+    assert!(databases.execute(&Transaction { origin, user, db, change }, 1).is_ok());
+    assert!(fits(&databases, &old).is_ok());
+    assert_eq!(fits(&databases, &new).unwrap_err().status, Status::TOO_LARGE);
+    assert_eq!(databases.room_for(&[]), 2 * PAGE, "the mark and the tombstone need a page each");
+}
+
+#[test]
 fn the_room_for_an_absurdly_long_checkpoint_can_be_added_to() {
     assert!(Databases::new(Empty).room_for_checkpoint(u64::MAX).checked_mul(16).is_some());
 }

@@ -37,7 +37,7 @@ struct Run {
     /// The writes that have no reply yet, by site and REQID.
     waiting: BTreeMap<(usize, u32), usize>,
     has_wrong_clocks: bool,
-    /// Whether tombstones go after a second, so that a site can return too late.
+    /// Whether tombstones go after a second or two, so that a site can return too late.
     is_forgetful: bool,
     /// A site's disks, and when they were so. A run goes back to them at most once.
     image: Option<(usize, Time, Vec<Machine>)>,
@@ -64,7 +64,7 @@ pub fn run(seed: u64) -> Tally {
     let mut world = World::new(random, sites, &edges);
     world.delay = pick(&mut world.random, &[ms(0), ms(50), ms(200)]);
     for site in (0..count).filter(|_| is_forgetful) {
-        world.control(site, Control::KeepDeletes { seconds: 1 });
+        world.control(site, Control::KeepDeletes { seconds: 0 });
     }
     let (writes, waiting, image, rollbacks) = Default::default();
     let db = DbId::of(NAME);
@@ -90,9 +90,9 @@ pub fn run(seed: u64) -> Tally {
 }
 
 impl Run {
-    /// Whether a tombstone may go before some site has it. A clock that jumps by years causes that.
+    /// Whether a tombstone may go before some site has it, or a site may forget one that it had.
     fn may_be_late(&self) -> bool {
-        self.is_forgetful || self.has_wrong_clocks || self.rollbacks > 0
+        self.is_forgetful || self.rollbacks > 0
     }
 
     fn random_place(&mut self) -> Place {
@@ -267,11 +267,11 @@ impl Run {
             let sweep: SweepReport = serde_json::from_slice(&json).unwrap();
             assert!(sweep.copies.iter().all(|it| it.damage.is_none()), "site {site}: {sweep:?}");
         }
-        let time_decides = !self.may_be_late();
+        let time_decides = !self.may_be_late() && !self.has_wrong_clocks;
         for group in 0..GROUPS.len() {
             let puts = self.read((0, 0), group, usize::MAX);
             let is_whole = puts.iter().all(|&put| put == puts[0]);
-            assert!(is_whole || !time_decides, "group {group} ends in part: {puts:?}");
+            assert!(is_whole || self.may_be_late(), "group {group} ends in part: {puts:?}");
             self.writes.check_end(group, puts[0], time_decides);
         }
     }

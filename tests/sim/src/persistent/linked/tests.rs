@@ -2,14 +2,16 @@
 
 use bytes::Bytes;
 use ctdb_protocol::DbId;
-use ctdb_protocol::persistent::{Change, PersistentRequest, Step};
-use ctdb_replica::linked::Control;
+use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Step, Wire};
+use ctdb_replica::format::{Frame, Item};
+use ctdb_replica::linked::{BackupHead, Batch, Control, Edit, SITES, Stamp, Update};
+use ctdb_replica::sites::{SiteMessage, SiteRequest};
 use fastrand::Rng;
 
 use super::site::{EPOCH, Site};
 use super::world::World;
 use crate::persistent::run::NAME;
-use crate::secs;
+use crate::{ms, secs};
 
 fn world(sites: usize, log_bytes: u64, edges: &[(usize, usize)]) -> World {
     let sites = (0..sites).map(|_| Site::new(1, log_bytes)).collect();
@@ -45,6 +47,53 @@ impl World {
     fn tombstones(&mut self, site: usize) -> u64 {
         self.status(site).databases[0].tombstones
     }
+
+    /// Stops a site of one node, and starts it after `downtime`.
+    fn restart(&mut self, site: usize, downtime: std::time::Duration) {
+        self.crash((site, 0));
+        self.now += downtime;
+        self.sites[site].start(0..1, self.now, &mut self.random);
+        self.wait("the site does not start", |world| world.serves((site, 0)));
+    }
+
+    /// Backs a site up, and does something `meanwhile`. Returns the batches that restore it.
+    fn back_up(&mut self, site: usize, meanwhile: impl FnOnce(&mut Self)) -> Vec<Batch> {
+        let next = |world: &mut Self, first| {
+            let part = world.inquire(site, DbId::of(NAME), PersistentRequest::Export { first });
+            let PersistentReply::Part { mut bytes, .. } = part else { panic!("that is no part") };
+            Frame::split(&mut bytes).unwrap()
+        };
+        next(self, true);
+        let head = BackupHead::from_bytes(next(self, false).trailer()).unwrap();
+        meanwhile(self);
+        let mut batches = Vec::new();
+        while let frame = next(self, false)
+            && let Item::Records { records } = frame.item().unwrap()
+        {
+            batches.push(head.batch(records, frame.trailer()).unwrap());
+        }
+        batches.push(head.last_batch());
+        batches
+    }
+
+    fn restore(&mut self, site: usize, backup: Vec<Batch>) {
+        for batch in backup {
+            self.call(site, SITES, SiteRequest::Load { db: DbId::of(NAME), batch }.wrap()).unwrap();
+        }
+    }
+
+    /// Has a site get a commit that no sound peer sends, and returns the trouble that it shows.
+    fn send_faulty_commit(&mut self, site: usize, time: u64, edits: Vec<Edit>) -> String {
+        let updates = vec![Update { stamp: Stamp { time, author: 1 }, edits }];
+        self.inject(
+            site,
+            SiteMessage::Updates { db: DbId::of(NAME), updates, cost: 0, is_last: true },
+        );
+        self.pass(secs(2));
+        let link = self.status(site).links.remove(0);
+        assert_eq!(link.state, "up");
+        link.trouble.expect("the site shows a trouble")
+    }
 }
 
 #[test]
@@ -77,6 +126,160 @@ fn a_tombstone_waits_for_a_far_site_until_that_is_unlinked() {
     world.control(1, Control::Unlink { peer: "2".into() });
     world.pass(secs(3));
     assert_eq!(world.tombstones(0), 0);
+}
+
+#[test]
+fn neither_a_wrong_clock_nor_a_long_downtime_ends_the_wait_of_a_tombstone() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    world.set(0, "key", Some("old"));
+    world.wait_everywhere("key", Some("old"));
+    world.cuts.insert((0, 1));
+    world.set(0, "key", None);
+    world.set(1, "key", Some("later"));
+    world.set(0, "unrelated", None);
+    world.sites[0].nodes[0].epoch = 2 * EPOCH;
+    world.pass(secs(3));
+    assert_eq!(world.tombstones(0), 2);
+    world.restart(0, secs(40 * 24 * 3600));
+    world.pass(secs(3));
+    assert_eq!(world.tombstones(0), 2);
+
+    world.heal();
+    world.wait_everywhere("key", Some("later"));
+}
+
+#[test]
+fn a_tombstone_waits_its_whole_time_across_restarts_and_a_clock_that_goes_back() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    world.control(0, Control::KeepDeletes { seconds: 32 });
+    world.cuts.insert((0, 1));
+    world.set(0, "first", None);
+    world.pass(secs(20));
+    world.set(0, "second", None);
+    world.sites[0].nodes[0].epoch = EPOCH / 2;
+    world.restart(0, secs(0));
+    for (span, left) in [(11, 2), (20, 1), (12, 0)] {
+        world.pass(secs(span));
+        assert_eq!(world.tombstones(0), left);
+    }
+}
+
+#[test]
+fn a_site_that_takes_no_commits_for_a_while_still_sends_its_own_and_holds_tombstones() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    let trouble = world.send_faulty_commit(1, u64::MAX, Vec::new());
+    assert!(trouble.contains("beyond the limits"), "{trouble}");
+    world.set(0, "deleted", None);
+    world.set(1, "key", Some("value"));
+    world.pass(secs(4));
+    assert!(world.sites[0].read(0, DbId::of(NAME), b"key").is_some());
+    assert_eq!(world.tombstones(0), 1);
+    world.pass(secs(8));
+    assert_eq!(world.tombstones(0), 0);
+}
+
+#[test]
+fn a_commit_that_is_too_large_for_the_log_is_refused_and_harms_nothing() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    let value = Some(Bytes::from(vec![0; 10 << 20]));
+    let edits =
+        ["a", "b"].map(|key| Edit { key: key.into(), value: value.clone(), ..Edit::default() });
+    let trouble = world.send_faulty_commit(1, 1, edits.into());
+    assert!(trouble.contains("too large for the log"), "{trouble}");
+    world.set(0, "key", Some("value"));
+    world.wait_everywhere("key", Some("value"));
+}
+
+#[test]
+fn summaries_do_not_pile_up_on_a_slow_link() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    (world.delay, world.traffic) = (secs(60), Default::default());
+    for _ in 0..20 {
+        world.set(0, "key", Some("value"));
+        world.pass(ms(250));
+    }
+    assert!((1..=3).contains(&world.traffic.states), "{:?}", world.traffic);
+}
+
+#[test]
+fn a_copy_of_a_sites_disks_becomes_a_site_of_its_own_when_it_is_linked() {
+    let mut world = world(1, 1 << 20, &[]);
+    world.set(0, "old", Some("value"));
+    world.sites.push(Site::new(1, 1 << 20));
+    let disk = world.sites[0].nodes[0].disk.0.borrow().clone();
+    *world.sites[1].nodes[0].disk.0.borrow_mut() = disk;
+    world.restart(1, secs(0));
+    world.link(0, 1);
+    assert_ne!(world.status(0).id, world.status(1).id);
+    world.set(1, "new", Some("value"));
+    world.wait_everywhere("new", Some("value"));
+    world.wait_everywhere("old", Some("value"));
+    world.pass(secs(3));
+    world.traffic = Default::default();
+    world.pass(secs(3));
+    assert_eq!(world.traffic.messages, 0);
+}
+
+#[test]
+fn a_peer_with_this_sites_id_is_turned_away() {
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    let author = u64::from(world.status(0).id.unwrap()) << 32;
+    world.inject(0, SiteMessage::State { author, changed: Vec::new(), unchanged: Vec::new() });
+    world.cuts.insert((0, 1));
+    world.pass(ms(200));
+    let link = world.status(0).links.remove(0);
+    assert!(link.trouble.as_ref().is_some_and(|it| it.contains("this site's id")), "{link:?}");
+}
+
+#[test]
+fn a_delete_that_only_a_backup_has_beats_an_earlier_change_after_a_restore() {
+    for links_first in [false, true] {
+        let mut world = world(2, 1 << 20, &[(0, 1)]);
+        world.set(0, "key", Some("old"));
+        world.wait_everywhere("key", Some("old"));
+        world.cuts.insert((0, 1));
+        world.set(1, "key", Some("earlier"));
+        world.set(0, "key", None);
+        let backup = world.back_up(0, |_| ());
+
+        world.crash((0, 0));
+        world.sites[0] = Site::new(1, 1 << 20);
+        world.restart(0, secs(0));
+        world.control(0, Control::Declare { name: NAME.into() });
+        if links_first {
+            world.link(0, 1);
+        }
+        world.pass(secs(1));
+        world.restore(0, backup);
+        world.pass(secs(3));
+        assert_eq!(world.tombstones(0), u64::from(links_first));
+        world.link(0, 1);
+        world.heal();
+        world.wait_everywhere("key", None);
+        let losers = [world.losers(0), world.losers(1)].concat();
+        assert!(losers.iter().any(|it| it.value == Some("earlier".into())), "{losers:?}");
+    }
+}
+
+#[test]
+fn a_restore_deletes_exactly_what_the_backups_site_had_deleted_when_the_backup_began() {
+    let keys = |numbers: std::ops::Range<usize>, value: Option<&'static str>| {
+        numbers.map(move |number| (number.to_string(), value.map(Bytes::from)))
+    };
+    let mut world = world(2, 1 << 20, &[(0, 1)]);
+    world.commit(0, keys(0..700, Some("old")));
+    world.wait_everywhere("699", Some("old"));
+    world.cuts.insert((0, 1));
+    world.commit(1, keys(0..600, None));
+    let backup = world.back_up(1, |world| {
+        world.commit(1, keys(300..600, Some("later")));
+        world.commit(1, keys(600..700, None));
+    });
+    world.restore(0, backup);
+    let has = |number: &usize| {
+        world.sites[0].read(0, DbId::of(NAME), number.to_string().as_bytes()).is_some()
+    };
+    assert_eq!(Vec::from_iter((0..700).filter(has)), Vec::from_iter(600..700));
 }
 
 #[test]

@@ -44,6 +44,7 @@ pub struct Traffic {
     pub messages: usize,
     pub commits: usize,
     pub catch_ups: usize,
+    pub states: usize,
 }
 
 struct Connection {
@@ -206,6 +207,15 @@ impl World {
         (0..span.as_millis() / STEP.as_millis()).for_each(|_| self.step());
     }
 
+    /// Gives a site's first node a message, as if its only peer had sent it.
+    #[cfg(test)]
+    pub fn inject(&mut self, site: usize, message: SiteMessage) {
+        let open =
+            self.connections.iter().find(|it| !it.1.is_closed && it.1.ends.contains(&(site, 0)));
+        let connection = *open.expect("the site has a connection").0;
+        self.sites[site].send(0, Input::Site(SiteEvent::Received { connection, message }));
+    }
+
     /// Moves the time on. The nodes of a site take turns at random, and may not get to finish.
     pub fn step(&mut self) {
         self.now += STEP;
@@ -291,6 +301,7 @@ impl Traffic {
             SiteMessage::Compare { .. } | SiteMessage::Compared { .. } => return self.bytes += len,
             SiteMessage::Updates { updates, .. } => self.commits += updates.len(),
             SiteMessage::TooOld { .. } => self.catch_ups += 1,
+            SiteMessage::State { .. } => self.states += 1,
             _ => {}
         }
         (self.bytes, self.messages) = (self.bytes + len, self.messages + 1);
