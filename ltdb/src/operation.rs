@@ -6,7 +6,7 @@ use std::time::Duration;
 use ctdb_protocol::data::Update;
 use ctdb_protocol::limits::{MAX_PIECES, MAX_RECORD};
 use ctdb_protocol::message::{Op, Status};
-use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Rsn, Time};
+use ctdb_protocol::{ClientId, ConditionId, DbId, Image, NodeSet, Piece, Pieces, Rsn, Time};
 
 use crate::condition::claim::identity;
 use crate::condition::{self, Conditions, FairLock, Judgement};
@@ -77,6 +77,7 @@ pub fn execute<'c, 'r>(
 
 /// Like [`execute`], with the record's `index` if it has one. Where several pieces are in an
 /// append's way, an index names any of them.
+#[doc(hidden)]
 #[inline(always)]
 pub fn execute_indexed<'c, 'r>(
     record: &Record<'r>,
@@ -120,14 +121,11 @@ fn attempt<'c, 'r>(
         }
         Op::StoreUnlock { value } => {
             require_lock(&header, call, now)?;
-            if is_too_large(value) {
-                return Ok(unlock(freed, TOO_LARGE));
-            }
-            replace(freed, value)
+            Ok(replace(record, freed, value).unwrap_or_else(|refusal| unlock(freed, refusal)))
         }
         Op::Store { value } => {
             require_unguarded(&header, now)?;
-            replace(freed, Some(value))
+            replace(record, freed, Some(value))
         }
         Op::Delete => {
             // Repeating a delete that may have been done would destroy a later store. It is safe
@@ -138,7 +136,7 @@ fn attempt<'c, 'r>(
                 return Err(Verdict::Refused(Status::OUTCOME_UNKNOWN, why));
             }
             require_unguarded(&header, now)?;
-            replace(freed, None)
+            replace(record, freed, None)
         }
         Op::Append { data, .. } if call.op.is_claim() => {
             Err(claim(record, index, call.client, data))
@@ -150,7 +148,7 @@ fn attempt<'c, 'r>(
                 return Err(Verdict::Refused(Status::INVALID, "the update is malformed"));
             };
             expect.check(&record.image()).map_err(|why| Verdict::Refused(Status::UNMET, why))?;
-            replace(freed, value)
+            replace(record, freed, value)
         }
         Op::Append { condition, data, checked_at } => {
             let (owner, ticket) = (call.client, call.ticket);
@@ -223,6 +221,7 @@ pub fn find_piece<'r>(
 }
 
 /// Like [`find_piece`], with the record's `index` if it has one.
+#[doc(hidden)]
 #[inline(always)]
 pub fn find_piece_indexed<'r>(
     record: &Record<'r>,
@@ -327,15 +326,25 @@ fn append<'c, 'r>(
     Ok(edit(header, Edit::Append(piece)))
 }
 
-#[inline(always)]
-fn is_too_large(value: Option<&[u8]>) -> bool {
-    value.is_some_and(|value| value.len() > MAX_RECORD)
+#[inline(never)]
+fn has_fair_lock(pieces: &[u8]) -> bool {
+    Pieces(pieces).any(|piece| piece.condition == ConditionId::LOCK)
 }
 
 #[inline(always)]
-fn replace<'c, 'r>(header: Header, value: Option<&'c [u8]>) -> Result<Step<'c, 'r>, Verdict<'r>> {
-    if is_too_large(value) {
+fn replace<'c, 'r>(
+    record: &Record,
+    header: Header,
+    value: Option<&'c [u8]>,
+) -> Result<Step<'c, 'r>, Verdict<'r>> {
+    if value.is_some_and(|value| value.len() > MAX_RECORD) {
         return Err(TOO_LARGE);
+    }
+    // The holder would not hear of its loss, and a rival would be granted the lock beside it.
+    if !record.pieces.is_empty() && has_fair_lock(record.pieces) {
+        let why = "the record is a lock that is held; to free it, end the process that \
+                   `ctdb holders` shows";
+        return Err(Verdict::Refused(Status::INVALID, why));
     }
     Ok(edit(Header { base: header.rsn.next(), ..header }, Edit::Replace { value, pieces: &[] }))
 }

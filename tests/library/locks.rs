@@ -6,7 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use ctdb_tests::{DEADLINE, cluster, eventually, is_bypassed};
-use libctdb::{Database, Error, Event, Holder, Lock, LockOptions, Operation, Outcome, Queue};
+use libctdb::{
+    Database, Error, Event, Expect, Holder, Lock, LockOptions, Operation, Outcome, Queue,
+};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::Signal;
 
@@ -239,4 +241,30 @@ fn bad_options_are_refused_and_leave_no_trace() {
     }
     assert_eq!(line_length(&db), 0);
     db.client().attach(&"n".repeat(255)).unwrap().lock(KEY).unwrap().release().unwrap();
+}
+
+#[test]
+fn no_store_or_delete_breaks_a_lock_that_is_held() {
+    let cluster = cluster!(2);
+    let dbs = [(0, true), (0, false), (1, true)].map(|(node, it)| attach(&cluster, node, it));
+    let lock = dbs[0].lock(KEY).unwrap();
+    for db in &dbs {
+        let records = db.lock_records().unwrap();
+        let seen = Expect::Rsn(records.fetch(KEY).unwrap().rsn());
+        for result in [
+            records.store(KEY, b""),
+            records.delete(KEY),
+            records.store_if(KEY, b"", seen),
+            records.delete_if(KEY, seen),
+            records.increment(KEY, 1).map(drop),
+            records.fetch_locked(KEY).unwrap().store(b""),
+        ] {
+            assert!(
+                matches!(&result, Err(Error::Invalid(why)) if why.contains("a lock that is held"))
+            );
+        }
+        assert!(matches!(db.lock_with(KEY, &at_once()), Err(Error::Conflict(_))));
+    }
+    lock.release().unwrap();
+    dbs[2].lock_records().unwrap().delete(KEY).unwrap();
 }
