@@ -56,6 +56,16 @@
 #define CTDB_FOREVER 4294967295
 
 /**
+ * The `mode` of a range that other handles may hold shared too, as with F_RDLCK.
+ */
+#define CTDB_RANGE_SHARED 16
+
+/**
+ * The `mode` of a range that no other handle may hold, as with F_WRLCK.
+ */
+#define CTDB_RANGE_EXCLUSIVE 17
+
+/**
  * How a call ended. Later versions may add errors.
  *
  * A call that fails has changed no record, unless the error is CTDB_ERR_OUTCOME_UNKNOWN.
@@ -347,13 +357,10 @@ typedef struct ctdb_setting {
 typedef void (*ctdb_recovery_fn)(void *private_data);
 
 /**
- * How to take a lock. NULL means an exclusive one that is waited for with CTDB_FOREVER.
+ * How to take a lock. Start from zeroes, as `{.ttl_ms = 5000}` does. Those mean the same as NULL:
+ * an exclusive lock with no time to live.
  */
 typedef struct ctdb_lock_options {
-    /**
-     * How long to wait for the lock, before CTDB_ERR_CONFLICT.
-     */
-    uint32_t wait_ms;
     /**
      * The lock lapses unless it is renewed this often: at least 100, or 0 for never.
      */
@@ -366,6 +373,10 @@ typedef struct ctdb_lock_options {
      * Up to 4 KiB that others see in ctdb_get_holders(), such as the holder's address.
      */
     struct ctdb_data value;
+    /**
+     * Room for later options. It must be zero.
+     */
+    uint64_t reserved[4];
 } ctdb_lock_options;
 
 /**
@@ -389,6 +400,10 @@ typedef struct ctdb_holder {
      */
     uint32_t pid;
     bool shared;
+    /**
+     * Room for later fields. The library writes zeroes.
+     */
+    uint64_t reserved[4];
 } ctdb_holder;
 
 /**
@@ -471,21 +486,20 @@ typedef struct ctdb_delivery {
      * The bytes last until the next call on the subscription.
      */
     struct ctdb_data message;
+    /**
+     * Room for later fields. The library writes zeroes.
+     */
+    uint64_t reserved[4];
 } ctdb_delivery;
 
 /**
- * What a record must be like for ctdb_store_if() to go ahead.
+ * What a record must be like for ctdb_store_if() to go ahead. Make it with one of the ctdb_if_*()
+ * functions, since its fields are the library's own.
  */
 typedef struct ctdb_expect {
-    /**
-     * If this is true, the record must have `value`. Otherwise it must have `rsn`.
-     */
-    bool has_value;
-    struct ctdb_data value;
-    /**
-     * 0 stands for a missing record.
-     */
-    uint64_t rsn;
+    uint32_t kind;
+    struct ctdb_data bytes;
+    uint64_t number;
 } ctdb_expect;
 
 /**
@@ -501,6 +515,10 @@ typedef struct ctdb_change {
      * For CTDB_CHANGED, a record for the caller to free. Otherwise NULL.
      */
     struct ctdb_record *record;
+    /**
+     * Room for later fields. The library writes zeroes.
+     */
+    uint64_t reserved[4];
 } ctdb_change;
 
 #ifdef __cplusplus
@@ -680,10 +698,14 @@ bool ctdb_last_conflict(struct ctdb_piece *out);
  * Takes the lock called `key`. Locks are granted in the order of the calls, and are apart from the
  * record of that key. The holder of an exclusive lock with a value is the leader of an election,
  * and the holders of shared ones are the instances of a service.
+ *
+ * If the lock stays taken for `wait_ms`, this fails with CTDB_ERR_CONFLICT. With CTDB_FOREVER there
+ * is no limit.
  */
 enum ctdb_status ctdb_lock_acquire(const struct ctdb_db *db,
                                    struct ctdb_data key,
                                    const struct ctdb_lock_options *options,
+                                   uint32_t wait_ms,
                                    struct ctdb_lock **out);
 
 /**
@@ -694,6 +716,7 @@ enum ctdb_status ctdb_lock_acquire_all(const struct ctdb_db *db,
                                        const struct ctdb_data *keys,
                                        size_t count,
                                        const struct ctdb_lock_options *options,
+                                       uint32_t wait_ms,
                                        struct ctdb_lock **out);
 
 /**
@@ -891,7 +914,8 @@ enum ctdb_status ctdb_submit_lock_acquire(const struct ctdb_queue *queue,
                                           uint64_t tag,
                                           const struct ctdb_db *db,
                                           struct ctdb_data key,
-                                          const struct ctdb_lock_options *options);
+                                          const struct ctdb_lock_options *options,
+                                          uint32_t wait_ms);
 
 /**
  * Returns the lock that the last event has granted, for the caller to free, or else NULL. A lock
@@ -934,7 +958,7 @@ enum ctdb_status ctdb_ranges_new(const struct ctdb_db *db,
 enum ctdb_status ctdb_ranges_lock(struct ctdb_ranges *ranges,
                                   uint64_t offset,
                                   uint64_t length,
-                                  bool exclusive,
+                                  uint32_t mode,
                                   uint32_t wait_ms);
 
 /**
@@ -949,7 +973,7 @@ enum ctdb_status ctdb_ranges_unlock(struct ctdb_ranges *ranges, uint64_t offset,
 enum ctdb_status ctdb_ranges_test(const struct ctdb_ranges *ranges,
                                   uint64_t offset,
                                   uint64_t length,
-                                  bool exclusive);
+                                  uint32_t mode);
 
 /**
  * Unlocks all of the handle's ranges, and frees it.
@@ -1210,6 +1234,11 @@ enum ctdb_status ctdb_submit_increment(const struct ctdb_queue *queue,
 enum ctdb_status ctdb_list(const struct ctdb_db *db,
                            struct ctdb_data prefix,
                            struct ctdb_keys **out);
+
+/**
+ * Starts the listing again, with the first key that is higher than `key`.
+ */
+enum ctdb_status ctdb_keys_after(struct ctdb_keys *keys, struct ctdb_data key);
 
 /**
  * Sets `*found` to whether there is another key, and `*key` to that key. Its bytes last until the

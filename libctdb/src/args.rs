@@ -46,12 +46,6 @@ impl CallArgs<'_> {
     pub fn for_slow_path(self) -> Self {
         Self { op: self.op.map(|data| *data), ..self }
     }
-
-    /// Whether the operation takes a lock or appends a piece, which the session then holds.
-    #[inline(always)]
-    pub fn acquires(op: Op<&[u8]>) -> bool {
-        matches!(op, Op::FetchLocked { .. } | Op::Append { .. }) && !op.is_update()
-    }
 }
 
 #[cold]

@@ -346,7 +346,7 @@ impl Database {
     #[inline(always)]
     pub(crate) fn args<'a>(&self, key: &'a [u8], op: Op<&'a [u8]>) -> CallArgs<'a> {
         // On the bypass, only a lock or a piece needs a ticket. A task draws its own.
-        let ticket = if CallArgs::acquires(op) { per_thread::ticket() } else { 0 };
+        let ticket = if op.acquires() { per_thread::ticket() } else { 0 };
         let Self { id, is_persistent, timeout_ms, .. } = *self;
         CallArgs { key: Key::new(id, key), is_persistent, op, ticket, timeout_ms, wait_ms: 0 }
     }
@@ -432,7 +432,7 @@ impl Database {
         task: &mut Task,
         mut skip_bypass: bool,
     ) -> Result<Guard<Arc<Session>>> {
-        let acquires = CallArgs::acquires(task.args().op);
+        let acquires = task.args().op.acquires();
         loop {
             let session = self.client.0.ready_session()?;
             if self.is_persistent && matches!(task.args().op, Op::Fetch { after: None }) {

@@ -9,6 +9,12 @@ use ctdb_protocol::message::{Failure, Status};
 
 use crate::record::Piece;
 
+/// The words with which a daemon of release 0.1.0 refuses what it does not know.
+const OLD_REFUSALS: [&str; 2] =
+    ["has no built-in condition of that id", "a later release has written"];
+/// Each error that is due to such a daemon has these words, whoever has worded it.
+const OLD_NODE: &str = "runs release 0.1.0";
+
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -79,9 +85,8 @@ impl Error {
             Status::CANCELLED => Self::Cancelled,
             Status::UNKNOWN_CONDITION => Self::UnknownCondition,
             Status::TIMEOUT => Self::Timeout(or("the record stayed locked, or did not change")),
-            // This version has every built-in condition that its own calls use.
-            Status::INVALID if message.starts_with("this version has no built-in condition") => {
-                Self::Invalid(format!("{message}; if a node runs release 0.1.0, upgrade it"))
+            Status::INVALID if OLD_REFUSALS.iter().any(|words| message.contains(words)) => {
+                Self::Invalid(format!("if a node {OLD_NODE}, upgrade it for this call: {message}"))
             }
             Status::INVALID => Self::Invalid(or("the daemon found the request malformed")),
             Status::TOO_LARGE => Self::TooLarge(or("the key or the record is too large")),
@@ -109,15 +114,11 @@ impl Error {
         Self::Internal("the daemon's answer does not fit the request: check its version".into())
     }
 
-    /// Replaces the words with which a daemon of release 0.1.0 refuses an update or a data request.
-    pub(crate) fn blame_old_daemon(self) -> Self {
-        let signs = ["has no built-in condition of that id", "a later release has written"];
-        match self {
-            Self::Invalid(why) if signs.iter().any(|sign| why.contains(sign)) => Self::Invalid(
-                "this node runs release 0.1.0, which cannot serve this call; upgrade it".into(),
-            ),
-            other => other,
-        }
+    /// Whether a node of release 0.1.0 stands in the call's way. This is for the `ctdb` tool, and is
+    /// not stable.
+    #[doc(hidden)]
+    pub fn is_due_to_old_node(&self) -> bool {
+        matches!(self, Self::Invalid(why) if why.contains(OLD_NODE))
     }
 
     pub(crate) fn overloaded() -> Self {

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 ///
 /// It holds one page of at most 256 KiB. As an iterator it ends after an error, and
 /// [`after`](Self::after) can resume it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Keys {
     db: Database,

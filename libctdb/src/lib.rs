@@ -93,12 +93,15 @@ mod watcher;
 
 pub use client::{Builder, Client, Stats};
 pub use condition::{Condition, Decision};
+#[doc(inline)]
 pub use ctdb_protocol::data::Expect;
 pub use database::Database;
 pub use error::{Conflict, Error, Result};
 pub use keys::Keys;
+#[doc(hidden)]
+pub use lease::MARGIN as LEASE_MARGIN;
 pub use locked::LockedRecord;
-pub use locks::{Holder, Lock, LockOptions, RangeLocks};
+pub use locks::{Holder, Lock, LockOptions, RangeLocks, RangeMode};
 pub use queue::{Event, Operation, Outcome, Queue};
 pub use record::{Piece, Record};
 pub use smb::{ByteRange, ShareMode};

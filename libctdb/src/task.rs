@@ -219,11 +219,6 @@ impl Task {
                 self.record.fill_value(&reply);
                 Ok(())
             }
-            Body::Reply(Reply::Error(failure))
-                if self.data_request.is_some() || self.op.is_update() =>
-            {
-                Err(Error::from_failure(&failure).blame_old_daemon())
-            }
             Body::Reply(Reply::Error(failure)) => Err(Error::from_failure(&failure)),
             _ => Err(Error::unexpected_answer()),
         }
@@ -367,8 +362,7 @@ impl Task {
     /// How to take back the lock or piece that the request in flight may leave `client` with.
     pub fn undo(&self, client: ClientId) -> Option<Undo> {
         let piece = match (&self.stage, &self.op) {
-            _ if self.op.is_claim() || self.lock.is_some() && self.is_releasing() => return None,
-            _ if self.op.is_update() => return None,
+            _ if !self.op.acquires() || self.lock.is_some() && self.is_releasing() => return None,
             (Stage::Direct | Stage::Append, Op::Append { condition, data, .. }) => {
                 Some((*condition, data.clone()))
             }

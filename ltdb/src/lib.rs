@@ -31,6 +31,7 @@ mod store;
 pub mod tdb;
 
 pub use bypass::{View, bypass};
+#[doc(hidden)]
 pub use index::PieceIndex;
 #[doc(hidden)]
 pub use mapping::Mapping;

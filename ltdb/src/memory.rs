@@ -21,6 +21,7 @@ pub struct MemoryStore {
     /// The view that the daemon has published to clients.
     pub view: View,
     /// The keys whose changes the bypass must leave to the daemon.
+    #[doc(hidden)]
     pub watched: PrefixFilter,
     /// Makes [`Store::has_room`] answer no.
     pub full: bool,

@@ -36,6 +36,7 @@ pub trait Store {
 
     /// Like [`Self::get`], and also returns the record's index if it is
     /// [crowded](Record::is_crowded).
+    #[doc(hidden)]
     fn get_indexed(&mut self, key: &Key) -> (Option<Record<'_>>, Option<&mut PieceIndex>) {
         (self.get(key), None)
     }
@@ -45,6 +46,7 @@ pub trait Store {
 
     /// Gives a stored record `header`, and cuts the pieces at `places` out of it. Those must be in
     /// ascending order.
+    #[doc(hidden)]
     fn cut(&mut self, key: &Key, header: Header, places: &[Range<usize>]) {
         for place in places.iter().rev() {
             self.apply(key, Change::Edit(header, Edit::Cut(place.clone())));
@@ -83,6 +85,7 @@ pub trait Store {
 
     /// Has the bypass leave each change to a key that `filter` covers to the daemon, from now on.
     /// A store that has no bypass need do nothing.
+    #[doc(hidden)]
     fn show_watched(&mut self, _filter: &PrefixFilter) {}
 
     /// Ends `client`'s right to use the bypass. Returns how many more locks and pieces it has taken
@@ -110,9 +113,11 @@ impl From<Cursor> for Vec<u8> {
 
 impl Cursor {
     /// A scan visits records in the order of their databases, and of this many bytes of their keys.
+    #[doc(hidden)]
     pub const SORTED_BYTES: usize = 470;
 
     /// A position from which a scan visits every record of `db` whose key is `key` or higher.
+    #[doc(hidden)]
     pub fn before(db: DbId, key: &[u8]) -> Self {
         let stem = &key[..key.len().min(Self::SORTED_BYTES)];
         Self(just_before([&db.0.to_be_bytes(), stem].concat()))

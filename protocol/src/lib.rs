@@ -7,6 +7,7 @@
 
 #[cfg(feature = "admin")]
 pub mod admin;
+#[doc(hidden)]
 pub mod data;
 mod hash;
 mod heartbeat;

@@ -44,6 +44,12 @@ int main(void)
     CHECK(found && is(bytes, "job/b"));
     OK(ctdb_keys_next(keys, &bytes, &found));
     CHECK(!found);
+    OK(ctdb_keys_after(keys, S("job/a")));
+    OK(ctdb_keys_next(keys, &bytes, &found));
+    CHECK(found && is(bytes, "job/b"));
+    OK(ctdb_keys_after(keys, bytes));
+    OK(ctdb_keys_next(keys, &bytes, &found));
+    CHECK(!found);
 
     OK(ctdb_watch_prefix(db, S("job/a"), &watcher));
     OK(ctdb_watcher_next(watcher, CTDB_FOREVER, &change));

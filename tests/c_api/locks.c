@@ -12,15 +12,16 @@ static ctdb_status next(ctdb_queue *queue, uint64_t tag)
 
 static void elect(ctdb_context *ctdb, ctdb_db *db)
 {
-    ctdb_lock_options one = {.value = S("one")}, two = {.wait_ms = CTDB_FOREVER, .value = S("two")};
+    ctdb_lock_options one = {.value = S("one")}, two = {.value = S("two")}, later = {.reserved = {1}};
     ctdb_lock *first, *second;
     ctdb_holders *seen, *now;
     ctdb_holder holder;
     ctdb_queue *queue;
     int child;
 
-    OK(ctdb_lock_acquire(db, S("leader"), &one, &first));
-    CHECK(ctdb_lock_acquire(db, S("leader"), &one, &second) == CTDB_ERR_CONFLICT && !second);
+    CHECK(ctdb_lock_acquire(db, S("leader"), &later, 0, &first) == CTDB_ERR_INVALID);
+    OK(ctdb_lock_acquire(db, S("leader"), &one, 0, &first));
+    CHECK(ctdb_lock_acquire(db, S("leader"), &one, 0, &second) == CTDB_ERR_CONFLICT && !second);
     if (fork() == 0) {
         CHECK(ctdb_lock_check(first) == CTDB_ERR_NOT_LOCKED);
         ctdb_lock_free(first);
@@ -33,7 +34,7 @@ static void elect(ctdb_context *ctdb, ctdb_db *db)
     CHECK(equals(holder.value, "one") && holder.token == ctdb_lock_token(first));
 
     OK(ctdb_queue_new(ctdb, &queue));
-    OK(ctdb_submit_lock_acquire(queue, 1, db, S("leader"), &two));
+    OK(ctdb_submit_lock_acquire(queue, 1, db, S("leader"), &two, CTDB_FOREVER));
     OK(ctdb_lock_release(first));
     OK(next(queue, 1));
     CHECK((second = ctdb_queue_take_lock(queue)) && ctdb_lock_token(second) > holder.token);
@@ -62,9 +63,9 @@ static void lock_two(ctdb_db *db)
     ctdb_record *record;
     ctdb_holders *holders;
 
-    CHECK(ctdb_lock_acquire_all(db, keys, 3, NULL, locks) == CTDB_ERR_INVALID && !locks[2]);
-    CHECK(ctdb_lock_acquire_all(db, NULL, 2, NULL, locks) == CTDB_ERR_INVALID);
-    OK(ctdb_lock_acquire_all(db, keys, 2, NULL, locks));
+    CHECK(ctdb_lock_acquire_all(db, keys, 3, NULL, 0, locks) == CTDB_ERR_INVALID && !locks[2]);
+    CHECK(ctdb_lock_acquire_all(db, NULL, 2, NULL, 0, locks) == CTDB_ERR_INVALID);
+    OK(ctdb_lock_acquire_all(db, keys, 2, NULL, 0, locks));
     ctdb_lock_free(locks[1]);
     OK(ctdb_attach_lock_records(db, &records));
     OK(ctdb_fetch(records, S("b"), &record));
@@ -84,10 +85,11 @@ static void split_a_range(ctdb_db *db)
 
     OK(ctdb_ranges_new(db, S("file"), &mine));
     OK(ctdb_ranges_new(db, S("file"), &theirs));
-    OK(ctdb_ranges_lock(mine, 0, 0, true, 0));
+    CHECK(ctdb_ranges_lock(mine, 0, 0, true, 0) == CTDB_ERR_INVALID);
+    OK(ctdb_ranges_lock(mine, 0, 0, CTDB_RANGE_EXCLUSIVE, 0));
     OK(ctdb_ranges_unlock(mine, 10, 10));
-    OK(ctdb_ranges_lock(theirs, 10, 10, true, 0));
-    CHECK(ctdb_ranges_test(theirs, 10, 11, false) == CTDB_ERR_CONFLICT);
+    OK(ctdb_ranges_lock(theirs, 10, 10, CTDB_RANGE_EXCLUSIVE, 0));
+    CHECK(ctdb_ranges_test(theirs, 10, 11, CTDB_RANGE_SHARED) == CTDB_ERR_CONFLICT);
     CHECK(ctdb_last_conflict(&piece) && piece.condition_id == CTDB_POSIX_RANGE);
     CHECK(ctdb_byte_range_decode(piece.data, &range) && range.offset == 20 && range.length == 0);
     ctdb_ranges_free(mine);

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use ctdb_tests::{DEADLINE, cluster};
+use libctdb::RangeMode::{self, Exclusive, Shared};
 use libctdb::{ByteRange, Error, RangeLocks};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, flock};
@@ -27,6 +28,10 @@ fn kernels_obstacle(file: &File, offset: u64, exclusive: bool) -> Option<(u64, u
     (kind != F_UNLCK).then_some((lock.l_start as u64, lock.l_len as u64, kind == F_WRLCK))
 }
 
+fn mode(exclusive: bool) -> RangeMode {
+    if exclusive { Exclusive } else { Shared }
+}
+
 #[test]
 fn random_sequences_end_as_they_do_in_the_kernel() {
     let cluster = cluster!(2);
@@ -44,7 +49,7 @@ fn random_sequences_end_as_they_do_in_the_kernel() {
             let (offset, length) = (first + random.u64(..WINDOW), random.u64(..6));
             let kind = [None, None, Some(false), Some(false), Some(true)][random.usize(..5)];
             let result = match kind {
-                Some(exclusive) => ours.lock(offset, length, exclusive, Duration::ZERO),
+                Some(exclusive) => ours.lock(offset, length, mode(exclusive), Duration::ZERO),
                 None => ours.unlock(offset, length),
             };
             match (result, fcntl(&*file, FcntlArg::F_OFD_SETLK(&describe(offset, length, kind)))) {
@@ -67,7 +72,7 @@ fn random_sequences_end_as_they_do_in_the_kernel() {
                 (first..first + WINDOW).flat_map(|at| [(at, false), (at, true)])
             {
                 let theirs = kernels_obstacle(file, offset, exclusive);
-                let conflict = ours.test(offset, 1, exclusive).unwrap();
+                let conflict = ours.test(offset, 1, mode(exclusive)).unwrap();
                 assert_eq!(conflict.is_some(), theirs.is_some(), "seed {seed}, step {step}");
                 assert!(
                     theirs.is_none_or(|it| held.contains(&it)),
@@ -86,17 +91,17 @@ fn an_upgrade_waits_and_a_survivor_keeps_what_it_has_split() {
     let mut cluster = cluster!(2);
     let dbs = [attach(&cluster, 0, false), attach(&cluster, 1, true)];
     let [mut lost, mut survivor] = [1, 0].map(|node| dbs[node].range_locks(b"file"));
-    lost.lock(0, 0, false, DEADLINE).unwrap();
-    survivor.lock(0, 30, false, DEADLINE).unwrap();
+    lost.lock(0, 0, Shared, DEADLINE).unwrap();
+    survivor.lock(0, 30, Shared, DEADLINE).unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| survivor.lock(10, 10, true, DEADLINE).unwrap());
+        scope.spawn(|| survivor.lock(10, 10, Exclusive, DEADLINE).unwrap());
         await_sent(&dbs[0], 2);
         cluster.kill(1).unwrap();
     });
     assert_eq!(dbs[0].fetch(b"file").unwrap().pieces().len(), 3);
     cluster.up().unwrap();
-    assert_eq!(lost.lock(40, 1, true, DEADLINE), Err(Error::NotLocked));
+    assert_eq!(lost.lock(40, 1, Exclusive, DEADLINE), Err(Error::NotLocked));
     assert_eq!(lost.held().count(), 0);
-    lost.lock(0, 10, false, Duration::ZERO).unwrap();
-    assert!(matches!(lost.lock(0, 11, false, Duration::ZERO), Err(Error::Conflict(_))));
+    lost.lock(0, 10, Shared, Duration::ZERO).unwrap();
+    assert!(matches!(lost.lock(0, 11, Shared, Duration::ZERO), Err(Error::Conflict(_))));
 }

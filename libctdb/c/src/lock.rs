@@ -13,17 +13,18 @@ use crate::record::ctdb_record;
 /// not held, and nothing done with it affects the parent.
 pub struct ctdb_lock(pub Lock);
 
-/// How to take a lock. NULL means an exclusive one that is waited for with CTDB_FOREVER.
+/// How to take a lock. Start from zeroes, as `{.ttl_ms = 5000}` does. Those mean the same as NULL:
+/// an exclusive lock with no time to live.
 #[repr(C)]
 pub struct ctdb_lock_options<'a> {
-    /// How long to wait for the lock, before CTDB_ERR_CONFLICT.
-    wait_ms: u32,
     /// The lock lapses unless it is renewed this often: at least 100, or 0 for never.
     ttl_ms: u32,
     /// Whether to hold the lock together with others that ask for it shared.
     shared: bool,
     /// Up to 4 KiB that others see in ctdb_get_holders(), such as the holder's address.
     value: ctdb_data<'a>,
+    /// Room for later options. It must be zero.
+    reserved: [u64; 4],
 }
 
 /// The holders of a lock at one moment, oldest first.
@@ -41,27 +42,39 @@ pub struct ctdb_holder<'a> {
     /// The holder's process id, on that node.
     pid: u32,
     shared: bool,
+    /// Room for later fields. The library writes zeroes.
+    reserved: [u64; 4],
 }
 
-pub fn lock_options(options: Option<&ctdb_lock_options<'_>>) -> Result<LockOptions> {
-    let Some(&ctdb_lock_options { wait_ms, ttl_ms, shared, value }) = options else {
-        return Ok(LockOptions::new());
+pub fn lock_options(options: Option<&ctdb_lock_options<'_>>, wait_ms: u32) -> Result<LockOptions> {
+    let plain = LockOptions::new().wait(ms(wait_ms));
+    let Some(&ctdb_lock_options { ttl_ms, shared, value, reserved }) = options else {
+        return Ok(plain);
     };
-    let options = LockOptions::new().wait(ms(wait_ms)).shared(shared).value(value.get("value")?);
+    if reserved != [0; 4] {
+        let why = "`options.reserved` is not zero: clear the struct, or upgrade this library";
+        return Err(Error::Invalid(why.into()));
+    }
+    let options = plain.shared(shared).value(value.get("value")?);
     Ok(if ttl_ms == 0 { options } else { options.ttl(ms(ttl_ms)) })
 }
 
 /// Takes the lock called `key`. Locks are granted in the order of the calls, and are apart from the
 /// record of that key. The holder of an exclusive lock with a value is the leader of an election,
 /// and the holders of shared ones are the instances of a service.
+///
+/// If the lock stays taken for `wait_ms`, this fails with CTDB_ERR_CONFLICT. With CTDB_FOREVER there
+/// is no limit.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_lock_acquire(
     db: Option<&ctdb_db>,
     key: ctdb_data<'_>,
     options: Option<&ctdb_lock_options<'_>>,
+    wait_ms: u32,
     out: Option<&mut MaybeUninit<Option<Box<ctdb_lock>>>>,
 ) -> ctdb_status {
-    let take = || non_null(db, "db")?.0.lock_with(key.get("key")?, &lock_options(options)?);
+    let take =
+        || non_null(db, "db")?.0.lock_with(key.get("key")?, &lock_options(options, wait_ms)?);
     status(|| return_handle(out, || Ok(Box::new(ctdb_lock(take()?)))))
 }
 
@@ -73,6 +86,7 @@ pub unsafe extern "C" fn ctdb_lock_acquire_all(
     keys: *const ctdb_data<'_>,
     count: usize,
     options: Option<&ctdb_lock_options<'_>>,
+    wait_ms: u32,
     out: *mut Option<Box<ctdb_lock>>,
 ) -> ctdb_status {
     status(|| {
@@ -90,7 +104,7 @@ pub unsafe extern "C" fn ctdb_lock_acquire_all(
         if keys.windows(2).any(|pair| pair[0] == pair[1]) {
             return Err(Error::Invalid("`keys` has one key twice".into()));
         }
-        let locks = non_null(db, "db")?.0.lock_all(&keys, &lock_options(options)?)?;
+        let locks = non_null(db, "db")?.0.lock_all(&keys, &lock_options(options, wait_ms)?)?;
         for (slot, lock) in slots.into_iter().zip(locks) {
             *slot = Some(Box::new(ctdb_lock(lock)));
         }
@@ -194,6 +208,7 @@ pub extern "C" fn ctdb_holders_get<'a>(
         node: holder.node(),
         pid: holder.pid(),
         shared: holder.is_shared(),
+        reserved: [0; 4],
     });
     return_if_some(holder, out)
 }

@@ -235,8 +235,9 @@ pub extern "C" fn ctdb_submit_lock_acquire(
     db: Option<&ctdb_db>,
     key: ctdb_data<'_>,
     options: Option<&ctdb_lock_options<'_>>,
+    wait_ms: u32,
 ) -> ctdb_status {
-    status(|| submit(queue, tag, db, key, Operation::Lock(&lock_options(options)?)))
+    status(|| submit(queue, tag, db, key, Operation::Lock(&lock_options(options, wait_ms)?)))
 }
 
 /// Returns the lock that the last event has granted, for the caller to free, or else NULL. A lock

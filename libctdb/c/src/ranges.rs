@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use libctdb::{Error, RangeLocks};
+use libctdb::{Error, RangeLocks, RangeMode, Result};
 
 use crate::data::{ctdb_data, ms, non_null, return_handle};
 use crate::database::ctdb_db;
@@ -15,6 +15,20 @@ use crate::error::{ctdb_status, free, status};
 /// handles. A length of 0 means all bytes from the offset on. If the locks are lost, with the daemon
 /// or because the record is replaced, a later call gives CTDB_ERR_NOT_LOCKED and leaves none.
 pub struct ctdb_ranges(RangeLocks);
+
+/// The `mode` of a range that other handles may hold shared too, as with F_RDLCK.
+pub const CTDB_RANGE_SHARED: u32 = 16;
+/// The `mode` of a range that no other handle may hold, as with F_WRLCK.
+pub const CTDB_RANGE_EXCLUSIVE: u32 = 17;
+
+// No mode equals `true`, `false` or a type of fcntl(), so such a mistake is refused.
+fn range_mode(mode: u32) -> Result<RangeMode> {
+    match mode {
+        CTDB_RANGE_SHARED => Ok(RangeMode::Shared),
+        CTDB_RANGE_EXCLUSIVE => Ok(RangeMode::Exclusive),
+        _ => Err(Error::Invalid("`mode` must be CTDB_RANGE_SHARED or CTDB_RANGE_EXCLUSIVE".into())),
+    }
+}
 
 /// Makes a handle for POSIX byte-range locks on the file `key`, which holds none yet.
 #[unsafe(no_mangle)]
@@ -34,10 +48,10 @@ pub extern "C" fn ctdb_ranges_lock(
     ranges: Option<&mut ctdb_ranges>,
     offset: u64,
     length: u64,
-    exclusive: bool,
+    mode: u32,
     wait_ms: u32,
 ) -> ctdb_status {
-    status(|| non_null(ranges, "ranges")?.0.lock(offset, length, exclusive, ms(wait_ms)))
+    status(|| non_null(ranges, "ranges")?.0.lock(offset, length, range_mode(mode)?, ms(wait_ms)))
 }
 
 /// Unlocks whatever this handle holds of a range.
@@ -57,10 +71,10 @@ pub extern "C" fn ctdb_ranges_test(
     ranges: Option<&ctdb_ranges>,
     offset: u64,
     length: u64,
-    exclusive: bool,
+    mode: u32,
 ) -> ctdb_status {
     status(|| {
-        let conflict = non_null(ranges, "ranges")?.0.test(offset, length, exclusive)?;
+        let conflict = non_null(ranges, "ranges")?.0.test(offset, length, range_mode(mode)?)?;
         conflict.map_or(Ok(()), |conflict| Err(Error::Conflict(conflict)))
     })
 }

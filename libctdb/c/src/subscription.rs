@@ -25,6 +25,8 @@ pub struct ctdb_delivery<'a> {
     missed: u64,
     /// The bytes last until the next call on the subscription.
     message: ctdb_data<'a>,
+    /// Room for later fields. The library writes zeroes.
+    reserved: [u64; 4],
 }
 
 /// # Safety
@@ -96,7 +98,11 @@ pub extern "C" fn ctdb_subscription_next<'a>(
             None => return Err(Error::Timeout("no message has come".into())),
         };
         handle.last = message;
-        out.write(ctdb_delivery { missed, message: ctdb_data::new(&handle.last) });
+        out.write(ctdb_delivery {
+            missed,
+            message: ctdb_data::new(&handle.last),
+            reserved: [0; 4],
+        });
         Ok(())
     })
 }

@@ -9,24 +9,26 @@ use crate::database::ctdb_db;
 use crate::error::{ctdb_status, status};
 use crate::queue::{ctdb_queue, submit};
 
-/// What a record must be like for ctdb_store_if() to go ahead.
+/// What a record must be like for ctdb_store_if() to go ahead. Make it with one of the ctdb_if_*()
+/// functions, since its fields are the library's own.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct ctdb_expect<'a> {
-    /// If this is true, the record must have `value`. Otherwise it must have `rsn`.
-    has_value: bool,
-    value: ctdb_data<'a>,
-    /// 0 stands for a missing record.
-    rsn: u64,
+    kind: u32,
+    bytes: ctdb_data<'a>,
+    number: u64,
 }
+
+const VALUE: u32 = 1;
+const RSN: u32 = 2;
 
 impl<'a> ctdb_expect<'a> {
     fn get(self) -> Result<Expect<'a>, Error> {
-        Ok(if self.has_value {
-            Expect::Value(self.value.get("expect")?)
-        } else {
-            Expect::Rsn(self.rsn)
-        })
+        match self.kind {
+            VALUE => Ok(Expect::Value(self.bytes.get("expect")?)),
+            RSN => Ok(Expect::Rsn(self.number)),
+            _ => Err(Error::Invalid("`expect` must come from a ctdb_if_*() function".into())),
+        }
     }
 }
 
@@ -39,13 +41,13 @@ pub extern "C" fn ctdb_if_missing<'a>() -> ctdb_expect<'a> {
 /// Expects a record to have this value.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_if_value(value: ctdb_data<'_>) -> ctdb_expect<'_> {
-    ctdb_expect { has_value: true, value, rsn: 0 }
+    ctdb_expect { kind: VALUE, bytes: value, number: 0 }
 }
 
 /// Expects a record to have this RSN still.
 #[unsafe(no_mangle)]
 pub extern "C" fn ctdb_if_rsn<'a>(rsn: u64) -> ctdb_expect<'a> {
-    ctdb_expect { has_value: false, value: ctdb_data::default(), rsn }
+    ctdb_expect { kind: RSN, bytes: ctdb_data::default(), number: rsn }
 }
 
 /// Replaces a record with `value` if it is as expected, or fails with CTDB_ERR_UNMET.

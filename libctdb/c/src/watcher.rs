@@ -42,6 +42,8 @@ pub struct ctdb_change<'a> {
     key: ctdb_data<'a>,
     /// For CTDB_CHANGED, a record for the caller to free. Otherwise NULL.
     record: Option<Box<ctdb_record>>,
+    /// Room for later fields. The library writes zeroes.
+    reserved: [u64; 4],
 }
 
 /// Starts to list the keys that start with `prefix`, in order. This is no snapshot: a record that
@@ -54,6 +56,16 @@ pub extern "C" fn ctdb_list(
 ) -> ctdb_status {
     let list = || Ok(non_null(db, "db")?.0.list(prefix.get("prefix")?));
     status(|| return_handle(out, || list().map(|keys| Box::new(ctdb_keys { keys, last: None }))))
+}
+
+/// Starts the listing again, with the first key that is higher than `key`.
+#[unsafe(no_mangle)]
+pub extern "C" fn ctdb_keys_after(keys: Option<&mut ctdb_keys>, key: ctdb_data<'_>) -> ctdb_status {
+    status(|| {
+        let listing = non_null(keys, "keys")?;
+        listing.keys = listing.keys.clone().after(key.get("key")?);
+        Ok(())
+    })
 }
 
 /// Sets `*found` to whether there is another key, and `*key` to that key. Its bytes last until the
@@ -114,7 +126,12 @@ pub extern "C" fn ctdb_watcher_next<'a>(
         };
         handle.last_key = key;
         let record = record.map(|record| ctdb_record::Read(record).boxed());
-        out.write(ctdb_change { kind, key: ctdb_data::new(&handle.last_key), record });
+        out.write(ctdb_change {
+            kind,
+            key: ctdb_data::new(&handle.last_key),
+            record,
+            reserved: [0; 4],
+        });
         Ok(())
     })
 }

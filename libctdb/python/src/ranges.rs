@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use libctdb::ByteRange;
+use libctdb::{ByteRange, RangeMode};
 use pyo3::prelude::*;
 
 use crate::handle::Handle;
@@ -15,7 +15,7 @@ type Range = (u64, u64, bool);
 #[pymethods]
 impl RangeLocks {
     fn try_lock(&self, py: Python<'_>, offset: u64, length: u64, shared: bool) -> PyResult<()> {
-        self.0.blocking(py, move |it| it.lock(offset, length, !shared, Duration::ZERO))
+        self.0.blocking(py, move |it| it.lock(offset, length, mode(shared), Duration::ZERO))
     }
 
     fn unlock(&self, py: Python<'_>, offset: u64, length: u64) -> PyResult<()> {
@@ -29,7 +29,7 @@ impl RangeLocks {
         length: u64,
         shared: bool,
     ) -> PyResult<Option<Range>> {
-        let conflict = self.0.blocking(py, move |it| it.test(offset, length, !shared))?;
+        let conflict = self.0.blocking(py, move |it| it.test(offset, length, mode(shared)))?;
         Ok(conflict.and_then(|it| it.piece()?.posix_range()).map(fields))
     }
 
@@ -40,6 +40,10 @@ impl RangeLocks {
     fn close(&self, py: Python<'_>) {
         self.0.close(py);
     }
+}
+
+fn mode(shared: bool) -> RangeMode {
+    if shared { RangeMode::Shared } else { RangeMode::Exclusive }
 }
 
 fn fields(range: ByteRange) -> Range {

@@ -42,7 +42,8 @@ def test_records_watches_and_ranges_work_across_nodes(run: Run, far: ctdb.Databa
         async with db.watch_prefix(b"k") as events:
             assert await events.receive() == ctdb.CaughtUp()
             far[b"k"] = b"1"
-            assert await anext(events) == ctdb.Changed(b"k", *await db.fetch(b"k"))
+            now = await db.fetch(b"k")
+            assert await anext(events) == ctdb.Changed(b"k", now.value, now.rsn)
         assert await anext(state.value async for state in states if state.value) == b"1"
         with pytest.raises(ctdb.Unmet):
             await db.put(b"k", b"2", if_missing=True)

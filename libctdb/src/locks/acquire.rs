@@ -107,13 +107,17 @@ impl Database {
         keys.dedup();
         let left = countdown(options.wait.unwrap_or(Duration::MAX));
         let take = |key| self.lock_with(key, &options.clone().wait(left()));
-        for _ in 0..MAX_ROUNDS {
+        let take_all = || {
             let locks = keys.iter().copied().map(take).collect::<Result<Vec<_>>>()?;
             // The first locks may have been lost during the wait for the last.
             let is_sure = |lock: &Lock| options.ttl.is_none() && lock.is_held();
-            match locks.iter().filter(|lock| !is_sure(lock)).try_for_each(Lock::renew) {
+            locks.iter().filter(|lock| !is_sure(lock)).try_for_each(Lock::renew)?;
+            Ok(locks)
+        };
+        for _ in 0..MAX_ROUNDS {
+            match take_all() {
                 Err(Error::NotLocked) => {}
-                renewed => return renewed.map(|()| locks),
+                taken => return taken,
             }
         }
         Err(Error::Timeout("some locks kept lapsing during the wait for the others".into()))
@@ -132,7 +136,7 @@ impl Database {
     }
 
     /// The temporary database `NAME:locks`, whose records are the lines of this database's locks.
-    /// A store or a delete there breaks a lock, and its holder is not told.
+    /// A store or a delete of a lock that is held fails with [`Error::Invalid`].
     ///
     /// The first use of a database's locks calls this, and so waits for the daemon once.
     pub fn lock_records(&self) -> Result<Self> {

@@ -67,9 +67,6 @@ impl Lock {
     /// Succeeds if no rival can have been granted the lock. With the bypass, that takes no system
     /// call. Without it, a check may ask the daemon, and wait up to 0.5 s for the answer.
     ///
-    /// Only [`renew`](Self::renew) notices a lock that was broken by a store or delete in
-    /// [`lock_records`](crate::Database::lock_records).
-    ///
     /// [`Error::NotLocked`] means that the lock is gone. [`Error::Unavailable`] means that the node
     /// does not serve or is about to stop, as in any recovery, and [`Error::Timeout`] that the time
     /// to live is about to end. After those two, [`renew`](Self::renew) tells whether it has lasted.

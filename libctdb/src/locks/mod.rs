@@ -9,4 +9,4 @@ pub use acquire::LockOptions;
 pub(crate) use held::Grant;
 pub use held::Lock;
 pub use holders::Holder;
-pub use ranges::RangeLocks;
+pub use ranges::{RangeLocks, RangeMode};

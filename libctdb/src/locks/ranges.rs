@@ -18,8 +18,15 @@ use crate::error::{Conflict, Error, Result};
 use crate::session::Session;
 use crate::smb::ByteRange;
 
-/// One past the largest `off_t`.
-const END: u64 = 1 << 63;
+/// How a handle of [`RangeLocks`] holds a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RangeMode {
+    /// Other handles may hold the same bytes shared, as with `F_RDLCK`.
+    Shared,
+    /// No other handle may hold any of the bytes, as with `F_WRLCK`.
+    Exclusive,
+}
 
 /// The byte-range locks of one open file, by the rules of `fcntl`'s `F_OFD_SETLK`.
 ///
@@ -30,10 +37,13 @@ const END: u64 = 1 << 63;
 /// with [`Error::NotLocked`] and leaves the handle empty.
 ///
 /// ```no_run
-/// # let files = libctdb::Client::connect()?.attach("example")?;
+/// use std::time::Duration;
+/// use libctdb::{Client, RangeMode};
+///
+/// let files = Client::connect()?.attach("example")?;
 /// let mut file = files.range_locks(b"ledger.db");
-/// file.lock(0, 100, false, std::time::Duration::ZERO)?;
-/// file.lock(40, 20, true, std::time::Duration::from_secs(5))?;
+/// file.lock(0, 100, RangeMode::Shared, Duration::ZERO)?;
+/// file.lock(40, 20, RangeMode::Exclusive, Duration::from_secs(5))?;
 /// assert_eq!(file.held().count(), 3);
 /// # Ok::<(), libctdb::Error>(())
 /// ```
@@ -69,10 +79,10 @@ impl RangeLocks {
         &mut self,
         offset: u64,
         length: u64,
-        exclusive: bool,
+        mode: RangeMode,
         wait: Duration,
     ) -> Result<()> {
-        self.set(span(offset, length)?, Some(exclusive), wait)
+        self.set(span(offset, length)?, Some(mode == RangeMode::Exclusive), wait)
     }
 
     /// Unlocks whatever this handle holds of a range.
@@ -81,8 +91,9 @@ impl RangeLocks {
     }
 
     /// The conflict that [`lock`](Self::lock) would meet now, if any, as `F_OFD_GETLK` tells it.
-    pub fn test(&self, offset: u64, length: u64, exclusive: bool) -> Result<Option<Conflict>> {
+    pub fn test(&self, offset: u64, length: u64, mode: RangeMode) -> Result<Option<Conflict>> {
         span(offset, length)?;
+        let exclusive = mode == RangeMode::Exclusive;
         let new = rules::ByteRange { handle: self.handle, offset, length, exclusive };
         let (record, me) = (self.db.fetch(&self.key)?, self.db.client().id()?);
         let obstacle = record.pieces().find(|piece| {
@@ -170,7 +181,8 @@ impl RangeLocks {
 
 impl Span {
     fn to_range(self, handle: u64) -> ByteRange {
-        let length = if self.end == END { 0 } else { self.end - self.start };
+        let length =
+            if self.end == rules::ByteRange::POSIX_END { 0 } else { self.end - self.start };
         ByteRange { handle, offset: self.start, length, exclusive: self.exclusive }
     }
 }

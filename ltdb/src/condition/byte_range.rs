@@ -25,6 +25,8 @@ impl ByteRange {
     pub const LEN: usize = 25;
     /// How many leading bytes identify the lock in a remove: the handle, offset and length.
     pub const ID_LEN: usize = 24;
+    /// One past the largest `off_t`.
+    pub const POSIX_END: u64 = 1 << 63;
 
     /// Encodes the lock as the data of a piece. An append may add bytes of its own after these.
     #[inline]
@@ -47,9 +49,12 @@ impl ByteRange {
     /// offset on. Returns `None` if they go beyond the largest `off_t`.
     #[inline]
     pub fn posix_span(&self) -> Option<Range<u64>> {
-        const END: u64 = 1 << 63;
-        let end = if self.length == 0 { END } else { self.offset.checked_add(self.length)? };
-        (self.offset < end && end <= END).then_some(self.offset..end)
+        let end = if self.length == 0 {
+            Self::POSIX_END
+        } else {
+            self.offset.checked_add(self.length)?
+        };
+        (self.offset < end && end <= Self::POSIX_END).then_some(self.offset..end)
     }
 
     /// Whether this lock, which is held, keeps `new` from being granted by the rules of POSIX. A

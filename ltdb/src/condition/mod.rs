@@ -10,6 +10,7 @@ mod share_mode;
 
 pub use byte_range::ByteRange;
 use ctdb_protocol::{ConditionId, DbId, Image, Piece};
+#[doc(hidden)]
 pub use fair_lock::FairLock;
 pub use share_mode::ShareMode;
 

@@ -1,4 +1,7 @@
 //! Atomic updates, listings, watches of a prefix, and messages between clients.
+//!
+//! Only the bytes that these types stand for are stable, so the module is hidden. `libctdb` offers
+//! the calls, and exports [`Expect`].
 
 mod filter;
 mod page;

@@ -101,6 +101,7 @@ impl<'a> Update<'a> {
     }
 }
 
+#[doc(hidden)]
 impl<B> Op<B> {
     /// The update whose DATA is `data`.
     #[inline]

@@ -149,6 +149,18 @@ impl<B> Op<B> {
         matches!(self, Self::Append { condition: ConditionId::CLAIM, checked_at: None, .. })
     }
 
+    /// Whether the operation is an append that leaves a piece. A claim or an update leaves none.
+    #[inline(always)]
+    pub fn adds_piece(&self) -> bool {
+        matches!(self, Self::Append { .. }) && !self.is_claim() && !self.is_update()
+    }
+
+    /// Whether the operation takes the record's lock or adds a piece, which its client then holds.
+    #[inline(always)]
+    pub fn acquires(&self) -> bool {
+        matches!(self, Self::FetchLocked { .. }) || self.adds_piece()
+    }
+
     /// Whether the operation needs the record's lock, and releases it.
     #[inline]
     pub fn unlocks(&self) -> bool {

@@ -307,8 +307,7 @@ impl Bypass {
                 return None;
             }
             let succeeds = matches!(verdict, Verdict::Read(_) | Verdict::Done(_));
-            let acquires = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
-            let takes = succeeds && acquires && !call.op.is_claim() && !call.op.is_update();
+            let takes = succeeds && call.op.acquires();
             let releases = (succeeds && is_remove) || (call.op.unlocks() && change != Change::None);
             let result = inspect(verdict);
             store.client_apply(key, change);

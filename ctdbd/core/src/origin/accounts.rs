@@ -4,7 +4,7 @@
 //! flight, it can still give up what they wait for.
 
 use ctdb_protocol::limits::MAX_IN_FLIGHT;
-use ctdb_protocol::message::{Failure, Op, Reply, Status};
+use ctdb_protocol::message::{Failure, Reply, Status};
 use ctdb_protocol::{ClientId, FastMap};
 
 use super::call::Call;
@@ -72,9 +72,7 @@ impl Accounts {
         used.calls -= 1;
         used.bytes -= call.bytes;
         if !matches!(reply, Reply::Error(_)) {
-            let taken = matches!(call.op, Op::FetchLocked { .. } | Op::Append { .. });
-            let taken = taken && !call.op.is_claim() && !call.op.is_update();
-            account.held += i64::from(taken) - i64::from(call.releases());
+            account.held += i64::from(call.op.acquires()) - i64::from(call.releases());
         }
     }
 

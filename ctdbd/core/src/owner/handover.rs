@@ -78,8 +78,7 @@ pub(super) fn is_due<S: Store>(
     }
     let mut counted = header;
     request.count_access(&mut counted, cx.cluster.vnn());
-    let adds_piece = matches!(op, Op::Append { .. }) && !op.is_update();
-    let bonus = if is_unused && adds_piece { FIRST_PIECE_BONUS } else { 0 };
+    let bonus = if is_unused && op.adds_piece() { FIRST_PIECE_BONUS } else { 0 };
     counted.lacount.saturating_add(bonus) > cx.settings.migrate_after
         && route.hops < CHASE_HOPS
         && !is_crowded

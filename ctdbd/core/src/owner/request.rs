@@ -309,9 +309,7 @@ impl OwnerRequest {
                 Op::Unlock => Reply::Unlocked,
                 Op::Delete => Reply::Deleted(rsn),
                 Op::Remove { .. } => Reply::Removed,
-                Op::Append { .. } if !op.is_update() => {
-                    Reply::Appended(Image { rsn, ..Image::default() })
-                }
+                _ if op.adds_piece() => Reply::Appended(Image { rsn, ..Image::default() }),
                 _ if sum.is_some() => {
                     let image = Image { rsn, base: rsn, value: sum.clone(), pieces: Bytes::new() };
                     Reply::Fetched { image, lent: false }

@@ -1,4 +1,4 @@
-"""The plain values that calls return."""
+"""The plain values that calls return. Those that may gain fields are no tuples."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 from .errors import Missed
 
 
-class Record(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Record:
     """A record's state. The value of a missing one is None."""
 
     value: bytes | None
@@ -14,7 +15,8 @@ class Record(NamedTuple):
     """A number that grows with each change, for `if_rsn`."""
 
 
-class Holder(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Holder:
     """A client that holds a lock: a leader, or an instance of a service."""
 
     value: bytes

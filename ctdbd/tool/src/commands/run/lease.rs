@@ -2,19 +2,17 @@
 
 use std::time::Duration;
 
-use libctdb::Client;
+use libctdb::{Client, LEASE_MARGIN};
 use ltdb::shared::now;
 
 use super::args::Args;
 
 /// A daemon that is silent for this long has been silent to the other nodes too, for over a lease.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long before the lease ends `--strict` kills the command.
-const STRICT_MARGIN: Duration = Duration::from_millis(300);
 
 /// Whether enough of the lease is left for a command to start.
 pub(crate) fn allows_start(client: &Client) -> bool {
-    lasts(client, 2 * STRICT_MARGIN)
+    lasts(client, 2 * LEASE_MARGIN)
 }
 
 /// Whether the lease is known to last for more than `span`.
@@ -26,7 +24,7 @@ pub(crate) fn lasts(client: &Client, span: Duration) -> bool {
 /// Why the command must not go on, if it must not.
 pub(crate) fn reason_to_stop(args: &Args, client: &Client) -> Option<String> {
     let ((until, silence), now) = (client.lease(), now());
-    if args.strict && now + STRICT_MARGIN >= until {
+    if args.strict && now + LEASE_MARGIN >= until {
         return Some("this node's lease is ending, because it or another node has failed".into());
     }
     if now >= until + args.no_lease_timeout {

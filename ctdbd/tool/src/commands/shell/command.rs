@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use libctdb::{ByteRange, Client, Error, RangeLocks, ShareMode, Transaction};
+use libctdb::{ByteRange, Client, Error, RangeLocks, RangeMode, ShareMode, Transaction};
 
 use super::error::LineError;
 use crate::commands::transaction;
@@ -154,7 +154,8 @@ impl Command {
                 let name = (self.db.clone(), self.key.clone(), handle);
                 let mut file = files.remove(&name).unwrap_or_else(|| db.range_locks(key));
                 let result = match exclusive {
-                    Some(exclusive) => file.lock(offset, length, exclusive, Duration::ZERO),
+                    Some(true) => file.lock(offset, length, RangeMode::Exclusive, Duration::ZERO),
+                    Some(false) => file.lock(offset, length, RangeMode::Shared, Duration::ZERO),
                     None => file.unlock(offset, length),
                 };
                 if file.held().next().is_some() {
