@@ -13,7 +13,7 @@ use ctdb_protocol::DbId;
 use ctdb_protocol::limits::{MAX_PACKET, MAX_RECORD};
 use ctdb_protocol::message::{Body, Message, Op, Reply, Session, Status};
 use ctdb_tests::{
-    Child, DEADLINE, RawClient, TestCluster, as_child, cannot_run, cluster, eventually,
+    Child, DEADLINE, RawClient, Shim, TestCluster, as_child, cannot_run, cluster, eventually,
 };
 use nix::errno::Errno;
 use nix::libc::ucred;
@@ -184,6 +184,30 @@ fn senders_that_do_not_read_stall_nobody() {
     for _ in 0..20 {
         assert!(matches!(deaf[0].receive().unwrap().body, Body::Reply(Reply::Fetched { .. })));
     }
+}
+
+#[test]
+fn a_process_cannot_fill_a_small_send_buffer_however_many_sockets_it_leaves_unread() {
+    if let Some(mut parent) = as_child() {
+        let path = parent.receive();
+        let mut deaf = Vec::from_iter((0..600).map(|_| RawClient::dial(&path).unwrap()));
+        for sender in &mut deaf {
+            sender.send(Body::Session(Session::Hello { version: 1 }));
+            sender.send(RawClient::request("large", FETCH));
+        }
+        parent.send("sent");
+        parent.receive();
+        return;
+    }
+    let Some(shim) = Shim::load() else { return };
+    let cluster = shim.with("small-buffers", || cluster!(1));
+    let path = datagram_socket(&cluster, 0);
+    let mut client = RawClient::connect(&path);
+    client.store("large", vec![7; 1 << 16]);
+    let mut child = Child::spawn(path.display());
+    assert_eq!(child.receive(), "sent");
+    assert_eq!(client.fetch("large").unwrap().len(), 1 << 16);
+    assert_eq!(RawClient::connect(&path).fetch("large").unwrap().len(), 1 << 16);
 }
 
 #[test]

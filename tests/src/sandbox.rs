@@ -34,7 +34,7 @@ pub fn in_namespaces() -> bool {
     false
 }
 
-/// The switches of `shim.c`, which makes the storage or the wall clock misbehave.
+/// The switches of `shim.c`, which makes the storage, the wall clock or sockets misbehave.
 pub struct Shim(PathBuf);
 
 impl Shim {
@@ -52,7 +52,7 @@ impl Shim {
         None
     }
 
-    /// Runs `work` with a switch on: `hung`, `read-only`, `ahead` or `behind`.
+    /// Runs `work` with a switch on: `hung`, `read-only`, `ahead`, `behind` or `small-buffers`.
     pub fn with<T>(&self, switch: &str, work: impl FnOnce() -> T) -> T {
         fs::write(self.0.join(switch), "").unwrap();
         let result = work();

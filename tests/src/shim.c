@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -52,4 +53,13 @@ int clock_gettime(clockid_t clock, struct timespec *time)
     if (clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE)
         time->tv_sec += 3600 * (is_on("ahead") - is_on("behind"));
     return result;
+}
+
+/* This is what a daemon without privilege gets where net.core.wmem_max has its usual value. */
+int setsockopt(int fd, int level, int name, const void *value, socklen_t length)
+{
+    const int usual = 212992;
+    if (level == SOL_SOCKET && (name == SO_SNDBUF || name == SO_SNDBUFFORCE) && is_on("small-buffers"))
+        return REAL(setsockopt)(fd, level, SO_SNDBUF, &usual, sizeof usual);
+    return REAL(setsockopt)(fd, level, name, value, length);
 }

@@ -81,7 +81,8 @@ pub enum Effect {
         exists: bool,
     },
     /// The node has begun to leave, and the others will not wait for its lease. Before anything
-    /// more is transmitted, kill the processes that use its [files](crate::Files).
+    /// more is transmitted, kill the processes that use its [files](crate::Files), and disconnect
+    /// the [users of fair locks](crate::Core::lock_users).
     Leaving,
     /// Read the map from shared storage, and report with `handle_storage`. Any read that finds this
     /// node in the newest generation must have removed all challenges first.

@@ -14,6 +14,7 @@ use ctdb_protocol::message::{Failure, Status};
 use ctdb_protocol::{ClientId, DbId, Time};
 
 use crate::asker::Asker;
+use crate::budget::Budget;
 use crate::outbox::Outbox;
 
 /// The most feeds of one client, and of all together.
@@ -46,6 +47,9 @@ pub struct Feeds {
     deadlines: BTreeSet<(Time, FeedId)>,
     /// Whether some prefix has lost its last watcher, since this was last taken.
     pub has_unwatched: bool,
+    /// Whether this node's clients have too many answers left to read. Items then stay in the logs,
+    /// whose size is bounded.
+    pub clients_are_behind: bool,
 }
 
 struct Feed {
@@ -164,7 +168,7 @@ impl Feeds {
     }
 
     /// Gives a key that has changed to the watches of each of its prefixes.
-    pub fn note_change(&mut self, db: DbId, key: &[u8]) {
+    pub fn note_change(&mut self, budget: &mut Budget, db: DbId, key: &[u8]) {
         let whole = watch_topic(db, key);
         let mut rest = &whole[..];
         // The next lower topic is the longest prefix, or else shows how long any prefix can be.
@@ -177,6 +181,7 @@ impl Feeds {
             if is_prefix {
                 self.push(&whole[..common], key);
             }
+            budget.charge(key.len());
             rest = &whole[..common - usize::from(is_prefix)];
         }
     }
@@ -196,17 +201,21 @@ impl Feeds {
         }
         feed.asker = Some(asker);
         let log = self.logs.get_mut(&feed.topic).expect("each feed has a log");
-        if feed.next < log.end {
-            self.answer(outbox, id);
-        } else {
+        if feed.next == log.end {
             log.idle.insert(id);
-            self.deadlines.insert((now + TAKE_TIMEOUT, id));
+        } else if self.clients_are_behind {
+            self.woken.push_back([id].into());
+        } else {
+            self.answer(outbox, id);
+            return Ok(());
         }
+        self.deadlines.insert((now + TAKE_TIMEOUT, id));
         Ok(())
     }
 
     pub fn has_work(&self, now: Time) -> bool {
-        !self.woken.is_empty() || self.deadlines.first().is_some_and(|&(at, _)| at <= now)
+        !self.woken.is_empty() && !self.clients_are_behind
+            || self.deadlines.first().is_some_and(|&(at, _)| at <= now)
     }
 
     /// Answers the requests that have items or are out of time, up to `budget` units of work.
@@ -214,7 +223,7 @@ impl Feeds {
         let mut spent = 0;
         while spent < budget && self.has_work(now) {
             spent += 1;
-            if let Some(woken) = self.woken.front_mut() {
+            if let Some(woken) = self.woken.front_mut().filter(|_| !self.clients_are_behind) {
                 match woken.pop_first() {
                     Some(id) => spent += self.answer(outbox, id),
                     None => drop(self.woken.pop_front()),
@@ -245,6 +254,7 @@ impl Feeds {
         let (missed, mut items) = (first.items - feed.next.items, Vec::new());
         feed.next = first;
         while feed.next < log.end
+            && !self.clients_are_behind
             && items.len() < BATCH_ITEMS
             && feed.next.bytes - first.bytes < BATCH_BYTES as u64
         {
@@ -327,6 +337,19 @@ mod tests {
         (0..256).for_each(|n| feeds.push((n % 16).to_string().as_bytes(), &item));
         feeds.push(b"299", &item);
         assert_eq!((feeds.logs[&b"299"[..]].start.items, feeds.bytes), (0, MAX_ALL_LOGS));
+    }
+
+    #[test]
+    fn a_change_is_charged_for_each_prefix_that_it_is_copied_to() {
+        let (mut feeds, mut budget, key) = (Feeds::default(), Budget::default(), [7; 200]);
+        for len in 0..200 {
+            feeds.open((ClientId(1), len), watch_topic(DbId(1), &key[..len as usize])).unwrap();
+        }
+        budget.refill(200);
+        feeds.note_change(&mut budget, DbId(1), &key[..1]);
+        assert!(!budget.is_spent());
+        feeds.note_change(&mut budget, DbId(1), &key);
+        assert!(budget.is_spent());
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! The core of one node: it takes every event, and passes it to the part that it concerns.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -39,6 +40,9 @@ use crate::timers::{Timer, Timers};
 
 const TICK_INTERVAL: Duration = Duration::from_millis(100);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The others wait for no lease of a node that leaves. So it holds their recovery up for this long,
+/// in which its clients wake up and hear that their fair locks are lost.
+const LEAVE_NOTICE: Duration = Duration::from_millis(50);
 /// The byte that follows each heartbeat, to say what its sender can do. Release 0.1.0 sends none.
 const FEATURE_LEVEL: u8 = 1;
 
@@ -82,6 +86,10 @@ pub struct Core<S, F = NoFiles> {
     counters: Counters,
     timers: Timers,
     observer: Option<Observer>,
+    /// The clients that have attached a database of fair locks.
+    lock_users: BTreeSet<ClientId>,
+    /// When the [`LEAVE_NOTICE`] ends.
+    notice_end: Time,
 
     dispatcher: Dispatcher,
     cleanup: Cleanup,
@@ -116,6 +124,8 @@ impl<S: Store, F: Files + Default> Core<S, F> {
             counters: Counters::default(),
             timers: Timers::new(now),
             observer: None,
+            lock_users: BTreeSet::new(),
+            notice_end: Time::ZERO,
             dispatcher: Dispatcher::default(),
             cleanup: Cleanup::default(),
             collector: Collector::new(store.shards(), now + settings.collect),
@@ -215,6 +225,7 @@ impl<S: Store, F: Files> Core<S, F> {
     pub fn handle_disconnect(&mut self, now: Time, client: ClientId) {
         self.now = now;
         self.catalog.disconnect(client);
+        self.lock_users.remove(&client);
         self.messages.disconnect(client);
         self.messages.feeds.disconnect(&mut self.outbox, client);
         let held = self.dispatcher.origin.disconnect(context!(self), client);
@@ -269,7 +280,7 @@ impl<S: Store, F: Files> Core<S, F> {
             let next = match self.work_in_background() {
                 Resume::Now => now,
                 Resume::Soon => now + SHARD_RETRY,
-                Resume::Later if now < self.membership.fence() => self.membership.fence(),
+                Resume::Later if now < self.fence() => self.fence(),
                 Resume::Later => Timers::NEVER,
             };
             self.timers.set(Timer::Background, next);
@@ -303,9 +314,10 @@ impl<S: Store, F: Files> Core<S, F> {
     }
 
     /// Says whether this node's clients have too many answers left to read. While they have, their
-    /// reads of large records that this node owns are put off.
+    /// reads of large records that this node owns are put off, and so are the items of their feeds.
     pub fn set_clients_behind(&mut self, are_behind: bool) {
         self.dispatcher.owner.clients_are_behind = are_behind;
+        self.messages.feeds.clients_are_behind = are_behind;
     }
 
     /// Sends a session message to another member. The message is lost if that member is.
@@ -364,7 +376,15 @@ impl<S: Store, F: Files> Core<S, F> {
         client: ClientId,
         name: String,
     ) -> Result<DbKind, AttachError> {
+        if name.ends_with(DbId::LOCKS_SUFFIX) {
+            self.lock_users.insert(client);
+        }
         self.with_catalog(|catalog| catalog.attach(client, name, now))
+    }
+
+    /// The clients that may hold fair locks, and so must be disconnected at [`Effect::Leaving`].
+    pub fn lock_users(&self) -> impl Iterator<Item = ClientId> {
+        self.lock_users.iter().copied()
     }
 
     /// Starts to reserve `name` for a persistent database, which ends in [`Effect::NameReserved`].
@@ -619,12 +639,17 @@ impl<S: Store, F: Files> Core<S, F> {
         resume
     }
 
+    /// No recovery may end before this time, since the holder of a lost lock may not know it yet.
+    fn fence(&self) -> Time {
+        self.membership.fence().max(self.notice_end)
+    }
+
     /// Does a slice of the recovery, and serves again if that was the last.
     fn recover(&mut self) -> Resume {
         if self.membership.is_stopped() {
             return Resume::Later;
         }
-        let fence = self.membership.fence();
+        let fence = self.fence();
         let resume = self.recovery.work(context!(self), &mut self.dispatcher, fence);
         if !self.recovery.is_complete() {
             return resume;
@@ -657,6 +682,9 @@ impl<S: Store, F: Files> Core<S, F> {
         }
         if self.membership.is_leaving() {
             self.outbox.effects.push_back(Effect::Leaving);
+            if !self.lock_users.is_empty() {
+                self.notice_end = self.now + LEAVE_NOTICE;
+            }
         }
         self.dispatcher.freeze();
         self.collector.freeze();

@@ -445,7 +445,7 @@ impl<'a> EventLoop<'a> {
                 }
                 Effect::Leaving => {
                     samba.for_each(samba::FrontEnd::close);
-                    self.native.close_lock_users();
+                    self.core.lock_users().for_each(|client| self.native.disconnect(client));
                 }
                 Effect::ReadMap => read_map(Step::Nothing),
                 Effect::Publish { base, next } => read_map(Step::Publish { base, next }),

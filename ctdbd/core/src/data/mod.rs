@@ -75,7 +75,7 @@ impl Data {
             }
             DataMessage::Watched { round } => self.watches.confirm(from, round),
             DataMessage::Changed { keys } => {
-                return keys.iter().for_each(|(db, key)| feeds.note_change(*db, key));
+                return keys.iter().for_each(|(db, key)| feeds.note_change(cx.budget, *db, key));
             }
             DataMessage::Overrun => feeds.close_watches(cx.outbox),
         }

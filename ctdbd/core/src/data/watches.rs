@@ -94,7 +94,7 @@ impl Watches {
             let mut keys = changed.clone();
             keys.retain(|(db, key)| filter.covers(*db, key));
             if node == cx.cluster.me.node {
-                keys.iter().for_each(|(db, key)| feeds.note_change(*db, key));
+                keys.iter().for_each(|(db, key)| feeds.note_change(cx.budget, *db, key));
             } else if keys.is_empty() || self.overrun.contains(node) {
             } else if cx.outbox.links.backlog(node) > MAX_BACKLOG + (1 << 20) {
                 self.overrun.insert(node);

@@ -6,7 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_core::{Core, Effect, Settings, Violation};
 use ctdb_link::ClusterKey;
-use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route};
+use ctdb_protocol::data::DataReply;
+use ctdb_protocol::message::{Body, Message, Op, Reply, Request, Route, Session};
+use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::vnnmap::{Roster, Snapshot, VnnMap};
 use ctdb_protocol::{ClientId, DbId, FastMap, Incarnation, KeyHash, NodeId, Peer, Time};
 use ltdb::MemoryStore;
@@ -23,6 +25,9 @@ pub struct Cluster {
     pub violations: Vec<Violation>,
     /// The answers to clients, by ticket.
     pub replies: FastMap<u32, Reply>,
+    pub data_replies: FastMap<u32, DataReply>,
+    /// When a node last began to leave.
+    pub left_at: Time,
     /// The datagrams from the first of these nodes to the second are lost.
     pub cut: Option<(usize, usize)>,
     last_ticket: u32,
@@ -54,8 +59,19 @@ impl Cluster {
         let nodes = (0..NODES).map(|node| (peer(node).node, format!("n{node}:1").parse().unwrap()));
         let map = VnnMap { nodes: nodes.collect(), roster: Roster::default() };
         let cores = (0..NODES).map(start).collect();
-        let (violations, replies, cut, last_ticket) = Default::default();
-        let mut cluster = Self { now, cores, map, messages, violations, replies, cut, last_ticket };
+        let (violations, replies, data_replies, left_at, cut, last_ticket) = Default::default();
+        let mut cluster = Self {
+            now,
+            cores,
+            map,
+            messages,
+            violations,
+            replies,
+            data_replies,
+            left_at,
+            cut,
+            last_ticket,
+        };
         (0..300).for_each(|_| cluster.step(Duration::from_millis(10), 0..NODES));
         assert_eq!(cluster.map.roster.members.len(), NODES);
         cluster
@@ -77,6 +93,17 @@ impl Cluster {
                     }
                     Effect::Reply(_, Message { reqid, body: Body::Reply(reply), .. }) => {
                         self.replies.insert(reqid, reply);
+                        continue;
+                    }
+                    Effect::Reply(
+                        _,
+                        Message { reqid, body: Body::Session(Session::Persistent(bytes)), .. },
+                    ) => {
+                        self.data_replies.insert(reqid, DataReply::from_bytes(bytes).unwrap());
+                        continue;
+                    }
+                    Effect::Leaving => {
+                        self.left_at = self.now;
                         continue;
                     }
                     _ => continue,
@@ -112,8 +139,12 @@ impl Cluster {
 
     /// Makes a request, and returns its ticket.
     pub fn begin(&mut self, client: ClientId, key: &Bytes, op: Op) -> u32 {
+        self.send(client, Body::Request(request(key, op)))
+    }
+
+    pub fn send(&mut self, client: ClientId, body: Body) -> u32 {
         self.last_ticket += 1;
-        let message = Message::local(DB, self.last_ticket, Body::Request(request(key, op)));
+        let message = Message::local(DB, self.last_ticket, body);
         self.cores[client.node().index()].handle_client(self.now, client, message);
         self.last_ticket
     }

@@ -2,5 +2,6 @@
 
 mod cluster;
 mod faulty_peer;
+mod leaving;
 mod slow_readers;
 mod waiters;

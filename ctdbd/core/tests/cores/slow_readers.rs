@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_core::Settings;
 use ctdb_protocol::ConditionId;
+use ctdb_protocol::data::{DataReply, DataRequest, TAKE_TIMEOUT};
 use ctdb_protocol::message::{Op, Reply};
 
 use crate::cluster::{Cluster, client, peer};
@@ -76,4 +77,30 @@ fn nothing_large_is_added_to_a_link_that_is_behind() {
     assert_eq!([lock, fetch].map(|it| size_of(cluster.wait(it))), [Some(1000), Some(3000)]);
     assert!(matches!(cluster.wait(append), Reply::Appended(_)));
     assert_eq!(cluster.violations, []);
+}
+
+#[test]
+fn messages_stay_in_their_log_while_the_nodes_clients_are_behind() {
+    let (mut cluster, reader) = (Cluster::start(Settings::default()), client(0, 1));
+    let (topic, message) = ("news".to_owned(), Bytes::from("hello"));
+    let take = |cluster: &mut Cluster| cluster.send(reader, DataRequest::Take { feed: 1 }.body());
+    let items = |cluster: &Cluster, ticket| match cluster.data_replies.get(&ticket)? {
+        DataReply::Items { missed: 0, items, .. } => Some(items.clone()),
+        other => panic!("a take got {other:?}"),
+    };
+    cluster.send(reader, DataRequest::Subscribe { feed: 1, topic: topic.clone() }.body());
+    let early = take(&mut cluster);
+    cluster.cores[0].set_clients_behind(true);
+    cluster.send(reader, DataRequest::Publish { topic, message: message.clone() }.body());
+    cluster.step(TAKE_TIMEOUT / 100, 0..3);
+    assert_eq!(items(&cluster, early), None);
+    (0..100).for_each(|_| cluster.step(TAKE_TIMEOUT / 100, 0..3));
+    assert_eq!(items(&cluster, early), Some(vec![]));
+
+    let late = take(&mut cluster);
+    cluster.step(Duration::from_millis(1), [0]);
+    assert!(items(&cluster, late).is_none() && cluster.cores[0].poll_timeout() > cluster.now);
+    cluster.cores[0].set_clients_behind(false);
+    cluster.step(Duration::ZERO, [0]);
+    assert_eq!(items(&cluster, late), Some(vec![message]));
 }

@@ -50,8 +50,6 @@ pub struct Connection {
     pub greeted: bool,
     /// The client may use the bypass, and so may be inside the LTDB even after it has disconnected.
     pub has_client_slot: bool,
-    /// The client has attached a database of fair locks.
-    pub uses_locks: bool,
     inbox: Inbox,
     deferred: Deferred,
     pub outbox: Outbox,
@@ -81,7 +79,6 @@ impl Connection {
             process,
             greeted: false,
             has_client_slot: false,
-            uses_locks: false,
             inbox: Inbox::default(),
             deferred: Deferred::default(),
             outbox: Outbox::default(),
@@ -296,7 +293,7 @@ impl Connection {
             return self.outbox.push(message);
         }
         let (answer, is_new) = answers.share(message);
-        // Only two large answers report a change: a lock is granted, or a backup has moved on.
+        // Some large answers report a change: a lock is granted, or a backup or a feed has moved on.
         let reports_change = matches!(
             message.body,
             Body::Reply(Reply::Locked(_)) | Body::Session(Session::Persistent(_))

@@ -4,7 +4,11 @@
 //! a single client that does not read could fill. Each client may therefore have only a *window* of
 //! unread packets. The last of them carries one end of a pipe, which the kernel closes when the
 //! packet is read or its socket is closed. The other end is the *receipt* that reopens the window.
+//!
+//! Many senders that do not read still add up. So once the buffer is half full, a process may add
+//! only one small packet until it has read that, and in the end so may a user.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice, PipeReader};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::rc::Rc;
@@ -20,7 +24,7 @@ use nix::sys::socket::{self, ControlMessage, MsgFlags, UnixAddr, getsockopt, set
 
 use crate::poller::{Source, Watcher};
 
-/// The send buffer to ask for. Linux gives no more than twice `net.core.wmem_max`.
+/// The send buffer to ask for. Without privilege, Linux gives no more than twice `net.core.wmem_max`.
 const SEND_BUFFER: usize = 32 << 20;
 /// A window's bytes are this part of what is free of the send buffer, but at least `MIN_WINDOW`.
 const WINDOW_DIVISOR: usize = 64;
@@ -49,6 +53,15 @@ struct Socket {
     fd: OwnedFd,
     send_buffer: usize,
     watcher: Watcher,
+    /// The receipts for what was sent while the buffer was short.
+    rations: RefCell<FastMap<Party, Rc<Receipt>>>,
+}
+
+/// Those who share a ration of one unread packet.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Party {
+    Process(u32),
+    User(u32),
 }
 
 enum State {
@@ -66,7 +79,7 @@ pub struct Peer {
     index: usize,
     /// The bytes and packets that have been sent since the last receipt.
     sent: (usize, usize),
-    receipt: Option<Receipt>,
+    receipt: Option<Rc<Receipt>>,
     /// The sender has died or cannot be reached, and its address may be another's by now.
     pub is_gone: bool,
 }
@@ -75,13 +88,15 @@ struct Receipt(PipeReader);
 
 impl Datagrams {
     pub fn new(socket: impl AsFd, watcher: Watcher) -> io::Result<Self> {
-        setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER)?;
+        setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER))?;
         let send_buffer = getsockopt(&socket, sockopt::SndBuf)?;
         Ok(Self {
             socket: Rc::new(Socket {
                 fd: socket.as_fd().try_clone_to_owned()?,
                 send_buffer,
                 watcher,
+                rations: RefCell::default(),
             }),
             senders: FastMap::default(),
             users: FastMap::default(),
@@ -92,9 +107,9 @@ impl Datagrams {
         })
     }
 
-    /// How many senders are known. Each takes up to one descriptor, and its connection another.
-    pub fn len(&self) -> usize {
-        self.senders.len()
+    /// How many descriptors the senders may take, beside one for each connection.
+    pub fn descriptors(&self) -> usize {
+        self.senders.len() + self.socket.rations.borrow().len()
     }
 
     /// Takes a datagram, with the index of its sender's connection if there is one.
@@ -156,6 +171,7 @@ impl Datagrams {
     pub fn probe(&mut self) -> Vec<(usize, bool)> {
         if self.to_probe.is_empty() {
             self.to_probe.extend(self.senders.keys());
+            self.socket.rations.borrow_mut().retain(|_, receipt| !receipt.has_come());
         }
         let mut found = Vec::new();
         for sender in self.to_probe.split_off(self.to_probe.len().saturating_sub(PROBES)) {
@@ -192,20 +208,26 @@ impl Peer {
         }
         let (socket, (bytes, packets)) = (&self.socket, self.sent);
         let free = socket.send_buffer.saturating_sub(unread_output(&socket.fd));
-        let mut room =
-            (free / WINDOW_DIVISOR).min(MAX_PACKET).saturating_sub(bytes).max(MIN_WINDOW);
+        let parties = [(Party::Process(self.sender.pid), 2), (Party::User(self.sender.uid), 8)];
+        let rationed = parties.into_iter().filter(|(_, part)| free < socket.send_buffer / part);
+        let (rationed, mut rations) = (Vec::from_iter(rationed), socket.rations.borrow_mut());
+        if rationed.iter().filter_map(|(party, _)| rations.get(party)).any(|it| !it.has_come()) {
+            return Err(Errno::EAGAIN);
+        }
+        let window = if rationed.is_empty() { (free / WINDOW_DIVISOR).min(MAX_PACKET) } else { 0 };
+        let mut room = window.saturating_sub(bytes).max(MIN_WINDOW);
         let fitting = Vec::from_iter(packet.iter().map(|part| {
             let part = &part[..part.len().min(room)];
             room -= part.len();
             IoSlice::new(part)
         }));
-        let sent = socket.send(&self.address, &fitting, room == 0 || packets + 1 == WINDOW_PACKETS);
-        let length;
-        (length, self.receipt) =
-            sent.inspect_err(|&error| self.is_gone = error != Errno::EAGAIN)?;
-        self.sent = (bytes + length, packets + 1);
-        if let Some(Receipt(pipe)) = &self.receipt {
-            socket.watcher.watch(pipe, Source::Connection(self.index)).ok();
+        let is_last = window == 0 || room == 0 || packets + 1 == WINDOW_PACKETS;
+        let (length, receipt) = (socket.send(&self.address, &fitting, is_last))
+            .inspect_err(|&error| self.is_gone = error != Errno::EAGAIN)?;
+        (self.sent, self.receipt) = ((bytes + length, packets + 1), receipt.map(Rc::new));
+        if let Some(receipt) = &self.receipt {
+            socket.watcher.watch(&receipt.0, Source::Connection(self.index)).ok();
+            rations.extend(rationed.into_iter().map(|(party, _)| (party, receipt.clone())));
         }
         Ok(length)
     }

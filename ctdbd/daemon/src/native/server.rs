@@ -180,7 +180,7 @@ impl Server {
     }
 
     fn check_room(&self) -> io::Result<()> {
-        let senders = self.datagrams.as_ref().map_or(0, Datagrams::len);
+        let senders = self.datagrams.as_ref().map_or(0, Datagrams::descriptors);
         let taken = self.connections.len() + self.processes.len() + senders;
         let is_full = taken + 2 > self.descriptors || self.connections.len() == MAX_CLIENTS;
         if is_full { Err(io::Error::from_raw_os_error(libc::EMFILE)) } else { Ok(()) }
@@ -291,11 +291,9 @@ impl Server {
         self.to_evict.extend(self.indexes.keys().map(|&it| (it, Eviction::Expelled(why.clone()))));
     }
 
-    /// Disconnects the clients that may hold fair locks. The other nodes wait for no lease of a
-    /// node that leaves, so this is how a holder hears of its loss before a rival is granted.
-    pub fn close_lock_users(&mut self) {
-        let users = self.connections.iter().filter(|(_, connection)| connection.uses_locks);
-        for index in Vec::from_iter(users.map(|(index, _)| index)) {
+    /// Closes a client's connection at once, if it has one.
+    pub fn disconnect(&mut self, client: ClientId) {
+        if let Some(&index) = self.indexes.get(&client) {
             self.close(index);
         }
     }

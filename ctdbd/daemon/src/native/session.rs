@@ -6,7 +6,7 @@ use ctdb_protocol::data::DataRequest;
 use ctdb_protocol::message::{Body, Failure, Message, Op, Session, Status, Welcome};
 use ctdb_protocol::persistent::{PersistentReply, Wire};
 use ctdb_protocol::wire::VERSION;
-use ctdb_protocol::{ClientId, DbId, Rsn, Time};
+use ctdb_protocol::{ClientId, Rsn, Time};
 use ltdb::shared::LAYOUT;
 
 use super::connection::Connection;
@@ -66,7 +66,6 @@ pub fn handle_message(
             return Some(Request::Admin(AdminRequest { reply_to, user, json }));
         }
         Body::Session(Session::Attach(name)) => {
-            connection.uses_locks |= name.ends_with(DbId::LOCKS_SUFFIX);
             replica.check_attach(&name).and_then(|()| attach(core, now, client, name))
         }
         Body::Session(Session::Hello { .. }) => Err(invalid("HELLO may come only once")),
