@@ -29,11 +29,16 @@ fn a_put_whose_condition_is_unmet_exits_with_9_and_incr_prints_the_sum() {
         let rsn = ask(1, "get DB k --json").json()["rsn"].clone();
         ask(1, &format!("put DB k b --if-rsn {rsn}")).ok();
         for unmet in ["--if-missing", "--if-value a", &format!("--if-rsn {rsn}")] {
-            ask(0, &format!("put DB k c {unmet}")).fails(9, "nothing was stored");
+            ask(0, &format!("put DB k c {unmet}")).fails(9, "nothing was changed");
         }
         ask(0, "incr DB k").fails(2, "not a decimal number");
         ask(0, "put DB k -5 --if-value b").ok();
         assert_eq!(ask(1, "incr DB k").ok() + &ask(0, "incr DB k -6").ok(), "-4\n-10\n");
+        for unmet in ["--if-value a", &format!("--if-rsn {rsn}")] {
+            ask(1, &format!("delete DB k {unmet}")).fails(9, "nothing was changed");
+        }
+        ask(1, "delete DB k --if-value -10").ok();
+        ask(0, "get DB k").fails(6, "no record");
     }
 }
 

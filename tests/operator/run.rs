@@ -257,3 +257,20 @@ fn a_lock_with_a_time_to_live_lasts_until_its_run_is_stopped() {
     rival.ok();
     holder.assert_stopped(8, "not renewed");
 }
+
+#[test]
+fn a_run_holds_several_keys_or_none_and_renews_each() {
+    let cluster = cluster!(2);
+    let holder = Holder::start(&cluster, 0, "--ttl 1.5 db zebra key", PLAIN);
+    ask(&cluster, 1, "run -n db apple zebra -- true").fails(7, "apple or zebra");
+    ask(&cluster, 1, "holders db apple").fails(6, "nobody holds");
+    ask(&cluster, 1, "run --timeout 2 db zebra -- true").fails(7, "is taken");
+    ask(&cluster, 1, "run -n db key -- true").fails(7, "is taken");
+    ask(&cluster, 1, "wipe db:locks").fails(2, "a lock that is held");
+    holder.release();
+
+    let printed = ask(&cluster, 1, "run db zebra apple zebra -- printenv CTDB_TOKEN CTDB_TOKENS");
+    let printed = printed.ok();
+    let tokens = Vec::from_iter(printed.split_whitespace());
+    assert!(matches!(tokens[..], [first, a, b, c] if first == a && a != b && a == c), "{printed}");
+}

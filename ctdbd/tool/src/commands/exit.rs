@@ -49,7 +49,7 @@ pub(crate) enum Failure {
     LockTaken { key: String, cause: Error },
     #[error("the lock is lost: {0}")]
     LockLost(String),
-    #[error("nothing was stored: {0}")]
+    #[error("nothing was changed: {0}")]
     Unmet(String),
 }
 

@@ -83,7 +83,7 @@ enum Command {
     /// Replace a record with a value
     Put(record::Put),
     /// Delete a record, if there is one
-    Delete(record::RecordName),
+    Delete(record::Delete),
     /// Add to a record's decimal value, and print the sum
     Incr(record::Incr),
     Watch(watch::Args),
@@ -134,7 +134,7 @@ impl Command {
             Self::Wipe(args) => args.wipe(context),
             Self::Get(name) => name.get(context),
             Self::Put(args) => args.run(context),
-            Self::Delete(name) => name.delete(context),
+            Self::Delete(args) => args.run(context),
             Self::Incr(args) => args.run(context),
             Self::Watch(args) => args.run(context),
             Self::Publish(args) => args.run(context),

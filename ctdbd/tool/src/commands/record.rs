@@ -39,10 +39,24 @@ pub(crate) struct Put {
     /// Store only if there is no such record
     #[arg(long, group = "condition")]
     if_missing: bool,
-    /// Store only if the record has this value
+    #[command(flatten)]
+    precondition: Precondition,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Delete {
+    #[command(flatten)]
+    name: RecordName,
+    #[command(flatten)]
+    precondition: Precondition,
+}
+
+#[derive(Debug, clap::Args)]
+struct Precondition {
+    /// Go ahead only if the record has this value
     #[arg(long, group = "condition", value_name = "VALUE", allow_negative_numbers = true)]
     if_value: Option<OsString>,
-    /// Store only if the record has this RSN, which `get --json` prints
+    /// Go ahead only if the record has this RSN, which `get --json` prints
     #[arg(long, group = "condition", value_name = "RSN")]
     if_rsn: Option<u64>,
 }
@@ -58,7 +72,11 @@ pub(crate) struct Incr {
 
 impl RecordName {
     pub(crate) fn key(&self) -> Result<Vec<u8>> {
-        let key = self.bytes(&self.key)?;
+        self.parse_key(&self.key)
+    }
+
+    pub(crate) fn parse_key(&self, argument: &OsString) -> Result<Vec<u8>> {
+        let key = self.bytes(argument)?;
         let why = format!("a key has at most {MAX_KEY} bytes, and this has {}", key.len());
         ensure!(key.len() <= MAX_KEY, Failure::Usage(why));
         Ok(key)
@@ -95,12 +113,6 @@ impl RecordName {
         Ok(Exit::Done)
     }
 
-    pub(crate) fn delete(self, context: &Context) -> Result<Exit> {
-        let key = self.key()?;
-        self.attach(context)?.delete(&key)?;
-        print_only_json(context, json!({ "deleted": Blob(key) }))
-    }
-
     pub(crate) fn locate(self, context: &Context) -> Result<Exit> {
         let (key, daemon) = (Blob(self.key()?), context.connect()?);
         let (inspector, id) = (Inspector::start(&daemon)?, DbId::of(&self.db));
@@ -120,17 +132,41 @@ impl Put {
             Some(argument) => self.name.bytes(argument)?,
             None => read_input()?,
         };
-        let old = self.if_value.map(|old| self.name.bytes(&old)).transpose()?;
-        let expect = old.as_deref().map(Expect::Value).or(self.if_rsn.map(Expect::Rsn));
-        let db = self.name.attach(context)?;
-        match expect.or(self.if_missing.then_some(Expect::Missing)) {
-            None => db.store(&key, &value)?,
-            Some(expect) => match db.store_if(&key, &value, expect) {
-                Err(Error::Unmet(why)) => return Err(Failure::Unmet(why).into()),
-                stored => stored?,
-            },
-        }
+        self.precondition.change(&self.name, context, |db, expect| {
+            match expect.or(self.if_missing.then_some(Expect::Missing)) {
+                None => db.store(&key, &value),
+                Some(expect) => db.store_if(&key, &value, expect),
+            }
+        })?;
         print_only_json(context, json!({ "stored": Blob(key), "bytes": value.len() }))
+    }
+}
+
+impl Delete {
+    pub(crate) fn run(self, context: &Context) -> Result<Exit> {
+        let key = self.name.key()?;
+        self.precondition.change(&self.name, context, |db, expect| match expect {
+            None => db.delete(&key),
+            Some(expect) => db.delete_if(&key, expect),
+        })?;
+        print_only_json(context, json!({ "deleted": Blob(key) }))
+    }
+}
+
+impl Precondition {
+    /// Calls `change` with the database, and with what the options expect of the record.
+    fn change(
+        &self,
+        name: &RecordName,
+        context: &Context,
+        change: impl FnOnce(Database, Option<Expect>) -> libctdb::Result<()>,
+    ) -> Result<()> {
+        let old = self.if_value.as_ref().map(|old| name.bytes(old)).transpose()?;
+        let expect = old.as_deref().map(Expect::Value).or(self.if_rsn.map(Expect::Rsn));
+        match change(name.attach(context)?, expect) {
+            Err(Error::Unmet(why)) => Err(Failure::Unmet(why).into()),
+            changed => Ok(changed?),
+        }
     }
 }
 

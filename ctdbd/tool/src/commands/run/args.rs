@@ -3,6 +3,8 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
+use anyhow::Result;
+
 use crate::commands::exit::Exit;
 use crate::commands::record::RecordName;
 use crate::words::seconds;
@@ -17,6 +19,9 @@ use crate::words::seconds;
 pub(crate) struct Args {
     #[command(flatten)]
     pub(crate) name: RecordName,
+    /// More keys to lock, without deadlock; implies --fair. CTDB_TOKENS has a token for each key
+    #[arg(value_name = "KEYS")]
+    more_keys: Vec<OsString>,
     /// Share the lock with others that ask for it shared
     #[arg(short, long)]
     pub(crate) shared: bool,
@@ -54,6 +59,12 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn is_fair(&self) -> bool {
-        self.fair || self.ttl.is_some() || self.value.is_some()
+        self.fair || self.ttl.is_some() || self.value.is_some() || !self.more_keys.is_empty()
+    }
+
+    /// The keys to lock, as they were given. There is at least one.
+    pub(crate) fn keys(&self) -> Result<Vec<Vec<u8>>> {
+        let more = self.more_keys.iter().map(|key| self.name.parse_key(key));
+        [self.name.key()].into_iter().chain(more).collect()
     }
 }

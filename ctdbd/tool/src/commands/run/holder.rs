@@ -22,6 +22,7 @@ use crate::commands::exit::Failure::LockLost;
 /// The environment variable that makes `ctdb run` act as the holder. It has the launcher's pid.
 pub(crate) const LAUNCHER_PID_VAR: &str = "CTDB_RUN_FRONT";
 const TOKEN_VAR: &str = "CTDB_TOKEN";
+const TOKENS_VAR: &str = "CTDB_TOKENS";
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Takes the lock, runs the command, and returns the exit status for `ctdb run`.
@@ -45,8 +46,11 @@ pub(crate) fn run(args: &Args, context: &Context, launcher: u32) -> Result<u8> {
         bail!(libctdb::Error::Unavailable(format!("the command was not run, since {why}")));
     }
     let mut command = Command::new(&args.command[0]);
-    command.env_remove(LAUNCHER_PID_VAR).env_remove(TOKEN_VAR);
-    command.envs(lock.token().map(|token| (TOKEN_VAR, token.to_string())));
+    command.env_remove(LAUNCHER_PID_VAR).env_remove(TOKEN_VAR).env_remove(TOKENS_VAR);
+    let tokens = Vec::from_iter(lock.tokens().map(|token| token.to_string()));
+    if let Some(first) = tokens.first() {
+        command.env(TOKEN_VAR, first).env(TOKENS_VAR, tokens.join(" "));
+    }
     if let Err(error) = tree.start(command.args(&args.command[1..])) {
         lock.release().ok();
         let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };

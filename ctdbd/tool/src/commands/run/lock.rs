@@ -34,21 +34,19 @@ const WATCH: u64 = 0;
 const RENEWAL: u64 = 1;
 const RETRY: u64 = 2;
 
-/// Each refusal that is due to an old member has these words.
-const OLD_NODE: &str = "runs release 0.1.0";
-
 const DAEMON_GONE: &str = "the daemon has stopped, or its node was excluded";
 const RECORD_REPLACED: &str = "its record was deleted or replaced";
 const OVERTAKEN: &str = "another client has taken it since the last node was upgraded";
-const LAPSED: &str = "it was not renewed in its time to live, or its line was deleted";
+const LAPSED: &str = "it was not renewed in its time to live";
 
 pub(crate) struct HeldLock {
     db: Database,
-    key: Vec<u8>,
-    /// This is missing only beside a daemon of release 0.1.0, when the piece is the whole lock.
-    lock: Option<Lock>,
+    /// With a piece, there is only one key.
+    keys: Vec<Vec<u8>>,
+    /// This is empty only beside a daemon of release 0.1.0, when the piece is the whole lock.
+    locks: Vec<Lock>,
     piece: Option<[u8; 25]>,
-    /// When to ask for `lock` again, unless it is held or a request is under way.
+    /// When to ask for the lock again, unless it is held or a request is under way.
     retry_at: Option<Instant>,
     /// When to renew the lock, unless it has no time to live or a renewal is under way.
     renew_at: Option<Instant>,
@@ -60,25 +58,27 @@ pub(crate) struct HeldLock {
 impl HeldLock {
     /// Takes the lock, and fails with [`LockTaken`] if that is not free by `deadline`.
     pub(crate) fn acquire(args: &Args, client: &Client, deadline: Option<Instant>) -> Result<Self> {
-        let (key, db) = (args.name.key()?, client.attach(&args.name.db)?);
+        let (keys, db) = (args.keys()?, client.attach(&args.name.db)?);
         let range = ByteRange { handle: 0, offset: 0, length: u64::MAX, exclusive: !args.shared };
         let piece = (!args.is_fair()).then(|| range.to_bytes());
         if let Some(piece) = &piece {
-            wait_for(&key, deadline, |wait| {
+            wait_for(&keys, deadline, |wait| {
                 let db = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
-                db.append(&key, Condition::BYTE_RANGE, piece)
+                db.append(&keys[0], Condition::BYTE_RANGE, piece)
             })?;
         }
-        let lock =
-            wait_for(&key, deadline, |wait| match db.lock_with(&key, &options(args, wait)) {
-                Err(Error::Invalid(why)) if piece.is_some() && why.contains(OLD_NODE) => Ok(None),
-                taken => taken.map(Some),
-            })?;
+        let locks = wait_for(&keys, deadline, |wait| match &keys[..] {
+            [key] => match db.lock_with(key, &options(args, wait)) {
+                Err(error) if piece.is_some() && error.is_due_to_old_node() => Ok(Vec::new()),
+                taken => Ok(vec![taken?]),
+            },
+            _ => db.lock_all(&keys, &options(args, wait)),
+        })?;
         let (queue, owner, losses) = (client.queue()?, client.id()?, client.stats().losses);
-        let record = piece.map(|_| db.fetch(&key)).transpose()?;
-        let retry_at = lock.is_none().then(|| Instant::now() + RETRY_INTERVAL);
+        let record = piece.map(|_| db.fetch(&keys[0])).transpose()?;
+        let retry_at = locks.is_empty().then(|| Instant::now() + RETRY_INTERVAL);
         let renew_at = args.ttl.map(|_| Instant::now());
-        let mut held = Self { db, key, lock, piece, retry_at, renew_at, owner, losses, queue };
+        let mut held = Self { db, keys, locks, piece, retry_at, renew_at, owner, losses, queue };
         record.iter().try_for_each(|record| held.watch(record))?;
         Ok(held)
     }
@@ -87,57 +87,57 @@ impl HeldLock {
         self.db.client()
     }
 
-    /// The fencing token, which only the library's lock has.
-    pub(crate) fn token(&self) -> Option<u64> {
-        self.lock.as_ref().map(Lock::token)
+    /// The fencing tokens in the order of the keys. Only the library's lock has one.
+    pub(crate) fn tokens(&self) -> impl Iterator<Item = u64> {
+        let lock_of = |key: &Vec<u8>| self.locks.iter().find(|lock| lock.key() == key);
+        self.keys.iter().filter_map(lock_of).map(Lock::token)
     }
 
     /// Renews the lock if that is due, and fails if it is lost. Call it whenever the descriptor is
     /// readable, and several times in each time to live.
     pub(crate) fn check(&mut self, args: &Args) -> Result<()> {
-        if let Some(lock) = &self.lock
-            && self.renew_at.take_if(|at| *at <= Instant::now()).is_some()
-        {
-            self.queue.renew_lock(RENEWAL, lock)?;
+        if self.renew_at.take_if(|at| *at <= Instant::now()).is_some() {
+            self.locks.iter().try_for_each(|lock| self.queue.renew_lock(RENEWAL, lock))?;
         }
         if self.retry_at.take_if(|at| *at <= Instant::now()).is_some() {
             let options = options(args, Duration::ZERO);
-            self.queue.submit(RETRY, &self.db, &self.key, Operation::Lock(&options))?;
+            self.queue.submit(RETRY, &self.db, &self.keys[0], Operation::Lock(&options))?;
         }
         while let Some(event) = self.queue.poll() {
             match event {
-                Event::Completed(RETRY, Ok(Outcome::Held(lock))) => self.lock = Some(lock),
+                Event::Completed(RETRY, Ok(Outcome::Held(lock))) => self.locks.push(lock),
                 Event::Completed(RETRY, Err(Error::Conflict(_))) => {
                     bail!(LockLost(OVERTAKEN.into()))
                 }
                 Event::Completed(RETRY, _) => self.retry_at = Some(Instant::now() + RETRY_INTERVAL),
                 Event::Completed(RENEWAL, Err(Error::NotLocked)) => bail!(LockLost(LAPSED.into())),
                 Event::Completed(RENEWAL, _) => {
-                    self.renew_at = args.ttl.map(|ttl| Instant::now() + ttl / RENEWALS);
+                    let ttl = args.ttl.filter(|_| self.queue.pending() == 0);
+                    self.renew_at = ttl.map(|ttl| Instant::now() + ttl / RENEWALS);
                 }
                 Event::Completed(_, Ok(Outcome::Record(record))) => self.watch(&record)?,
                 Event::Completed(_, Err(Error::Timeout(_) | Error::Unavailable(_))) => {
-                    self.queue.submit(WATCH, &self.db, &self.key, Operation::Fetch)?;
+                    self.queue.submit(WATCH, &self.db, &self.keys[0], Operation::Fetch)?;
                 }
                 Event::Completed(_, Err(error)) => bail!(LockLost(error.to_string())),
                 Event::Lost => bail!(LockLost(DAEMON_GONE.into())),
                 _ => {}
             }
         }
-        match self.lock.as_ref().map(Lock::check) {
-            Some(Err(Error::NotLocked)) => bail!(LockLost(DAEMON_GONE.into())),
-            Some(Err(late @ Error::Timeout(_))) if args.strict => bail!(LockLost(late.to_string())),
+        self.locks.iter().try_for_each(|lock| match lock.check() {
+            Err(Error::NotLocked) => bail!(LockLost(DAEMON_GONE.into())),
+            Err(late @ Error::Timeout(_)) if args.strict => bail!(LockLost(late.to_string())),
             _ => Ok(()),
-        }
+        })
     }
 
     /// Releases the lock. When this returns it is free, which merely exiting would not ensure.
     pub(crate) fn release(self) -> Result<()> {
         const LATE: &str = "the command has ended, but not all of it ran under the lock";
         let had_lease = lease::lasts(self.client(), Duration::ZERO);
-        let mut result = self.lock.iter().try_for_each(Lock::release);
+        let mut result = self.locks.iter().try_for_each(Lock::release);
         if let Some(piece) = self.piece.filter(|_| result.is_ok()) {
-            result = self.db.remove(&self.key, Condition::BYTE_RANGE, &piece);
+            result = self.db.remove(&self.keys[0], Condition::BYTE_RANGE, &piece);
         }
         let why = match result {
             Ok(()) => return Ok(()),
@@ -164,7 +164,7 @@ impl HeldLock {
             LockLost(RECORD_REPLACED.into())
         );
         let watch = Operation::Watch(record.rsn(), LONGEST_WAIT);
-        Ok(self.queue.submit(WATCH, &self.db, &self.key, watch)?)
+        Ok(self.queue.submit(WATCH, &self.db, &self.keys[0], watch)?)
     }
 }
 
@@ -176,7 +176,7 @@ fn options(args: &Args, wait: Duration) -> LockOptions {
 
 /// Calls `take` with the time that is left until `deadline`, or again and again if there is none.
 fn wait_for<T>(
-    key: &[u8],
+    keys: &[Vec<u8>],
     deadline: Option<Instant>,
     take: impl Fn(Duration) -> libctdb::Result<T>,
 ) -> Result<T> {
@@ -185,7 +185,8 @@ fn wait_for<T>(
         {
             Err(Error::Conflict(_) | Error::Timeout(_)) if deadline.is_none() => {}
             Err(cause @ (Error::Conflict(_) | Error::Timeout(_) | Error::NotLocked)) => {
-                bail!(LockTaken { key: quote(key), cause });
+                let key = Vec::from_iter(keys.iter().map(|key| quote(key))).join(" or ");
+                bail!(LockTaken { key, cause });
             }
             taken => return Ok(taken?),
         }
@@ -195,7 +196,7 @@ fn wait_for<T>(
 impl Drop for HeldLock {
     /// After a failure the daemon may not answer, and this program must exit all the same.
     fn drop(&mut self) {
-        self.lock.iter().for_each(Lock::release_nowait);
+        self.locks.iter().for_each(Lock::release_nowait);
     }
 }
 
