@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod data;
 mod link;
 mod persistent;
 mod samba;
@@ -41,6 +42,8 @@ pub const TARGETS: &[Target] = targets! {
     link::{link_contents, contents_corpus},
     persistent::{persistent_client, client_corpus},
     persistent::{persistent_peer, peer_corpus},
+    data::{data_client, client_corpus},
+    data::{update, update_corpus},
     samba::{samba_packet, packet_corpus},
     stored::{backup, backup_corpus},
     stored::{log, log_corpus},
