@@ -5,7 +5,7 @@ use std::fmt;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use self::System::{Etcd, MigrateAfter, NoPolling, Ours, Redis, Samba, Unclustered};
+use self::System::{BareRelay, Etcd, MigrateAfter, NoPolling, Ours, Redis, Samba, Unclustered};
 
 /// The number of nodes in a cluster, except in the cases that vary it.
 pub const NODES: usize = 3;
@@ -21,6 +21,10 @@ pub enum System {
     Etcd,
     /// One smbd with no cluster, which no daemon can beat.
     Unclustered,
+    /// The packets of a workload with no database, which no daemon can beat either.
+    BareRelay {
+        polls: bool,
+    },
 }
 
 /// The client code that drives a system. Systems that differ only in settings share a driver.
@@ -35,9 +39,8 @@ pub enum Driver {
 impl System {
     pub fn driver(self) -> Driver {
         match self {
-            Self::Ours | Self::NoPolling | Self::MigrateAfter(_) | Self::Unclustered => {
-                Driver::Ours
-            }
+            Self::Ours | Self::NoPolling | Self::MigrateAfter(_) => Driver::Ours,
+            Self::Unclustered | Self::BareRelay { .. } => Driver::Ours,
             Self::Samba => Driver::Samba,
             Self::Redis => Driver::Redis,
             Self::Etcd => Driver::Etcd,
@@ -54,6 +57,8 @@ impl fmt::Display for System {
             Self::Samba => f.write_str("samba"),
             Self::Redis => f.write_str("redis"),
             Self::Unclustered => f.write_str("no cluster"),
+            Self::BareRelay { polls: true } => f.write_str("bare relay"),
+            Self::BareRelay { polls: false } => f.write_str("bare relay, no polling"),
             Self::Etcd => f.write_str("etcd"),
         }
     }
@@ -89,7 +94,14 @@ impl Section {
     pub fn systems(self) -> &'static [System] {
         match self {
             Self::Smb => &[Ours, Samba, Unclustered],
-            Self::Throughput => &[Ours, Samba, NoPolling, Redis],
+            Self::Throughput => &[
+                Ours,
+                Samba,
+                NoPolling,
+                Redis,
+                BareRelay { polls: true },
+                BareRelay { polls: false },
+            ],
             Self::Recovery | Self::Failover | Self::Memory | Self::Idle | Self::Delay => {
                 &[Ours, Samba]
             }

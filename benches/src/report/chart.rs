@@ -16,7 +16,7 @@ const ROW: f64 = 30.0;
 
 /// Each system's name, and its symbol as SVG around the origin. The shapes differ as well as the
 /// colours, for readers who cannot tell the colours apart.
-const SYMBOLS: [(System, &str, &str); 6] = [
+const SYMBOLS: [(System, &str, &str); 7] = [
     (System::Ours, "This project", r##"circle r="6" fill="#0072b2""##),
     (
         System::NoPolling,
@@ -27,6 +27,7 @@ const SYMBOLS: [(System, &str, &str); 6] = [
     (System::Redis, "Redis", r##"path d="M0-6l6 11h-12z" fill="#777""##),
     (System::Etcd, "etcd", r##"path d="M0 6l6-11h-12z" fill="#009e73""##),
     (System::Unclustered, "No cluster", r##"path d="M-1-8h2v16h-2z" fill="#000""##),
+    (System::BareRelay { polls: true }, "Bare relay", r##"path d="M-1-8h2v16h-2z" fill="#000""##),
 ];
 
 pub fn chart(results: &Results, section: Section) -> Result<String> {
@@ -51,7 +52,7 @@ pub fn chart(results: &Results, section: Section) -> Result<String> {
     let shown =
         SYMBOLS.iter().filter(|(system, ..)| rows().any(|row| row.system == system.to_string()));
     for (index, (_, name, symbol)) in shown.enumerate() {
-        let left = LEFT + 135.0 * index as f64;
+        let left = 24.0 + 135.0 * index as f64;
         svg.symbol(left, 48.0, symbol)?;
         svg.text(left + 12.0, 52.0, "start", name)?;
     }

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use ctdb_tool::bench::{Job, Limit, Measurements, Workload};
 use nix::sys::signal::{Signal, kill};
 
+use super::floor;
 use crate::metric::{Metric, Samples};
 use crate::plan::{NODES, System};
 use crate::process;
@@ -28,6 +29,10 @@ pub fn throughput(runner: &mut Runner) {
         (Workload::Pipeline, 1),
     ];
     for system in runner.schedule(runner.options.rounds) {
+        if let System::BareRelay { polls } = system {
+            floor::run(runner, system, polls);
+            continue;
+        }
         runner.with_cluster(system, NODES, |runner, cluster| {
             for (workload, nodes) in workloads {
                 // smbd waits for each migration, so `pipeline` is compared with Samba's `create`.

@@ -1,6 +1,7 @@
 //! The measurements, with one function for each section.
 
 mod compared;
+mod floor;
 mod linked;
 mod locks;
 mod persistent;
