@@ -13,6 +13,7 @@ mod library {
     mod reconnect;
     mod records;
     mod threads;
+    mod trays;
 }
 
 use ctdb_tests::{DEADLINE, TestCluster, eventually};

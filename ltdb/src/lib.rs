@@ -16,6 +16,7 @@
 mod bypass;
 mod clock;
 pub mod condition;
+mod descriptors;
 mod guarded;
 mod index;
 mod lmdb_page;
@@ -29,8 +30,11 @@ pub mod shared;
 mod store;
 #[doc(hidden)]
 pub mod tdb;
+mod trays;
 
 pub use bypass::{View, bypass};
+#[doc(hidden)]
+pub use descriptors::receive_with_descriptors;
 #[doc(hidden)]
 pub use index::PieceIndex;
 #[doc(hidden)]
@@ -41,3 +45,5 @@ pub use operation::{
 };
 pub use record::{Change, Edit, Flags, Guard, Header, Key, Lock, Record};
 pub use store::{Cursor, Store};
+#[doc(hidden)]
+pub use trays::Trays;

@@ -178,6 +178,8 @@ fn a_queue_reports_a_loss_and_goes_on_with_the_same_descriptor() {
     queue.submit(1, &db, b"key", Operation::Delete).unwrap();
     queue.submit(2, &db, b"key", Operation::Append(MUTEX, b"once")).unwrap();
     queue.flush();
+    // This request's answer shows that the daemon has read the two before it.
+    db.fetch(b"key").unwrap();
     cluster.kill(0).unwrap();
 
     assert!(matches!(next(&mut queue), Event::Lost));

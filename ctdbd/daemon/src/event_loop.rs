@@ -96,6 +96,7 @@ impl<'a> EventLoop<'a> {
     pub fn run(mut self) -> End {
         let end = loop {
             let flow = self.turn();
+            self.native.is_polling = self.resources.poller.is_polling(self.turn_began);
             self.native.flush();
             if let Some(samba) = &mut self.resources.samba {
                 if flow.is_ok() { samba.flush(&self.core) } else { samba.close() }
@@ -121,7 +122,8 @@ impl<'a> EventLoop<'a> {
         let (deadline, idle_since) = (self.deadline(), now());
         self.resources.monitor.turns.record(idle_since - self.turn_began);
         self.resources.poller.is_precise = self.core.files().is_urgent(idle_since);
-        let waited = self.resources.poller.wait(idle_since, deadline, &mut self.ready);
+        let trays = |stays_awake| self.native.poll_trays(stays_awake);
+        let waited = self.resources.poller.wait(idle_since, deadline, &mut self.ready, trays);
         self.turn_began = waited.map_err(|error| End::Failed(error.into()))?;
         // The kernel reports each event once. A socket that outlasts this incarnation must remember
         // its event even if the incarnation ends in this turn, so all events are stored first.

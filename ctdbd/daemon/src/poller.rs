@@ -139,16 +139,25 @@ impl Poller {
         }
     }
 
+    /// Whether a wait that begins at `now` polls.
+    pub fn is_polling(&self, now: Time) -> bool {
+        now < self.poll_until
+    }
+
     /// Fills `ready` with the sources that have events. It waits for one from `time` until
     /// `deadline`, which a sleep may pass by up to a millisecond. Returns when the wait ended.
+    ///
+    /// `has_other_input` looks for input that no descriptor announces, which ends the wait too. It is
+    /// told whether it will be called again before the next sleep.
     pub fn wait(
         &mut self,
         mut time: Time,
         deadline: Time,
         ready: &mut Vec<Source>,
+        mut has_other_input: impl FnMut(bool) -> bool,
     ) -> io::Result<Time> {
         loop {
-            let polling = time < self.poll_until.min(deadline);
+            let mut polling = time < self.poll_until.min(deadline);
             if polling {
                 // Whoever we just wrote to may be waiting for this very core.
                 thread::yield_now();
@@ -158,6 +167,9 @@ impl Poller {
                 }
             }
             let mut timeout = if polling { Duration::ZERO } else { deadline - time };
+            if has_other_input(timeout.is_zero()) {
+                (polling, timeout) = (false, Duration::ZERO);
+            }
             if self.is_precise && !timeout.is_zero() && timeout < SHORT_SLEEP {
                 // Whatever ends this sleep, the call below finds the events that there are.
                 let epoll = PollFd::new(self.poll.registry().as_fd(), PollFlags::POLLIN);

@@ -3,11 +3,10 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::io::IoSliceMut;
 use std::io::Read;
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
@@ -18,9 +17,7 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrLike, SockaddrStorage, getsockopt, recvmsg, sockopt,
-};
+use nix::sys::socket::{SockaddrLike, SockaddrStorage, getsockopt, sockopt};
 use nix::time::ClockId;
 use nix::unistd::{Pid, getpid, getppid};
 
@@ -79,6 +76,11 @@ impl<const N: usize> ReceiveBatch<N> {
         &mut self.bytes[index * PACKET_ROOM..][..self.lengths[index]]
     }
 
+    /// The batch's memory, for a packet that comes by another way.
+    pub fn buffer(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
     /// The sender of a packet, if the packet came over IP.
     pub fn source(&self, index: usize) -> Option<SocketAddr> {
         let source = ptr::from_ref(&self.sources[index]).cast();
@@ -111,25 +113,6 @@ pub fn send_batch(
     // SAFETY: the first `count` headers point at borrowed bytes and addresses, which are only read.
     let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count as _, flags) };
     Ok(Errno::result(sent)? as usize)
-}
-
-/// Receives one packet from a Unix socket. Returns its length, and the descriptors that came with it.
-pub fn receive_with_descriptors(
-    socket: BorrowedFd,
-    packet: &mut [u8],
-) -> nix::Result<(usize, Vec<OwnedFd>)> {
-    const SCM_MAX_FD: usize = 253;
-    let (mut packet, mut room) = ([IoSliceMut::new(packet)], nix::cmsg_space!([RawFd; SCM_MAX_FD]));
-    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
-    let message = recvmsg::<()>(socket.as_raw_fd(), &mut packet, Some(&mut room), flags)?;
-    let mut descriptors = Vec::new();
-    for part in message.cmsgs()? {
-        if let ControlMessageOwned::ScmRights(fds) = part {
-            // SAFETY: the kernel has just made these descriptors, so nothing else owns them.
-            descriptors.extend(fds.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
-        }
-    }
-    Ok((message.bytes, descriptors))
 }
 
 /// Gives the calling thread the lowest real-time priority, which is above all ordinary ones.

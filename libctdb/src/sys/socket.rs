@@ -1,17 +1,25 @@
-//! The `SOCK_SEQPACKET` socket to the daemon.
+//! The `SOCK_SEQPACKET` socket to the daemon, and the [`Trays`] that small packets take instead.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use ltdb::{Trays, receive_with_descriptors};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr};
 
 use super::wakeup::Wakeup;
 use crate::fork::CloseOnFork;
 
-/// A connected socket. Only [`Self::wait`] blocks.
-pub struct Socket(CloseOnFork);
+/// A connected socket. Only the waits block. One thread at a time may send or receive.
+pub struct Socket {
+    fd: CloseOnFork,
+    trays: Option<Trays>,
+    /// Whether the last packet that was sent took the tray.
+    used_tray: AtomicBool,
+}
 
 impl Socket {
     pub fn connect(path: &Path) -> nix::Result<Self> {
@@ -19,21 +27,54 @@ impl Socket {
         let open = || socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None);
         let fd = CloseOnFork::new(open)?;
         socket::connect(fd.as_fd().as_raw_fd(), &UnixAddr::new(path)?)?;
-        Ok(Self(fd))
+        Ok(Self { fd, trays: None, used_tray: false.into() })
     }
 
     /// False in the child of a fork, where the socket is closed.
     #[inline]
     pub fn is_ours(&self) -> bool {
-        self.0.is_ours()
+        self.fd.is_ours()
     }
 
     pub fn send(&self, packet: &[u8]) -> nix::Result<usize> {
-        socket::send(self.as_fd().as_raw_fd(), packet, MsgFlags::MSG_NOSIGNAL)
+        let is_put = self.trays.as_ref().is_some_and(|trays| trays.put(packet));
+        if !is_put {
+            socket::send(self.as_fd().as_raw_fd(), packet, MsgFlags::MSG_NOSIGNAL)?;
+            self.trays.iter().for_each(Trays::count_written);
+        }
+        self.used_tray.store(is_put, Relaxed);
+        Ok(packet.len())
+    }
+
+    /// Takes the last packet back if it still lies in the daemon's tray, and returns its length.
+    pub fn withdraw(&self) -> usize {
+        self.trays.as_ref().filter(|_| self.used_tray.load(Relaxed)).map_or(0, Trays::withdraw)
+    }
+
+    /// Receives the daemon's first packet, with the trays that it may bring.
+    pub fn receive_first(&mut self, packet: &mut [u8]) -> nix::Result<usize> {
+        let (len, descriptors) = receive_with_descriptors(self.as_fd(), packet)?;
+        self.trays = descriptors.into_iter().flatten().find_map(|page| Trays::map(page).ok());
+        Ok(len)
     }
 
     pub fn receive(&self, packet: &mut [u8]) -> nix::Result<usize> {
-        socket::recv(self.as_fd().as_raw_fd(), packet, MsgFlags::empty())
+        if let Some(taken) = self.trays.as_ref().and_then(|trays| trays.close(packet)) {
+            return Ok(taken.len());
+        }
+        let len = socket::recv(self.as_fd().as_raw_fd(), packet, MsgFlags::empty())?;
+        self.trays.iter().for_each(|trays| trays.count_read(1));
+        Ok(len)
+    }
+
+    /// Lets the daemon answer through the tray. The caller must [`Self::receive`] before it sleeps.
+    pub fn open_tray(&self) {
+        self.trays.iter().for_each(Trays::open);
+    }
+
+    /// Whether it is certain that no packet has come since [`Self::open_tray`]. Any thread may ask.
+    pub fn is_quiet(&self) -> bool {
+        self.trays.as_ref().is_some_and(Trays::is_quiet)
     }
 
     /// Ends the connection, which wakes everybody who waits for the socket.
@@ -62,6 +103,6 @@ impl Socket {
 
 impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.fd.as_fd()
     }
 }

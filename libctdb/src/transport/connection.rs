@@ -220,9 +220,7 @@ impl Connection {
                 drop(state);
                 state = lock(&self.state);
             } else if now < sleep_at.min(patience.look_at) {
-                drop(state);
-                std::thread::yield_now();
-                state = lock(&self.state);
+                state = self.poll(state, sleep_at.min(patience.look_at));
             } else if now < patience.look_at {
                 state = self.sleep(state, reqid, patience.look_at - now);
             }
@@ -257,6 +255,19 @@ impl Connection {
     /// which one of its parent's threads may have held.
     fn state(&self) -> Option<MutexGuard<'_, State>> {
         self.is_open().then(|| lock(&self.state)).filter(|_| self.is_open())
+    }
+
+    /// Yields at least once, and then until there may be something to read or to send, or `until`.
+    /// Some thread must then read, which closes the tray.
+    fn poll<'a>(&'a self, state: MutexGuard<'a, State>, until: Instant) -> MutexGuard<'a, State> {
+        self.socket.open_tray();
+        let is_sent = state.outbox.backlog() == 0;
+        drop(state);
+        std::thread::yield_now();
+        while is_sent && self.socket.is_quiet() && Instant::now() < until {
+            std::thread::yield_now();
+        }
+        lock(&self.state)
     }
 
     /// Sleeps as the leader, or as a follower if there is a leader already.
@@ -306,7 +317,7 @@ impl Connection {
     /// Reads one packet and delivers its answers. Returns whether there was a packet.
     fn read(&self, state: &mut State) -> bool {
         let mut attempt = || {
-            let received = state.inbox.receive(&self.socket)?;
+            let received = state.inbox.receive(|packet| self.socket.receive(packet))?;
             let backlog = state.outbox.backlog();
             while let Some(Message { reqid, body, .. }) = state.inbox.pop()? {
                 if !matches!(body, Body::Unknown(_))
@@ -326,6 +337,7 @@ impl Connection {
         };
         self.is_open()
             && attempt().unwrap_or_else(|Disconnected| {
+                state.outbox.withdraw(&self.socket);
                 self.shut_down(state);
                 false
             })

@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use ctdb_protocol::message::{Body, Message, Reply, Session, Welcome};
-use ctdb_protocol::{DbId, Time, wire};
+use ctdb_protocol::{Time, wire};
+use ltdb::Trays;
 use nix::errno::Errno;
 
 use super::connection::Connection;
@@ -35,7 +36,7 @@ impl Handshake {
         let started = shared_clock();
         let hello = Body::Session(Session::Hello { version: wire::VERSION });
         let mut outbox = Outbox::default();
-        outbox.push(&Message::local(DbId(0), per_thread::ticket(), hello));
+        outbox.push(&Message::local(Trays::LAYOUT, per_thread::ticket(), hello));
         // If the daemon has hung up already, the next read shows that, and perhaps its reason.
         let _ = outbox.send(&socket);
         Ok(Self { socket, inbox: Inbox::default(), started })
@@ -44,8 +45,14 @@ impl Handshake {
     /// Waits up to `timeout` for the welcome. `None` means that it has yet to come.
     pub fn wait_for_welcome(&mut self, path: &Path, timeout: Duration) -> Result<Option<Welcome>> {
         self.socket.wait(false, None, timeout);
-        let received = self.inbox.receive(&self.socket).and_then(|_| self.inbox.pop());
-        match received.map(|message| message.map(|message| message.body)) {
+        let is_first = self.inbox.received == 0;
+        let received = self.inbox.receive(|packet| {
+            if is_first { self.socket.receive_first(packet) } else { self.socket.receive(packet) }
+        });
+        match received
+            .and_then(|_| self.inbox.pop())
+            .map(|message| message.map(|message| message.body))
+        {
             Ok(None) => Ok(None),
             Ok(Some(Body::Session(Session::Welcome(welcome)))) => Ok(Some(welcome)),
             Ok(Some(Body::Reply(Reply::Error(failure)))) => Err(Error::from_failure(&failure)),

@@ -44,6 +44,11 @@ impl Outbox {
         self.unsent.len()
     }
 
+    /// Takes back what a daemon that has hung up is known not to have read.
+    pub fn withdraw(&mut self, socket: &Socket) {
+        self.sent = self.sent.saturating_sub(socket.withdraw() as u64);
+    }
+
     pub fn discard(&mut self) {
         self.unsent = BytesMut::new();
     }
@@ -84,10 +89,13 @@ impl Default for Inbox {
 }
 
 impl Inbox {
-    /// Reads one packet, and returns whether there was one.
-    pub fn receive(&mut self, socket: &Socket) -> Result<bool, Disconnected> {
+    /// Reads one packet with `read`, and returns whether there was one.
+    pub fn receive(
+        &mut self,
+        mut read: impl FnMut(&mut [u8]) -> nix::Result<usize>,
+    ) -> Result<bool, Disconnected> {
         loop {
-            match socket.receive(&mut self.packet) {
+            match read(&mut self.packet) {
                 // The kernel reports a reset once, ahead of the packets that the daemon sent before
                 // it hung up. Those can still be read.
                 Err(Errno::EINTR | Errno::ECONNRESET) => {}

@@ -208,6 +208,21 @@ impl Socket {
         })
     }
 
+    pub fn receive_first(&mut self, packet: &mut [u8]) -> nix::Result<usize> {
+        self.receive(packet)
+    }
+
+    /// A simulated daemon offers no trays.
+    pub fn open_tray(&self) {}
+
+    pub fn is_quiet(&self) -> bool {
+        false
+    }
+
+    pub fn withdraw(&self) -> usize {
+        0
+    }
+
     pub fn shut_down(&self) {
         RUNNING.with_borrow_mut(|process| process.is_shut_down = true);
     }

@@ -7,6 +7,7 @@ use ctdb_protocol::message::{Body, Failure, Message, Op, Reply, Session, Status}
 use ctdb_protocol::wire::DecodeError;
 use ctdb_protocol::{ClientId, DbId};
 use ctdb_replica::format::User;
+use ltdb::Trays;
 
 use super::answers::{self, Answers};
 use super::deferred::Deferred;
@@ -68,6 +69,8 @@ pub struct Connection {
     pub to_retry: bool,
     /// The socket was full, so the poller reports when it has room again.
     pub blocked: bool,
+    /// The connection is in the server's list of those whose trays it polls.
+    pub is_polled: bool,
 }
 
 impl Connection {
@@ -90,6 +93,7 @@ impl Connection {
             to_flush: false,
             to_retry: false,
             blocked: false,
+            is_polled: false,
         }
     }
 
@@ -118,13 +122,15 @@ impl Connection {
             return step;
         }
         let mut popped = self.inbox.pop();
-        if self.readable && matches!(popped, Ok(None)) {
+        if matches!(popped, Ok(None)) {
             if let Some(end) = self.receive(batch, now) {
                 return end;
             }
             popped = self.inbox.pop();
         }
-        self.to_read = self.readable || !(matches!(popped, Ok(None)) || self.inbox.is_drained());
+        self.to_read = self.readable
+            || self.has_full_tray()
+            || !(matches!(popped, Ok(None)) || self.inbox.is_drained());
         match popped {
             Ok(Some(frame)) => self.admit(frame, total, now).map_or(Step::Nothing, Step::Message),
             Ok(None) => {
@@ -199,13 +205,25 @@ impl Connection {
             .then_some("it has stopped in the middle of a large message")
     }
 
+    /// Whether a packet lies in the tray, and may be read now.
+    pub fn has_full_tray(&self) -> bool {
+        self.pause.is_none() && self.socket.trays().is_some_and(Trays::is_full)
+    }
+
     /// Fills the inbox, and returns how the connection has ended, if it has.
     fn receive(&mut self, batch: &mut ReceiveBatch<RECEIVE_BATCH>, now: Ticks) -> Option<Step> {
-        let Transport::Connected(socket) = &self.socket else {
+        let trays = self.socket.trays();
+        if let Some(packet) = trays.and_then(|trays| trays.close(batch.buffer())) {
+            self.received_at = now;
+            self.inbox.push(packet);
+            return None;
+        }
+        let (Transport::Connected(socket), true) = (&self.socket, self.readable) else {
             self.readable = false;
             return None;
         };
-        let Ok(count) = batch.receive(socket) else { return Some(Step::End) };
+        let Ok(count) = batch.receive(&socket.fd) else { return Some(Step::End) };
+        trays.inspect(|trays| trays.count_read(count));
         self.readable = count == RECEIVE_BATCH;
         for index in 0..count {
             self.received_at = now;

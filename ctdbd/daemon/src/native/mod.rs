@@ -3,7 +3,7 @@
 //! `server` accepts connections and moves their bytes. Each `connection` has an `inbox` and an
 //! `outbox`, which stay within the `limits`: outboxes share their large `answers`, and reads are
 //! `deferred` while memory is short. `session` decides what each message means. A connection's
-//! `transport` is a socket of its own, or the `datagram` socket.
+//! `transport` is a socket of its own with its trays, or the `datagram` socket.
 
 mod answers;
 mod connection;

@@ -39,6 +39,8 @@ const FLUSH_BYTES: usize = 4 << 20;
 const FLUSH_COST: usize = 8 << 10;
 /// The most connections, and large answers in them, that one turn checks for a stall.
 const SWEEP_SLICE: usize = 4096;
+/// The most connections whose trays are open at once.
+const MAX_POLLED: usize = 64;
 
 /// Why a client is about to be disconnected.
 enum Eviction {
@@ -64,6 +66,10 @@ pub struct Server {
     /// Connections take turns, a message each. In all these queues, an index may be stale.
     to_read: VecDeque<usize>,
     to_flush: VecDeque<usize>,
+    /// The connections whose trays may be open, oldest first.
+    polled: VecDeque<usize>,
+    /// Whether a connection's tray is opened when it is answered.
+    pub is_polling: bool,
     /// The connections that wait for memory, in the order in which they began to.
     to_retry: VecDeque<usize>,
     /// How many of those are due for another try.
@@ -106,6 +112,8 @@ impl Server {
             full: None,
             to_read: VecDeque::new(),
             to_flush: VecDeque::new(),
+            polled: VecDeque::new(),
+            is_polling: false,
             to_retry: VecDeque::new(),
             retries: 0,
             to_evict: VecDeque::new(),
@@ -217,7 +225,7 @@ impl Server {
         let index = self.connections.vacant_key();
         self.watcher.watch(&socket, Source::Connection(index))?;
         let process = unless_unsupported(self.processes.watch(id, &socket, &self.watcher))?;
-        self.insert(id, Transport::Connected(socket), user, process);
+        self.insert(id, Transport::connected(socket), user, process);
         Ok(())
     }
 
@@ -276,6 +284,48 @@ impl Server {
         }
         if connection.blocked && !mem::replace(&mut connection.to_flush, true) {
             self.to_flush.push_back(index);
+        }
+    }
+
+    /// Queues the connections whose trays are full to be read, and returns whether any has input.
+    /// Unless the daemon `stays_awake`, this closes the trays.
+    pub fn poll_trays(&mut self, stays_awake: bool) -> bool {
+        if stays_awake {
+            (0..self.polled.len()).for_each(|place| self.queue_if_tray_is_full(self.polled[place]));
+        } else {
+            self.close_trays_beyond(0);
+        }
+        !self.to_read.is_empty()
+    }
+
+    fn queue_if_tray_is_full(&mut self, index: usize) {
+        if let Some(connection) = self.connections.get_mut(index)
+            && connection.has_full_tray()
+            && !mem::replace(&mut connection.to_read, true)
+        {
+            self.to_read.push_back(index);
+        }
+    }
+
+    /// Opens a connection's tray, since a client that is answered often asks again at once.
+    fn open_tray(&mut self, index: usize) {
+        let Some(connection) = self.connections.get_mut(index) else { return };
+        let Some(trays) = connection.socket.trays() else { return };
+        trays.open();
+        if !mem::replace(&mut connection.is_polled, true) {
+            self.polled.push_back(index);
+            self.close_trays_beyond(MAX_POLLED);
+        }
+    }
+
+    fn close_trays_beyond(&mut self, most: usize) {
+        while self.polled.len() > most
+            && let Some(index) = self.polled.pop_front()
+        {
+            let Some(connection) = self.connections.get_mut(index) else { continue };
+            connection.is_polled = false;
+            connection.socket.trays().inspect(|trays| trays.close_if_empty());
+            self.queue_if_tray_is_full(index);
         }
     }
 
@@ -394,6 +444,9 @@ impl Server {
 
     /// Returns how many bytes the connection's socket took.
     fn flush_one(&mut self, index: usize) -> usize {
+        if self.is_polling {
+            self.open_tray(index);
+        }
         let Some(connection) = self.connections.get_mut(index) else { return 0 };
         let (before, backlog) = (connection.usage(), connection.outbox.backlog());
         let flushed = connection.outbox.flush(&mut connection.socket);
@@ -407,7 +460,7 @@ impl Server {
             self.blocked = if blocked { self.blocked + 1 } else { self.blocked - 1 };
             if let Transport::Connected(socket) = &connection.socket {
                 let source = Source::Connection(index);
-                failed |= self.watcher.watch_writable(socket, source, blocked).is_err();
+                failed |= self.watcher.watch_writable(&socket.fd, source, blocked).is_err();
             }
         }
         if let (Err(error), Transport::Datagram(_)) = (flushed, &connection.socket) {

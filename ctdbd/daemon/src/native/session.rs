@@ -7,6 +7,7 @@ use ctdb_protocol::message::{Body, Failure, Message, Op, Session, Status, Welcom
 use ctdb_protocol::persistent::{PersistentReply, Wire};
 use ctdb_protocol::wire::VERSION;
 use ctdb_protocol::{ClientId, Rsn, Time};
+use ltdb::Trays;
 use ltdb::shared::LAYOUT;
 
 use super::connection::Connection;
@@ -38,7 +39,13 @@ pub fn handle_message(
     let answer = match message.body {
         Body::Session(Session::Hello { version }) if !connection.greeted => {
             let ltdb = server.ltdb_path();
-            greet(server.connection(client)?, ltdb, core, now, version)
+            let connection = server.connection(client)?;
+            let welcome = greet(connection, ltdb, core, now, version);
+            // The number of client slots thus bounds the daemon's mappings.
+            if connection.has_client_slot && message.db == Trays::LAYOUT {
+                connection.socket.offer_trays();
+            }
+            welcome
         }
         _ if !connection.greeted => Err(invalid("a client's first message must be HELLO")),
         Body::Request(_) | Body::Cancel { .. }

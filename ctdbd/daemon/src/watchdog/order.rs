@@ -6,8 +6,8 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
-use ctdb_platform::sys::receive_with_descriptors;
 use ctdb_protocol::ClientId;
+use ltdb::receive_with_descriptors;
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, sockopt,
@@ -84,6 +84,6 @@ impl Order {
         };
         let (&number, bytes) = packet[..length].split_first().ok_or(ErrorKind::UnexpectedEof)?;
         let order = *Self::ALL.get(usize::from(number)).ok_or(ErrorKind::InvalidData)?;
-        Ok(Some(Received { order, bytes: bytes.into(), descriptors }))
+        Ok(Some(Received { order, bytes: bytes.into(), descriptors: descriptors? }))
     }
 }
