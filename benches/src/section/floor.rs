@@ -20,21 +20,22 @@ use crate::metric::Samples;
 use crate::plan::{NODES, System};
 use crate::runner::Runner;
 
-/// A node's tray holds one of these, or the number of the node that its client wants to ask.
+/// A node's slot holds one of these, or the number of the node that its client wants to ask.
 const EMPTY: u8 = u8::MAX;
 const TAKEN: u8 = u8::MAX - 1;
 /// The datagrams, at about the size of real ones.
 const QUESTION: [u8; 150] = [0; 150];
 const ANSWER: [u8; 150] = [1; 150];
-/// How long a client that sleeps waits for an answer, and a node for the end of the run.
+/// How long a client that sleeps waits for an answer.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How often a node that sleeps checks whether the run is over.
 const NAP_MS: u8 = 50;
 
 struct Node {
     udp: UdpSocket,
     address: SocketAddr,
-    /// A client that polls uses the tray, and one that sleeps its end of a pair of sockets.
-    tray: AtomicU8,
+    /// A client that polls uses the slot, and one that sleeps its end of a pair of sockets.
+    slot: AtomicU8,
     client_end: UnixDatagram,
     node_end: UnixDatagram,
 }
@@ -47,7 +48,8 @@ struct Relay {
 
 pub fn run(runner: &mut Runner, system: System, polls: bool) {
     let duration = Duration::from_millis(runner.options.millis);
-    // Each workload has its clients, and the thirds of its operations that need another node.
+    // Each row has a workload, its number of clients, and how many of three operations are remote.
+    // That is the share which the bypass cannot do when the workload runs on our database.
     for (workload, clients, thirds) in
         [(Workload::Ring, 1, 2), (Workload::Spread, NODES, 1), (Workload::Create, 1, 2)]
     {
@@ -67,7 +69,7 @@ impl Relay {
                 (UdpSocket::bind("127.0.0.1:0")?, UnixDatagram::pair()?);
             udp.set_nonblocking(true).and_then(|()| node_end.set_nonblocking(true))?;
             client_end.set_read_timeout(Some(PATIENCE))?;
-            Ok(Node { address: udp.local_addr()?, udp, tray: EMPTY.into(), client_end, node_end })
+            Ok(Node { address: udp.local_addr()?, udp, slot: EMPTY.into(), client_end, node_end })
         };
         Ok(Self {
             nodes: (0..NODES).map(node).collect::<Result<_>>()?,
@@ -101,25 +103,25 @@ impl Relay {
     }
 
     fn ask(&self, node: usize, other: u8) -> Result<()> {
-        let Node { tray, client_end, .. } = &self.nodes[node];
+        let Node { slot, client_end, .. } = &self.nodes[node];
         if !self.polls {
             client_end.send(&[other]).and_then(|_| client_end.recv(&mut [0]))?;
             return Ok(());
         }
-        tray.store(other, Release);
-        while tray.load(Acquire) != EMPTY && !self.is_over.load(Acquire) {
+        slot.store(other, Release);
+        while slot.load(Acquire) != EMPTY && !self.is_over.load(Acquire) {
             thread::yield_now();
         }
         Ok(())
     }
 
-    fn serve(&self, Node { udp, tray, node_end, .. }: &Node) -> Result<()> {
+    fn serve(&self, Node { udp, slot, node_end, .. }: &Node) -> Result<()> {
         let mut packet = QUESTION;
         while !self.is_over.load(Acquire) {
             let (other, has_datagram) = if self.polls {
                 thread::yield_now();
                 let take = |other| (other < TAKEN).then_some(TAKEN);
-                (tray.fetch_update(Release, Acquire, take).ok(), true)
+                (slot.fetch_update(Release, Acquire, take).ok(), true)
             } else {
                 let mut fds =
                     [node_end.as_fd(), udp.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -135,7 +137,7 @@ impl Relay {
             } else if has_datagram && let Ok((_, from)) = udp.recv_from(&mut packet) {
                 match (packet, self.polls) {
                     (QUESTION, _) => _ = udp.send_to(&ANSWER, from)?,
-                    (_, true) => tray.store(EMPTY, Release),
+                    (_, true) => slot.store(EMPTY, Release),
                     (_, false) => _ = node_end.send(&[0])?,
                 }
             }

@@ -27,7 +27,7 @@ pub fn placement(runner: &mut Runner) {
 pub fn growth(runner: &mut Runner) {
     for system in runner.schedule(runner.options.rounds) {
         records(runner, system);
-        nodes(runner, system);
+        nodes(runner);
         pieces_and_clients(runner, system);
         crowds(runner, system);
     }
@@ -85,10 +85,11 @@ fn records(runner: &mut Runner, system: System) {
     }
 }
 
-/// Varies the number of nodes. There is one client, so that the machine's cores are not the limit.
-fn nodes(runner: &mut Runner, system: System) {
-    for nodes in [3, 8, 16, 64] {
-        runner.with_cluster(system, nodes, |runner, cluster| {
+/// Varies the number of nodes. There is one client and no polling, since all daemons share this
+/// machine's cores.
+fn nodes(runner: &mut Runner) {
+    for nodes in [3, 8, 16, 32, 64] {
+        runner.with_cluster(System::NoPolling, nodes, |runner, cluster| {
             for (workload, used) in [(Workload::Ring, nodes), (Workload::Create, 1)] {
                 let job = runner.job(workload, cluster, used);
                 runner
