@@ -12,7 +12,7 @@ use std::{io, slice};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc::c_void;
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
 /// A shared mapping. Touching a part that lies beyond the file's end raises SIGBUS.
 pub struct Mapping {
@@ -35,6 +35,13 @@ impl Mapping {
             mmap(None, size, ProtFlags::PROT_READ | write, MapFlags::MAP_SHARED, file, 0)
         };
         Ok(Self { start: start?, len })
+    }
+
+    /// Leaves the mapping out of the child of a fork, which must then neither use nor drop it.
+    pub(crate) fn keep_from_children(self) -> io::Result<Self> {
+        // SAFETY: the range is this mapping, and the advice changes nothing in this process.
+        unsafe { madvise(self.start, self.len, MmapAdvise::MADV_DONTFORK) }?;
+        Ok(self)
     }
 
     /// The address of the first byte.

@@ -8,7 +8,7 @@
 //! Neither side trusts the page. Whatever a client writes there is at most a packet of its own.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -28,7 +28,8 @@ const HEADER_WORDS: usize = 3;
 const CLOSED: u64 = 0;
 const OPEN: u64 = u64::MAX;
 
-/// One side's view of a connection's two trays. Only one thread at a time may change them.
+/// One side's view of a connection's two trays. Only one thread at a time may use them, except for
+/// [`Self::is_quiet`].
 pub struct Trays {
     page: Mapping,
     /// Which half of the page this side receives from.
@@ -59,17 +60,19 @@ impl Trays {
     /// Makes the daemon's side, and the descriptor from which the client maps its own.
     pub fn create() -> io::Result<(Self, OwnedFd)> {
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
-        let file = File::from(memfd_create(c"ctdb-trays", flags)?);
-        file.set_len(PAGE_BYTES as u64)?;
+        let mut file = File::from(memfd_create(c"ctdb-trays", flags)?);
+        file.write_all(&[0; PAGE_BYTES])?;
         // A client that could shorten the file would end the daemon with SIGBUS.
         let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
         fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
         Ok((Self { page: Mapping::new(&file, PAGE_BYTES, true)?, incoming: 0 }, file.into()))
     }
 
-    /// Maps the client's side.
+    /// Maps the client's side. The child of a fork, which could pass for its parent with it, does not
+    /// get the page, and must forget this value.
     pub fn map(descriptor: OwnedFd) -> io::Result<Self> {
-        Ok(Self { page: Mapping::new(&descriptor.into(), PAGE_BYTES, true)?, incoming: 1 })
+        let page = Mapping::new(&descriptor.into(), PAGE_BYTES, true)?.keep_from_children()?;
+        Ok(Self { page, incoming: 1 })
     }
 
     fn tray(&self, half: usize) -> Tray<'_> {

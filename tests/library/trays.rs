@@ -53,3 +53,12 @@ fn a_store_that_a_killed_daemon_has_left_in_its_tray_is_not_in_doubt() {
     assert!(is_retried);
     assert_eq!(db.fetch(b"key").unwrap().bytes(), b"second");
 }
+
+#[test]
+fn the_child_of_a_fork_does_not_get_the_trays() {
+    let (_cluster, _db) = polling();
+    let smaps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+    let (_, trays) = smaps.split_once("memfd:ctdb-trays").unwrap();
+    let flags = trays.lines().find(|line| line.starts_with("VmFlags:")).unwrap();
+    assert!(flags.contains(" dc"), "{flags}");
+}

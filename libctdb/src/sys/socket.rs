@@ -36,11 +36,16 @@ impl Socket {
         self.fd.is_ours()
     }
 
+    /// The child of a fork does not have their page.
+    fn trays(&self) -> Option<&Trays> {
+        self.trays.as_ref().filter(|_| self.is_ours())
+    }
+
     pub fn send(&self, packet: &[u8]) -> nix::Result<usize> {
-        let is_put = self.trays.as_ref().is_some_and(|trays| trays.put(packet));
+        let is_put = self.trays().is_some_and(|trays| trays.put(packet));
         if !is_put {
             socket::send(self.as_fd().as_raw_fd(), packet, MsgFlags::MSG_NOSIGNAL)?;
-            self.trays.iter().for_each(Trays::count_written);
+            self.trays().inspect(|trays| trays.count_written());
         }
         self.used_tray.store(is_put, Relaxed);
         Ok(packet.len())
@@ -48,7 +53,7 @@ impl Socket {
 
     /// Takes the last packet back if it still lies in the daemon's tray, and returns its length.
     pub fn withdraw(&self) -> usize {
-        self.trays.as_ref().filter(|_| self.used_tray.load(Relaxed)).map_or(0, Trays::withdraw)
+        self.trays().filter(|_| self.used_tray.load(Relaxed)).map_or(0, Trays::withdraw)
     }
 
     /// Receives the daemon's first packet, with the trays that it may bring.
@@ -59,22 +64,27 @@ impl Socket {
     }
 
     pub fn receive(&self, packet: &mut [u8]) -> nix::Result<usize> {
-        if let Some(taken) = self.trays.as_ref().and_then(|trays| trays.close(packet)) {
+        if let Some(taken) = self.trays().and_then(|trays| trays.close(packet)) {
             return Ok(taken.len());
         }
         let len = socket::recv(self.as_fd().as_raw_fd(), packet, MsgFlags::empty())?;
-        self.trays.iter().for_each(|trays| trays.count_read(1));
+        self.trays().inspect(|trays| trays.count_read(1));
         Ok(len)
     }
 
     /// Lets the daemon answer through the tray. The caller must [`Self::receive`] before it sleeps.
     pub fn open_tray(&self) {
-        self.trays.iter().for_each(Trays::open);
+        self.trays().inspect(|trays| trays.open());
+    }
+
+    /// Sends the daemon's next packets to the socket. One that is in the tray stays there.
+    pub fn close_tray(&self) {
+        self.trays().inspect(|trays| trays.close_if_empty());
     }
 
     /// Whether it is certain that no packet has come since [`Self::open_tray`]. Any thread may ask.
     pub fn is_quiet(&self) -> bool {
-        self.trays.as_ref().is_some_and(Trays::is_quiet)
+        self.trays().is_some_and(Trays::is_quiet)
     }
 
     /// Ends the connection, which wakes everybody who waits for the socket.
@@ -98,6 +108,15 @@ impl Socket {
             None => &mut [socket],
         };
         let _ = ppoll(fds, Some(timeout.into()), None);
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if !self.is_ours() {
+            // The child of a fork may have mapped something else where the page was.
+            std::mem::forget(self.trays.take());
+        }
     }
 }
 

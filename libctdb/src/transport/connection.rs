@@ -123,6 +123,7 @@ impl Connection {
         if state.in_flight.len() >= MAX_IN_FLIGHT - releases::RESERVED || congested {
             return Err(NoAnswer::Overloaded);
         }
+        self.socket.close_tray();
         state.choose_reqid(&mut message)?;
         let end = state.outbox.push(&message);
         state.in_flight.insert(message.reqid, InFlight { recipient, end, release_size: None });
@@ -135,6 +136,7 @@ impl Connection {
     /// Like [`Self::submit`], for a [release](releases), which no load can keep out.
     pub fn submit_release(&self, message: Message, recipient: Recipient) -> Result<u32, NoAnswer> {
         let mut state = self.state().ok_or(NoAnswer::Unsent)?;
+        self.socket.close_tray();
         let reqid = state.add_release(message, recipient)?;
         if state.outbox.backlog() >= MAX_PACKET {
             self.write(&mut state);
@@ -257,14 +259,18 @@ impl Connection {
         self.is_open().then(|| lock(&self.state)).filter(|_| self.is_open())
     }
 
-    /// Yields at least once, and then until there may be something to read or to send, or `until`.
-    /// Some thread must then read, which closes the tray.
+    /// Yields once, or with the tray open until a packet comes or `until` passes. Some thread must
+    /// then read, which closes the tray.
     fn poll<'a>(&'a self, state: MutexGuard<'a, State>, until: Instant) -> MutexGuard<'a, State> {
-        self.socket.open_tray();
-        let is_sent = state.outbox.backlog() == 0;
+        // A packet in the tray wakes nobody, so no other request's answer may land there.
+        let is_alone = state.in_flight.len() == 1 && state.answered.is_empty();
+        let uses_tray = is_alone && state.outbox.backlog() == 0;
+        if uses_tray {
+            self.socket.open_tray();
+        }
         drop(state);
         std::thread::yield_now();
-        while is_sent && self.socket.is_quiet() && Instant::now() < until {
+        while uses_tray && self.socket.is_quiet() && Instant::now() < until {
             std::thread::yield_now();
         }
         lock(&self.state)

@@ -215,6 +215,8 @@ impl Socket {
     /// A simulated daemon offers no trays.
     pub fn open_tray(&self) {}
 
+    pub fn close_tray(&self) {}
+
     pub fn is_quiet(&self) -> bool {
         false
     }

@@ -41,7 +41,7 @@ pub fn handle_message(
             let ltdb = server.ltdb_path();
             let connection = server.connection(client)?;
             let welcome = greet(connection, ltdb, core, now, version);
-            // The number of client slots thus bounds the daemon's mappings.
+            // Only clients with a slot get trays, which bounds the daemon's mappings.
             if connection.has_client_slot && message.db == Trays::LAYOUT {
                 connection.socket.offer_trays();
             }
