@@ -49,7 +49,7 @@
 
 // The modules, from the top layer down. Each imports only from its own layer and those below.
 //
-//   built on those   subscription, watcher, feed, keys, update
+//   built on those   subscription, watcher, feed, keys, update, lock_all
 //   public handles   queue, locks, database, locked, client
 //   reconnection     client_state
 //   one connection   session, lease, persistent_readers, transport
@@ -68,6 +68,7 @@ mod feed;
 mod fork;
 mod keys;
 mod lease;
+mod lock_all;
 mod lock_steps;
 mod locked;
 mod locks;

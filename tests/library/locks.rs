@@ -204,6 +204,22 @@ fn calls_that_name_their_keys_in_opposite_orders_do_not_deadlock() {
 }
 
 #[test]
+fn the_first_of_several_locks_outlasts_its_time_to_live_during_the_wait_for_the_last() {
+    let (cluster, ttl) = (cluster!(2), Duration::from_secs(1));
+    let (db, rival) = (attach(&cluster, 0, true), attach(&cluster, 1, true));
+    let last = rival.lock(b"z").unwrap();
+    thread::scope(|scope| {
+        let options = LockOptions::new().ttl(ttl).wait(DEADLINE);
+        let all = scope.spawn(move || db.lock_all(&[KEY, b"z"], &options));
+        let seen = rival.watch_holders(KEY, &[], DEADLINE).unwrap();
+        let unchanged = rival.watch_holders(KEY, &seen, ttl * 3 / 2);
+        last.release().unwrap();
+        assert!(matches!(unchanged, Err(Error::Timeout(_))), "{unchanged:?}");
+        assert_eq!(all.join().unwrap().unwrap()[0].token(), seen[0].token());
+    });
+}
+
+#[test]
 fn observers_follow_the_leader_and_the_instances_of_a_service() {
     let cluster = cluster!(2);
     let (observer, one, two) = [1, 0, 1].map(|node| attach(&cluster, node, true)).into();

@@ -1,10 +1,13 @@
 """Locks, elections, the registry and byte ranges."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import ctdb
+import ctdb.aio
+from ctdb.testing import LocalCluster
 from helpers import DEADLINE, eventually, is_free
 
 
@@ -55,6 +58,27 @@ def test_several_locks_are_taken_in_one_order_or_not_at_all(
         db.lock_all([b"a", b"b"], timeout=0)
     # The traceback still has the call's frames, and so whatever they refer to.
     eventually(lambda: raised and is_free(far, b"a"))
+
+
+def test_the_first_of_several_locks_is_renewed_during_the_wait_for_the_last(
+    cluster: LocalCluster, db: ctdb.Database, far: ctdb.Database
+) -> None:
+    def blocking() -> int:
+        return db.lock_all([b"a", b"z"], ttl=1, shared=True)[b"a"].token
+
+    async def on_a_loop() -> int:
+        async with ctdb.aio.connect(cluster.sockets[0]) as client:
+            same = await client.attach(db.name)
+            return (await same.lock_all([b"a", b"z"], ttl=1, shared=True))[b"a"].token
+
+    with ThreadPoolExecutor() as pool, far.lock(b"z"):
+        calls = [pool.submit(blocking), pool.submit(asyncio.run, on_a_loop())]
+        eventually(lambda: len(far.holders(b"a")) == 2)
+        changes = far.watch_holders(b"a", timeout=1.5)
+        tokens = {holder.token for holder in next(changes)}
+        with pytest.raises(ctdb.Timeout):
+            next(changes)
+    assert {call.result() for call in calls} == tokens
 
 
 def test_observers_see_each_leader_and_the_registered_instances(

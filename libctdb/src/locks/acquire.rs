@@ -8,7 +8,7 @@ use ltdb::condition::FairLock;
 
 use super::held::Lock;
 use crate::database::{Database, locks_name};
-use crate::duration::{countdown, millis};
+use crate::duration::millis;
 use crate::error::{Error, Result};
 use crate::lock_steps::{LockSteps, Place, Step};
 use crate::sys::Instant;
@@ -19,16 +19,14 @@ const MIN_TTL: Duration = Duration::from_millis(100);
 /// The protocol counts a time to live in 32 bits of milliseconds.
 const MAX_TTL: Duration = Duration::from_secs(49 * 24 * 3600);
 const MAX_VALUE: usize = 4 << 10;
-/// How often [`Database::lock_all`] starts again because it has lost a lock meanwhile.
-const MAX_ROUNDS: u32 = 16;
 
 /// How to take a [`Lock`]. By default it is exclusive, has no time to live, and is waited for.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct LockOptions {
     shared: bool,
-    wait: Option<Duration>,
-    ttl: Option<Duration>,
+    pub(crate) wait: Option<Duration>,
+    pub(crate) ttl: Option<Duration>,
     value: Vec<u8>,
 }
 
@@ -97,30 +95,6 @@ impl Database {
         let mut task = self.lock_task(key, options)?;
         let session = self.run(&mut task, false)?;
         Ok(Lock::new(Arc::clone(&session), &task, true))
-    }
-
-    /// Takes the locks of all `keys`, or of none. They are taken and returned in the order of their
-    /// keys, and each once, so calls of this method cannot deadlock with each other.
-    pub fn lock_all(&self, keys: &[impl AsRef<[u8]>], options: &LockOptions) -> Result<Vec<Lock>> {
-        let mut keys = Vec::from_iter(keys.iter().map(AsRef::as_ref));
-        keys.sort_unstable();
-        keys.dedup();
-        let left = countdown(options.wait.unwrap_or(Duration::MAX));
-        let take = |key| self.lock_with(key, &options.clone().wait(left()));
-        let take_all = || {
-            let locks = keys.iter().copied().map(take).collect::<Result<Vec<_>>>()?;
-            // The first locks may have been lost during the wait for the last.
-            let is_sure = |lock: &Lock| options.ttl.is_none() && lock.is_held();
-            locks.iter().filter(|lock| !is_sure(lock)).try_for_each(Lock::renew)?;
-            Ok(locks)
-        };
-        for _ in 0..MAX_ROUNDS {
-            match take_all() {
-                Err(Error::NotLocked) => {}
-                taken => return taken,
-            }
-        }
-        Err(Error::Timeout("some locks kept lapsing during the wait for the others".into()))
     }
 
     /// Waits until this client is the [`leader`](Self::leader) of the election called `key`. It

@@ -24,7 +24,7 @@ use crate::transport::Recipient;
 pub struct Lock {
     pub(crate) grant: Arc<Grant>,
     /// False for a lock that came from a queue, whose user must not block.
-    waits_on_drop: bool,
+    pub(crate) waits_on_drop: bool,
 }
 
 /// What a lock shares with the queues that watch it.

@@ -3,11 +3,22 @@
 import builtins
 import contextlib
 import os
+import threading
 from collections.abc import ItemsView, Iterable, Iterator, MutableMapping, ValuesView
 from typing import Any, Generic, Self, TypeVar, overload
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, Steps, T, lock_range, next_state, release_all
+from ._common import (
+    RENEWALS,
+    BaseDatabase,
+    BaseLock,
+    Steps,
+    T,
+    lock_range,
+    next_state,
+    release_all,
+    renew_all,
+)
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
 from .errors import Invalid, Timeout, Unmet
@@ -224,8 +235,23 @@ class Database(BaseDatabase, MutableMapping[bytes, bytes]):
         timeout: float | None = None,
         ttl: float | None = None,
     ) -> "Locks":
-        """Takes all the locks or none, in the order of their keys, so calls cannot deadlock."""
-        locks = _run_steps(self._client, self._lock_all(keys, shared, timeout, ttl))
+        """Takes all the locks or none, in the order of their keys, so calls cannot deadlock.
+
+        With a `ttl`, a thread renews those that the call has while it waits for the rest.
+        """
+        locks: builtins.list[_native.Lock] = []
+        ended = threading.Event()
+
+        def renew(interval: float) -> None:
+            while not ended.wait(interval):
+                _run_steps(self._client, renew_all(locks))
+
+        try:
+            if ttl is not None and 0 < ttl < threading.TIMEOUT_MAX:
+                threading.Thread(target=renew, args=[ttl / RENEWALS], daemon=True).start()
+            _run_steps(self._client, self._lock_all(locks, keys, shared, timeout, ttl))
+        finally:
+            ended.set()
         return Locks(self._client, locks)
 
     def campaign(self, key: bytes, value: bytes, *, timeout: float | None = None) -> "Lock":

@@ -4,6 +4,7 @@ A call of several steps is written once, as a generator. It yields each request,
 may block, and is sent the result. Each API has a loop that runs such steps in its own way.
 """
 
+import contextlib
 import time
 from collections.abc import Callable, Generator, Iterable
 from functools import partial
@@ -19,6 +20,8 @@ Steps: TypeAlias = Generator[Request[Any] | Callable[[], Any], Any, T]
 
 # How often `lock_all` starts again because it has lost a lock meanwhile.
 _MAX_ROUNDS = 16
+# How often in each time to live it renews the first locks during the wait for the others.
+RENEWALS = 4
 
 
 def countdown(timeout: float | None) -> Callable[[], float | None]:
@@ -116,6 +119,13 @@ def release_all(locks: Iterable[BaseLock], error: BaseException | None) -> Steps
             lock._lock.release_nowait()
 
 
+def renew_all(locks: list[_native.Lock]) -> Steps[None]:
+    """Keeps the locks that `_lock_all` has so far. That call finds out itself if one is lost."""
+    for lock in locks.copy():
+        with contextlib.suppress(Error):
+            yield Request.renew(lock)
+
+
 def lock_range(
     db: _native.Database,
     key: bytes,
@@ -159,14 +169,19 @@ class BaseDatabase:
         return self._lock_records
 
     def _lock_all(
-        self, keys: Iterable[bytes], shared: bool, timeout: float | None, ttl: float | None
-    ) -> Steps[list[_native.Lock]]:
+        self,
+        locks: list[_native.Lock],
+        keys: Iterable[bytes],
+        shared: bool,
+        timeout: float | None,
+        ttl: float | None,
+    ) -> Steps[None]:
+        """Fills `locks`, which the caller renews meanwhile if they have a `ttl`."""
         if isinstance(keys, bytes | str):
             raise TypeError("lock_all takes several keys, such as a list of them")
         ordered, left = sorted(set(keys)), countdown(timeout)
         yield from self._attach_locks()
         for _ in range(_MAX_ROUNDS):
-            locks: list[_native.Lock] = []
             try:
                 for key in ordered:
                     locks.append((yield self._db.lock(key, shared, left(), ttl, b"")))
@@ -174,10 +189,10 @@ class BaseDatabase:
                 for lock in locks:
                     if ttl is not None or not BaseLock(lock).is_held():
                         yield Request.renew(lock)
-                return locks
+                return
             except BaseException as error:
-                for lock in locks:
-                    lock.release_nowait()
+                while locks:
+                    locks.pop().release_nowait()
                 if not isinstance(error, LockLost):
                     raise
         raise Timeout("some locks kept lapsing during the wait for the others")

@@ -12,7 +12,17 @@ from collections.abc import AsyncIterator, Coroutine, Generator, Iterable
 from typing import Any, Generic, Self, TypeVar
 
 from . import _native
-from ._common import BaseDatabase, BaseLock, T, countdown, lock_range, next_state, release_all
+from ._common import (
+    RENEWALS,
+    BaseDatabase,
+    BaseLock,
+    T,
+    countdown,
+    lock_range,
+    next_state,
+    release_all,
+    renew_all,
+)
 from ._driver import Driver, in_thread, settle
 from ._native import Request
 from ._values import Holder, Range, Record, WatchEvent, decode_event
@@ -172,9 +182,22 @@ class Database(BaseDatabase):
         timeout: float | None = None,
         ttl: float | None = None,
     ) -> "Opening[Locks]":
+        async def renew(locks: builtins.list[_native.Lock], interval: float) -> None:
+            while True:
+                await asyncio.sleep(interval)
+                await self._driver.run_steps(renew_all(locks))
+
         async def call() -> Locks:
-            steps = self._lock_all(keys, shared, timeout, ttl)
-            return Locks(self._driver, await self._driver.run_steps(steps))
+            locks: builtins.list[_native.Lock] = []
+            renewals = None
+            if ttl is not None and ttl > 0:
+                renewals = asyncio.create_task(renew(locks, ttl / RENEWALS))
+            try:
+                await self._driver.run_steps(self._lock_all(locks, keys, shared, timeout, ttl))
+            finally:
+                if renewals is not None:
+                    renewals.cancel()
+            return Locks(self._driver, locks)
 
         return Opening(call())
 
