@@ -266,11 +266,22 @@ fn a_run_holds_several_keys_or_none_and_renews_each() {
     ask(&cluster, 1, "holders db apple").fails(6, "nobody holds");
     ask(&cluster, 1, "run --timeout 2 db zebra -- true").fails(7, "is taken");
     ask(&cluster, 1, "run -n db key -- true").fails(7, "is taken");
-    ask(&cluster, 1, "wipe db:locks").fails(2, "a lock that is held");
+    (0..9).for_each(|n| drop(ask(&cluster, 1, &format!("put db:locks stray{n} x")).ok()));
+    ask(&cluster, 1, "wipe db:locks")
+        .fails(2, "after 9 records: the record is a lock that is held");
     holder.release();
 
     let printed = ask(&cluster, 1, "run db zebra apple zebra -- printenv CTDB_TOKEN CTDB_TOKENS");
     let printed = printed.ok();
     let tokens = Vec::from_iter(printed.split_whitespace());
     assert!(matches!(tokens[..], [first, a, b, c] if first == a && a != b && a == c), "{printed}");
+}
+
+#[test]
+fn a_plain_run_on_a_persistent_database_takes_the_fair_lock() {
+    let cluster = cluster!(1);
+    ask(&cluster, 0, "db create db --persistent").ok();
+    let holder = Holder::start(&cluster, 0, "db key", PLAIN);
+    ask(&cluster, 0, "run -n db key -- true").fails(7, "is taken");
+    holder.release();
 }

@@ -18,7 +18,7 @@ Exit codes:
   6  there is no such record, database or node
   7  the lock is taken
   8  the lock was lost
-  9  the condition of a put is not met";
+  9  the condition of a put or delete is not met";
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ctdb_protocol::inquiry::Blob;
-use libctdb::{Error, Holder};
+use libctdb::Holder;
 use serde_json::json;
 
 use super::context::Context;
@@ -40,12 +40,7 @@ impl Args {
             if !self.watch {
                 return Ok(Exit::Done);
             }
-            holders = loop {
-                match db.watch_holders(&key, &holders, Duration::MAX) {
-                    Err(Error::Timeout(_)) => {}
-                    changed => break changed?,
-                }
-            };
+            holders = db.watch_holders(&key, &holders, Duration::MAX)?;
         }
     }
 }

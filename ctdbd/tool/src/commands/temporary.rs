@@ -175,12 +175,15 @@ impl Args {
 }
 
 /// Waits until at most `left` deletes are in flight. The library gives each a deadline.
-fn drain(queue: &mut Queue, left: usize, deleted: &mut u64) -> Result<()> {
+/// After a failure this waits for all, so that `deleted` is right.
+fn drain(queue: &mut Queue, mut left: usize, deleted: &mut u64) -> Result<()> {
+    let mut failure = None;
     while queue.pending() > left {
-        if let Some(Event::Completed(_, result)) = queue.wait(Duration::MAX) {
-            result?;
-            *deleted += 1;
+        match queue.wait(Duration::MAX) {
+            Some(Event::Completed(_, Ok(_))) => *deleted += 1,
+            Some(Event::Completed(_, Err(error))) => (failure, left) = (Some(error), 0),
+            _ => {}
         }
     }
-    Ok(())
+    failure.map_or(Ok(()), |error| Err(error.into()))
 }

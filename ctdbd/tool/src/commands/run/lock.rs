@@ -60,7 +60,7 @@ impl HeldLock {
     pub(crate) fn acquire(args: &Args, client: &Client, deadline: Option<Instant>) -> Result<Self> {
         let (keys, db) = (args.keys()?, client.attach(&args.name.db)?);
         let range = ByteRange { handle: 0, offset: 0, length: u64::MAX, exclusive: !args.shared };
-        let piece = (!args.is_fair()).then(|| range.to_bytes());
+        let piece = (!args.is_fair() && !db.is_persistent()).then(|| range.to_bytes());
         if let Some(piece) = &piece {
             wait_for(&keys, deadline, |wait| {
                 let db = db.with_wait(wait).with_timeout(wait.max(MIN_RECORD_LOCK_TIMEOUT));
