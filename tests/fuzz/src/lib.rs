@@ -9,6 +9,7 @@ mod data;
 mod link;
 mod persistent;
 mod samba;
+mod sites;
 mod stored;
 mod text;
 mod wire;
@@ -45,6 +46,7 @@ pub const TARGETS: &[Target] = targets! {
     data::{data_client, client_corpus},
     data::{update, update_corpus},
     samba::{samba_packet, packet_corpus},
+    sites::{site_message, site_corpus},
     stored::{backup, backup_corpus},
     stored::{log, log_corpus},
     text::{vnnmap, vnnmap_corpus},

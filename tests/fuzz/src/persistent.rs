@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use bytes::Bytes;
 use ctdb_protocol::persistent::{
-    Change, Forced, Grant, Location, PersistentReply, PersistentRequest, Rights, Step, Wire, sized,
+    Change, Forced, Grant, Location, PersistentReply, PersistentRequest, Rights, Step, Wire,
 };
 use ctdb_protocol::{DbId, Incarnation, NodeId, NodeSet};
 use ctdb_replica::format::{Ledger, Origin, Position, Term, Transaction, User};
@@ -63,10 +63,11 @@ pub fn client_corpus() -> Vec<Vec<u8>> {
 macro_rules! from_fields {
     ($($tag:literal =>)? [$($field:expr),*]) => {{
         let mut out = vec![$($tag)?];
-        sized(&mut out, |_out| { $($field.put(_out);)* });
+        ctdb_protocol::persistent::sized(&mut out, |_out| { $($field.put(_out);)* });
         Wire::from_bytes(out.into()).expect("the corpus lists the type's fields")
     }};
 }
+pub(crate) use from_fields;
 
 pub fn peer_corpus() -> Vec<Vec<u8>> {
     let (db, node, nodes) = (DbId(1), NodeId::default(), NodeSet(0b11));
@@ -146,6 +147,6 @@ pub fn ledger() -> Ledger {
     Ledger { id: 4, term, names: vec![DbId(1)], ..Ledger::default() }
 }
 
-fn encode(value: impl Wire) -> Vec<u8> {
+pub fn encode(value: impl Wire) -> Vec<u8> {
     value.to_bytes().into()
 }
