@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest};
+use ctdb_protocol::persistent::PersistentRequest;
 use ctdb_protocol::{DbId, Time};
-use ctdb_replica::linked::Control;
-use ctdb_replica::report::SweepReport;
+use ctdb_replica::linked::{Control, SITES};
+use ctdb_replica::sites::SiteRequest;
 use fastrand::Rng;
 
 use super::site::{EPOCH, Site};
@@ -27,11 +27,14 @@ pub struct Tally {
     pub catch_ups: usize,
     /// Times that a site went back to an old image of its disks.
     pub rollbacks: usize,
+    /// Times that a site was told to remove a link.
+    pub unlinks: usize,
 }
 
 struct Run {
     world: World,
-    db: DbId,
+    /// The groups take turns at these databases.
+    databases: Vec<DbId>,
     edges: Vec<(usize, usize)>,
     writes: Writes,
     /// The writes that have no reply yet, by site and REQID.
@@ -39,6 +42,9 @@ struct Run {
     has_wrong_clocks: bool,
     /// Whether tombstones go after a second or two, so that a site can return too late.
     is_forgetful: bool,
+    /// Whether links are removed, made again, and given new keys.
+    changes_links: bool,
+    unlinks: usize,
     /// A site's disks, and when they were so. A run goes back to them at most once.
     image: Option<(usize, Time, Vec<Machine>)>,
     rollbacks: usize,
@@ -66,10 +72,21 @@ pub fn run(seed: u64) -> Tally {
     for site in (0..count).filter(|_| is_forgetful) {
         world.control(site, Control::KeepDeletes { seconds: 0 });
     }
-    let (writes, waiting, image, rollbacks) = Default::default();
-    let db = DbId::of(NAME);
-    let mut run =
-        Run { world, db, edges, writes, waiting, has_wrong_clocks, is_forgetful, image, rollbacks };
+    let mut databases = vec![DbId::of(NAME)];
+    databases.extend((seed % 3 == 2).then(|| world.create(count - 1, "second")));
+    let mut run = Run {
+        world,
+        databases,
+        edges,
+        writes: Writes::default(),
+        waiting: BTreeMap::new(),
+        has_wrong_clocks,
+        is_forgetful,
+        changes_links: seed % 4 == 3,
+        unlinks: 0,
+        image: None,
+        rollbacks: 0,
+    };
     run.world.places().filter(|_| has_wrong_clocks).for_each(|place| run.set_clock(place));
     for _ in 0..12 {
         run.inject_fault();
@@ -86,13 +103,18 @@ pub fn run(seed: u64) -> Tally {
     run.converge();
     run.check_end();
     let (writes, losers) = (run.writes.acknowledged(), run.writes.losers.len());
-    Tally { writes, losers, catch_ups: run.world.traffic.catch_ups, rollbacks: run.rollbacks }
+    let Run { rollbacks, unlinks, .. } = run;
+    Tally { writes, losers, catch_ups: run.world.traffic.catch_ups, rollbacks, unlinks }
 }
 
 impl Run {
     /// Whether a tombstone may go before some site has it, or a site may forget one that it had.
     fn may_be_late(&self) -> bool {
-        self.is_forgetful || self.rollbacks > 0
+        self.is_forgetful || self.rollbacks > 0 || self.unlinks > 0
+    }
+
+    fn database_of(&self, group: usize) -> DbId {
+        self.databases[group % self.databases.len()]
     }
 
     fn random_place(&mut self) -> Place {
@@ -106,6 +128,7 @@ impl Run {
         match world.random.u8(..17) {
             0 | 1 => world.crash(place),
             2 => nodes.for_each(|node| world.crash((site, node))),
+            3 | 5 | 15 if self.changes_links => self.change_link(),
             3 | 4 => drop(world.cuts.insert(pick(&mut world.random, &self.edges))),
             5 | 6 => world.cuts.extend(self.edges.iter().filter(|it| it.0 == site || it.1 == site)),
             7 | 8 if self.has_wrong_clocks => self.set_clock(place),
@@ -114,6 +137,23 @@ impl Run {
             12 | 13 => self.write_everywhere(),
             14 => world.sites[site].start(nodes, world.now, &mut world.random),
             _ => world.heal(),
+        }
+    }
+
+    /// Removes a link at one end or both, or makes it anew. A node that is down misses that.
+    fn change_link(&mut self) {
+        let (a, b) = pick(&mut self.world.random, &self.edges);
+        let mut controls = Vec::from(self.world.new_link(a, b));
+        if self.world.random.u8(..3) == 0 {
+            let unlink =
+                |(site, peer): (_, usize)| (site, Control::Unlink { peer: peer.to_string() });
+            controls = [(a, b), (b, a)].map(unlink).into();
+            controls.truncate(self.world.random.usize(1..=2));
+            self.unlinks += controls.len();
+        }
+        for (site, control) in controls {
+            let node = self.world.random.usize(..self.world.sites[site].nodes.len());
+            self.world.ask((site, node), SITES, SiteRequest::Control { control }.wrap());
         }
     }
 
@@ -169,18 +209,19 @@ impl Run {
     fn write_to(&mut self, place: Place, group: usize) {
         let is_delete = self.world.random.u8(..3) == 0;
         if self.world.serves(place) {
-            let old =
-                self.world.sites[place.0].read(place.1, self.db, &keys(group).next().unwrap());
+            let db = self.database_of(group);
+            let old = self.world.sites[place.0].read(place.1, db, &keys(group).next().unwrap());
             let (number, change) =
                 self.writes.begin(self.world.now, (place.0, group), old, is_delete);
-            let reqid = self.world.ask(place, self.db, PersistentRequest::Commit { change });
+            let reqid = self.world.ask(place, db, PersistentRequest::Commit { change });
             self.waiting.insert((place.0, reqid), number);
         }
     }
 
     /// The put that each of the first `limit` keys of a group shows at a node.
     fn read(&self, (site, node): Place, group: usize, limit: usize) -> Vec<Option<usize>> {
-        let read = |key: bytes::Bytes| self.world.sites[site].read(node, self.db, &key);
+        let db = self.database_of(group);
+        let read = |key: bytes::Bytes| self.world.sites[site].read(node, db, &key);
         keys(group).take(limit).map(|key| read(key).as_deref().map(put_of)).collect()
     }
 
@@ -223,8 +264,8 @@ impl Run {
     }
 
     fn read_losers(&mut self, site: usize) {
-        for loser in self.world.losers(site) {
-            let may_be_late = self.may_be_late();
+        let may_be_late = self.may_be_late();
+        for loser in self.databases.iter().flat_map(|&db| self.world.losers(site, db)) {
             assert!(loser.winner.is_some() || may_be_late, "a tombstone has gone early: {loser:?}");
             self.writes.losers.extend(loser.value.as_deref().map(put_of));
         }
@@ -233,6 +274,9 @@ impl Run {
     /// Ends every fault, and waits until all agree, no tombstone is left, and the traffic has ended.
     fn converge(&mut self) {
         self.wait_until_all_serve();
+        for &(a, b) in self.edges.iter().filter(|_| self.changes_links) {
+            self.world.link(a, b);
+        }
         let deadline = self.world.now + secs(30);
         loop {
             let before = self.world.traffic.messages;
@@ -248,7 +292,7 @@ impl Run {
                     .links
                     .iter()
                     .all(|it| it.state == "up" && it.backlog == 0 && it.lag_ms < Some(500))
-                    && status.databases[0].tombstones == 0
+                    && status.databases.iter().all(|it| it.tombstones == 0)
             });
             if contents.len() == 1 && is_clean && self.world.traffic.messages == before {
                 return;
@@ -260,12 +304,7 @@ impl Run {
     fn check_end(&mut self) {
         for site in 0..self.world.sites.len() {
             self.read_losers(site);
-            let verify = PersistentRequest::Commit { change: Change::Verify };
-            let PersistentReply::Report { json } = self.world.inquire(site, DbId(0), verify) else {
-                panic!("that is no sweep");
-            };
-            let sweep: SweepReport = serde_json::from_slice(&json).unwrap();
-            assert!(sweep.copies.iter().all(|it| it.damage.is_none()), "site {site}: {sweep:?}");
+            self.world.assert_sound(site);
         }
         let time_decides = !self.may_be_late() && !self.has_wrong_clocks;
         for group in 0..GROUPS.len() {

@@ -113,7 +113,9 @@ fn a_write_beats_the_one_that_it_has_seen_however_far_behind_its_clock_is() {
     world.wait_everywhere("key", Some("from the future"));
     world.set(1, "key", Some("later"));
     world.wait_everywhere("key", Some("later"));
-    assert!(world.losers(0).is_empty() && world.losers(1).is_empty());
+    assert!(
+        world.losers(0, DbId::of(NAME)).is_empty() && world.losers(1, DbId::of(NAME)).is_empty()
+    );
 }
 
 #[test]
@@ -256,7 +258,7 @@ fn a_delete_that_only_a_backup_has_beats_an_earlier_change_after_a_restore() {
         world.link(0, 1);
         world.heal();
         world.wait_everywhere("key", None);
-        let losers = [world.losers(0), world.losers(1)].concat();
+        let losers = [world.losers(0, DbId::of(NAME)), world.losers(1, DbId::of(NAME))].concat();
         assert!(losers.iter().any(|it| it.value == Some("earlier".into())), "{losers:?}");
     }
 }
@@ -304,7 +306,7 @@ fn a_site_that_returns_too_late_brings_nothing_back_and_its_own_writes_stay_or_a
     for (key, value) in [("new", Some("late")), ("untouched", None), ("changed", None)] {
         world.wait_everywhere(key, value);
     }
-    let losers = world.losers(1);
+    let losers = world.losers(1, DbId::of(NAME));
     assert!(matches!(&losers[..], [it] if it.key == "changed" && it.value == Some("late".into())));
 }
 
@@ -354,5 +356,36 @@ fn an_agent_that_is_not_the_coordinator_merges_over_no_commit_that_it_has_not_ju
         let value = world.sites[site].read(node, DbId::of(NAME), &key(number));
         assert!(value.is_some(), "site {site} has lost key {number}");
         assert_eq!(value, world.sites[1].read(0, DbId::of(NAME), &key(number)));
+    }
+}
+
+#[test]
+fn a_difference_that_no_merge_could_hold_is_caught_up_in_steps() {
+    let mut world = world(2, 1 << 10, &[(0, 1)]);
+    world.cuts.insert((0, 1));
+    world.pass(secs(10));
+    let value = Bytes::from(vec![1; 1 << 20]);
+    (0..21).for_each(|number| world.commit(0, [(number.to_string(), Some(value.clone()))]));
+    world.heal();
+    let count =
+        |world: &World| world.sites[1].nodes[0].disk.0.borrow().tables[&DbId::of(NAME)].len();
+    world.wait("the site does not catch up", |world| count(world) == 21);
+    assert_eq!(world.status(1).links[0].trouble, None);
+}
+
+#[test]
+fn garbled_messages_from_a_peer_neither_stop_a_site_nor_damage_its_copy() {
+    for seed in 0..20 {
+        let sites = (0..2).map(|_| Site::new(1, 4 << 10)).collect();
+        let mut world = World::new(Rng::with_seed(seed), sites, &[(0, 1)]);
+        world.garbles = true;
+        for _ in 0..100 {
+            let (site, first) = (world.random.usize(..2), world.random.usize(..100));
+            let value = world.random.bool().then(|| Bytes::from("value"));
+            let keys = first..first + world.random.usize(1..20);
+            world.commit(site, keys.map(|key| (key.to_string(), value.clone())));
+            world.pass(ms(100));
+        }
+        (0..2).for_each(|site| world.assert_sound(site));
     }
 }

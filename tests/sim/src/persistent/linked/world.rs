@@ -3,17 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use ctdb_protocol::message::{Body, Failure, Reply, Session};
-use ctdb_protocol::persistent::{PersistentReply, PersistentRequest, Wire};
+use ctdb_protocol::message::{Body, Failure, Reply, Session, Status};
+use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Wire};
 use ctdb_protocol::{DbId, Time};
 use ctdb_replica::linked::{Control, Link, Loser, SITES, SealedKey};
+use ctdb_replica::report::SweepReport;
 use ctdb_replica::sites::report::SitesReport;
 use ctdb_replica::sites::{SiteEvent, SiteMessage, SiteOutput, SiteRequest};
 use fastrand::Rng;
 
 use super::site::{Input, Site};
 use crate::persistent::run::NAME;
-use crate::{ms, secs, up_to};
+use crate::{ms, pick, secs, up_to};
 
 /// How far the time moves at once.
 pub const STEP: Duration = ms(25);
@@ -29,6 +30,8 @@ pub struct World {
     pub cuts: BTreeSet<(usize, usize)>,
     /// The longest that a message takes.
     pub delay: Duration,
+    /// Whether some messages have a byte changed, as if their sender were faulty.
+    pub garbles: bool,
     pub traffic: Traffic,
     connections: BTreeMap<u64, Connection>,
     /// Counts connections and requests.
@@ -62,16 +65,23 @@ impl World {
     /// Starts the sites, links them by `edges`, and waits until all have the database.
     pub fn new(mut random: Rng, mut sites: Vec<Site>, edges: &[(usize, usize)]) -> Self {
         sites.iter_mut().for_each(|site| site.start(0..site.nodes.len(), Time::ZERO, &mut random));
-        let (cuts, traffic, connections) = Default::default();
+        let (cuts, garbles, traffic, connections) = Default::default();
         let (now, delay, serial) = (Time::ZERO, ms(50), 0);
-        let mut world = Self { now, random, sites, cuts, delay, traffic, connections, serial };
+        let mut world =
+            Self { now, random, sites, cuts, delay, garbles, traffic, connections, serial };
         world.wait("the sites do not start", |it| it.places().all(|place| it.serves(place)));
         edges.iter().for_each(|&(a, b)| world.link(a, b));
-        world.control(0, Control::Declare { name: NAME.into() });
-        let has_it =
-            |site: &Site| site.nodes[0].disk.0.borrow().tables.contains_key(&DbId::of(NAME));
-        world.wait("the database does not spread", |it| it.sites.iter().all(has_it));
+        world.create(0, NAME);
         world
+    }
+
+    /// Creates a linked database at one site, and waits until all have it.
+    pub fn create(&mut self, site: usize, name: &str) -> DbId {
+        let db = DbId::of(name);
+        self.control(site, Control::Declare { name: name.into() });
+        let has_it = |site: &Site| site.nodes[0].disk.0.borrow().tables.contains_key(&db);
+        self.wait("the database does not spread", |it| it.sites.iter().all(has_it));
+        db
     }
 
     pub fn places(&self) -> impl Iterator<Item = Place> + use<> {
@@ -87,8 +97,13 @@ impl World {
     }
 
     pub fn link(&mut self, a: usize, b: usize) {
+        self.new_link(a, b).into_iter().for_each(|(site, control)| self.control(site, control));
+    }
+
+    /// What each of two sites must be told, for a link with a new key.
+    pub fn new_link(&mut self, a: usize, b: usize) -> [(usize, Control); 2] {
         let fingerprint = self.random.u64(..);
-        for (site, other) in [(a, b), (b, a)] {
+        [(a, b), (b, a)].map(|(site, other)| {
             let addresses = (0..self.sites[other].nodes.len()).map(|it| format!("{other}:{it}"));
             let key = SealedKey { fingerprint, ..SealedKey::default() };
             let link = Link {
@@ -97,8 +112,8 @@ impl World {
                 key,
                 databases: None,
             };
-            self.control(site, Control::Link { name: site.to_string(), link });
-        }
+            (site, Control::Link { name: site.to_string(), link })
+        })
     }
 
     /// Sends a client's request, and returns its REQID.
@@ -135,8 +150,12 @@ impl World {
         PersistentReply::from_bytes(bytes).unwrap()
     }
 
+    /// Changes what is linked. Like the tool, it asks again while the members are changing.
     pub fn control(&mut self, site: usize, control: Control) {
-        self.call(site, SITES, SiteRequest::Control { control }.wrap()).unwrap();
+        let (request, deadline) = (SiteRequest::Control { control }.wrap(), self.now + secs(30));
+        while let Err(failure) = self.call(site, SITES, request.clone()) {
+            assert!(failure.status == Status::UNAVAILABLE && self.now < deadline, "{failure:?}");
+        }
     }
 
     pub fn status(&mut self, site: usize) -> SitesReport {
@@ -147,15 +166,21 @@ impl World {
         serde_json::from_slice(&json).unwrap()
     }
 
-    pub fn losers(&mut self, site: usize) -> Vec<Loser> {
+    /// Has each node of a site check its copy.
+    pub fn assert_sound(&mut self, site: usize) {
+        let verify = PersistentRequest::Commit { change: Change::Verify };
+        let PersistentReply::Report { json } = self.inquire(site, DbId(0), verify) else {
+            panic!("that is no sweep");
+        };
+        let sweep: SweepReport = serde_json::from_slice(&json).unwrap();
+        assert!(sweep.copies.iter().all(|it| it.damage.is_none()), "site {site}: {sweep:?}");
+    }
+
+    pub fn losers(&mut self, site: usize, db: DbId) -> Vec<Loser> {
         let mut losers = Vec::<(u64, Loser)>::new();
         loop {
             let first = losers.last().map_or(0, |it| it.0 + 1);
-            match self.inquire(
-                site,
-                SITES,
-                SiteRequest::Losers { db: DbId::of(NAME), first }.wrap(),
-            ) {
+            match self.inquire(site, SITES, SiteRequest::Losers { db, first }.wrap()) {
                 PersistentReply::Part { last: false, bytes } => {
                     losers.extend(Vec::from_bytes(bytes).unwrap())
                 }
@@ -278,10 +303,19 @@ impl World {
             }
             SiteOutput::Send { connection, message } => {
                 let Some(open) = self.connections.get_mut(&connection) else { return };
-                let bytes = message.to_bytes();
+                let mut bytes = Vec::from(message.to_bytes());
                 self.traffic.count(&message, bytes.len());
-                let event =
-                    SiteEvent::Received { connection, message: Wire::from_bytes(bytes).unwrap() };
+                if self.garbles && self.random.u8(..8) == 0 {
+                    let (at, any) = (self.random.usize(..bytes.len()), self.random.u8(..));
+                    bytes[at] = pick(&mut self.random, &[0, u8::MAX, any]);
+                }
+                let event = match Wire::from_bytes(bytes.into()) {
+                    Ok(message) => SiteEvent::Received { connection, message },
+                    Err(error) => {
+                        assert!(self.garbles, "{message:?} cannot be read: {error}");
+                        SiteEvent::Closed { connection, why: error.to_string() }
+                    }
+                };
                 if !open.is_closed {
                     open.queues[usize::from(open.ends[0] == from)].push_back((arrival, event));
                 }
