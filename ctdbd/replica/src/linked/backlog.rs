@@ -22,15 +22,11 @@ pub struct Backlog {
 
 impl Backlog {
     /// Adds its author's next commit.
-    pub fn push(&mut self, update: &Update, via: u64) {
+    pub fn push(&mut self, mut update: Update, via: u64) {
         // These are copies, because a slice of an entry would keep the whole entry in memory.
-        let copy = |bytes: &Bytes| Bytes::copy_from_slice(bytes);
-        let edits = (update.edits.iter()).map(|it| Edit {
-            key: copy(&it.key),
-            value: it.value.as_ref().map(copy),
-            ..*it
-        });
-        let update = Update { stamp: update.stamp, edits: edits.collect() };
+        for Edit { key, value, .. } in &mut update.edits {
+            value.iter_mut().chain([key]).for_each(|it| *it = Bytes::copy_from_slice(it));
+        }
         self.bytes += update.size();
         self.commits.entry(update.stamp.author).or_default().push_back((update, via));
     }

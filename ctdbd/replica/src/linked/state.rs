@@ -145,7 +145,7 @@ impl Linked {
     }
 
     /// Notes that `db` has had its author's next commit, which the author `via` has passed on.
-    pub fn add_commit(&mut self, db: DbId, update: &Update, via: u64) {
+    pub fn add_commit(&mut self, db: DbId, update: Update, via: u64) {
         let Some(database) = self.databases.get_mut(&db) else { return };
         database.head.seen.add(update.stamp);
         let mut links = self.config.iter().flat_map(|config| &config.links);
@@ -167,6 +167,17 @@ mod tests {
     use super::*;
     use crate::linked::{Edit, Link, SealedKey};
 
+    /// Sites of different releases would remove each other's records if these changed.
+    #[test]
+    fn the_place_and_the_fingerprint_of_a_mark_never_change() {
+        let (stamp, born) = (Stamp { time: 4, author: 3 }, Stamp { time: 2, author: 1 });
+        let mark = Mark { stamp, born, is_deleted: false, key: "alice".into() };
+        assert_eq!(
+            (hash_of(DbId::of("users"), &mark.key), fingerprint(&mark.to_bytes())),
+            ([15486246676049188331, 3159282601090220207], 14980956318563549167)
+        );
+    }
+
     #[test]
     fn large_single_commits_to_several_databases_keep_to_the_limit_of_the_backlogs() {
         let key = SealedKey::default();
@@ -176,7 +187,7 @@ mod tests {
         for (db, len) in [(DbId(1), 3000), (DbId(2), 2000)] {
             linked.databases.entry(db).or_default();
             let edits = vec![Edit { value: Some(vec![0; len].into()), ..Edit::default() }];
-            linked.add_commit(db, &Update { stamp: Stamp { time: 1, author: 1 }, edits }, 1);
+            linked.add_commit(db, Update { stamp: Stamp { time: 1, author: 1 }, edits }, 1);
         }
         let kept = linked.databases.values().map(|it| it.backlog.count_after(&Seen::default()));
         assert_eq!(Vec::from_iter(kept), [0, 1]);

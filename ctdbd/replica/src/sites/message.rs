@@ -1,6 +1,8 @@
 //! The messages between the agents of two sites. Either may send each of them.
 //!
-//! A field that a later release adds goes last, as an `Added`.
+//! A field that a later release adds goes last, as an `Added`. An unknown kind of message, probe or
+//! answer ends the connection, so a later release may send one only to a peer that has announced it
+//! in such a field of its `State`.
 
 use ctdb_protocol::persistent::Wire;
 use ctdb_protocol::{DbId, wire_enum, wire_struct};

@@ -64,7 +64,7 @@ impl<T: Tables> Databases<T> {
             edits.push(Edit { key: new.key, value: value.clone(), born, over });
         }
         if !edits.is_empty() {
-            self.linked.add_commit(db, &Update { stamp, edits }, author);
+            self.linked.add_commit(db, Update { stamp, edits }, author);
         }
         Ok(())
     }
@@ -110,7 +110,7 @@ impl<T: Tables> Databases<T> {
         database.head.clock = times.fold(database.head.clock, u64::max);
         database.head.horizon = database.head.horizon.max(batch.horizon);
         database.head.age_ms += batch.waited_ms;
-        batch.updates.iter().for_each(|update| self.linked.add_commit(db, update, batch.via));
+        batch.updates.into_iter().for_each(|update| self.linked.add_commit(db, update, batch.via));
         if batch.collect == Seen::default() { Ok(()) } else { self.collect(db, &batch.collect) }
     }
 
