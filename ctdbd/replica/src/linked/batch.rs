@@ -81,6 +81,9 @@ wire_struct! {
 
 wire_struct! {
     /// What is kept of a key beside its record. With `is_deleted` it is a *tombstone*.
+    ///
+    /// Sites compare the fingerprints of these bytes, and remove a record whose fingerprint the peer
+    /// lacks. So a field that is added later must stay out of the fingerprint.
     pub struct Mark {
         pub stamp: Stamp,
         pub born: Stamp,
@@ -199,7 +202,9 @@ impl Batch {
                     }
                     Some((held, is_deleted)) => {
                         // A comparison of ranges can bring a record ahead of its predecessors.
-                        let came_early = !seen.covers(held) && self.their_seen.covers(held);
+                        // One author's writes are never concurrent, whoever has brought them.
+                        let came_early = held.author == stamp.author
+                            || !seen.covers(held) && self.their_seen.covers(held);
                         let agrees = is_deleted && value.is_none();
                         if came_early || agrees { Verdict::Ignored } else { Verdict::Loses }
                     }
@@ -274,6 +279,20 @@ mod tests {
     use ctdb_protocol::persistent::{MAX_STEPS, MAX_TRANSACTION};
 
     use super::*;
+
+    /// A site that catches up from two peers, or beside a restore, can get the later write first.
+    #[test]
+    fn a_write_that_arrives_after_its_successor_loses_only_to_another_author() {
+        let edits = vec![Edit { value: Some("older".into()), ..Edit::default() }];
+        let records = vec![Update { stamp: Stamp { time: 1, author: 1 }, edits }];
+        let batch = Batch { records, ..Batch::default() };
+        for (author, verdict) in [(1, Verdict::Ignored), (2, Verdict::Loses)] {
+            let stamp = Stamp { time: 2, author };
+            let held = Mark { stamp, born: stamp, is_deleted: false, key: Bytes::new() };
+            let look_up = |_: &[u8]| Ok::<_, ()>(Some(held.clone()));
+            assert_eq!(batch.judge(&Seen::default(), 0, look_up), Ok(vec![verdict]));
+        }
+    }
 
     #[test]
     fn the_largest_commit_of_a_client_fits_in_a_merge() {
