@@ -134,6 +134,57 @@ fn a_link_survives_the_loss_of_either_agent_and_a_stopped_site_holds_no_commit_u
 }
 
 #[test]
+fn commits_to_two_databases_arrive_whole_while_the_agent_at_each_end_is_killed() {
+    const NAMES: [&str; 2] = [DB, "settings"];
+    const KEYS: [&str; 3] = ["a", "b", "c"];
+    let [mut a, mut b] = [2, 2].map(site);
+    link(&a, &b);
+    NAMES.iter().for_each(|name| succeed(&a, &["db", "create", name, "--linked"], "Created"));
+    eventually(DEADLINE, || status(&b)["databases"].as_array().unwrap().len() == NAMES.len());
+    let [sources, copies] =
+        [&a, &b].map(|site| NAMES.map(|name| connect(site, 1).attach(name).unwrap()));
+    let number_at = |db: &Database, key| get(db, key).map_or(0, |it| it.parse::<u64>().unwrap());
+    // Each round commits its number to all keys, so a key that is read later is never behind.
+    let mut round = 0u64;
+    let mut write_and_read = || {
+        round += 1;
+        for (source, copy) in sources.iter().zip(&copies) {
+            let mut transaction = Transaction::new();
+            for key in KEYS {
+                transaction.store(key.as_bytes(), round.to_string().as_bytes());
+            }
+            source.commit(&transaction).unwrap();
+            let read = Vec::from_iter(KEYS.iter().chain(&KEYS).map(|key| number_at(copy, key)));
+            assert!(read.is_sorted(), "a commit shows in part: {read:?}");
+        }
+        round
+    };
+    for victim in [Some(&mut a), Some(&mut b), None] {
+        let goal = write_and_read() + 20;
+        eventually(DEADLINE, || {
+            write_and_read();
+            copies.iter().all(|copy| number_at(copy, KEYS[0]) >= goal)
+        });
+        victim.into_iter().for_each(|site| site.kill(0).unwrap());
+    }
+    let last = write_and_read();
+    eventually(DEADLINE, || copies.iter().all(|copy| number_at(copy, KEYS[0]) == last));
+}
+
+#[test]
+fn a_drop_waits_for_a_site_that_lacks_the_very_last_commit_and_then_names_it() {
+    let [a, b] = [1, 1].map(site);
+    link(&a, &b);
+    create_linked(&a);
+    let db = open(&a);
+    b.signal(0, Signal::SIGSTOP).unwrap();
+    db.store(b"key", b"unsent").unwrap();
+    succeed(&a, &["db", "drop", DB, "--yes"], "may lack commits");
+    assert_eq!(status(&a)["databases"], Value::Array(Vec::new()));
+    b.signal(0, Signal::SIGCONT).unwrap();
+}
+
+#[test]
 fn only_a_listed_peer_with_its_own_key_gets_in_and_only_to_the_named_databases() {
     let ([a, b], dir) = ([1, 1].map(site), TempDir::new().unwrap());
     let [key, other_key] = ["key", "other"].map(|name| dir.path().join(name));

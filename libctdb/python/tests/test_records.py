@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,22 @@ def test_a_database_is_a_mapping_that_all_nodes_share(
     assert db.popitem() == (b"b", b"")
     db.clear()
     assert dict(far) == {}
+
+
+def test_a_linked_database_is_a_mapping_without_the_atomic_calls(
+    cluster: LocalCluster, client: ctdb.Client, name: str
+) -> None:
+    create = [cluster.tool, f"--socket={cluster.sockets[0]}", "db", "create", name, "--linked"]
+    subprocess.run(create, check=True, timeout=DEADLINE)
+    db = client.attach(name)
+    db.update({b"a": b"1", b"b": b"2"})
+    del db[b"a"]
+    for call in (db.pop, db.incr, db.lock, lambda _: db.setdefault(b"new")):
+        with pytest.raises(ctdb.Invalid, match="within this site only"):
+            call(b"b")
+    assert dict(db) == {b"b": b"2"}
+    db.clear()
+    assert not db
 
 
 def test_iterating_skips_a_record_that_is_deleted_meanwhile(db: ctdb.Database) -> None:

@@ -308,8 +308,9 @@ impl Sites {
             let receipts = self.censuses.values().flat_map(Census::receipts);
             news.sites =
                 Vec::from_iter(BTreeMap::from_iter(receipts.map(|it| (it.site, it.name.clone()))));
-            news.links =
-                self.peers.values().map(|peer| peer.report(now, &databases.linked)).collect();
+            let report =
+                |peer: &Peer| peer.report(now, &databases.linked, databases.applied().number);
+            news.links = self.peers.values().map(report).collect();
             let spread =
                 self.censuses.iter().filter(|it| it.1.receipts().all(|it| !it.is_spreading));
             let names =

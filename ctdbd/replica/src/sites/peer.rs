@@ -144,7 +144,7 @@ impl Peer {
         self.goal.get_or_insert_with(|| (heard, self.seen.clone()));
     }
 
-    pub fn report(&self, now: Time, linked: &Linked) -> LinkReport {
+    pub fn report(&self, now: Time, linked: &Linked, transaction: u64) -> LinkReport {
         let session = self.session.as_ref().filter(|it| it.author != 0);
         let known = || self.seen.iter().filter_map(|(&db, seen)| Some((linked.get(db)?, seen)));
         let trouble = self.troubles.values().map(|it| it.1.clone()).next();
@@ -159,6 +159,7 @@ impl Peer {
             lag_ms: self.caught_up.map(|at| (now - at).as_millis() as u64),
             backlog: known().map(|(ours, seen)| ours.backlog.count_after(seen) as u64).sum(),
             needs_comparison: known().any(|(ours, seen)| !ours.backlog.reaches(seen)),
+            transaction,
             trouble: trouble.or(self.error.clone().filter(|_| session.is_none())),
             ..LinkReport::from(&self.link)
         }

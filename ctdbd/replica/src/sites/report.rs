@@ -48,6 +48,8 @@ pub struct LinkReport {
     pub backlog: u64,
     /// Whether the peer lacks older commits too, which it must find by comparing ranges.
     pub needs_comparison: bool,
+    /// The last transaction that the agent had applied when it took these figures.
+    pub transaction: u64,
     /// What is wrong.
     pub trouble: Option<String>,
 }

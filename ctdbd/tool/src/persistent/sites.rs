@@ -125,17 +125,20 @@ pub fn create(client: &Client, name: &str) -> Result<()> {
 /// Waits a while until the peers have this site's commits, if the database `name` is linked.
 /// Returns those that may still lack some of that database's.
 pub(crate) fn wait_until_sent(client: &Client, name: &str) -> Result<Vec<String>> {
+    if !is_linked(client, name)? {
+        return Ok(Vec::new());
+    }
+    // The agent takes its figures only now and then, and older ones miss the latest commits.
+    let last = settled_status(client)?.transaction;
     let behind = |status: &SitesReport| {
         let carriers = status.links.iter().filter(|link| {
             link.databases.as_ref().is_none_or(|names| names.iter().any(|it| it == name))
         });
-        let behind =
-            carriers.filter(|it| it.state != "up" || it.backlog > 0 || it.needs_comparison);
+        let behind = carriers.filter(|it| {
+            it.state != "up" || it.backlog > 0 || it.needs_comparison || it.transaction < last
+        });
         Vec::from_iter(behind.map(|link| link.peer.clone()))
     };
-    if !is_linked(client, name)? {
-        return Ok(Vec::new());
-    }
     wait_for(client, |status| behind(status).is_empty()).map(|status| behind(&status))
 }
 
