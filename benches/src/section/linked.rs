@@ -1,6 +1,7 @@
 //! Linked databases, on two sites with 50 ms between them in each direction.
 //!
 //! The far site shares this machine's cores and disk with the near one, so it has only one node.
+//! Commits are measured with it stopped too, which shows what linking costs the near site itself.
 
 use std::path::Path;
 use std::thread;
@@ -36,24 +37,26 @@ struct Sites {
 pub fn run(runner: &mut Runner) {
     for system in runner.schedule(runner.options.rounds) {
         runner.with_disk_dir(system, |runner, dir| {
-            let sites = Sites::start(dir.path(), &runner.daemon)?;
+            let mut sites = Sites::start(dir.path(), &runner.daemon)?;
             let duration = Duration::from_millis(runner.options.millis);
-            for (count, who) in [(1, "1 client"), (32, "32 clients")] {
-                runner.measure_system(
-                    &format!("commits, {who}; share of unlinked"),
-                    system,
-                    || {
-                        sites
-                            .compare(count, duration, |db| db.put(&fastrand::u64(..).to_be_bytes()))
-                    },
-                );
-            }
+            let measure_commits = |runner: &mut Runner, sites: &Sites, condition: &str| {
+                for (count, who) in [(1, "1 client"), (32, "32 clients")] {
+                    let case = format!("commits, {who}{condition}; share of unlinked");
+                    runner.measure_system(&case, system, || {
+                        let put = |db: &mut Database| db.put(&fastrand::u64(..).to_be_bytes());
+                        sites.compare(count, duration, put)
+                    });
+                }
+            };
+            measure_commits(runner, &sites, "");
             runner.measure_system("reads, 1 client; share of unlinked", system, || {
                 sites.compare(1, duration, |db| {
                     db.has(&fastrand::u64(..KEYS).to_be_bytes()).map(drop)
                 })
             });
             runner.measure_system("a hop of 50 ms", system, || sites.hops());
+            sites.far.down()?;
+            measure_commits(runner, &sites, ", far site stopped");
             Ok(())
         });
     }
@@ -139,7 +142,9 @@ impl Sites {
         for _ in 0..TURNS {
             for (clients, sum) in both.iter_mut().zip(&mut rates) {
                 *sum += rate(clients, duration / 2, once)?[0].1 / f64::from(TURNS);
-                self.agree()?;
+                if !self.far.running().is_empty() {
+                    self.agree()?;
+                }
             }
         }
         Ok(vec![(Metric::OpsPerS, rates[0]), (Metric::Share, rates[0] / rates[1])])
