@@ -102,9 +102,8 @@ impl Section {
                 BareRelay { polls: true },
                 BareRelay { polls: false },
             ],
-            Self::Recovery | Self::Failover | Self::Memory | Self::Idle | Self::Delay => {
-                &[Ours, Samba]
-            }
+            Self::Recovery | Self::Failover | Self::Memory | Self::Idle => &[Ours, Samba],
+            Self::Delay => &[Ours, Samba, NoPolling],
             Self::Placement => &[
                 MigrateAfter(0),
                 MigrateAfter(1),
