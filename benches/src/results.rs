@@ -73,9 +73,8 @@ impl Results {
     /// How many times better than Samba a row is, by its first metric.
     pub fn advantage(&self, row: &Row) -> Option<f64> {
         let metric = *row.samples.keys().next()?;
-        let case = if row.case == "pipeline" { "create" } else { &row.case };
         let (own, samba) =
-            (row.median(metric)?, self.median(row.section, case, System::Samba, metric)?);
+            (row.median(metric)?, self.median(row.section, &row.case, System::Samba, metric)?);
         Some(if metric == Metric::OpsPerS { own / samba } else { samba / own })
     }
 }

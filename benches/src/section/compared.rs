@@ -35,7 +35,7 @@ pub fn throughput(runner: &mut Runner) {
         }
         runner.with_cluster(system, NODES, |runner, cluster| {
             for (workload, nodes) in workloads {
-                // smbd waits for each migration, so `pipeline` is compared with Samba's `create`.
+                // smbd waits for each migration, so Samba has no `pipeline`.
                 if runner.wants(workload)
                     && (workload, system) != (Workload::Pipeline, System::Samba)
                 {

@@ -181,7 +181,7 @@ fn drain(queue: &mut Queue, mut left: usize, deleted: &mut u64) -> Result<()> {
     while queue.pending() > left {
         match queue.wait(Duration::MAX) {
             Some(Event::Completed(_, Ok(_))) => *deleted += 1,
-            Some(Event::Completed(_, Err(error))) => (failure, left) = (Some(error), 0),
+            Some(Event::Completed(_, Err(error))) => (failure, left) = (failure.or(Some(error)), 0),
             _ => {}
         }
     }
