@@ -227,9 +227,11 @@ impl Membership {
             return;
         }
         self.challenge = self.challenge.after_call(answer.is_ok(), now);
-        if answer.as_ref().is_ok_and(|survey| self.is_confirmed_by(&survey.snapshot.map.roster)) {
-            self.owes_heartbeat |= !self.storage_lease.holds(&self.map, now);
-            self.storage_lease.renew(asked);
+        if let Ok(survey) = &answer {
+            let roster = &survey.snapshot.map.roster;
+            let (could_grant, is_member) = (self.may_grant(now), self.is_confirmed_by(roster));
+            self.storage_lease.handle_read(roster.generation(), is_member, asked, now);
+            self.owes_heartbeat |= self.may_grant(now) && !could_grant;
         }
         let outcome = (answer.map_err(Trouble::from))
             .and_then(|survey| self.act_on(&survey, asked, progress, now));
@@ -648,6 +650,7 @@ impl Membership {
             self.fence = self.fence.max(self.older_leases_end.unwrap_or_default());
         }
         self.contacts.change_generation(new, now);
+        self.storage_lease.handle_adoption(new.generation());
 
         if self.is_member && self.stall_watch.is_stalled(now) {
             self.stall_watch.stalls += 1;

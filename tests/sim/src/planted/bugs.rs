@@ -89,6 +89,16 @@ pub const BUGS: &[Bug] = &[
             "storage::members_that_are_cut_off_stop_before_an_outsider_takes_over",
         ),
     },
+    // The first read after a gap renews the storage lease, however stale it is.
+    Bug {
+        name: "stale-read-renews",
+        file: "membership/storage_lease.rs",
+        sound: "is_member && asked >= self.trusted_from",
+        broken: "is_member",
+        caught_by: CaughtBy::Scenario(
+            "storage::a_stale_read_just_after_a_challenge_has_succeeded_renews_no_lease",
+        ),
+    },
     // A challenge is published before the members' storage lease has ended.
     Bug {
         name: "hasty-challenge",

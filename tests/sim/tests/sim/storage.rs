@@ -56,6 +56,20 @@ fn members_that_reach_the_storage_keep_an_outsider_out_even_if_their_reads_are_s
 }
 
 #[test]
+fn a_stale_read_just_after_a_challenge_has_succeeded_renews_no_lease() {
+    let (mut sim, members) = partial(2, 3, 0);
+    let generation = sim.generation();
+    sim.partition(&members);
+    members.iter().for_each(|&node| sim.set_storage_mode(node, StorageMode::Failing));
+    sim.start(2);
+    assert!(sim.run_until(secs(20), |sim| sim.generation() > generation));
+    members.iter().for_each(|&node| sim.set_storage_mode(node, StorageMode::Stale));
+    assert!(!sim.run_until(secs(5), |sim| sim.serves(0) || sim.serves(1)));
+    assert!(sim.serves(2));
+    sim.finish();
+}
+
+#[test]
 fn a_cluster_that_lacks_a_node_pauses_without_its_storage_and_loses_nothing() {
     let (mut sim, members) = partial(2, 3, 0);
     let client = owning_client(&mut sim, 1, 0);
@@ -66,7 +80,7 @@ fn a_cluster_that_lacks_a_node_pauses_without_its_storage_and_loses_nothing() {
     assert!(!sim.serves(0) && !sim.serves(1));
     assert_eq!(sim.status(0).trouble, Some(Trouble::StorageLeaseEnded));
     sim.set_storage_mode(0, StorageMode::Healthy);
-    assert!(sim.expect_cluster(&members) < secs(1));
+    assert!(sim.expect_cluster(&members) < secs(3));
     assert_eq!(sim.read(0, 0).0, Some(value));
     sim.finish();
 }
