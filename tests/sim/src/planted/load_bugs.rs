@@ -37,7 +37,9 @@ pub const LOAD_BUGS: &[Bug] = &[
         file: "libctdb/src/queue/free.rs",
         sound: "undo.client == session.client_id",
         broken: "false",
-        caught_by: CROWD,
+        caught_by: CaughtBy::Scenario(
+            "records::a_freed_queue_takes_back_a_piece_whose_event_is_unread",
+        ),
     },
     // The library gives its daemon up after the first slice of the timeout.
     Bug {

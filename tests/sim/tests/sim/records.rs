@@ -238,3 +238,14 @@ fn an_answer_that_arrives_after_its_record_was_deleted_leaves_no_copy_behind() {
     assert_eq!(sim.core(1).store().records().count(), 0);
     sim.finish();
 }
+
+#[test]
+fn a_freed_queue_takes_back_a_piece_whose_event_is_unread() {
+    let mut sim = cluster(1, 0);
+    let client = owning_client(&mut sim, 0, 0);
+    sim.keep_busy(client, secs(1));
+    sim.begin(client, 0, Action::Append(ALWAYS));
+    sim.free_queue(client);
+    assert_eq!(sim.read(0, 0), (None, vec![]));
+    sim.finish();
+}
