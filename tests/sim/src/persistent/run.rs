@@ -8,7 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ctdb_core::Command;
 use ctdb_protocol::message::{Body, Message, Reply, Session, Status};
-use ctdb_protocol::persistent::{Change, PersistentReply, PersistentRequest, Step, Wire};
+use ctdb_protocol::persistent::{
+    Change, PersistentReply, PersistentRequest, REQUEST_TIMEOUT, Step, Wire,
+};
 use ctdb_protocol::{ClientId, DbId, KeyHash};
 use ctdb_replica::format::{Frame, User};
 use ctdb_replica::report::ReplicaStatus;
@@ -57,6 +59,8 @@ struct Run {
     db: DbId,
     /// All requests so far, by REQID.
     requests: Vec<Request>,
+    /// When each of them was sent.
+    sent: Vec<Duration>,
     /// The newest transaction that any client has seen.
     seen: u64,
     tally: Tally,
@@ -70,8 +74,16 @@ pub fn run(seed: u64) -> Tally {
     (sim.network.loss, sim.network.jitter) =
         pick(&mut random, &[(0, ms(0)), (0, ms(2)), (5, ms(1))]);
     let (threads, db) = ((0..nodes).map(|_| ReplicaThread::default()).collect(), DbId::of(NAME));
-    let mut run =
-        Run { sim, threads, random, db, requests: Vec::new(), seen: 0, tally: Tally::default() };
+    let mut run = Run {
+        sim,
+        threads,
+        random,
+        db,
+        requests: Vec::new(),
+        sent: Vec::new(),
+        seen: 0,
+        tally: Tally::default(),
+    };
     run.pass(ms(1));
     run.send_request(
         0,
@@ -230,6 +242,7 @@ impl Run {
         let reply_to = ReplyTo { client: ClientId(0), user: ROOT, db, reqid, ticket: 0 };
         if self.send(node, Event::Ask(reply_to, ask)) {
             self.requests.push(request);
+            self.sent.push(self.sim.now());
         }
     }
 
@@ -259,6 +272,10 @@ impl Run {
     }
 
     fn check_reply(&mut self, Message { reqid, body, .. }: Message, has_served: bool) {
+        // A read may fail only while the copy does not serve, or once a hung disk has made it late.
+        // Its node's clock may be 2% fast.
+        let is_overdue = self.sim.now() >= self.sent[reqid as usize] + REQUEST_TIMEOUT * 49 / 50;
+        let may_fail = !has_served || is_overdue;
         match (&mut self.requests[reqid as usize], body) {
             (Request::Write(outcome @ None), Body::Reply(Reply::Stored(number))) => {
                 (*outcome, self.seen) = (Some(Ok(number.0)), self.seen.max(number.0));
@@ -276,16 +293,13 @@ impl Run {
                 self.seen = self.seen.max(image.rsn.0);
                 self.tally.fetches += 1;
             }
-            // A fetch may fail only while the copy does not serve.
-            (Request::Fetch(_), Body::Reply(Reply::Error(failure)))
-                if failure.status == Status::UNAVAILABLE && !has_served => {}
             (Request::WholeRead(seen), Body::Session(Session::Persistent(bytes))) => {
                 if let Some(number) = last_transaction(bytes) {
                     assert!(number >= *seen, "a backup or a status gave {number} after {seen}");
                 }
             }
-            (Request::WholeRead(_), Body::Reply(Reply::Error(failure)))
-                if failure.status == Status::UNAVAILABLE && !has_served => {}
+            (Request::Fetch(_) | Request::WholeRead(_), Body::Reply(Reply::Error(failure)))
+                if failure.status == Status::UNAVAILABLE && may_fail => {}
             (Request::Create, Body::Reply(Reply::Stored(_))) | (Request::Restore, _) => {}
             (_, body) => panic!("request {reqid} got {body:?}"),
         }
