@@ -103,5 +103,10 @@ fn excerpt(whole: &History, operations: Vec<Operation>) -> History {
             || operations.iter().any(|it| it.client.incarnation == departure.incarnation);
         departure.from <= last && (first <= departure.until || took_part())
     });
-    History { operations, exits: whole.exits.clone(), departures }
+    History {
+        operations,
+        exits: whole.exits.clone(),
+        departures,
+        failed_joins: whole.failed_joins.clone(),
+    }
 }

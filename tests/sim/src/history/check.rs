@@ -17,6 +17,9 @@ pub struct History {
     pub exits: Vec<(Client, u64)>,
     /// The incarnations of nodes that ceased to be members.
     pub departures: Vec<Departure>,
+    /// The times from a node's joining until the others served without it, if it never served. It had
+    /// no records, but the others cannot know that, so a remove may end as unknown.
+    pub failed_joins: Vec<std::ops::RangeInclusive<u64>>,
 }
 
 impl History {
@@ -28,7 +31,7 @@ impl History {
         }
         let exits = self.exits.iter().copied().collect();
         by_key.into_iter().try_for_each(|(key, operations)| {
-            let facts = Facts::new(&operations, &exits, &self.departures);
+            let facts = Facts::new(&operations, &exits, &self.departures, &self.failed_joins);
             match operations.iter().find(|operation| !facts.allows(operation)) {
                 Some(&operation) => Err(Violation::Unexplained(operation.clone())),
                 None => search::linearize(key, &operations, &facts),

@@ -1,5 +1,7 @@
 //! Facts about one key's operations that hold in whichever order those took effect.
 
+use std::ops::RangeInclusive;
+
 use ctdb_protocol::FastMap;
 
 use super::data::{Action, Client, Departure, Operation, Outcome};
@@ -9,6 +11,7 @@ pub const NEVER: u64 = u64::MAX;
 
 pub struct Facts<'h> {
     pub departures: &'h [Departure],
+    failed_joins: &'h [RangeInclusive<u64>],
     operations: FastMap<u64, &'h Operation>,
     /// For each piece and lock: the time from which it may go without its holder releasing it.
     may_lapse_from: FastMap<u64, u64>,
@@ -26,10 +29,12 @@ impl<'h> Facts<'h> {
         operations: &[&'h Operation],
         exits: &FastMap<Client, u64>,
         departures: &'h [Departure],
+        failed_joins: &'h [RangeInclusive<u64>],
     ) -> Self {
         let losses = departures.iter().filter(|departure| departure.lost);
         let mut facts = Self {
             departures,
+            failed_joins,
             operations: operations.iter().map(|&operation| (operation.id, operation)).collect(),
             may_lapse_from: FastMap::default(),
             seen: FastMap::default(),
@@ -77,10 +82,14 @@ impl<'h> Facts<'h> {
     /// Whether the outcome has the cause that it needs, such as a lost node for `Unknown`.
     pub fn allows(&self, operation: &Operation) -> bool {
         let is_fenced = |own: &Departure| own.until < operation.start;
+        let overlaps = |span: &RangeInclusive<u64>| {
+            *span.start() <= operation.end && operation.start <= *span.end()
+        };
         match (&operation.outcome, operation.action) {
             (outcome, _) if outcome.is_success() => {
                 !self.departure(operation.client).is_some_and(is_fenced)
             }
+            (Outcome::Unknown, Action::Remove(_)) if self.failed_joins.iter().any(overlaps) => true,
             (Outcome::Unknown, _) => self.losses_during(operation).next().is_some(),
             (Outcome::NotLocked, _) => {
                 operation.under.is_some_and(|lock| self.may_be_gone(lock, operation.end))

@@ -471,6 +471,10 @@ impl Cluster {
         (0..self.setup.nodes).all(|node| reports_plugins(self.core(node).catalog(), node, &loaded))
     }
 
+    pub(super) fn failed_joins(&self) -> &[std::ops::RangeInclusive<u64>] {
+        &self.departures.failed_joins
+    }
+
     pub(super) fn departures(&self) -> &[Departure] {
         &self.departures.departures
     }

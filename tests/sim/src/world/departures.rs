@@ -1,6 +1,7 @@
 //! Works out, for the history, when each incarnation ceased to be a member and whether it was lost.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use ctdb_protocol::vnnmap::Roster;
 use ctdb_protocol::{Generation, Peer};
@@ -22,7 +23,10 @@ pub struct DepartureTracker {
     /// For each incarnation that left after handing its records over: the members that got them.
     /// Perhaps none of those ever served in that generation.
     successors: BTreeMap<Peer, Vec<Peer>>,
+    /// The members that have yet to serve, each with its first generation and the time of that.
+    newcomers: BTreeMap<Peer, (Generation, u64)>,
     pub departures: Vec<Departure>,
+    pub failed_joins: Vec<RangeInclusive<u64>>,
 }
 
 impl DepartureTracker {
@@ -41,6 +45,9 @@ impl DepartureTracker {
     }
 
     pub fn published(&mut self, roster: &Roster, now: u64) {
+        for peer in staying(roster).filter(|peer| !self.serving.contains(peer)) {
+            self.newcomers.entry(peer).or_insert((roster.generation(), now));
+        }
         for &peer in &self.serving {
             if !staying(roster).any(|stays| stays == peer) {
                 self.ended.entry(peer).or_insert(now);
@@ -54,6 +61,12 @@ impl DepartureTracker {
             return;
         }
         self.generation = roster.generation();
+        self.newcomers.retain(|&peer, &mut (first, joined)| {
+            let is_decided = first <= roster.generation();
+            self.failed_joins
+                .extend((is_decided && !roster.includes(peer)).then_some(joined..=now));
+            !is_decided
+        });
         let before = std::mem::replace(&mut self.serving, staying(roster).collect());
         for peer in before.into_iter().filter(|peer| !self.serving.contains(peer)) {
             let from = self.ended.get(&peer).copied().unwrap_or(now);

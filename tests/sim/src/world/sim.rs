@@ -449,8 +449,8 @@ impl Sim {
 
     /// The history so far.
     pub fn history(self) -> History {
-        let mut history =
-            History { departures: self.departures().to_vec(), ..self.clients.history };
+        let (departures, failed_joins) = (self.departures().to_vec(), self.failed_joins().to_vec());
+        let mut history = History { departures, failed_joins, ..self.clients.history };
         history.operations.extend(self.smbds.history.operations);
         history.exits.extend(self.smbds.history.exits);
         history

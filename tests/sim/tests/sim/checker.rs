@@ -110,6 +110,17 @@ fn a_store_happens_at_most_once_unless_the_first_is_rolled_back() {
 }
 
 #[test]
+fn a_node_that_joins_and_never_serves_leaves_only_a_remove_unknown() {
+    for (action, span, is_accepted) in
+        [(Remove(0), 0..=u64::MAX, true), (Remove(0), 0..=1, false), (Store, 0..=u64::MAX, false)]
+    {
+        let mut story = first(1, Append(MUTEX), Done).then(1, action, Unknown);
+        story.0.failed_joins.push(span);
+        assert_eq!(story.is_accepted(), is_accepted);
+    }
+}
+
+#[test]
 fn an_outcome_is_unknown_only_at_a_loss() {
     assert!(first(1, Store, Unknown).departs(2, true).first_returns().is_accepted());
     assert!(!first(1, Store, Unknown).departs(2, false).first_returns().is_accepted());
