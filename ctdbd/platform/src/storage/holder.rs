@@ -9,7 +9,7 @@
 //! stale read of it can fail to prove a death, but never proves a false one.
 
 use std::os::unix::fs::MetadataExt;
-use std::{fmt, fs, process};
+use std::{fmt, fs, io, process};
 
 use ctdb_protocol::Incarnation;
 use nix::errno::Errno;
@@ -65,7 +65,7 @@ impl Holder {
         self.host == kernel_value("hostname")
             && match run {
                 Some(run) => run.boot != kernel_value("random/boot_id") || run.has_ended(),
-                None => has_ended(self.pid),
+                None => has_ended(self.pid) || has_no_lock_file(self.pid),
             }
     }
 }
@@ -123,6 +123,17 @@ fn has_ended(pid: u32) -> bool {
         || PidFd::open(pid).is_ok_and(|process| process.has_ended())
 }
 
+/// Whether the process certainly has no node's lock file open, as a daemon has for life. Release 0.1.0
+/// cannot be challenged, so a pid of it that was used again would keep the cluster from starting.
+fn has_no_lock_file(pid: u32) -> bool {
+    let is_other_file =
+        |entry: io::Result<fs::DirEntry>| match entry.and_then(|it| fs::read_link(it.path())) {
+            Ok(target) => !target.to_string_lossy().contains("/node-"),
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        };
+    fs::read_dir(format!("/proc/{pid}/fd")).is_ok_and(|mut all| all.all(is_other_file))
+}
+
 /// A value from `/proc/sys/kernel`, which is empty if it cannot be read.
 fn kernel_value(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default().trim().into()
@@ -130,4 +141,28 @@ fn kernel_value(name: &str) -> String {
 
 fn pid_namespace() -> u64 {
     fs::metadata("/proc/self/ns/pid").map_or(0, |found| found.ino())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::{Command, Stdio};
+
+    use super::*;
+
+    #[test]
+    fn an_old_daemon_seems_dead_once_its_pid_belongs_to_a_process_without_the_lock_file() {
+        let dir = tempfile::tempdir().unwrap();
+        for (file, is_dead) in [("node-1", false), ("other", true)] {
+            let file = fs::File::create(dir.path().join(file)).unwrap();
+            let mut child = Command::new("cat");
+            let mut child =
+                child.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(file).spawn().unwrap();
+            // An echo shows that the child has closed the files that it inherited from other tests.
+            io::Write::write_all(child.stdin.as_mut().unwrap(), b"x").unwrap();
+            io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut [0]).unwrap();
+            let text = format!("pid {} on {}\n", child.id(), kernel_value("hostname"));
+            assert_eq!(Holder::parse(&text).unwrap().seems_dead(), is_dead);
+            child.wait().unwrap();
+        }
+    }
 }
